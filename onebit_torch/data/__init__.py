@@ -1,0 +1,1 @@
+"""Table readers and synthetic problems."""

@@ -1,0 +1,1 @@
+"""Running sums of packets, plus a solver."""

@@ -1,0 +1,61 @@
+"""Cleaning a noisy covariance matrix: thresholds and the positive semi-definite projection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_FALSE_DISCOVERY_RATE = 0.005  # one false entry, at five standard errors, would set the error
+_POWER_STEPS = 12
+
+
+def hard_threshold(matrix: Tensor, level: float) -> Tensor:
+    """The paper's T_ζ, in place: entries smaller than `level` become zero."""
+    return matrix.masked_fill_(matrix.abs() < level, 0) if level else matrix
+
+
+def positive_part(matrix: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    root = vectors * values.clamp_min(0).sqrt()
+    product: Tensor = root @ root.T
+    return (product + product.T) / 2
+
+
+def _discovery_level(scores: Tensor, pairs: float) -> float:
+    """The score from which Benjamini and Hochberg's rule keeps entries of a symmetric matrix."""
+    lowest = -float(torch.special.ndtri(torch.tensor(_FALSE_DISCOVERY_RATE / 2)))
+    sizes = scores.abs().triu_(1)
+    candidates = sizes[sizes > lowest].sort(descending=True).values
+    ranks = torch.arange(1, len(candidates) + 1, device=scores.device)
+    chances = torch.special.erfc(candidates.double() / math.sqrt(2))
+    passing = candidates[chances * pairs <= _FALSE_DISCOVERY_RATE * ranks]
+    return float(passing[-1]) if len(passing) else math.inf
+
+
+def _spectral_norm(matrix: Tensor) -> float:
+    vector = matrix.abs().sum(0).cos()  # an arbitrary start that draws on no generator
+    for _ in range(_POWER_STEPS):
+        vector = matrix @ torch.nn.functional.normalize(vector, dim=0)
+    return float(vector.norm())
+
+
+def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tensor:
+    """Zero, in place, the entries that noise explains. Entry (i, j) has error errors[i] * errors[j].
+
+    If those entries together hold more signal than noise, the matrix is dense and is left alone.
+    """
+    inverse = torch.where(errors > 0, 1 / errors, 0.0)
+    scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
+    live = int((errors > 0).sum())
+    small = scores.abs() < _discovery_level(scores, live * (live - 1) / 2)
+    small.fill_diagonal_(False)
+    removed = scores.mul_(small)
+    count = max(int(removed.count_nonzero()), 1)
+    # Noise alone has mean square 1, and a norm at the Marchenko-Pastur edge. A signal as strong
+    # doubles the first and raises the second by a quarter.
+    edge = 2 * math.sqrt(live) + live / math.sqrt(samples)
+    # The allowance keeps chance from passing for signal when there are few entries.
+    energetic = float(removed.norm()) ** 2 > 2 * count + 2 * math.sqrt(count)
+    if energetic or _spectral_norm(removed) > 1.25 * edge:
+        return matrix
+    return matrix.masked_fill_(small, 0)

@@ -1,0 +1,18 @@
+"""Fused Numba kernels with the signatures of `reference`."""
+
+from onebit_torch.kernels.cpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.cpu.gram import Gram
+from onebit_torch.kernels.cpu.scalar import decode, encode, pack, unpack
+from onebit_torch.kernels.cpu.statistics import moments, tail_sums
+
+__all__ = [
+    "Gram",
+    "decode",
+    "decode_blocks",
+    "encode",
+    "encode_blocks",
+    "moments",
+    "pack",
+    "tail_sums",
+    "unpack",
+]

@@ -1,0 +1,60 @@
+"""The dither hash and bit (un)packing, for use inside kernels.
+
+Numba widens all arithmetic to 64 bits. The casts narrow it again, which doubles the vector lanes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import uint8, uint32, uint64
+
+from onebit_torch.kernels.cpu.runtime import inlined, kernel
+from onebit_torch.kernels.cpu.vectors import use_wide_vectors
+from onebit_torch.kernels.layout import DRAW_STRIDES, HASH_MULTIPLIERS, POSITION_STRIDE
+
+# Entry b has the eight bits of b spread over its eight bytes.
+_SPREAD = np.unpackbits(np.arange(256, dtype=uint8), bitorder="little").view(uint64)
+_LOW_BITS = uint64(0x0101010101010101)
+_GATHER = uint64(0x0102040810204080)
+
+
+def key_array(key: Sequence[int]) -> np.ndarray:
+    return np.array(key, dtype=uint32)
+
+
+@inlined
+def draw_key(key: np.ndarray, draw: int, position: int) -> tuple[uint32, uint32, uint32]:
+    """The key of one draw, with the position of a run's first entry folded in."""
+    first = uint32(key[0] + draw * DRAW_STRIDES[0] + position * POSITION_STRIDE)
+    return first, uint32(key[1] + draw * DRAW_STRIDES[1]), key[2]
+
+
+@inlined
+def dither(index: int, key: tuple[uint32, uint32, uint32]) -> np.int32:
+    h = uint32(uint32(uint32(index) * uint32(POSITION_STRIDE)) + key[0])
+    h = uint32(uint32(h ^ (h >> uint32(16))) * uint32(HASH_MULTIPLIERS[0]))
+    h = uint32(uint32(h ^ (h >> uint32(15))) + key[1])
+    h = uint32(h * uint32(HASH_MULTIPLIERS[1]))
+    return np.int32(uint32((h >> uint32(16)) + key[2]) & uint32(0xFFFF))
+
+
+@kernel
+def pack_plane(levels: np.ndarray, bit: int, out: np.ndarray) -> None:
+    """Fill `out` with one bit of each level. `levels` holds eight levels in each uint64."""
+    use_wide_vectors()
+    for i in range(len(out)):
+        out[i] = uint8((((levels[i] >> uint64(bit)) & _LOW_BITS) * _GATHER) >> uint64(56))
+
+
+@kernel
+def unpack_run(
+    planes: np.ndarray, start: int, count: int, weighted: bool, scratch: np.ndarray
+) -> np.ndarray:
+    """Levels of `count` entries from `start`, as a view of `scratch` (count // 8 + 2 uint64s)."""
+    first, last = start // 8, (start + count + 7) // 8
+    scratch[: last - first] = 0
+    for bit in range(len(planes)):
+        plane, shift = planes[bit, first:last], uint64(bit if weighted else 0)
+        for i in range(len(plane)):
+            scratch[i] += _SPREAD[plane[i]] << shift
+    return scratch.view(uint8)[start % 8 : start % 8 + count]

@@ -1,0 +1,149 @@
+"""Encode and decode for the rotated and lattice schemes, one block of 256 values at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import float32, float64, int32
+from torch import Tensor
+
+from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array
+from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run, summing_kernel
+from onebit_torch.kernels.cpu.vectors import use_wide_vectors
+from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, block_codebook
+
+_CODEBOOKS = {lattice: np.ascontiguousarray(block_codebook(lattice)) for lattice in (False, True)}
+_QUARTER = BLOCK // 4
+
+
+@inlined
+def _butterflies(source: np.ndarray, target: np.ndarray) -> None:
+    """Two stages of the reference's Hadamard transform, with the same order of additions."""
+    for i in range(_QUARTER):
+        a, b, c, d = source[4 * i], source[4 * i + 1], source[4 * i + 2], source[4 * i + 3]
+        target[i], target[i + _QUARTER] = (a + b) + (c + d), (a - b) + (c - d)
+        target[i + 2 * _QUARTER], target[i + 3 * _QUARTER] = (a + b) - (c + d), (a - b) - (c - d)
+
+
+@kernel
+def _hadamard(values: np.ndarray, scratch: np.ndarray) -> None:
+    use_wide_vectors()
+    for _ in range(2):
+        _butterflies(values, scratch)
+        _butterflies(scratch, values)
+
+
+@kernel
+def _draw_signs(key: np.ndarray, block: int, first: np.ndarray, second: np.ndarray) -> None:
+    use_wide_vectors()
+    block_key, size = draw_key(key, 0, block * BLOCK), float32(0.0625)
+    for i in range(BLOCK):
+        random = dither(i, block_key)
+        first[i] = -size if random & int32(0x8000) else size
+        second[i] = -size if random & int32(0x4000) else size
+
+
+@kernel
+def _code_groups(y: np.ndarray, lattice: bool, codes: np.ndarray, matches: np.ndarray) -> None:
+    """Each group's byte, and the inner product of the group with what the byte stands for."""
+    use_wide_vectors()
+    for g in range(BLOCK_BYTES):
+        signs = odd = top = runner_up = weakest = int32(0)
+        total, largest, second, smallest = float32(0), float32(-1), float32(-1), float32(np.inf)
+        for i in range(8):
+            value, index = y[g + i * BLOCK_BYTES], int32(i)
+            size = abs(value)
+            signs = int32(signs | (int32(value >= 0) << i))
+            odd = int32(odd ^ int32(value < 0))
+            total += size
+            weakest = index if size < smallest else weakest
+            smallest = size if size < smallest else smallest
+            runner_up = top if size > largest else index if size > second else runner_up
+            second = largest if size > largest else size if size > second else second
+            top = index if size > largest else top
+            largest = size if size > largest else largest
+        low, high = min(top, runner_up), max(top, runner_up)
+        pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
+        pair_match = float32(2) * (largest + second)
+        dense_match = total - float32(2 * odd) * smallest
+        root = pair if pair_match > dense_match else 128 | (signs ^ (odd << weakest))
+        best = pair_match if pair_match > dense_match else dense_match
+        codes[g], matches[g] = root if lattice else signs, best if lattice else total
+
+
+@summing_kernel
+def _unbiasing_scale(y: np.ndarray, matches: np.ndarray) -> float:
+    use_wide_vectors()
+    energy = match = 0.0
+    for i in range(len(y)):
+        energy += float64(y[i]) * float64(y[i])
+    for g in range(len(matches)):
+        match += matches[g]
+    return 0.0 if energy == 0 else energy / match
+
+
+@kernel
+def _encode(
+    first: int,
+    last: int,
+    x: np.ndarray,
+    key: np.ndarray,
+    lattice: bool,
+    codes: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    use_wide_vectors()
+    y, scratch = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
+    signs, matches = np.empty(BLOCK, float32), np.empty(BLOCK_BYTES, float32)
+    for block in range(first, last):
+        _draw_signs(key, block, y, signs)
+        for i in range(BLOCK):
+            y[i] *= x[block, i]
+        _hadamard(y, scratch)
+        for i in range(BLOCK):
+            y[i] *= signs[i]
+        _hadamard(y, scratch)
+        _code_groups(y, lattice, codes[block], matches)
+        scales[block] = _unbiasing_scale(y, matches)
+
+
+@kernel
+def _decode(
+    first: int,
+    last: int,
+    codes: np.ndarray,
+    scales: np.ndarray,
+    key: np.ndarray,
+    codebook: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    use_wide_vectors()
+    y, scratch = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
+    outer_signs, inner_signs = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
+    for block in range(first, last):
+        _draw_signs(key, block, outer_signs, inner_signs)
+        for g in range(BLOCK_BYTES):
+            code = codes[block, g]
+            for i in range(8):
+                y[g + i * BLOCK_BYTES] = codebook[code, i]
+        _hadamard(y, scratch)
+        for i in range(BLOCK):
+            y[i] *= inner_signs[i]
+        _hadamard(y, scratch)
+        scale = scales[block]
+        for i in range(BLOCK):
+            out[block, i] = y[i] * outer_signs[i] * scale
+
+
+def encode_blocks(x: Tensor, key: Sequence[int], lattice: bool) -> tuple[Tensor, Tensor]:
+    codes, scales = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8), x.new_empty(len(x))
+    outputs = codes.numpy(), scales.numpy()
+    run(_encode, len(x), x.numel(), x.numpy(), key_array(key), lattice, *outputs)
+    return codes, scales
+
+
+def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bool) -> Tensor:
+    out = output((len(codes), BLOCK), torch.float32)
+    source = codes.numpy(), scales.numpy(), key_array(key), _CODEBOOKS[lattice]
+    run(_decode, len(codes), out.numel(), *source, out.numpy())
+    return out

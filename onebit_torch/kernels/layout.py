@@ -1,0 +1,49 @@
+"""Constants that define the bits. Changing one changes the packet format.
+
+Scalar schemes store one bit plane per bit. Entry `p` counts through the tensor in row-major order:
+
+    plane b:   byte 0            byte 1
+               7 6 5 4 3 2 1 0   7 6 5 4 3 2 1 0     <- bit
+               7 6 5 4 3 2 1 0   . . . . . . 9 8     <- entry p
+
+Plane `b` holds bit `b` of the level (subtractive) or draw `b` of the sign (plain).
+
+Block schemes store 32 bytes for 256 values. Byte `g` codes the rotated values g, g + 32, ... g + 224.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+POSITION_STRIDE = 0x61C88647  # spreads neighbours apart, which removes their correlation
+HASH_MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # from Chris Wellons's lowbias32
+DRAW_STRIDES = (0x3C6EF372, 0x7F4A7C15)  # added to the key's halves for each further draw
+HALF_STEP = 1 << 15  # the dither has 16 bits, so a step between levels spans 2 * HALF_STEP
+MAX_ENTRIES = (1 << 31) - 1  # positions are hashed as 32-bit numbers
+
+GRAM_DITHER_BITS = 3  # the integer Gram update subtracts this much dither: 1/64 more noise
+GRAM_MAX_LEVEL_BITS = 3  # wider subtractive levels overflow the integer kernels
+
+BLOCK = 256
+BLOCK_BYTES = BLOCK // 8
+
+
+def reach(bits: int, subtractive: bool) -> int:
+    """The scale γ in the encoder's integers."""
+    return ((1 << bits) - 1 if subtractive else 1) * HALF_STEP
+
+
+def block_codebook(lattice: bool) -> np.ndarray:
+    """The 8 values that each of the 256 bytes stands for: signs, or twice a root of E8."""
+    signs = 2.0 * ((np.arange(256)[:, None] >> np.arange(8)) & 1) - 1
+    if not lattice:
+        return signs.astype(np.float32)
+    roots = np.zeros((256, 8), np.float32)
+    # Bytes from 128: seven signs, and an eighth that makes the count of minus signs even.
+    roots[128:, :7] = signs[:128, :7]
+    roots[128:, 7] = signs[:128, :7].prod(axis=1)
+    # Bytes below 112: a pair of positions, times four, plus their two signs.
+    for first, second in combinations(range(8), 2):
+        code = 4 * (second * (second - 1) // 2 + first)
+        roots[code : code + 4, [first, second]] = 2 * signs[:4, :2]
+    return roots

@@ -1,0 +1,90 @@
+"""The kernels as `torch.library` operators, so that `torch.compile` can trace around them.
+
+Keys are CPU tensors: a graph input rather than a constant, and readable without waiting for a GPU.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels.dispatch import select
+from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
+from onebit_torch.kernels.reference import widest_float
+
+LIBRARY = torch.library.Library("onebit", "DEF")
+
+
+def _operator(fake: Callable[..., Any]) -> Any:
+    """Register the kernel of this name. The decorated function gives the shapes of its results."""
+    name = fake.__name__
+    parameters = list(fake.__annotations__)
+    key_index = parameters.index("key") if "key" in parameters else None
+
+    def implementation(*arguments: Any) -> Any:
+        ready = [a.detach().contiguous() if isinstance(a, Tensor) else a for a in arguments]
+        if key_index is not None:
+            ready[key_index] = ready[key_index].tolist()
+        return select(name, ready[0].device)(*ready)
+
+    LIBRARY.define(name + torch.library.infer_schema(fake, mutates_args=()))
+    LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"onebit::{name}", fake, lib=LIBRARY)
+    return getattr(torch.ops.onebit, name).default
+
+
+@_operator
+def pack(levels: Tensor, bits: int) -> Tensor:
+    return levels.new_empty((bits, (levels.numel() + 7) // 8), dtype=torch.uint8)
+
+
+@_operator
+def unpack(planes: Tensor, count: int, weighted: bool) -> Tensor:
+    return planes.new_empty(count)
+
+
+@_operator
+def moments(x: Tensor) -> Tensor:
+    return x.new_empty((4, x.shape[1]), dtype=widest_float(x.device))
+
+
+@_operator
+def tail_sums(x: Tensor, every: int, mean: Tensor, inverse_std: Tensor, radii: Tensor) -> Tensor:
+    return radii.new_empty((3, *radii.shape))
+
+
+@_operator
+def encode(
+    x: Tensor,
+    center: Tensor,
+    factor: Tensor,
+    key: Tensor,
+    bits: int,
+    subtractive: bool,
+) -> tuple[Tensor, Tensor]:
+    planes = x.new_empty((bits, (x.numel() + 7) // 8), dtype=torch.uint8)
+    return planes, x.new_empty(2, dtype=torch.int64)
+
+
+@_operator
+def decode(
+    planes: Tensor,
+    center: Tensor,
+    step: Tensor,
+    key: Tensor,
+    outer: int,
+    inner: int,
+    subtractive: bool,
+) -> Tensor:
+    return step.new_empty((outer, center.shape[0], inner))
+
+
+@_operator
+def encode_blocks(x: Tensor, key: Tensor, lattice: bool) -> tuple[Tensor, Tensor]:
+    return x.new_empty((x.shape[0], BLOCK_BYTES), dtype=torch.uint8), x.new_empty(x.shape[0])
+
+
+@_operator
+def decode_blocks(codes: Tensor, scales: Tensor, key: Tensor, lattice: bool) -> Tensor:
+    return scales.new_empty((codes.shape[0], BLOCK))

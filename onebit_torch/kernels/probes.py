@@ -1,0 +1,55 @@
+"""Small inputs on which a fast kernel must agree with the reference before it is used."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels import reference
+from onebit_torch.kernels.gram import Codes, Gram
+
+_KEY = (0xDEADBEEF, 0x8BADF00D, 7)
+
+
+def _calls(name: str) -> Iterator[tuple[Any, ...]]:
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(37, 21, 1, generator=generator, dtype=torch.float32)
+    blocks = x.flatten()[:768].view(3, 256)
+    center, ones = x[0, :, 0] / 4, x.new_ones(21)
+    for flag in (False, True):  # subtractive, lattice or weighted
+        bound = (3 if flag else 1) * 32768 * ones
+        encoding = (x, center, bound / 2, _KEY, 2, flag)
+        planes = reference.encode(*encoding)[0]
+        yield {
+            "pack": ((x > 0).flatten(), 1),
+            "unpack": (planes, x.numel(), flag),
+            "moments": (x,),
+            "tail_sums": (x.squeeze(2), 2, center, ones, torch.stack([ones, 2 * ones])),
+            "encode": encoding,
+            "decode": (planes, center, 1 / bound, _KEY, 37, 1, flag),
+            "encode_blocks": (blocks, _KEY, flag),
+            "decode_blocks": (*reference.encode_blocks(blocks, _KEY, flag), _KEY, flag),
+            "Gram": (planes, 37, 21, torch.tensor(_KEY), flag, not flag),
+        }[name]
+
+
+def _results(name: str, kernel: Any, arguments: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    if name != "Gram":
+        result = kernel(*arguments)
+        return result if isinstance(result, tuple) else (result,)
+    gram = kernel(Codes(*arguments))
+    total = torch.zeros_like(gram.mean).diag()
+    gram.add_to(total, 1.0, gram.mean + 2, gram.mean)
+    return gram.mean, gram.mean_square, total
+
+
+def agrees(name: str, kernel: Any, device: torch.device) -> bool:
+    for arguments in _calls(name):
+        moved = tuple(a.to(device) if isinstance(a, Tensor) else a for a in arguments)
+        expected = _results(name, Gram if name == "Gram" else getattr(reference, name), arguments)
+        for found, wanted in zip(_results(name, kernel, moved), expected, strict=True):
+            tolerance = 1e-4 if wanted.is_floating_point() else 0  # sums may be reordered
+            if not torch.allclose(found.cpu().to(wanted.dtype), wanted, tolerance, tolerance):
+                return False
+    return True

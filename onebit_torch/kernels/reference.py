@@ -1,0 +1,180 @@
+"""The kernels in plain torch. They run on any device and define what the fast ones must return.
+
+`x` is contiguous with shape (outer, columns, inner). `key` is three integers: two 32-bit halves,
+and a shift of the dither that is zero except when ranks stratify it.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels.layout import (
+    BLOCK,
+    BLOCK_BYTES,
+    DRAW_STRIDES,
+    HALF_STEP,
+    HASH_MULTIPLIERS,
+    POSITION_STRIDE,
+    block_codebook,
+    reach,
+)
+
+_WORD = 0xFFFFFFFF
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) -> Tensor:
+    """Integers uniform on [0, 65536), a pure function of the key and the position."""
+    first, second = ((key[half] + draw * DRAW_STRIDES[half]) & _WORD for half in (0, 1))
+    h = (torch.arange(count, device=device) * POSITION_STRIDE + first) & _WORD
+    h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
+    h = ((h ^ (h >> 15)) + second) & _WORD
+    # The negative twin of the multiplier keeps the product inside int64.
+    h = (h * (HASH_MULTIPLIERS[1] - (1 << 32))) & _WORD
+    return (((h >> 16) + key[2]) & 0xFFFF).int()
+
+
+def pack(levels: Tensor, bits: int) -> Tensor:
+    """Bit planes, (bits, bytes), of a flat tensor of levels."""
+    shifts = torch.arange(8, dtype=torch.uint8, device=levels.device)
+    padded = torch.nn.functional.pad(levels.to(torch.uint8), (0, -levels.numel() % 8)).view(-1, 8)
+    planes = [(((padded >> bit) & 1) << shifts).sum(1, dtype=torch.uint8) for bit in range(bits)]
+    return torch.stack(planes)
+
+
+def unpack(planes: Tensor, count: int, weighted: bool) -> Tensor:
+    """The levels of `pack` if `weighted`; otherwise the number of planes that are set."""
+    shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)
+    bits = ((planes.unsqueeze(2) >> shifts) & 1).flatten(1).narrow(1, 0, count)
+    if weighted:
+        bits = bits << shifts.narrow(0, 0, len(planes)).unsqueeze(1)
+    return bits.sum(0, dtype=torch.uint8)
+
+
+def moments(x: Tensor) -> Tensor:
+    """Mean, standard deviation, minimum and maximum of each column, as rows."""
+    wide = widest_float(x.device)
+    origin = x.select(0, 0).narrow(1, 0, 1)
+    std, mean = torch.std_mean(x.to(wide) - origin.to(wide), dim=(0, 2), correction=0)
+    extremes = x.amin((0, 2)).to(wide), x.amax((0, 2)).to(wide)
+    return torch.stack([mean + origin.squeeze(1), std, *extremes])
+
+
+def tail_sums(x: Tensor, every: int, mean: Tensor, inverse_std: Tensor, radii: Tensor) -> Tensor:
+    """Sums of e, |e| and e², where e is what clipping at each radius takes from standardised x.
+
+    `x` is a matrix, of which one row in `every` is read. The result is (3, radii, columns).
+    """
+    rows = x.index_select(0, torch.arange(0, len(x), every, device=x.device))
+    z = ((rows - mean) * inverse_std).float()
+    excesses = (z - z.clamp(-radius, radius) for radius in radii.unbind())
+    sums = [torch.stack([e.sum(0), e.abs().sum(0), e.square().sum(0)]) for e in excesses]
+    return torch.stack(sums, dim=1)
+
+
+def encode(
+    x: Tensor,
+    center: Tensor,
+    factor: Tensor,
+    key: Sequence[int],
+    bits: int,
+    subtractive: bool,
+) -> tuple[Tensor, Tensor]:
+    """Bit planes of x, and the counts of its clipped and of its non-finite values.
+
+    Everything after clamp((x - center) * factor, ±reach) is integer arithmetic, so that no device
+    can round it differently.
+    """
+    scaled = (x - center.unsqueeze(1)) * factor.unsqueeze(1)
+    bound = reach(bits, subtractive)
+    counts = torch.stack([(scaled.abs() > bound).sum(), (~x.isfinite()).sum()])
+    position = torch.where(scaled > -bound, scaled, -bound).clamp_max(bound).int().flatten()
+    if subtractive:
+        return pack((position + bound + dither(x.numel(), key, x.device)) >> 16, bits), counts
+    draws = (position + dither(x.numel(), key, x.device, draw) for draw in range(bits))
+    return torch.cat([pack(draw >= HALF_STEP, 1) for draw in draws]), counts
+
+
+def decode(
+    planes: Tensor,
+    center: Tensor,
+    step: Tensor,
+    key: Sequence[int],
+    outer: int,
+    inner: int,
+    subtractive: bool,
+) -> Tensor:
+    """center + step * w, where the integer w is the level less the dither."""
+    bits, count = len(planes), outer * len(center) * inner
+    levels = unpack(planes, count, subtractive).int()
+    if subtractive:
+        offset = (2**bits - 2) * HALF_STEP
+        w = 2 * ((levels << 16) - dither(count, key, planes.device) - offset) - 1
+    else:
+        w = 2 * levels - bits
+    values = w.view(outer, len(center), inner).to(step.dtype)
+    return center.unsqueeze(1) + step.unsqueeze(1) * values
+
+
+@cache
+def _shared_codebook(lattice: bool, device: torch.device) -> Tensor:
+    return torch.from_numpy(block_codebook(lattice)).to(device, non_blocking=True)
+
+
+def codebook(lattice: bool, like: Tensor) -> Tensor:
+    # A tensor made under a tracing mode must not outlive it in the cache.
+    build = _shared_codebook if type(like) is Tensor else _shared_codebook.__wrapped__
+    return build(lattice, like.device)
+
+
+def _hadamard(x: Tensor) -> Tensor:
+    for _ in range(8):
+        even, odd = x.view(len(x), BLOCK // 2, 2).unbind(2)
+        x = torch.cat([even + odd, even - odd], dim=1)
+    return x
+
+
+def _rotation_signs(blocks: int, key: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """Two random diagonals. Their 1/16 makes each Hadamard transform orthonormal."""
+    random = dither(blocks * BLOCK, key, device).view(blocks, BLOCK)
+    return 0.0625 - 0.125 * (random >> 15), 0.0625 - 0.125 * ((random >> 14) & 1)
+
+
+def _nearest_roots(groups: Tensor, signs: Tensor) -> Tensor:
+    """Bytes of the nearest roots of E8, given the values (blocks, 8, 32) and their sign bytes."""
+    sizes = groups.abs()
+    total = sum(sizes.unbind(1), torch.zeros_like(signs, dtype=sizes.dtype))
+    odd = (groups < 0).sum(1) & 1
+    smallest, weakest = sizes.min(1)
+    largest, top = sizes.max(1)
+    second_largest, runner_up = sizes.scatter(1, top.unsqueeze(1), -1.0).max(1)
+    low, high = top.minimum(runner_up), top.maximum(runner_up)
+    pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
+    dense = 128 | (signs ^ (odd << weakest))
+    return torch.where(2 * (largest + second_largest) > total - 2 * odd * smallest, pair, dense)
+
+
+def encode_blocks(x: Tensor, key: Sequence[int], lattice: bool) -> tuple[Tensor, Tensor]:
+    """Codes (blocks, 32) and unbiasing scales (blocks,) of float32 x with shape (blocks, 256)."""
+    first, second = _rotation_signs(len(x), key, x.device)
+    groups = _hadamard(_hadamard(x * first) * second).view(len(x), 8, BLOCK_BYTES)
+    codes = ((groups >= 0).long() << torch.arange(8, device=x.device).unsqueeze(1)).sum(1)
+    if lattice:
+        codes = _nearest_roots(groups, codes)
+    points = torch.nn.functional.embedding(codes, codebook(lattice, x)).transpose(1, 2)
+    largest = groups.abs().amax((1, 2))
+    unit = groups / largest.view(-1, 1, 1)  # squares of the raw values could leave float32
+    scales = largest * (unit.square().sum((1, 2)) / (unit * points).sum((1, 2)))
+    return codes.to(torch.uint8), torch.where(largest == 0, 0.0, scales)
+
+
+def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bool) -> Tensor:
+    first, second = _rotation_signs(len(codes), key, codes.device)
+    points = torch.nn.functional.embedding(codes.long(), codebook(lattice, codes))
+    rotated = points.transpose(1, 2).reshape(len(codes), BLOCK)
+    return _hadamard(_hadamard(rotated) * second) * first * scales.unsqueeze(1)

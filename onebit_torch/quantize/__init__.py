@@ -1,0 +1,1 @@
+"""Layers, the Quantizer, its Packet, and the rules for scale."""

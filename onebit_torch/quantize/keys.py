@@ -1,0 +1,79 @@
+"""Dither keys. Each is a hash of a seed, a call count, the rank and the DataLoader worker."""
+
+import hashlib
+import os
+import struct
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils.data import get_worker_info
+
+from onebit_torch.kernels.operators import LIBRARY
+from onebit_torch.quantize.checks import require_integer
+
+_STATE_VERSION = 1
+
+
+def make_key(*parts: int, shift: int = 0) -> Tensor:
+    digest = hashlib.blake2b(repr(parts).encode(), digest_size=8).digest()
+    return torch.tensor([*struct.unpack("<II", digest), shift], device="cpu")
+
+
+def key_as_integer(key: Tensor) -> int:
+    low, high, _ = key.tolist()
+    return int(low | high << 32) >> 1
+
+
+def rank() -> int:
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank()
+    return int(os.environ.get("RANK", "0"))  # spawned workers inherit only the environment
+
+
+def _stream_key(stream: Tensor, width: int) -> Tensor:
+    seed, calls, _ = stream.tolist()
+    # A worker's copy of the call count restarts each epoch; its seed does not.
+    worker = get_worker_info()
+    return make_key(seed, calls, width, rank(), -1 if worker is None else worker.seed)
+
+
+# An operator, so that a compiled model computes it on each call.
+LIBRARY.define("stream_key(Tensor stream, SymInt width) -> Tensor")
+LIBRARY.impl("stream_key", _stream_key, "CompositeExplicitAutograd")
+torch.library.register_fake("onebit::stream_key", lambda s, width: s.new_empty(3), lib=LIBRARY)
+stream_key = torch.ops.onebit.stream_key.default
+
+
+def new_stream(seed: int | None) -> Tensor:
+    """A stream of keys: its seed, and the calls and rows so far."""
+    if seed is None:
+        seed = int(torch.randint(1 << 62, (), device="cpu"))
+    seed = require_integer(seed, "seed", -(1 << 63), (1 << 64) - 1)
+    return torch.tensor([seed % (1 << 63), 0, 0], device="cpu")
+
+
+def advanced(stream: Tensor, rows: int) -> Tensor:
+    step = torch.arange(3, device="cpu")
+    return stream + (step == 1) + (step == 2) * rows
+
+
+def saved_stream(state: Any) -> Tensor:
+    usable = isinstance(state, Tensor) and state.shape == (4,) and state.dtype == torch.int64
+    if not usable or state[0] != _STATE_VERSION:
+        raise ValueError("The saved dither state is damaged, or needs a newer onebit_torch.")
+    stream: Tensor = state[1:].cpu().clone()
+    return stream
+
+
+class KeyedModule(nn.Module):
+    """Saves its stream of keys in `state_dict`, but not as a buffer, which DDP would overwrite."""
+
+    _stream: Tensor
+
+    def get_extra_state(self) -> Tensor:
+        return torch.cat([self._stream.new_tensor([_STATE_VERSION]), self._stream])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._stream = saved_stream(state)

@@ -1,0 +1,89 @@
+"""The paper's three steps as layers: truncate, dither, sign."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from onebit_torch.quantize.devices import follow_device
+from onebit_torch.quantize.keys import KeyedModule, advanced, new_stream, stream_key
+from onebit_torch.quantize.packet import working_dtype
+from onebit_torch.quantize.scalar import decode_levels
+from onebit_torch.quantize.schedules import Schedule
+from onebit_torch.quantize.settings import Setting, check_setting, resolve
+
+
+class _StraightThrough(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, value: Tensor) -> Tensor:
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient, None
+
+
+def straight_through(x: Tensor, value: Tensor) -> Tensor:
+    """Exactly `value`, with the gradient of x."""
+    result: Tensor = _StraightThrough.apply(x, value) if x.requires_grad else value
+    return result
+
+
+class _SizedLayer(nn.Module):
+    """A layer with one positive size: a number, one for each column, or a Schedule with its n."""
+
+    def __init__(self, size: Setting, name: str) -> None:
+        super().__init__()
+        if isinstance(size, Schedule) and size.n is None:
+            raise ValueError(f"A Schedule for {name} needs its n, since this layer counts no rows.")
+        self._size, self._name = check_setting(size, name, ()), name
+
+    def _size_for(self, x: Tensor) -> Tensor:
+        if not x.is_floating_point():
+            raise ValueError(f"x must be a float tensor, not {x.dtype}. Convert it with x.float().")
+        return resolve(self._size, self._name, 1, x.shape[-1] if x.ndim > 1 else 1, x)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        if isinstance(self._size, Tensor):
+            self._size = follow_device(self._size, fn)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"{self._name}={self._size!r}"
+
+
+class Truncate(_SizedLayer):
+    """sign(x) min(|x|, eta). NaN and inf come out as NaN, so that an overflow stays visible."""
+
+    def __init__(self, eta: Setting) -> None:
+        super().__init__(eta, "eta")
+
+    def forward(self, x: Tensor) -> Tensor:
+        eta = self._size_for(x)
+        return torch.where(x.isinf(), torch.nan, x.clamp(-eta, eta))
+
+
+class Dither(_SizedLayer, KeyedModule):
+    """x + u, with fresh u uniform on [-gamma, gamma] at every call, in training and in eval mode."""
+
+    def __init__(self, gamma: Setting, *, seed: int | None = None) -> None:
+        super().__init__(gamma, "gamma")
+        self._stream = new_stream(seed)
+
+    def forward(self, x: Tensor) -> Tensor:
+        wide = x.to(working_dtype(x.dtype)) if x.is_floating_point() else x
+        gamma = self._size_for(wide)
+        # Set bits of the subtractive scheme decode to 1 - u, so its kernel draws the dither.
+        ones = x.new_full((1, (x.numel() + 7) // 8), 255, dtype=torch.uint8)
+        unit, key = wide.new_ones(()), stream_key(self._stream, 0)
+        uniform = decode_levels(ones, -unit, unit, key, (x.numel(), 1, 1), subtractive=True)
+        self._stream = advanced(self._stream, 0)
+        return (wide + gamma * uniform.view(x.shape)).to(x.dtype)
+
+
+class Sign(nn.Module):
+    """+1 where x ≥ 0 and -1 elsewhere, with a straight-through gradient. NaN and inf give NaN."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = x.detach()
+        return straight_through(x, (2 * (values >= 0) - 1).to(x.dtype) + (values - values))

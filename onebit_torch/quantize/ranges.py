@@ -1,0 +1,85 @@
+"""The automatic scale: where to clip each column of a batch, and the gain that undoes it.
+
+Standardise a column to z and clip it at a radius. The gain g = <z, z> / <z, clip z> removes the
+shrinkage, and leaves a distortion D = Var(g clip z - z) that no averaging removes. Dither adds
+noise of variance v, which grows with the radius and does average away. A product of two columns,
+averaged over n rows, is then off by about (D / 2)² + (2v + v²) / n in mean square: only copies of
+one column share all their distortion. We take the radius that minimises this, so the radius grows
+with the stream until nothing is clipped.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels import operators
+
+_RADII = 6  # candidates from one standard deviation up, beside not clipping at all
+_PILOT_ROWS = 512  # tails are measured on at least this many rows, and at least one row in 8
+_LARGEST_GAIN = 2.0  # beyond this the pilot's estimate of the gain is not to be trusted
+
+
+class Range(NamedTuple):
+    """Per column: x is clipped to origin + [low, high], then read as gain * (that - drift)."""
+
+    low: Tensor
+    high: Tensor
+    gain: Tensor
+    drift: Tensor
+
+
+def _pilot(x: Tensor) -> tuple[Tensor, int]:
+    """A matrix with x's columns, and the stride at which to read its rows."""
+    outer, columns, inner = x.shape
+    # An odd stride does not lock on to rows that come in pairs or powers of two.
+    every = min(outer * inner // _PILOT_ROWS, 8) | 1
+    if inner == 1:
+        return x.squeeze(2), every
+    if inner < every * every:
+        return x.transpose(1, 2).reshape(-1, columns), every
+    kept = x.narrow(2, 0, inner - inner % every).unflatten(2, (-1, every)).select(3, 0)
+    return kept.transpose(1, 2).reshape(-1, columns), 1
+
+
+def choose_range(
+    x: Tensor,
+    origin: Tensor,
+    spread: Tensor,
+    below: Tensor,
+    above: Tensor,
+    *,
+    centred: bool,
+    bits: int,
+    subtractive: bool,
+    horizon: Tensor | float,
+) -> Range:
+    """The best range for x (outer, columns, inner), given each column's root-mean-square `spread`
+    about `origin` and its reach `below` and `above` it. If `centred`, `origin` is the mean and the
+    range may be lopsided.
+    """
+    inverse = torch.where(spread > torch.finfo(x.dtype).tiny, 1 / spread, 0.0)
+    reaches = (torch.stack([below, above]) * inverse).float().unsqueeze(1)
+    powers = torch.arange(_RADII + 1, dtype=torch.float32, device=x.device).unsqueeze(1) / _RADII
+    radii = (reaches.amax(0).clamp_min(1).log() * powers).exp()
+
+    pilot, every = _pilot(x)
+    sampled, rows = (len(pilot) + every - 1) // every, x.shape[0] * x.shape[2]
+    sums = operators.tail_sums(pilot, every, origin, inverse, radii.narrow(0, 0, _RADII))
+    signed, absolute, squared = torch.nn.functional.pad(sums / sampled, (0, 0, 0, 1)).unbind()
+    if sampled < rows:  # the pilot may have missed the extremes, which matter most
+        excess = (reaches - radii).clamp_min(0)
+        absolute = absolute.maximum(excess.sum(0) / rows)
+        squared = squared.maximum(excess.square().sum(0) / rows)
+
+    drift = -signed if centred else torch.zeros_like(signed)
+    overlap = 1 - squared - radii * absolute
+    gain = 1 / overlap
+    distortion = (overlap - radii * absolute - drift.square()) * gain.square() - 1
+    low, high = (reaches if centred else reaches.amax(0).expand_as(reaches)).minimum(radii).unbind()
+    scale_squared = (gain * (low + high) / 2).square()
+    noise = scale_squared / (3 * (2**bits - 1) ** 2) if subtractive else (scale_squared - 1) / bits
+    loss = (distortion / 2).square() + noise * (2 + noise) / horizon
+    best = torch.where(overlap * _LARGEST_GAIN > 1, loss, torch.inf).min(0).indices.unsqueeze(0)
+    low, high, gain, drift = (t.gather(0, best).squeeze(0).to(x.dtype) for t in (low, high, gain, drift))
+    return Range(-low * spread, high * spread, gain, drift * spread)

@@ -1,0 +1,47 @@
+"""The plain and subtractive schemes. They share an encoder; only the latter subtracts its dither."""
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels import operators
+from onebit_torch.kernels.layout import HALF_STEP, reach
+
+SCALAR_SCHEMES = ("plain", "subtractive")
+
+
+def encode_levels(
+    x: Tensor, center: Tensor, scale: Tensor, key: Tensor, bits: int, subtractive: bool
+) -> tuple[Tensor, Tensor]:
+    """Bit planes of x (outer, columns, inner), and its counts of clipped and non-finite values."""
+    factor = torch.where(scale > 0, reach(bits, subtractive) / scale, 0.0)
+    center, factor = center.expand(x.shape[1]), factor.expand(x.shape[1])
+    encoded: tuple[Tensor, Tensor] = operators.encode(x, center, factor, key, bits, subtractive)
+    return encoded
+
+
+def level_step(scale: Tensor, bits: int, subtractive: bool) -> Tensor:
+    """The value of 1 in the decoder's integers."""
+    return scale * (1 / ((2**bits - 1) * 2 * HALF_STEP if subtractive else bits))
+
+
+def decode_levels(
+    planes: Tensor,
+    center: Tensor,
+    scale: Tensor,
+    key: Tensor,
+    layout: tuple[int, int, int],
+    subtractive: bool,
+) -> Tensor:
+    outer, columns, inner = layout
+    step = level_step(scale, planes.shape[0], subtractive).expand(columns)
+    values: Tensor = operators.decode(
+        planes, center.expand(columns), step, key, outer, inner, subtractive
+    )
+    return values
+
+
+def noise_variance(scale: Tensor, mean_square: Tensor, bits: int, subtractive: bool) -> Tensor:
+    """The variance that decoding adds, to values with this mean square about the centre."""
+    if subtractive:
+        return scale.square() / (3 * (2**bits - 1) ** 2)
+    return (scale.square() - mean_square).clamp_min(0) / bits
