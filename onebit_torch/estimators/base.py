@@ -31,6 +31,10 @@ def check_tuning(value: Tuning, name: str) -> Tuning:
     return require_nonnegative(value, name, "'auto', a Schedule or ")
 
 
+def tuned(value: Tuning, samples: float, width: int) -> float:
+    return float(value(round(samples), width) if isinstance(value, Schedule) else value)
+
+
 def as_floats(values: Any, name: str) -> Tensor:
     try:
         tensor = torch.as_tensor(values).detach()
@@ -150,6 +154,13 @@ class Estimator(nn.Module):
         streams = [quantizer._stream for _, quantizer, _ in inputs]
         try:
             packets = [self._packet(*item) for item in inputs]
+            if len(packets) == 2 and packets[0]._key.tolist() == packets[1]._key.tolist():
+                if isinstance(inputs[1][2], Packet):
+                    raise ValueError(
+                        "x and y were encoded with one dither, which would bias their products. "
+                        "Give their quantizers different seeds."
+                    )
+                packets[1] = self._packet(*inputs[1])
         except BaseException:
             for (_, quantizer, _), stream in zip(inputs, streams, strict=True):
                 quantizer._stream = stream

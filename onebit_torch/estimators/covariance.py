@@ -15,11 +15,11 @@ from onebit_torch.estimators.base import (
     check_tuning,
     require_room,
     rows_and_columns,
+    tuned,
 )
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.packet import Packet, working_dtype
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.schedules import Schedule
 
 
 def warn_if_variance_is_lost(packet: Packet) -> None:
@@ -75,7 +75,7 @@ class Covariance(Estimator):
         (packet,) = self._packets(("x", self.quantizer, x))
         if not self._sums:
             warn_if_variance_is_lost(packet)
-            self._sums = self._new_sums(width, packet.device, working_dtype(x.dtype))
+            self._sums = scatter.empty_scatter(width, packet.device, working_dtype(x.dtype))
         scatter.add_packet(self._sums, packet, self._weight, self.decay)
         self._account(rows, [packet])
 
@@ -93,19 +93,12 @@ class Covariance(Estimator):
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
             matrix.clamp_(-bound, bound)  # no correlation exceeds 1
-        elif isinstance(self.threshold, Schedule):
-            hard_threshold(matrix, float(self.threshold(round(samples), len(matrix))))
         else:
-            hard_threshold(matrix, self.threshold)
+            hard_threshold(matrix, tuned(self.threshold, samples, len(matrix)))
         return (positive_part(matrix) if self.psd else matrix).to(self._sums["dtype"].dtype)
 
-    @staticmethod
-    def _new_sums(width: int, device: torch.device, dtype: torch.dtype) -> State:
-        marker = torch.zeros((), dtype=dtype, device=device)
-        return {**scatter.empty_scatter(width, device), "dtype": marker}
-
     def _empty_sums(self, like: State, device: torch.device) -> State:
-        return self._new_sums(len(like["mean"]), device, working_dtype(like["dtype"].dtype))
+        return scatter.empty_scatter(len(like["mean"]), device, working_dtype(like["dtype"].dtype))
 
     def _merged_sums(self, other: Estimator, theirs: State) -> State:
         return scatter.merge_scatter(self._sums, theirs, self._weight, other._weight)[0]

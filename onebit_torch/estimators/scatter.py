@@ -17,6 +17,7 @@ from onebit_torch.quantize.scalar import decode_levels, noise_variance
 
 _TAIL_ROWS = 64  # rows of each batch that measure how the columns' tails move together
 _LARGEST_COUPLING = 4.0
+_BAND = 256
 
 
 class Columns(NamedTuple):
@@ -43,7 +44,9 @@ def describe(packet: Packet, mean: Tensor, mean_square: Tensor) -> Columns:
         power = variance + (mean - center).square()
         noise = noise_variance(scale, power, packet.bits, subtractive)
         rows = packet._layout[0]
-        excess = (decoded_variance - variance - noise * (1 - 1 / rows)) * subtractive
+        excess = decoded_variance - variance - noise * (1 - 1 / rows)
+        # Only the part that is signal times noise counts. The rest is the noise's own square.
+        excess = torch.where(variance > 0, excess * variance / (variance + noise / 5), 0.0) * subtractive
         return Columns(mean, variance.expand_as(mean), noise, excess)
     power = scale.square() * mean_square
     if subtractive:
@@ -76,11 +79,15 @@ def empty_columns(width: int, device: torch.device, prefix: str = "") -> State:
     return {prefix + name: zeros.clone() for name in Columns._fields}
 
 
-def empty_scatter(width: int, device: torch.device) -> State:
-    """`scatter` is filled above its diagonal; `variance` is the diagonal. All but `mean` are sums."""
+def empty_scatter(width: int, device: torch.device, dtype: torch.dtype) -> State:
+    """`scatter` is filled above its diagonal, and `variance` is that diagonal.
+
+    `mean` is a mean, `dtype` only records the data's, and the rest are sums.
+    """
     sums = empty_columns(width, device)
     zero = sums["mean"].new_zeros(())
-    return {**sums, "scatter": zero.new_zeros((width, width)), "coupling": zero, "clipped": zero.long()}
+    marks = {"coupling": zero, "clipped": zero.long(), "dtype": zero.to(dtype, copy=True)}
+    return {**sums, **marks, "scatter": zero.new_zeros((width, width))}
 
 
 def add_columns(
@@ -133,9 +140,9 @@ def add_exact(sums: State, x: Tensor, weight: float, decay: float) -> tuple[Tens
     shift = add_columns(sums, Columns(mean, variance, 0 * mean, 0 * mean), len(x), weight, decay)
     stacked = torch.cat([centred, shift.unsqueeze(0)])
     # In bands, which skips most of the half below the diagonal.
-    for start in range(0, x.shape[1], 256):
+    for start in range(0, x.shape[1], _BAND):
         right = stacked.narrow(1, start, x.shape[1] - start)
-        left = right.narrow(1, 0, min(256, right.shape[1]))
+        left = right.narrow(1, 0, min(_BAND, right.shape[1]))
         band = sums["scatter"].narrow(0, start, left.shape[1]).narrow(1, start, right.shape[1])
         band.addmm_(left.T, right, beta=decay)
     return shift, centred
@@ -170,18 +177,19 @@ def luck_correction(sums: State, prefix: str = "") -> Tensor:
     Noise that happened to align with a column inflates its products, and shows as excess variance.
     Regressing that out halves the error variance of strong correlations.
     """
-    variance, noise, excess = (sums[prefix + name] for name in Columns._fields[1:])
-    share = torch.where(variance > 0, excess / (variance + noise / 5), 0.0)
+    variance = sums[prefix + "variance"]
+    share = torch.where(variance > 0, sums[prefix + "excess"] / variance, 0.0)
     return (1 + share.clamp(-0.5, 1)).rsqrt()
 
 
 def second_moments(sums: State, weight: float, about_zero: bool) -> Tensor:
     """The symmetric matrix of mean products, about the mean or about zero."""
     correction = luck_correction(sums)
-    upper = sums["scatter"].triu(1).mul_(correction).mul_(correction.unsqueeze(1))
-    matrix = upper + upper.T
-    matrix.diagonal().copy_(sums["variance"])
-    matrix /= weight
+    matrix = (sums["scatter"] * (correction / weight)).mul_(correction.unsqueeze(1)).triu_(1)
+    for start in range(0, len(matrix), _BAND):  # mirrored in bands, which stay in the cache
+        band = slice(start, start + _BAND)
+        matrix[start:, band] += matrix[band, start:].T.clone()
+    matrix.diagonal().copy_(sums["variance"] / weight)
     return matrix.addr_(sums["mean"], sums["mean"]) if about_zero else matrix
 
 

@@ -1,6 +1,7 @@
 """Cleaning a noisy covariance matrix: thresholds and the positive semi-definite projection."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ _POWER_STEPS = 12
 
 def hard_threshold(matrix: Tensor, level: float) -> Tensor:
     """The paper's T_ζ, in place: entries smaller than `level` become zero."""
-    return matrix.masked_fill_(matrix.abs() < level, 0) if level else matrix
+    return matrix.masked_fill_((matrix < level) & (matrix > -level), 0) if level else matrix
 
 
 def positive_part(matrix: Tensor) -> Tensor:
@@ -19,6 +20,24 @@ def positive_part(matrix: Tensor) -> Tensor:
     root = vectors * values.clamp_min(0).sqrt()
     product: Tensor = root @ root.T
     return (product + product.T) / 2
+
+
+def coupled_rows(matrix: Tensor) -> Tensor:
+    """The rows with an entry off the diagonal. The others need no eigenvalue solver."""
+    return (matrix != 0).fill_diagonal_(False).any(1).nonzero().squeeze(1)
+
+
+def floor_eigenvalues(matrix: Tensor, floor: Callable[[Tensor], float]) -> Tensor:
+    """Raise, in place, the eigenvalues below floor(rows) among the rows that are coupled at all."""
+    rows = coupled_rows(matrix)
+    if not len(rows):
+        return matrix
+    block, level = matrix[rows][:, rows], floor(rows)
+    if torch.linalg.cholesky_ex(block.diagonal_scatter(block.diagonal() - level)).info > 0:
+        values, vectors = torch.linalg.eigh(block)
+        root = vectors * values.clamp_min(level).sqrt()
+        matrix[rows.unsqueeze(1), rows] = root @ root.T
+    return matrix
 
 
 def _discovery_level(scores: Tensor, pairs: float) -> float:

@@ -17,7 +17,8 @@ import numpy as np
 
 POSITION_STRIDE = 0x61C88647  # spreads neighbours apart, which removes their correlation
 HASH_MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # from Chris Wellons's lowbias32
-DRAW_STRIDES = (0x3C6EF372, 0x7F4A7C15)  # added to the key's halves for each further draw
+# Added to the key's halves for each further draw. The first is a jump of 521,288,629 positions.
+DRAW_STRIDES = (521_288_629 * POSITION_STRIDE % 2**32, 0x7F4A7C15)
 HALF_STEP = 1 << 15  # the dither has 16 bits, so a step between levels spans 2 * HALF_STEP
 MAX_ENTRIES = (1 << 31) - 1  # positions are hashed as 32-bit numbers
 

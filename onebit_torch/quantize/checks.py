@@ -10,6 +10,8 @@ from torch import Tensor
 
 def require_finite(x: Tensor, name: str = "x") -> None:
     """Raise for the first NaN or infinity, with its row and column counted from 0."""
+    if x.sum().isfinite():  # far quicker than testing each value
+        return
     broken = ~x.isfinite()
     if not broken.any():
         return

@@ -1,0 +1,109 @@
+"""Averaging a flat buffer across ranks as packed bits.
+
+Each exchange is a generator that pauses after it has started a collective. The caller resumes it
+later, in the same order on every rank, so transfers overlap other work without callbacks.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from onebit_torch.distributed.codecs import GradientCodec, Piece
+
+Steps = Generator[None, None, None]
+_OWNER = -1  # in place of a sender: the averaged share's key must not depend on who owns it
+
+
+@dataclass
+class Traffic:
+    gradient_bytes: int = 0
+    packet_bytes: int = 0
+    bytes_sent: int = 0
+
+
+def _joined(payloads: Sequence[Tensor], like: Tensor) -> Tensor:
+    if len(payloads) == 1:
+        return payloads[0]
+    return torch.cat([like.new_empty(0, dtype=torch.uint8), *payloads])
+
+
+class Exchange:
+    def __init__(self, codec: GradientCodec, group: Any, traffic: Traffic) -> None:
+        self.codec, self.group, self.traffic = codec, group, traffic
+        self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
+
+    def _average(
+        self, received: Tensor, sizes: list[int], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+    ) -> None:
+        """Write the mean of all ranks' payloads, summed in one order, into the pieces of `out`."""
+        for sender, payload in enumerate(received.view(self.ranks, sum(sizes)).unbind()):
+            decoded = self.codec.decode(list(payload.split(sizes)) if sizes else [], pieces, name, sender)
+            for piece, values in zip(pieces, decoded, strict=True):
+                target = out.narrow(0, piece.start, piece.length)
+                if sender == 0:
+                    torch.mul(values, 1 / self.ranks, out=target)
+                else:
+                    target.add_(values, alpha=1 / self.ranks)
+
+    def _all_to_all(self, parts: list[Tensor], sizes: list[int]) -> tuple[Tensor, Any]:
+        received, lengths = parts[0].new_empty(sum(sizes)), [len(part) for part in parts]
+        work = dist.all_to_all_single(received, torch.cat(parts), sizes, lengths, self.group, True)
+        self.traffic.bytes_sent += sum(lengths) - lengths[self.rank]
+        return received, work
+
+    def all_gather(
+        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+    ) -> Steps:
+        """Every rank decodes every rank's packet."""
+        own = _joined(payloads, out)
+        received = own.new_empty(self.ranks * len(own))
+        work = dist.all_gather_single(received, own, self.group, async_op=True)
+        self.traffic.bytes_sent += (self.ranks - 1) * len(own)
+        yield
+        yield
+        work.wait()
+        self._average(received, [len(payload) for payload in payloads], pieces, name, out)
+
+    def reduce_scatter(
+        self, payloads: list[list[Tensor]], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+    ) -> Steps:
+        """Rank r gets payloads[r] from every rank, and averages them into its own `pieces`."""
+        sizes = [len(payload) for payload in payloads[self.rank]]
+        parts = [_joined(share, out) for share in payloads]
+        received, work = self._all_to_all(parts, [sum(sizes)] * self.ranks)
+        yield
+        work.wait()
+        self._average(received, sizes, pieces, name, out)
+
+    def two_stage(
+        self, payloads: list[list[Tensor]], shares: list[list[Piece]], name: tuple[int, ...], out: Tensor
+    ) -> Steps:
+        """Each rank averages one share, codes that again and sends it to all: under two packets."""
+        yield from self.reduce_scatter(payloads, shares[self.rank], name, out)
+        own = _joined(self.codec.encode(out, shares[self.rank], name, _OWNER), out)
+        sizes = [len(payload) for share in payloads for payload in share]
+        totals = [sum(map(len, share)) for share in payloads]
+        received, work = self._all_to_all([own] * self.ranks, totals)
+        yield
+        work.wait()
+        pieces = [piece for share in shares for piece in share]
+        decoded = self.codec.decode(list(received.split(sizes)), pieces, name, _OWNER)
+        for piece, values in zip(pieces, decoded, strict=True):
+            out.narrow(0, piece.start, piece.length).copy_(values)
+
+    def all_reduce(self, values: Tensor) -> Steps:
+        """The exact mean, in place."""
+        stored = [values._indices(), values._values()] if values.is_sparse else [values]
+        size = sum(part.nbytes for part in stored)
+        self.traffic.gradient_bytes += size
+        self.traffic.packet_bytes += size
+        # Sparse tensors are gathered; dense ones go round a ring twice.
+        self.traffic.bytes_sent += size * (self.ranks - 1) * (self.ranks if values.is_sparse else 2) // self.ranks
+        work = dist.all_reduce(values.div_(self.ranks), group=self.group, async_op=True)
+        yield
+        yield
+        work.wait()

@@ -1,0 +1,109 @@
+"""`compress_gradients`: check the options, and attach to DDP or FSDP2."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
+from torch.nn.parallel import DistributedDataParallel
+
+from onebit_torch.distributed.codecs import GradientCodec
+from onebit_torch.distributed.exchange import Exchange, Traffic
+from onebit_torch.distributed.fsdp import ReduceScatter
+from onebit_torch.distributed.hook import BucketHook
+from onebit_torch.distributed.state import GradientState
+from onebit_torch.quantize.checks import require_integer
+from onebit_torch.quantize.quantizer import Quantizer
+
+_EXCHANGES = ("auto", "all_gather", "two_stage")
+_FEW_RANKS = 4
+
+
+def _onebit_hook(state: BucketHook, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+    return state.run(bucket)
+
+
+def _compressed_parameters(module: nn.Module, exact: Iterable[Tensor | str]) -> dict[str, nn.Parameter]:
+    parameters = dict(module.named_parameters())
+    skipped: set[str] = set()
+    for item in [exact] if isinstance(exact, str | Tensor) else exact:
+        names = [
+            name
+            for name, parameter in parameters.items()
+            if (fnmatchcase(name, item) if isinstance(item, str) else item is parameter)
+        ]
+        if not names:
+            shown = repr(item) if isinstance(item, str) else "a tensor"
+            raise ValueError(f"uncompressed holds {shown}, which matches no parameter of the model.")
+        skipped.update(names)
+    return {n: p for n, p in parameters.items() if n not in skipped and not p.is_complex()}
+
+
+def _new_state(model: nn.Module, quantizer: Quantizer, group: Any, stratify: bool) -> GradientState:
+    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
+    seed, device = int(quantizer._stream[0]), next(model.parameters()).device
+    return GradientState(Exchange(codec, group, Traffic()), seed, device)
+
+
+def _attach_to_fsdp(model: nn.Module, quantizer: Quantizer, stratify: bool) -> GradientState:
+    meshes = {getattr(parameter, "device_mesh", None) for parameter in model.parameters()}
+    if len(meshes) != 1 or (mesh := meshes.pop()) is None or mesh.ndim > 2:
+        raise ValueError("Call fully_shard on the whole model, with one mesh, before compressing.")
+    state = _new_state(model, quantizer, mesh.get_group(mesh.ndim - 1), stratify)
+    scatter: Any = ReduceScatter(state)
+    for module in model.modules():
+        if isinstance(module, FSDPModule):
+            module.set_custom_reduce_scatter(scatter)
+    return state
+
+
+def compress_gradients(
+    ddp_model: nn.Module,
+    quantizer: Quantizer | None = None,
+    *,
+    exchange: str = "auto",
+    error_feedback: bool = False,
+    warmup_steps: int = 0,
+    uncompressed: Iterable[Tensor | str] = (),
+    process_group: Any = None,
+    stratify: bool = False,
+) -> GradientState:
+    """Make a DDP or FSDP2 model exchange its gradients as packed bits. Call it on every rank.
+
+    Args:
+        quantizer: gives the scheme, bits and seed. None means the `lattice` scheme.
+        exchange: "all_gather" sends a packet to every rank. "two_stage" sends under two packets
+            in all, and codes the mean once more. "auto" gathers on up to 4 ranks.
+        error_feedback: add each step's coding error to the next gradient.
+        warmup_steps: how many first steps to average exactly.
+        uncompressed: parameters, or patterns of their names, to average exactly.
+        process_group: the ranks to average over. None means DDP's own.
+        stratify: spread the ranks' dithers evenly, for the plain and subtractive schemes.
+
+    FSDP2 takes `quantizer` and `stratify` only.
+    """
+    if quantizer is None:  # seeded without drawing from the user's generator
+        quantizer = Quantizer(scheme="lattice", seed=torch.initial_seed())
+    if not isinstance(quantizer, Quantizer):
+        raise ValueError(f"quantizer must be a Quantizer, not {type(quantizer).__name__}.")
+    if exchange not in _EXCHANGES:
+        raise ValueError(f"exchange must be one of {_EXCHANGES}, not {exchange!r}.")
+    require_integer(warmup_steps, "warmup_steps", 0)
+    model = getattr(ddp_model, "_orig_mod", ddp_model)  # torch.compile's wrapper
+    if isinstance(model, FSDPModule):
+        if exchange != "auto" or error_feedback or warmup_steps or uncompressed or process_group:
+            raise ValueError("FSDP2 takes only quantizer and stratify. Leave the other options out.")
+        return _attach_to_fsdp(model, quantizer, stratify)  # type: ignore[arg-type]
+    if not isinstance(model, DistributedDataParallel):
+        raise ValueError("Wrap the model in DistributedDataParallel, or fully_shard it, first.")
+    if getattr(model, "skip_all_reduce_unused_params", False):
+        raise ValueError("Compression needs every bucket. Set skip_all_reduce_unused_params=False.")
+    parameters = _compressed_parameters(model.module, uncompressed)
+    state = _new_state(model, quantizer, process_group or model.process_group, stratify)
+    two_stage = state._exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
+    hook = BucketHook(state, parameters, two_stage, error_feedback, warmup_steps)
+    model.register_comm_hook(hook, _onebit_hook)
+    return state

@@ -1,0 +1,178 @@
+"""The DDP hook.
+
+DDP regroups its buckets after the first step, so nothing here depends on them. Each parameter has
+a fixed position, padded to whole blocks, that decides its dither. The padding also keeps a
+gradient of zero clear of its neighbours' noise.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from onebit_torch.distributed.codecs import Piece
+from onebit_torch.distributed.exchange import Steps
+from onebit_torch.distributed.state import GradientState
+from onebit_torch.kernels.layout import BLOCK
+from onebit_torch.quantize.packet import saturate
+
+_LONGEST_PIECE = 1 << 30
+
+
+class Slot(NamedTuple):
+    position: int
+    padded: int
+    name: str
+
+
+def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
+    """The part of `piece` that lies between two places in the buffer."""
+    start, stop = max(start, piece.start), min(stop, piece.start + piece.length)
+    return [Piece(start, stop - start, piece.position + start - piece.start)] if start < stop else []
+
+
+def _bounds(start: int, length: int, parts: int, part: int) -> tuple[int, int]:
+    low, high = (start + length // BLOCK * k // parts * BLOCK for k in (part, part + 1))
+    return low, high
+
+
+def plan(slots: list[Slot], parts: int, join: bool) -> list[list[Piece]]:
+    """Slots laid end to end, as `parts` shares of pieces. If `join`, neighbours form one piece."""
+    pieces: list[Piece] = []
+    start = 0
+    for position, padded, _ in slots:
+        last = pieces[-1] if pieces and join else None
+        if last and last.position + last.length == position and last.length < _LONGEST_PIECE:
+            pieces[-1] = last._replace(length=last.length + padded)
+        else:
+            pieces.append(Piece(start, padded, position))
+        start += padded
+    spans = [(0, start) if join else piece[:2] for piece in pieces]
+    pairs = list(zip(pieces, spans, strict=True))
+    return [[c for p, s in pairs for c in _cut(p, *_bounds(*s, parts, k))] for k in range(parts)]
+
+
+def _in_step(*exchanges: Steps) -> Steps:
+    for _ in range(2):
+        for exchange in exchanges:
+            next(exchange)
+        yield
+    for exchange in exchanges:
+        next(exchange, None)
+
+
+class BucketHook:
+    def __init__(
+        self,
+        state: GradientState,
+        parameters: dict[str, nn.Parameter],
+        two_stage: bool,
+        error_feedback: bool,
+        warmup_steps: int,
+    ) -> None:
+        self.state, self.exchange = state, state._exchange
+        self.two_stage, self.warmup_steps = two_stage, warmup_steps
+        self.contraction = self.exchange.codec.contraction() if error_feedback else None
+        sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
+        slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
+        self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
+        if error_feedback:
+            state._residual_sizes = {slot.name: slot.padded for slot in self.slots.values()}
+        self._start_step()
+
+    def _start_step(self) -> None:
+        self.pending: list[tuple[Steps, torch.futures.Future[Tensor], Tensor]] = []
+        self.new_residuals: dict[str, Tensor] = {}
+        self.errors: list[Tensor] = []
+
+    def run(self, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+        """Start this bucket, and take the one before into its second stage. The last ends all."""
+        buffer = bucket.buffer()
+        future: torch.futures.Future[Tensor]
+        future = torch.futures.Future(devices=[buffer.device] if buffer.is_cuda else None)
+        if bucket.index() == 0:
+            self._start_step()
+        self.pending.append((self.steps(buffer, bucket.parameters()), future, buffer))
+        for steps, _, _ in reversed(self.pending[-2:]):
+            next(steps)
+        if bucket.is_last():
+            next(self.pending[-1][0])
+            for steps, done, result in self.pending:
+                next(steps, None)
+                done.set_result(result)
+            self.end_step([result for _, _, result in self.pending])
+        return future
+
+    def end_step(self, results: list[Tensor]) -> None:
+        state = self.state
+        if self.new_residuals:  # a step that the loss scaler will skip leaves no trace
+            finite = torch.stack([r.isfinite().all() for r in results if not r.is_sparse]).all()
+            for name, new in self.new_residuals.items():
+                state._residuals[name] = torch.where(finite, new, state._residuals.get(name, 0.0))
+        if self.errors:
+            state._error = torch.stack(self.errors).sum(0)
+        state.steps += 1
+        self._start_step()
+
+    def steps(self, buffer: Tensor, parameters: list[Tensor]) -> Steps:
+        coded = [id(parameter) in self.slots for parameter in parameters]
+        if buffer.is_sparse or self.state.steps < self.warmup_steps or not any(coded):
+            return self.exchange.all_reduce(buffer)
+        gradients = buffer.split([parameter.numel() for parameter in parameters])
+        pairs = list(zip(parameters, gradients, strict=True))
+        chosen = sorted(((self.slots[id(p)], g) for p, g in pairs if id(p) in self.slots), key=lambda c: c[0])
+        compressed = self._compressed([slot for slot, _ in chosen], [g for _, g in chosen])
+        if all(coded):
+            return compressed
+        return _in_step(compressed, self._exact([g for p, g in pairs if id(p) not in self.slots]))
+
+    def _exact(self, gradients: list[Tensor]) -> Steps:
+        flat = torch.cat(gradients)
+        yield from self.exchange.all_reduce(flat)
+        torch._foreach_copy_(gradients, flat.split([len(gradient) for gradient in gradients]))
+
+    def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
+        exchange, codec, name = self.exchange, self.exchange.codec, (self.state._seed, self.state.steps)
+        zeros, parts = gradients[0].new_zeros(BLOCK), []
+        for slot, gradient in zip(slots, gradients, strict=True):
+            parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]
+        flat = torch.cat(parts).float()
+        by_slot = flat.split([slot.padded for slot in slots])
+        for slot, values in zip(slots, by_slot, strict=True):
+            if slot.name in self.state._residuals:
+                values += self.state._residuals[slot.name]
+
+        shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
+        payloads = [codec.encode(flat, share, name, exchange.rank) for share in shares]
+        exchange.traffic.gradient_bytes += sum(g.numel() * g.element_size() for g in gradients)
+        exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
+        if self.contraction or self.state.measure_error:
+            self._note_error(flat, slots, shares, payloads, name)
+        if self.two_stage:
+            yield from exchange.two_stage(payloads, shares, name, flat)
+        else:
+            yield from exchange.all_gather(payloads[0], shares[0], name, flat)
+        if self.contraction:
+            flat *= self.contraction
+        means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
+        torch._foreach_copy_(gradients, means[::2])
+
+    def _note_error(
+        self,
+        flat: Tensor,
+        slots: list[Slot],
+        shares: list[list[Piece]],
+        payloads: list[list[Tensor]],
+        name: tuple[int, int],
+    ) -> None:
+        error = flat.clone()
+        for share, coded in zip(shares, payloads, strict=True):
+            decoded = self.exchange.codec.decode(coded, share, name, self.exchange.rank)
+            for piece, values in zip(share, decoded, strict=True):
+                error.narrow(0, piece.start, piece.length).sub_(values, alpha=self.contraction or 1)
+        self.errors.append(torch.stack([error @ error, flat @ flat]))
+        if self.contraction:
+            residuals = error.split([slot.padded for slot in slots])
+            self.new_residuals.update(zip([slot.name for slot in slots], residuals, strict=True))

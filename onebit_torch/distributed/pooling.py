@@ -1,0 +1,57 @@
+"""Collecting every rank's state, without pickle."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import safetensors.torch
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from onebit_torch.estimators.base import Estimator
+
+AnyEstimator = TypeVar("AnyEstimator", bound=Estimator)
+
+
+def collective_device(group: Any = None) -> torch.device:
+    on_gpu = dist.get_backend(group) == "nccl"
+    return torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
+
+
+def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, Tensor]]:
+    """Every rank's tensors, on the CPU, in rank order. Their names and shapes may differ."""
+    tensors = {k: v.cpu().clone(memory_format=torch.contiguous_format) for k, v in state.items()}
+    if not dist.is_initialized():
+        return [tensors]
+    device, ranks = collective_device(group), dist.get_world_size(group)
+    own = torch.frombuffer(bytearray(safetensors.torch.save(tensors)), dtype=torch.uint8).to(device)
+    sizes = torch.empty(ranks, dtype=torch.int64, device=device)
+    dist.all_gather_single(sizes, sizes.new_tensor([len(own)]), group)
+    states = []
+    for rank, size in enumerate(sizes.tolist()):
+        data = own if rank == dist.get_rank(group) else own.new_empty(size)
+        dist.broadcast(data, group=group, group_src=rank)
+        states.append(safetensors.torch.load(data.cpu().numpy().tobytes()))
+    return states
+
+
+def merged(estimator: AnyEstimator, states: list[dict[str, Tensor]]) -> AnyEstimator:
+    """A copy of `estimator` that has seen what all these states have, and nothing else."""
+    total = copy.deepcopy(estimator, {id(estimator._sums): {}})
+    total.reset()
+    for state in states:
+        part = copy.deepcopy(total, {id(total._sums): {}})
+        part.load_state_dict(state)
+        total.merge(part)
+    return total
+
+
+def pooled(estimator: AnyEstimator, *, process_group: Any = None) -> AnyEstimator:
+    """A copy that holds every rank's rows, the same on all. Every rank must call this.
+
+    The original is unchanged, so it can go on and be pooled again.
+    """
+    if not isinstance(estimator, Estimator):
+        raise ValueError(f"pooled() takes an estimator, not {type(estimator).__name__}.")
+    return merged(estimator, gathered(estimator.state_dict(), process_group))

@@ -1,0 +1,31 @@
+"""How far an estimate is from a known answer, in the paper's norms."""
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.fits import CompletionFit, RegressionFit
+from onebit_torch.estimators.thresholds import coupled_rows
+
+
+
+def operator_norm(matrix: Tensor) -> float:
+    """Of a symmetric matrix."""
+    coupled = coupled_rows(matrix)
+    values = torch.linalg.eigvalsh(matrix[coupled][:, coupled])
+    return float(torch.cat([values, matrix.diagonal()]).abs().max())
+
+
+def errors_against(result: Tensor | RegressionFit | CompletionFit, truth: Tensor) -> dict[str, float]:
+    """The errors of what `compute()` returned."""
+    if isinstance(result, RegressionFit):
+        gap = result.coef - truth.to(result.coef)
+        return {"l2": float(gap.norm()), "l1": float(gap.abs().sum())}
+    matrix = result.dense() if isinstance(result, CompletionFit) else result
+    gap = matrix - truth.to(matrix)
+    if isinstance(result, CompletionFit):
+        return {"frobenius": float(gap.norm())}
+    return {
+        "operator": operator_norm(gap),
+        "max": float(gap.abs().max()),
+        "relative_frobenius": float(gap.norm()) / (float(truth.norm()) or 1.0),
+    }

@@ -1,0 +1,106 @@
+"""What regression and completion return: models that predict, and can be saved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.base import as_floats
+from onebit_torch.solvers.sparse import entries_of_product
+from onebit_torch.storage import PathLike, load_tensors, save_tensors
+
+
+def as_indices(values: Any, name: str) -> Tensor:
+    try:
+        indices = torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError):
+        indices = torch.zeros(1)
+    if indices.numel() and (indices.is_floating_point() or indices.dtype == torch.bool):
+        raise ValueError(f"{name} must be integers. Number your ids from 0 first.")
+    return indices.long()
+
+
+def require_inside(indices: Tensor, size: int, name: str) -> None:
+    outside = ((indices < 0) | (indices >= size)).flatten()
+    if outside.any():
+        where = int(outside.to(torch.uint8).argmax())
+        raise ValueError(
+            f"{name}[{where}] is {int(indices.flatten()[where])}, outside 0 to {size - 1}. Number "
+            "your ids from 0, or give a larger shape."
+        )
+
+
+class _Savable:
+    def save(self, path: PathLike) -> None:
+        """Write a safetensors file that `load_fit` reads."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        details = {name: value for name, value in vars(self).items() if name not in tensors}
+        save_tensors(path, "fit", tensors, details)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionFit(_Savable):
+    """y ≈ x @ coef + intercept. `names` are the columns', if the fit came from a table."""
+
+    coef: Tensor
+    intercept: Tensor
+    names: list[str] | None = None
+
+    def predict(self, x: Tensor) -> Tensor:
+        x = as_floats(x, "x")
+        if x.shape[-1:] != self.coef.shape:
+            raise ValueError(f"x must have {len(self.coef)} columns; its shape is {tuple(x.shape)}.")
+        x = x.to(torch.promote_types(x.dtype, self.coef.dtype))
+        return x @ self.coef.to(x) + self.intercept.to(x)
+
+
+@dataclass(frozen=True, eq=False)
+class CompletionFit(_Savable):
+    """matrix[i, j] ≈ mean + row_offsets[i] + col_offsets[j] + left[i] @ right[j]."""
+
+    left: Tensor
+    right: Tensor
+    row_offsets: Tensor
+    col_offsets: Tensor
+    mean: Tensor
+    row_ids: list[str] | None = None
+    col_ids: list[str] | None = None
+
+    def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
+        rows, cols = as_indices(rows, "rows"), as_indices(cols, "cols")
+        require_inside(rows, len(self.left), "rows")
+        require_inside(cols, len(self.right), "cols")
+        i, j = torch.broadcast_tensors(rows.to(self.left.device), cols.to(self.left.device))
+        products = entries_of_product(self.left, self.right, i.flatten(), j.flatten())
+        return self.mean + self.row_offsets[i] + self.col_offsets[j] + products.view(i.shape)
+
+    def predict_ids(self, row_ids: Sequence[object], col_ids: Sequence[object]) -> Tensor:
+        """`predict` by the ids of the table that was fitted. An unknown id adds no effect."""
+        if self.row_ids is None or self.col_ids is None:
+            raise ValueError("This fit has no ids. Use predict() with indices.")
+
+        def numbered(asked: Sequence[object], known: list[str]) -> Tensor:
+            number = {name: index for index, name in enumerate(known)}
+            return torch.tensor([number.get(str(name), len(known)) for name in asked])
+
+        parts = self.left, self.right, self.row_offsets, self.col_offsets
+        left, right, rows, cols = (torch.cat([p, p.new_zeros(1, *p.shape[1:])]) for p in parts)
+        padded = CompletionFit(left, right, rows, cols, self.mean)
+        return padded.predict(numbered(row_ids, self.row_ids), numbered(col_ids, self.col_ids))
+
+    def dense(self) -> Tensor:
+        offsets = self.mean + self.row_offsets.unsqueeze(1) + self.col_offsets
+        return offsets.addmm_(self.left, self.right.T)
+
+
+def load_fit(path: PathLike) -> RegressionFit | CompletionFit:
+    """Read what `fit.save` or a command wrote."""
+    tensors, details = load_tensors(path, "fit")
+    try:
+        fit: RegressionFit | CompletionFit
+        fit = (RegressionFit if "coef" in tensors else CompletionFit)(**tensors, **details)
+    except TypeError as error:
+        raise ValueError(f"{path} does not hold a whole fit ({error}).") from None
+    return fit

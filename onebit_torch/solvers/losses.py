@@ -1,0 +1,133 @@
+"""Quadratic losses x'Hx/2 - <b, x>. Each knows its Hessian H and its proximal map."""
+
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from onebit_torch.solvers.solution import UnboundedError
+
+_CHECKED_WIDTH = 512  # up to here, factorising all of Q costs less than solving
+_POWER_STEPS = 30
+
+
+class Loss(Protocol):
+    b: Tensor
+
+    def hessian_times(self, x: Tensor) -> Tensor: ...
+
+    def curvature(self) -> Tensor:
+        """An estimate of the Hessian's largest eigenvalue."""
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        """argmin loss(x) + |x - v|² / (2 step)."""
+
+    def require_convex(self) -> None: ...
+
+
+def require_real(tensor: Tensor, name: str) -> Tensor:
+    if not isinstance(tensor, Tensor) or tensor.dtype not in (torch.float32, torch.float64):
+        kind = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
+        raise ValueError(f"{name} must be a float32 or float64 tensor, not {kind}. Convert it.")
+    if not tensor.sum().isfinite():
+        raise ValueError(f"{name} has NaN, inf or overflowing values. Clean or rescale it.")
+    return tensor.detach()
+
+
+def require_system(Q: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    Q, b = require_real(Q, "Q"), require_real(b, "b")
+    if Q.shape != (b.numel(),) * 2 or not b.numel() or (Q.dtype, Q.device) != (b.dtype, b.device):
+        raise ValueError(
+            f"Q must be square with a row for each entry of b, on b's device and dtype. Q is "
+            f"{tuple(Q.shape)} {Q.dtype}, and b is {tuple(b.shape)} {b.dtype}."
+        )
+    return Q, b
+
+
+def rounding_level(like: Tensor) -> float:
+    """The share of the largest eigenvalue below which rounding can explain a negative one."""
+    # Never finer than float32's, in which a float64 matrix may well have been computed.
+    return 8 * torch.finfo(torch.float32).eps * like.shape[-1] ** 0.5
+
+
+def require_convex(Q: Tensor, whole: bool = False) -> None:
+    """Raise for an indefinite Q. Of a wide Q, only the diagonal is read unless `whole`."""
+    diagonal = Q.diagonal()
+    slack = rounding_level(Q) * diagonal.abs().max()
+    broken = diagonal.min() < -slack
+    if whole or len(Q) <= _CHECKED_WIDTH:
+        slack = (rounding_level(Q) * Q.norm()).clamp_min(torch.finfo(Q.dtype).tiny)
+        broken |= torch.linalg.cholesky_ex(Q.diagonal_scatter(diagonal + slack)).info > 0
+    if broken:
+        raise UnboundedError("Q has a negative eigenvalue")
+
+
+class Quadratic:
+    """vec(x)' Q vec(x) / 2 - <b, x>, where x has the shape of b and vec reads row by row.
+
+    With a matrix b and `Nuclear`, this is the paper's trace regression.
+    """
+
+    def __init__(self, Q: Tensor, b: Tensor) -> None:
+        Q, self.b = require_system(Q, b)
+        self.Q = (Q + Q.T) / 2
+
+    def hessian_times(self, x: Tensor) -> Tensor:
+        return (self.Q @ x.reshape(-1)).view(x.shape)
+
+    def curvature(self) -> Tensor:
+        vector = torch.arange(len(self.Q), dtype=self.Q.dtype, device=self.Q.device).cos() + 0.5
+        for _ in range(_POWER_STEPS):
+            vector = self.Q @ torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
+        largest: Tensor = vector.norm().maximum(self.Q.diagonal().max())
+        return largest
+
+    @cached_property
+    def _eigen(self) -> tuple[Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(self.Q)
+        if values[0] < -rounding_level(self.Q) * values.abs().max():
+            raise UnboundedError("Q has a negative eigenvalue")
+        return values.clamp_min(0), vectors
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        values, vectors = self._eigen
+        rotated = (v + step * self.b).reshape(-1) @ vectors
+        return (vectors @ (rotated / (1 + step * values))).view(v.shape)
+
+    def require_convex(self) -> None:
+        require_convex(self.Q, whole=True)
+
+
+class SquaredEntries:
+    """Σ w_k (x[rows_k, cols_k] - values_k)² / (2 Σ w_k): the paper's completion loss."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        rows: Tensor,
+        cols: Tensor,
+        values: Tensor,
+        weights: Tensor | None = None,
+    ) -> None:
+        values = require_real(values, "values")
+        weights = torch.ones_like(values) if weights is None else require_real(weights, "weights")
+        if not rows.shape == cols.shape == values.shape == weights.shape or not values.numel():
+            raise ValueError("rows, cols, values and weights must have one length, above 0.")
+        if ((rows < 0) | (rows >= shape[0]) | (cols < 0) | (cols >= shape[1]) | (weights < 0)).any():
+            raise ValueError(f"rows and cols must lie inside {shape}, and weights be ≥ 0.")
+        shares = weights / weights.sum()
+        self._shares = values.new_zeros(shape).index_put_((rows, cols), shares, accumulate=True)
+        self.b = values.new_zeros(shape).index_put_((rows, cols), shares * values, accumulate=True)
+
+    def hessian_times(self, x: Tensor) -> Tensor:
+        return self._shares * x
+
+    def curvature(self) -> Tensor:
+        return self._shares.max()
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        return (v + step * self.b) / (1 + step * self._shares)
+
+    def require_convex(self) -> None:
+        """It always is."""

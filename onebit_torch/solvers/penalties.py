@@ -1,0 +1,104 @@
+"""Penalties and their proximal maps: prox(v, step) = argmin penalty(x) + |x - v|² / (2 step)."""
+
+import warnings
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from onebit_torch.quantize.checks import require_nonnegative
+from onebit_torch.solvers.losses import Loss, rounding_level
+from onebit_torch.solvers.solution import CHECK_EVERY, ConvergenceWarning, UnboundedError
+
+_PROX_ITERATIONS = 5000
+
+
+class Penalty(Protocol):
+    @property
+    def bounded(self) -> bool:
+        """Whether it confines x to a bounded set. If not, `value` must be a seminorm."""
+
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def prox(self, v: Tensor, step: float) -> Tensor: ...
+
+
+class L1:
+    """weight * Σ |x|."""
+
+    bounded = False
+
+    def __init__(self, weight: float) -> None:
+        self.weight = require_nonnegative(weight, "the penalty")
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs().sum()
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        return v - v.clamp(-step * self.weight, step * self.weight)
+
+
+class Box:
+    """The constraint max |x| ≤ max_norm."""
+
+    bounded = True
+
+    def __init__(self, max_norm: float) -> None:
+        self.max_norm = require_nonnegative(max_norm, "max_norm")
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.where(x.abs().max() <= self.max_norm, x.new_zeros(()), torch.inf)
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        return v.clamp(-self.max_norm, self.max_norm)
+
+
+class Nuclear:
+    """weight * (the sum of x's singular values), subject to max |x| ≤ max_norm if that is given."""
+
+    def __init__(self, weight: float, max_norm: float | None = None) -> None:
+        self.weight = require_nonnegative(weight, "the penalty")
+        self._box = None if max_norm is None else Box(max_norm)
+        self.bounded = max_norm is not None
+
+    def value(self, x: Tensor) -> Tensor:
+        norm: Tensor = self.weight * torch.linalg.svdvals(x).sum()
+        return norm if self._box is None else norm + self._box.value(x)
+
+    def _shrink(self, v: Tensor, step: float) -> Tensor:
+        if v.ndim != 2:
+            raise ValueError(f"The nuclear norm needs a matrix, not shape {tuple(v.shape)}.")
+        left, values, right = torch.linalg.svd(v, full_matrices=False)
+        shrunk: Tensor = (left * (values - step * self.weight).clamp_min(0)) @ right
+        return shrunk
+
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        if self._box is None:
+            return self._shrink(v, step)
+        # The two maps do not commute. Accelerated ascent on the box's multiplier finds the joint one.
+        multiplier = ahead = torch.zeros_like(v)
+        age, tolerance = v.new_zeros(()), torch.finfo(v.dtype).eps ** 0.75 * v.norm()
+        for iteration in range(_PROX_ITERATIONS):
+            low_rank = self._shrink(v - ahead, step)
+            x = self._box.prox(low_rank + ahead, step)
+            if iteration % CHECK_EVERY == 0 and (low_rank - x).norm() <= tolerance:
+                return x
+            change = ahead + low_rank - x - multiplier
+            age = (age + 1) * (((low_rank - x) * change).sum() >= 0)
+            multiplier = multiplier + change
+            ahead = multiplier + age / (age + 3) * change
+        message = "The proximal map of the nuclear norm in a box did not converge. Try float64."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return x
+
+
+def require_bounded(loss: Loss, penalty: Penalty, travel: Tensor, curvature: float) -> None:
+    """Raise if the objective falls for ever along the direction in which a solver travels."""
+    if penalty.bounded:
+        return
+    direction = travel / travel.norm().clamp_min(torch.finfo(travel.dtype).tiny)
+    bending = loss.hessian_times(direction)
+    slope = penalty.value(direction) - (loss.b * direction).sum()
+    flat = bending.norm() <= torch.finfo(travel.dtype).eps ** 0.8 * curvature
+    if flat & (slope < -rounding_level(loss.b) * loss.b.norm()):
+        raise UnboundedError("b outweighs the penalty along a direction in which Q is zero")

@@ -1,0 +1,82 @@
+"""Accelerated proximal gradient, and paths of penalties."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from onebit_torch.solvers.losses import Loss
+from onebit_torch.solvers.penalties import Penalty, require_bounded
+from onebit_torch.solvers.solution import (
+    CHECK_EVERY,
+    Solution,
+    checked_tolerance,
+    conclude,
+    starting_point,
+)
+
+
+def accelerated_steps(
+    loss: Loss, penalty: Penalty, x: Tensor, ahead: Tensor, age: Tensor, step: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The iterations between two tests of convergence. None of them waits for the device."""
+    for _ in range(CHECK_EVERY):
+        new = penalty.prox(ahead - step * (loss.hessian_times(ahead) - loss.b), step)
+        change = new - x
+        age = (age + 1) * (((ahead - new) * change).sum() <= 0)
+        x, ahead = new, new + age / (age + 3) * change
+    return x, ahead, age
+
+
+def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> Solution:
+    """`proximal_gradient` without its checks of input and its warning."""
+    curvature = 1.05 * float(loss.curvature()) or 1.0
+    scale = float(loss.b.norm().maximum(loss.hessian_times(x).norm())) or 1.0
+    ahead, age, iterations = x, x.new_zeros(()), 0
+    while True:
+        step = 1 / curvature
+        moved = x - penalty.prox(x - step * (loss.hessian_times(x) - loss.b), step)
+        sizes = torch.stack([moved.norm(), loss.hessian_times(moved).norm()]).tolist()
+        residual = sizes[0] * curvature / scale
+        if not residual > tol or iterations >= limit:
+            return Solution(x, residual <= tol, iterations, residual)
+        if sizes[1] > curvature * sizes[0]:  # power iteration fell short
+            curvature, ahead = 1.5 * sizes[1] / sizes[0], x
+        before = x
+        x, ahead, age = accelerated_steps(loss, penalty, x, ahead, age, 1 / curvature)
+        iterations += CHECK_EVERY
+        if iterations % (10 * CHECK_EVERY) == 0:
+            require_bounded(loss, penalty, x - before, curvature)
+
+
+@torch.no_grad()
+def proximal_gradient(
+    loss: Loss,
+    penalty: Penalty,
+    *,
+    start: Tensor | None = None,
+    tol: float | None = None,
+    max_iterations: int = 20_000,
+) -> Solution:
+    """min loss(x) + penalty(x), by x⁺ = prox(y - ∇loss(y) / L) with Nesterov's extrapolation y.
+
+    L must bound the loss's curvature. It is estimated, and raised if a step shows more. Momentum
+    restarts when it points uphill. The residual is the length of the gradient mapping.
+    """
+    tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
+    if not penalty.bounded:
+        loss.require_convex()
+    found = descend(loss, penalty, starting_point(start, loss.b), tol, max_iterations)
+    return conclude("proximal_gradient", found.x, found.iterations, found.residual, tol)
+
+
+def path(
+    loss: Loss,
+    penalties: Iterable[Penalty],
+    algorithm: Callable[..., Solution] = proximal_gradient,
+) -> list[Solution]:
+    """A solution for each penalty, each started from the one before. Put the strongest first."""
+    solutions: list[Solution] = []
+    for penalty in penalties:
+        solutions.append(algorithm(loss, penalty, start=solutions[-1].x if solutions else None))
+    return solutions

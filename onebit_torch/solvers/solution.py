@@ -1,0 +1,61 @@
+"""What a solver returns, and how it says that it failed."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from onebit_torch.quantize.checks import require_integer, require_positive
+
+CHECK_EVERY = 10  # iterations between tests of convergence, each of which waits for a GPU
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its tolerance."""
+
+
+class UnboundedError(ValueError):
+    """The objective has no minimum."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The problem is unbounded: {cause}. Clip Q's eigenvalues at a positive floor, or add "
+            "a ridge."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`residual` is the violation of the optimality conditions, relative to the gradient at 0."""
+
+    x: Tensor
+    converged: bool
+    iterations: int
+    residual: float
+
+
+def checked_tolerance(tol: float | None, max_iterations: int, dtype: torch.dtype) -> float:
+    require_integer(max_iterations, "max_iterations", 1)
+    if tol is None:
+        return 1e-8 if dtype == torch.float64 else 1e-5
+    return require_positive(tol, "tol")
+
+
+def starting_point(start: Tensor | None, like: Tensor) -> Tensor:
+    if start is None:
+        return torch.zeros_like(like)
+    if start.shape != like.shape or not start.isfinite().all():
+        raise ValueError(f"start must be finite, with shape {tuple(like.shape)}.")
+    return start.detach().to(like, copy=True)
+
+
+def conclude(solver: str, x: Tensor, iterations: int, residual: float, tol: float) -> Solution:
+    if not residual <= tol:
+        warnings.warn(
+            f"{solver} stopped after {iterations} iterations with residual {residual:.2g}, above "
+            f"tol={tol:.2g}. Raise max_iterations or tol, or use float64.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return Solution(x, residual <= tol, iterations, residual)

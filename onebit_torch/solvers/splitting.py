@@ -1,0 +1,70 @@
+"""The ADMM of the paper's last appendix."""
+
+import torch
+from torch import Tensor
+
+from onebit_torch.quantize.checks import require_positive
+from onebit_torch.solvers.losses import Loss, SquaredEntries
+from onebit_torch.solvers.penalties import Box, Nuclear, Penalty, require_bounded
+from onebit_torch.solvers.solution import (
+    CHECK_EVERY,
+    Solution,
+    checked_tolerance,
+    conclude,
+    starting_point,
+)
+
+_ADAPTING_ITERATIONS = 500  # rho must settle for the convergence proof to hold
+
+
+def splitting_steps(
+    loss: Loss, penalty: Penalty, box: Box | None, z: Tensor, dual: Tensor, rho: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The iterations between two tests: Z, Υ, and the last primal and dual residuals."""
+    for _ in range(CHECK_EVERY):
+        m = loss.prox(z - dual / rho, 1 / rho)
+        m = m if box is None else box.prox(m, 1 / rho)
+        before, z = z, penalty.prox(m + dual / rho, 1 / rho)
+        dual = dual + rho * (m - z)
+    return z, dual, torch.stack([(m - z).norm(), rho * (z - before).norm()])
+
+
+@torch.no_grad()
+def admm(
+    loss: Loss,
+    penalty: Penalty,
+    *,
+    start: Tensor | None = None,
+    rho: float | None = None,
+    tol: float | None = None,
+    max_iterations: int = 20_000,
+) -> Solution:
+    """min loss(M) + penalty(Z) subject to M = Z, by the recurrence
+
+        M = prox_loss(Z - Υ/ρ),   Z = prox_penalty(M + Υ/ρ),   Υ += ρ (M - Z),
+
+    with step 1/ρ. Any ρ > 0 converges; left out, it adapts to balance the two residuals. As in
+    the paper, a max-norm box goes with an entrywise loss, where clipping is exact.
+    """
+    tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
+    z, box = starting_point(start, loss.b), None
+    if isinstance(loss, SquaredEntries) and isinstance(penalty, Nuclear):
+        penalty, box = Nuclear(penalty.weight), penalty._box
+    curvature = float(loss.curvature()) or 1.0
+    scale = float(loss.b.norm().maximum(loss.hessian_times(z).norm())) or 1.0
+    adaptive, rho = rho is None, curvature / 8 if rho is None else require_positive(rho, "rho")
+    dual = torch.zeros_like(z) if start is None else loss.b - loss.hessian_times(z)
+    for iterations in range(CHECK_EVERY, max_iterations + CHECK_EVERY, CHECK_EVERY):
+        before = z
+        z, dual, gaps = splitting_steps(loss, penalty, box, z, dual, rho)
+        primal_gap, dual_gap = gaps.tolist()
+        residual = max(curvature * primal_gap, dual_gap) / scale
+        if not residual > tol:
+            break
+        if box is None and iterations % (10 * CHECK_EVERY) == 0:
+            require_bounded(loss, penalty, z - before, curvature)
+        if adaptive and iterations <= _ADAPTING_ITERATIONS:
+            balance = curvature * primal_gap / max(dual_gap, 1e-300)
+            rho *= 2 if balance > 30 else 0.5 if balance < 1 else 1
+            rho = min(max(rho, 1e-4 * curvature), 1e4 * curvature)
+    return conclude("admm", z if box is None else box.prox(z, 1), iterations, residual, tol)

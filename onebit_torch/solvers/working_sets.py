@@ -1,0 +1,122 @@
+"""The Lasso by working sets: solve exactly on a few coordinates, then admit those that object."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
+from onebit_torch.solvers.penalties import L1
+from onebit_torch.solvers.proximal import descend
+from onebit_torch.solvers.solution import Solution, checked_tolerance, conclude, starting_point
+
+_FIRST_SET = 32
+_GRADIENT_STEPS = 200  # for each round in which the Newton step fails
+
+
+def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> Tensor:
+    return x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5) + weight * x.abs().sum()
+
+
+def _newton(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
+    """The minimum for these signs, dropping coordinates that would cross zero. None if singular."""
+    kept, target = torch.arange(len(b), device=b.device), b - weight * signs
+    block = Q
+    while len(kept):
+        factor, failed = torch.linalg.cholesky_ex(block)
+        x = torch.cholesky_solve(target.unsqueeze(1), factor).squeeze(1)
+        agreeing = (((x * signs > 0) | (weight == 0)) & (failed == 0)).nonzero().squeeze(1)
+        if len(agreeing) == len(kept):
+            pivots = factor.diagonal().square() / block.diagonal()
+            singular = pivots.min() < torch.finfo(b.dtype).eps ** 0.75
+            return None if singular else torch.zeros_like(b).index_copy_(0, kept, x)
+        kept, target, signs = kept[agreeing], target[agreeing], signs[agreeing]
+        block = block.index_select(0, agreeing).index_select(1, agreeing)
+    return None
+
+
+def _improve(
+    Q: Tensor, b: Tensor, l1: L1, x: Tensor, signs: Tensor, tol: float, steps: int
+) -> tuple[Tensor, bool]:
+    """A better x on one working set, and whether Newton's step found it."""
+    newton = _newton(Q, b, l1.weight, signs)
+    if newton is not None and _objective(Q, b, l1.weight, newton) < _objective(Q, b, l1.weight, x):
+        return newton, True
+    require_convex(Q, whole=True)
+    return descend(Quadratic(Q, b), l1, x, tol / (10 * len(b) ** 0.5), steps).x, False
+
+
+def solve_lasso(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int) -> Solution:
+    """`lasso` without its checks of input and its warning."""
+    scale = float(b.abs().max())
+    if scale <= l1.weight:
+        return Solution(torch.zeros_like(b), True, 0, 0.0)
+    working = x.nonzero().squeeze(1)
+    rows, iterations, steps = Q.index_select(0, working), 0, _GRADIENT_STEPS
+    while True:
+        pull = torch.addmv(b, rows.T, x[working], alpha=-1)
+        active = x != 0
+        violation = torch.where(active, (pull - l1.weight * x.sign()).abs(), pull.abs() - l1.weight)
+        residual = max(float(violation.max()), 0) / scale
+        if not residual > tol or iterations >= limit:
+            return Solution(x, residual <= tol, iterations, residual)
+        newcomers = min(max(int(active.sum()), _FIRST_SET), len(b))
+        worst, where = violation.masked_fill_(active, 0).topk(newcomers, sorted=False)
+        working = active.index_fill(0, where[worst > tol * scale], True).nonzero().squeeze(1)
+        rows, signs = Q.index_select(0, working), torch.where(active, x, pull).sign()
+        block = rows.index_select(1, working), b[working]
+        better, exact = _improve(*block, l1, x[working], signs[working], tol, steps)
+        steps = steps if exact else min(2 * steps, 10 * _GRADIENT_STEPS)
+        x, iterations = torch.zeros_like(b).index_copy_(0, working, better), iterations + 1
+
+
+def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
+    # Only these rows and columns enter the optimality conditions, and all of Q is slow to read.
+    support = x.nonzero().squeeze(1)
+    by_rows = x[support] @ Q.index_select(0, support)
+    by_columns = Q.index_select(1, support) @ x[support]
+    if (by_rows - by_columns).norm() > 1e-3 * by_rows.norm():
+        raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
+
+
+@torch.no_grad()
+def lasso_path(
+    Q: Tensor,
+    b: Tensor,
+    penalties: Iterable[float] | Tensor,
+    *,
+    start: Tensor | None = None,
+    tol: float | None = None,
+    max_iterations: int = 200,
+) -> list[Solution]:
+    """`lasso` for each penalty, each started from the one before. Put the largest first."""
+    Q, b = require_system(Q, b)
+    if b.ndim != 1:
+        raise ValueError(f"b must be a vector, not shape {tuple(b.shape)}.")
+    tol = checked_tolerance(tol, max_iterations, b.dtype)
+    require_convex(Q)
+    x, solutions = starting_point(start, b), []
+    for l1 in [L1(weight) for weight in penalties]:
+        found = solve_lasso(Q, b, l1, x, tol, max_iterations)
+        x = found.x
+        solutions.append(conclude("lasso", x, found.iterations, found.residual, tol))
+    _require_symmetric_on(Q, x)
+    return solutions
+
+
+def lasso(
+    Q: Tensor,
+    b: Tensor,
+    penalty: float,
+    *,
+    start: Tensor | None = None,
+    tol: float | None = None,
+    max_iterations: int = 200,
+) -> Solution:
+    """min x'Qx/2 - b'x + penalty |x|₁, for a symmetric positive semi-definite Q.
+
+    An iteration solves one working set. The residual is the largest violation of the optimality
+    conditions over max |b|. Past 512 columns, a negative eigenvalue is found only if it shows on
+    the diagonal or in a working set; otherwise the result is a local minimum.
+    """
+    return lasso_path(Q, b, [penalty], start=start, tol=tol, max_iterations=max_iterations)[0]
