@@ -14,7 +14,7 @@ from training.ledger import CONFIGS, Ledger, parse
 from training.ranks import attach, on_ranks
 from training.tasks import Task, evaluate, load, summary, train
 
-_CHECKS = 6
+_CHECKS = 4
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Options:
 def _run(folder: str, task: Task, method: str, seed: int) -> list[dict[str, float]]:
     data, curve = load(Path(folder) / task.file), []
     torch.manual_seed(seed)
-    model = DistributedDataParallel(data.build(), broadcast_buffers=False)
+    model = DistributedDataParallel(data.build())
     ratio, size = attach(model, method, seed), sum(p.nbytes for p in model.parameters())
 
     def check(step: int) -> None:

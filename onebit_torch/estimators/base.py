@@ -21,6 +21,7 @@ State = dict[str, Tensor]
 Tuning = float | Schedule | str
 
 STATE_VERSION = 1
+_CPU = torch.device("cpu")
 _COUNTS = ("samples", "entries", "bytes")
 _WEIGHTS = ("weight", "squared_weight")
 
@@ -45,6 +46,17 @@ def as_floats(values: Any, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
+def checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
+    if quantizer is None:
+        return Quantizer()
+    if not isinstance(quantizer, Quantizer) or quantizer.scheme not in SCALAR_SCHEMES:
+        raise ValueError(
+            f"{name} must be a Quantizer with one of the schemes {SCALAR_SCHEMES}, not "
+            f"{quantizer!r}. The other schemes are for gradients."
+        )
+    return quantizer
+
+
 def rows_and_columns(batch: Tensor | Packet) -> tuple[int, int]:
     shape = tuple(batch.shape)
     return (math.prod(shape), 1) if len(shape) < 2 else (math.prod(shape[:-1]), shape[-1])
@@ -61,7 +73,7 @@ def _memory_of(device: torch.device) -> float:
     return min(physical, int(allowed)) if allowed.isdigit() else physical
 
 
-def require_room(width: int, device: torch.device) -> None:
+def require_room(width: int, device: torch.device = _CPU) -> None:
     """Refuse at once a width whose sums, with the copies that compute() makes, cannot fit."""
     memory = _memory_of(device)
     if (needed := 4 * 8 * width**2) > memory:
@@ -135,17 +147,6 @@ class Estimator(nn.Module):
     def _quantizers(self) -> dict[str, Quantizer]:
         return {name: child for name, child in self._modules.items() if isinstance(child, Quantizer)}
 
-    @staticmethod
-    def _checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
-        if quantizer is None:
-            return Quantizer()
-        if not isinstance(quantizer, Quantizer) or quantizer.scheme not in SCALAR_SCHEMES:
-            raise ValueError(
-                f"{name} must be a Quantizer with one of the schemes {SCALAR_SCHEMES}, not "
-                f"{quantizer!r}. The other schemes are for gradients."
-            )
-        return quantizer
-
     def _home(self, batch: Tensor | Packet) -> torch.device:
         return self._device or float64_home(batch.device)
 
@@ -183,7 +184,7 @@ class Estimator(nn.Module):
         return packet
 
     def _account(self, rows: int, packets: list[Packet]) -> None:
-        self._device = packets[0].device
+        self._device = self._sums["clipped"].device
         self._weight = self.decay * self._weight + rows
         self._squared_weight = self.decay**2 * self._squared_weight + rows
         self._counts["samples"] += rows

@@ -13,6 +13,7 @@ from onebit_torch.estimators.base import (
     Tuning,
     as_floats,
     check_tuning,
+    checked_quantizer,
     rows_and_columns,
     tuned,
 )
@@ -79,7 +80,7 @@ class MatrixCompletion(Estimator):
             raise ValueError(f"shape must be (rows, columns), not {shape!r}.")
         height, width = (require_integer(side, "each side of shape", 1, MAX_SIDE) for side in shape)
         self.shape = height, width
-        self.quantizer = self._checked_quantizer(quantizer, "quantizer")
+        self.quantizer = checked_quantizer(quantizer, "quantizer")
         self.penalty = check_tuning(penalty, "penalty")
         self.max_norm = None if max_norm is None else require_positive(max_norm, "max_norm")
         if max_norm is not None and (isinstance(penalty, str) or height * width > 16 * _DENSE_CELLS):
@@ -105,13 +106,16 @@ class MatrixCompletion(Estimator):
             require_inside(rows, self.shape[0], "rows")
             require_inside(cols, self.shape[1], "cols")
         (packet,) = self._packets(("values", self.quantizer, values))
+        self._record(rows, cols, self._decoded(packet), packet.dtype)
+        self._account(len(rows), [packet])
+
+    def _record(self, rows: Tensor, cols: Tensor, decoded: Tensor, dtype: torch.dtype) -> None:
         if not self._sums:
-            self._sums = self._new_sums(packet.device, working_dtype(packet.dtype), 0, 1)
-        decoded = self._decoded(packet)
+            self._sums = self._new_sums(decoded.device, working_dtype(dtype), 0, 1)
         if not self.n_samples and self.offsets:  # sums about it do not cancel when it is large
             self._sums["origin"] = decoded.mean()
         decoded = decoded - self._sums["origin"]
-        cells = rows.to(packet.device) * self.shape[1] + cols.to(packet.device)
+        cells = rows.to(decoded.device) * self.shape[1] + cols.to(decoded.device)
         records = cells, torch.ones_like(decoded), decoded, decoded.square()
         for name, new in zip(_LOG, records, strict=True):
             if self.decay < 1 and name != "cells":
@@ -119,7 +123,7 @@ class MatrixCompletion(Estimator):
             _append(self._sums[name], new)
         if len(self._sums["cells"]) > 2 * math.prod(self.shape):
             self._sums.update(_coalesced(self._sums, math.prod(self.shape)))
-        self._account(len(rows), [packet])
+        self._sums["solved"] = torch.zeros_like(self._sums["solved"])
 
     @staticmethod
     def _decoded(packet: Packet) -> Tensor:
@@ -201,10 +205,6 @@ class MatrixCompletion(Estimator):
             "clipped": zero.long(),
             "dtype": zero.to(dtype, copy=True),
         }
-
-    def _account(self, rows: int, packets: list[Packet]) -> None:
-        super()._account(rows, packets)
-        self._sums["solved"] = torch.zeros_like(self._sums["solved"])
 
     def _empty_sums(self, like: State, device: torch.device) -> State:
         sizes = len(like["cells"]), max(like["left"].shape[1], 1)

@@ -13,6 +13,7 @@ from onebit_torch.estimators.base import (
     Tuning,
     as_floats,
     check_tuning,
+    checked_quantizer,
     require_room,
     rows_and_columns,
     tuned,
@@ -57,7 +58,7 @@ class Covariance(Estimator):
         check_finite: bool = True,
     ) -> None:
         super().__init__(decay, check_finite)
-        self.quantizer = self._checked_quantizer(quantizer, "quantizer")
+        self.quantizer = checked_quantizer(quantizer, "quantizer")
         self.threshold = check_tuning(threshold, "threshold")
         self.psd = psd
         automatic = self.quantizer._centered_at_zero

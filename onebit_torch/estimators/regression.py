@@ -12,6 +12,7 @@ from onebit_torch.estimators.base import (
     Tuning,
     as_floats,
     check_tuning,
+    checked_quantizer,
     require_room,
     rows_and_columns,
     tuned,
@@ -39,7 +40,7 @@ class _Regression(Estimator):
         check_finite: bool,
     ) -> None:
         super().__init__(decay, check_finite)
-        self.y_quantizer = self._checked_quantizer(y_quantizer, "y_quantizer")
+        self.y_quantizer = checked_quantizer(y_quantizer, "y_quantizer")
         self.penalty = check_tuning(penalty, "penalty")
         automatic = not self.y_quantizer._centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
@@ -68,12 +69,15 @@ class _Regression(Estimator):
 
     def _add_response(self, y: Packet, x_shift: Tensor, x_values: Tensor, x_scale: Tensor | float) -> None:
         assert y._side is not None
-        rows = y._layout[0]
-        unit = scatter.unit_values(y, rows).double()
+        unit = scatter.unit_values(y, y._layout[0]).double()
         batch = scatter.describe(y, unit.mean(0), unit.square().mean(0))
-        y_shift = scatter.add_columns(self._sums, batch, rows, self._weight, self.decay, "y_")
-        centred = (unit - unit.mean()).to(x_values.dtype)
-        products = (centred * x_values).sum(0).double() * x_scale * y._side.scale.double()
+        self._add_products(batch, unit - unit.mean(), x_shift, x_values, x_scale * y._side.scale.double())
+
+    def _add_products(
+        self, y: scatter.Columns, centred: Tensor, x_shift: Tensor, x_values: Tensor, scale: Tensor | float
+    ) -> None:
+        y_shift = scatter.add_columns(self._sums, y, len(centred), self._weight, self.decay, "y_")
+        products = (centred.to(x_values.dtype) * x_values).sum(0).double() * scale
         self._sums["cross"] = self.decay * self._sums["cross"] + products + x_shift * y_shift
 
     def compute(self) -> RegressionFit:
@@ -171,7 +175,7 @@ class SparseRegression(_Regression):
         check_finite: bool = True,
     ) -> None:
         super().__init__(y_quantizer, penalty, fit_intercept, decay, check_finite)
-        self.x_quantizer = self._checked_quantizer(x_quantizer, "x_quantizer")
+        self.x_quantizer = checked_quantizer(x_quantizer, "x_quantizer")
         self.threshold = check_tuning(threshold, "threshold")
 
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:  # type: ignore[override]

@@ -132,12 +132,16 @@ def add_packet(sums: State, packet: Packet, weight: float, decay: float) -> tupl
     return shift, scale
 
 
+def exact_columns(x: Tensor) -> Columns:
+    """Of float64 rows, which are centred in place."""
+    mean = x.mean(0)
+    return Columns(mean, x.sub_(mean).square().mean(0), 0 * mean, 0 * mean)
+
+
 def add_exact(sums: State, x: Tensor, weight: float, decay: float) -> tuple[Tensor, Tensor]:
     """Add full-precision rows. Returns the shift of the means and the centred rows."""
     centred = x.to(torch.float64, copy=True)
-    mean = centred.mean(0)
-    variance = centred.sub_(mean).square().mean(0)
-    shift = add_columns(sums, Columns(mean, variance, 0 * mean, 0 * mean), len(x), weight, decay)
+    shift = add_columns(sums, exact_columns(centred), len(x), weight, decay)
     stacked = torch.cat([centred, shift.unsqueeze(0)])
     # In bands, which skips most of the half below the diagonal.
     for start in range(0, x.shape[1], _BAND):

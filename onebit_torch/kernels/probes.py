@@ -28,6 +28,7 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
             "tail_sums": (x.squeeze(2), 2, center, ones, torch.stack([ones, 2 * ones])),
             "encode": encoding,
             "decode": (planes, center, 1 / bound, _KEY, 37, 1, flag),
+            "decode_rows": (planes, center, 1 / bound, _KEY, 37, torch.tensor([36, 1]), flag),
             "encode_blocks": (blocks, _KEY, flag),
             "decode_blocks": (*reference.encode_blocks(blocks, _KEY, flag), _KEY, flag),
             "Gram": (planes, 37, 21, torch.tensor(_KEY), flag, not flag),

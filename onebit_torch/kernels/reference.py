@@ -121,6 +121,19 @@ def decode(
     return center.unsqueeze(1) + step.unsqueeze(1) * values
 
 
+def decode_rows(
+    planes: Tensor,
+    center: Tensor,
+    step: Tensor,
+    key: Sequence[int],
+    outer: int,
+    rows: Tensor,
+    subtractive: bool,
+) -> Tensor:
+    """Some rows of a decoded (outer, columns) matrix."""
+    return decode(planes, center, step, key, outer, 1, subtractive).squeeze(2).index_select(0, rows)
+
+
 @cache
 def _shared_codebook(lattice: bool, device: torch.device) -> Tensor:
     return torch.from_numpy(block_codebook(lattice)).to(device, non_blocking=True)

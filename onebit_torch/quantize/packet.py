@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.scalar import decode_levels
+from onebit_torch.quantize.scalar import decode_levels, noise_of_draws, noise_variance
 from onebit_torch.quantize.side import Side
 from onebit_torch.quantize.vector import Codec, Scheme
 
@@ -73,6 +73,28 @@ class Packet:
             subtractive = self.scheme == "subtractive"
             values = decode_levels(self._payload, *side, self._key, self._layout, subtractive)
         return values.view(self.shape)
+
+    @property
+    def _noise_by_entry(self) -> bool:
+        return self.scheme == "plain" and self._side is not None and self._side.mean is None
+
+    def noise_variance(self) -> Tensor:
+        """For each entry, an estimate of the variance that coding added. See `corrected_mse`."""
+        side, work = self._side, working_dtype(self.dtype)
+        if side is None or (self._noise_by_entry and self.bits == 1):
+            raise ValueError(
+                "This packet does not tell its noise. Use the subtractive scheme, or the plain one "
+                "with two or more bits or an automatic scale."
+            )
+        values, scale = self._decode().view(self._layout), side.scale.to(work).view(-1, 1)
+        if side.mean is not None:  # measured, so it includes what clipping adds
+            decoded = (values - side.mean.to(work).view(-1, 1)).square().mean((0, 2))
+            noise = (decoded - side.read_std(work).square()).view(-1, 1)
+        elif self._noise_by_entry:
+            noise = noise_of_draws(values - side.read_center(work).view(-1, 1), scale, self.bits)
+        else:
+            noise = noise_variance(scale, scale, self.bits, subtractive=True)
+        return noise.expand(self._layout).reshape(self.shape)
 
     def to(self, device: torch.device | str) -> "Packet":
         side = None if self._side is None else self._side.to(device)

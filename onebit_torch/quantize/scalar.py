@@ -45,3 +45,8 @@ def noise_variance(scale: Tensor, mean_square: Tensor, bits: int, subtractive: b
     if subtractive:
         return scale.square() / (3 * (2**bits - 1) ** 2)
     return (scale.square() - mean_square).clamp_min(0) / bits
+
+
+def noise_of_draws(offsets: Tensor, scale: Tensor, bits: int) -> Tensor:
+    """Each entry's noise variance, estimated without bias from how its plain draws disagree."""
+    return (scale.square() - offsets.square()) / (bits - 1)

@@ -2,13 +2,14 @@
 
 from onebit_torch.kernels.cpu.blocks import decode_blocks, encode_blocks
 from onebit_torch.kernels.cpu.gram import Gram
-from onebit_torch.kernels.cpu.scalar import decode, encode, pack, unpack
+from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.cpu.statistics import moments, tail_sums
 
 __all__ = [
     "Gram",
     "decode",
     "decode_blocks",
+    "decode_rows",
     "encode",
     "encode_blocks",
     "moments",

@@ -160,6 +160,36 @@ def decode(
     return out
 
 
+@kernel
+def _decode_rows(
+    planes: np.ndarray,
+    center: np.ndarray,
+    step: np.ndarray,
+    key: np.ndarray,
+    rows: np.ndarray,
+    subtractive: bool,
+    out: np.ndarray,
+) -> None:
+    words = np.empty(len(center) // 8 + 2, uint64)
+    for i in range(len(rows)):
+        _decode_run(planes, rows[i] * len(center), center, step, key, subtractive, words, out[i])
+
+
+def decode_rows(
+    planes: Tensor,
+    center: Tensor,
+    step: Tensor,
+    key: Sequence[int],
+    outer: int,
+    rows: Tensor,
+    subtractive: bool,
+) -> Tensor:
+    out = step.new_empty((len(rows), len(center)))
+    side = center.numpy(), step.numpy(), key_array(key)
+    _decode_rows(planes.numpy(), *side, rows.numpy(), subtractive, out.numpy())
+    return out
+
+
 def pack(levels: Tensor, bits: int) -> Tensor:
     values = levels.numpy()
     planes = [values] if bits == 1 else [values & uint8(1 << bit) for bit in range(bits)]

@@ -1,0 +1,80 @@
+"""A run's folder: what may be overwritten, and the checkpoint from which a run goes on."""
+
+import hashlib
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from onebit_torch.lightning.tracking import RankStates
+from onebit_torch.storage import load_tensors, save_tensors
+
+_RESULTS = ("summary.json", "fit.safetensors", "covariance.csv", "covariance.png", "coefficients.csv")
+_RESULTS += ("coefficients.png", "row_factors.csv", "column_factors.csv", "completion.png")
+_CHECKPOINT = "checkpoint.safetensors"
+_INCIDENTAL = ("file", "out", "overwrite", "config", "device")
+
+
+def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
+    """All that decides the answer, with the file by its contents."""
+    given = {k: v for k, v in vars(options).items() if k not in _INCIDENTAL and not k.startswith("_")}
+    if options.file is not None:
+        with Path(options.file).open("rb") as file:
+            given["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+    return {"job": job, "ranks": ranks, **given}
+
+
+class Folder:
+    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
+        self.path, self.settings = path, settings
+        self.events = path / "tensorboard"
+
+    @classmethod
+    def choose(cls, options: Any, settings: dict[str, Any]) -> "Folder":
+        if options.out is None:
+            folders = (cls(Path("runs", f"{settings['job']}-{n}"), settings) for n in count(1))
+            return next(folder for folder in folders if not folder._obstacle())
+        folder = cls(Path(options.out), settings)
+        if folder.path.exists() and not folder.path.is_dir():
+            raise ValueError(f"--out must be a folder, and {folder.path} is a file.")
+        if options.file and any(p.samefile(options.file) for p in folder._files()):
+            raise ValueError(f"The results would replace {options.file}. Choose another --out.")
+        if not options.overwrite and (obstacle := folder._obstacle()):
+            raise ValueError(f"{folder.path} holds {obstacle}. Choose another --out, or add --overwrite.")
+        return folder
+
+    def _files(self) -> list[Path]:
+        return [self.path / name for name in (*_RESULTS, _CHECKPOINT) if (self.path / name).exists()]
+
+    def _obstacle(self) -> str | None:
+        names = [path.name for path in self._files()]
+        if "summary.json" in names or (names and _CHECKPOINT not in names):
+            return "earlier results"
+        if not names:
+            return None
+        try:
+            details = load_tensors(self.path / _CHECKPOINT, "checkpoint")[1]
+        except ValueError:
+            return "a checkpoint that is damaged or from a newer release"
+        # Options that a later release adds are not in an older checkpoint.
+        same = all(self.settings.get(name) == value for name, value in details["settings"].items())
+        same = same and ("sha256" in self.settings) == ("sha256" in details["settings"])
+        return None if same else "an unfinished run with other options or data"
+
+    def clear(self) -> None:
+        for path in (*self._files(), *self.events.glob("events.out.tfevents.*")):
+            path.unlink()
+
+    def save(self, states: RankStates, batches: int) -> None:
+        tensors = {f"{rank}/{k}": v for rank, state in enumerate(states) for k, v in state.items()}
+        details = {"settings": self.settings, "batches": batches}
+        save_tensors(self.path / _CHECKPOINT, "checkpoint", tensors, details)
+
+    def load(self) -> tuple[RankStates, int] | None:
+        if not (self.path / _CHECKPOINT).exists():
+            return None
+        tensors, details = load_tensors(self.path / _CHECKPOINT, "checkpoint")
+        states: RankStates = [{} for _ in range(details["settings"]["ranks"])]
+        for key, tensor in tensors.items():
+            rank, name = key.split("/", 1)
+            states[int(rank)][name] = tensor
+        return states, details["batches"]

@@ -1,0 +1,113 @@
+"""Flags, YAML and exit codes. Nothing heavy is imported until the flags are known to be good."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser
+
+from onebit_torch import __version__
+
+_JOBS = {
+    "covariance": "Estimate the covariance of a table's numeric columns.",
+    "regression": "Fit a sparse linear model of one column on the others.",
+    "completion": "Complete a matrix from rows of user, item and value.",
+    "pack": "Store a table as a .1bit file.",
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(f"{' '.join(message.split())}. See `onebit --help`.")
+
+
+def _add_table_flags(parser: ArgumentParser, job: str) -> None:
+    add = parser.add_argument
+    if job == "pack":
+        add("file", help="a CSV, TSV, Parquet, .npy or .1bit file")
+    else:
+        add("file", nargs="?", help="a CSV, TSV, Parquet, .npy or .1bit file; without it, the paper's problem")
+    targets = {
+        "covariance": "a column to leave out",
+        "regression": "the column to predict",
+        "completion": "the column of values, if it is not the third",
+        "pack": "columns to keep exact as labels, separated by commas",
+    }
+    add("--target", metavar="COLUMN", help=targets[job])
+    add("--columns", metavar="A,B", help="use only these columns")
+    add("--drop", metavar="A,B", help="leave these columns out")
+    add("--delimiter", metavar="CHARACTER", help="between cells, or 'tab'; detected if left out")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; detected if left out")
+    add("--encoding", metavar="NAME", help="such as cp1251; detected if left out")
+    add("--header", type=bool | None, metavar="true|false", help="whether a row names the columns")
+
+
+def _add_run_flags(parser: ArgumentParser, job: str) -> None:
+    add = parser.add_argument
+    add("--batch-size", dest="batch_size", type=int, default=256, metavar="N", help="rows in a packet")
+    add("--device", default="auto", choices=["auto", "cpu", "cuda"], help="where to compute")
+    tuning = "--threshold" if job == "covariance" else "--penalty"
+    add(tuning, type=float | None, metavar="X", help="chosen from the data if left out")
+    if job != "covariance":
+        add("--holdout", type=float, default=0.1, metavar="SHARE", help="of a file's rows, to score on")
+    if job == "regression":
+        add("--exact-x", dest="exact_x", action="store_true", help="quantize y alone (compressed sensing)")
+    d, n = (100, 10_000) if job == "completion" else (1000, 2700)
+    add("--d", type=int, default=d, metavar="N", help="without a file: the dimension")
+    add("--n", type=int, default=n, metavar="N", help="without a file: the number of samples")
+    structure = {"covariance": 3, "regression": 6, "completion": 2}[job]
+    add("--structure", type=int, default=structure, metavar="N", help="without a file: sparsity or rank")
+    add("--heavy-tailed", dest="heavy_tailed", action="store_true", help="without a file: Student's t")
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(prog="onebit", description="Learning from one bit per number.", version=__version__)
+    jobs = parser.add_subcommands(dest="job")
+    for job, description in _JOBS.items():
+        flags = _Parser(description=description, print_config=None)
+        flags.add_argument("--config", action="config", help="a YAML file of these options")
+        _add_table_flags(flags, job)
+        add = flags.add_argument
+        add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
+        add("--scheme", default="subtractive", choices=["subtractive", "plain"], help="of quantization")
+        add("--seed", type=int, default=0, metavar="N", help="of the dither, the split and synthetic data")
+        if job == "pack":
+            add("--out", required=True, metavar="FILE.1bit", help="the file to write")
+        else:
+            add("--out", metavar="DIR", help=f"for the results; runs/{job}-N if left out")
+            _add_run_flags(flags, job)
+        add("--overwrite", action="store_true", help="replace earlier results")
+        jobs.add_subcommand(job, flags, help=description)
+    return parser
+
+
+def _run(job: str, options: Any) -> None:
+    if job == "pack":
+        from onebit_torch.cli.packing import pack
+
+        pack(options)
+    else:
+        from onebit_torch.cli.runner import run
+
+        run(job, options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        parsed = _parser().parse_args(sys.argv[1:] if arguments is None else list(arguments))
+        _run(parsed.job, parsed[parsed.job])
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        print(f"onebit: {cause}. Check the path, its permissions and the free space.", file=sys.stderr)
+        return 1
+    except (ValueError, MemoryError) as error:
+        print("onebit:", *(str(error) or "Out of memory. Use fewer columns.").split(), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("onebit: Interrupted. Run the same command to go on.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,46 @@
+"""`onebit pack`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from onebit_torch.cli import inputs
+from onebit_torch.memory.writer import PackedWriter
+
+_EXACT_INTEGERS = 2**53
+
+
+def pack(options: Any) -> None:
+    out, quantizer = Path(options.out), inputs.quantizer(options)
+    if out.exists() and not options.overwrite:
+        raise ValueError(f"{out} exists. Choose another --out, or add --overwrite.")
+    table = inputs.open_table(options)
+    if out.exists() and out.samefile(table.path):
+        raise ValueError("--out is the input file, whose precision would be lost. Choose another.")
+    targets = inputs.named_columns(table, options.target, "--target")
+    features = inputs.feature_columns(table, options, targets)
+    # Labels must keep one type, which only the whole column can decide.
+    whole = bool(targets)
+    for labels, _ in table.rows(features + targets) if targets else ():
+        labels = labels[:, len(features) :]
+        whole = whole and bool((labels == labels.round()).all())
+        if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
+            raise ValueError("A --target has integers of 2⁵³ or more, which would be rounded. Renumber them.")
+    names, label_names = ([table.names[column] for column in part] for part in (features, targets))
+    out.parent.mkdir(parents=True, exist_ok=True)
+    rows = 0
+    with PackedWriter(out, quantizer, names=names, label_names=label_names or None) as writer:
+        for values, _ in tqdm(table.rows(features + targets), unit=" blocks", disable=None, leave=False):
+            x, y = torch.from_numpy(values).split([len(features), len(targets)], dim=1)
+            single = x.float()  # what a model expects, unless it cannot hold these values
+            if not torch.allclose(single.double(), x, rtol=1e-6, atol=1e-30):
+                raise ValueError(f"{table.path} has values beyond float32's range. Rescale them.")
+            writer.write(single, (y.long() if whole else y).squeeze(1) if targets else None)
+            rows += len(x)
+    inputs.notes_on(table, options)
+    size, entries = out.stat().st_size, rows * (len(features) + len(targets))
+    print(f"Wrote {rows:,} rows of {len(features)} columns to {out}: {size:,} bytes, ", end="")
+    print(f"{4 * entries / size:.1f} times smaller than float32.")

@@ -1,0 +1,155 @@
+"""Running a job through Lightning, on one process or under torchrun."""
+
+import io
+import json
+import logging
+import math
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext, redirect_stdout
+from importlib import import_module
+from itertools import chain, islice, repeat
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from tqdm import tqdm
+
+from onebit_torch.cli.folder import Folder, settings_of
+from onebit_torch.cli.job import Job
+from onebit_torch.lightning.module import EstimatorModule
+from onebit_torch.lightning.tracking import log
+from onebit_torch.quantize.checks import require_integer
+from onebit_torch.storage import write_bytes
+
+_CHECKPOINTS = 20
+_FEWEST_BETWEEN_CHECKPOINTS = 16
+
+
+class _Share:
+    """One rank's batches, with an empty one at the end if it has fewer than the others."""
+
+    def __init__(self, job: Job, rank: int, ranks: int) -> None:
+        self.job, self.rank, self.ranks = job, rank, ranks
+
+    def __len__(self) -> int:
+        return -(-self.job.steps // self.ranks)
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        own = islice(self.job.batches(), self.rank, None, self.ranks)
+        return islice(chain(own, repeat(())), len(self))
+
+
+class _Progress(Callback):
+    """Shows progress, draws the baseline beside each report, and saves checkpoints."""
+
+    def __init__(self, job: Job, folder: Folder, steps: int, shown: bool) -> None:
+        self.job, self.folder, self.steps, self.reported = job, folder, steps, 0
+        self.between = max(steps // _CHECKPOINTS, _FEWEST_BETWEEN_CHECKPOINTS)
+        # In a log file, a line now and then is enough.
+        pause = 0.1 if sys.stderr.isatty() else 10
+        self.bar = tqdm(total=steps, unit=" batches", mininterval=pause, disable=not shown)
+
+    def _draw_baseline(self, trainer: Trainer, module: Any) -> None:
+        if self.reported != (samples := module._tracker.logged_samples):
+            self.reported = samples
+            log(trainer, {f"error/{k}_full_precision": v for k, v in self.job.baseline.items()}, samples)
+            self.bar.set_postfix(dict(islice(module._tracker.metrics.items(), 1)), refresh=False)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
+        self._draw_baseline(trainer, module)
+        self.bar.update()
+        step = module._step
+        if step == module._done and (step % self.between == 0 or step == self.steps):
+            states = module._tracker.rank_states()
+            if trainer.is_global_zero:
+                self.folder.save(states, step)
+
+
+def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
+    module, share = EstimatorModule(job.estimator, job.errors), _Share(job, rank, ranks)
+    first_new_sample = 0
+    if not options.overwrite and (saved := folder.load()):
+        module._resumed = {"ranks": saved[0], "batches": [saved[1]] * ranks}
+        first_new_sample = sum(int(state["counts"][0]) for state in saved[0]) + 1
+        print(f"Resuming after {first_new_sample - 1:,} samples.")
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    progress = _Progress(job, folder, len(share), shown=rank == 0)
+    logger = TensorBoardLogger(folder.events, "", "", default_hp_metric=False, purge_step=first_new_sample)
+    trainer = Trainer(
+        accelerator="cuda" if options.device != "cpu" and torch.cuda.is_available() else "cpu",
+        strategy="ddp" if ranks > 1 else "auto",
+        devices=local,
+        num_nodes=ranks // local,
+        plugins=None if ranks > 1 else LightningEnvironment(),
+        max_epochs=1,
+        logger=logger,
+        callbacks=[progress],
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        log_every_n_steps=1,
+    )
+    try:
+        with progress.bar:
+            trainer.fit(module, share)
+    except SystemExit:  # how Lightning passes on Ctrl-C and SIGTERM
+        raise KeyboardInterrupt from None
+    progress._draw_baseline(trainer, module)
+    logger.finalize("success")
+    return module
+
+
+def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
+    total, metrics = module.result, module._tracker.metrics
+    errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
+    job.write(total.compute(), folder.path)
+    summary = {
+        "version": 1,
+        "file": options.file,
+        "samples": total.n_samples,
+        "bits_per_entry": total.bits_per_entry,
+        "clipped_share": total.clipped_share,
+        "error_against": job.against,
+        "error": {name: value if math.isfinite(value) else None for name, value in errors.items()},
+        "full_precision_error": job.baseline,
+        **job.notes,
+        "settings": folder.settings,
+    }
+    # Last, because it marks the run as finished.
+    write_bytes(folder.path / "summary.json", json.dumps(summary, indent=2).encode() + b"\n")
+    spent = f"{total.bits_per_entry:.3f} bits per entry"
+    print(f"{total.n_samples:,} samples at {spent}, {total.clipped_share:.1%} of them clipped.")
+    print(f"Error against {job.against}{':' if errors else '.'}")
+    for name, value in errors.items():
+        beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
+        print(f"  {name}: {value:.4g}{beside}")
+    print(f"Results are in {folder.path}. Curves: tensorboard --logdir {shlex.quote(str(folder.path))}")
+
+
+def run(name: str, options: Any) -> None:
+    rank, ranks = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
+    require_integer(options.batch_size, "--batch-size", 1)
+    if options.device == "cuda" and not torch.cuda.is_available():
+        raise ValueError("torch sees no CUDA device. Use --device cpu.")
+    if options.file is None and (options.target or options.columns or options.drop):
+        raise ValueError("--target, --columns and --drop need a FILE.")
+    folder = Folder.choose(options, settings_of(name, options, ranks))
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(library).setLevel(logging.ERROR)
+    with warnings.catch_warnings(), redirect_stdout(io.StringIO()) if rank else nullcontext():
+        # Lightning's advice is for people who write the loop, and ours is already written.
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        job = import_module(f"onebit_torch.cli.{name}").build(options)
+        if rank == 0:
+            folder.events.mkdir(parents=True, exist_ok=True)
+            if options.overwrite:
+                folder.clear()
+        module = _fit(job, folder, options, rank, ranks)
+        if rank == 0:
+            _conclude(job, module, folder, options)

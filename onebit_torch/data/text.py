@@ -1,0 +1,89 @@
+"""A text file as chunks of whole lines, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+MAX_LINE = 1 << 20  # characters
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FALLBACK = "onebit_torch.cp1252"
+_SPACE_BEFORE_QUOTE = re.compile(r'(^|[,;\t|]) +"', re.MULTILINE)
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_FALLBACK, _as_windows_text)
+
+
+def _open_bytes(path: Path) -> IO[bytes] | gzip.GzipFile:
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if compressed else path.open("rb")
+
+
+def _head(path: Path) -> bytes:
+    with _open_bytes(path) as file:
+        return file.read(4096)
+
+
+def _encoding_of(path: Path) -> str:
+    head = _head(path)
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def guessed_code_page(path: Path) -> bool:
+    """Whether the start of the file is not Unicode, and so is read as Windows-1252."""
+    try:
+        codecs.getincrementaldecoder(_encoding_of(path))().decode(_head(path))
+    except UnicodeError:
+        return True
+    return False
+
+
+def _chunk(file: IO[str], path: Path) -> str:
+    text = file.read(MAX_LINE)
+    parts, quotes, size = [text], text.count('"'), 0
+    while size <= MAX_LINE and (line := file.readline(MAX_LINE + 1)):
+        parts.append(line)
+        quotes, size = quotes + line.count('"'), size + len(line)
+        if len(parts) == 2 and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
+            raise ValueError(f"{path} has a line of over {MAX_LINE:,} characters. Save it as Parquet.")
+        if quotes % 2 == 0:  # not inside a quoted cell
+            break
+    return "".join(parts)
+
+
+def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """(number of the first line, text) for about a million characters at a time."""
+    try:
+        errors = "strict" if encoding else _FALLBACK
+        with io.TextIOWrapper(_open_bytes(path), encoding or _encoding_of(path), errors) as file:
+            line = 1
+            while text := _chunk(file, path):
+                if "\0" in text:
+                    raise ValueError(f"{path} is not a text table. Give CSV, TSV, Parquet, .npy or .1bit.")
+                text = _SPACE_BEFORE_QUOTE.sub(r'\1"', text) if ' "' in text else text
+                yield line, text.removeprefix("\ufeff").removesuffix("\x1a")
+                line += text.count("\n")
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"{path} cannot be decoded ({error}). Name its --encoding.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is a damaged gzip file ({error}). Fetch it again.") from None

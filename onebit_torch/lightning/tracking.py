@@ -1,0 +1,104 @@
+"""What the module and the callback share: counting each row once, logging, and checkpoints."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from onebit_torch.distributed.pooling import gathered, merged
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.errors import errors_against
+from onebit_torch.quantize.checks import require_integer
+from onebit_torch.quantize.keys import key_as_integer, make_key
+
+Errors = Callable[[Any], dict[str, float]]
+RankStates = list[dict[str, Tensor]]
+_GROWTH = 1.5  # of the steps between reports, which then look even on a log axis
+
+
+def log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        logger.log_metrics(metrics, step)
+
+
+def is_logging_step(trainer: Trainer) -> bool:
+    every = trainer.log_every_n_steps
+    return bool(trainer.loggers and every and trainer.global_step % every == 0)
+
+
+def repeated_rows(trainer: Trainer, batch_index: int) -> int:
+    """How many rows at the end of this batch DistributedSampler repeated to even out the ranks."""
+    loader = trainer.train_dataloader
+    batches = getattr(loader, "batch_sampler", None)
+    sampler = getattr(batches, "sampler", None) or getattr(loader, "sampler", None)
+    if not isinstance(sampler, DistributedSampler) or sampler.drop_last:
+        return 0
+    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    end = min((batch_index + 1) * getattr(batches, "batch_size", 1), len(sampler))
+    return max(end - real, 0)
+
+
+class Tracker:
+    def __init__(self, estimator: Estimator, truth: Tensor | Errors | None, every: int | None) -> None:
+        if not isinstance(estimator, Estimator):
+            raise ValueError(f"estimator must be one of onebit_torch's, not {type(estimator).__name__}.")
+        self.estimator, self.truth = estimator, truth
+        self.every = None if every is None else require_integer(every, "every", 1)
+        self.metrics: dict[str, float] = {}
+        self.logged_samples = 0
+
+    def is_due(self, step: int) -> bool:
+        if self.every:
+            return step % self.every == 0
+        return step == 1 or math.floor(math.log(step, _GROWTH)) > math.floor(math.log(step - 1, _GROWTH))
+
+    def total(self, trainer: Trainer) -> Estimator:
+        if trainer.world_size == 1:
+            return self.estimator
+        return merged(self.estimator, gathered(self.estimator.state_dict()))
+
+    def report(self, trainer: Trainer, total: Estimator, prefix: str = "") -> None:
+        """Log against the samples seen, on rank 0."""
+        if not trainer.is_global_zero or total.n_samples in (0, self.logged_samples):
+            return
+        errors = {}
+        if isinstance(self.truth, Tensor):
+            errors = errors_against(total.compute(), self.truth)
+        elif self.truth is not None:
+            errors = self.truth(total.compute())
+        self.metrics = {
+            **{f"error/{name}": value for name, value in errors.items()},
+            "bits/per_entry": total.bits_per_entry,
+            "bits/total": 8.0 * total._counts["bytes"],
+            "clipped/share": total.clipped_share,
+        }
+        self.logged_samples = total.n_samples
+        log(trainer, {prefix + name: value for name, value in self.metrics.items()}, total.n_samples)
+
+    def rank_states(self) -> RankStates:
+        return gathered(self.estimator.state_dict())
+
+    def restore(self, states: RankStates, trainer: Trainer) -> None:
+        """Each rank takes its own state. If their number has changed, rank 0 takes them all."""
+        if len(states) == trainer.world_size:
+            self.estimator.load_state_dict(states[trainer.global_rank])
+            return
+        self.estimator.load_state_dict(merged(self.estimator, states).state_dict())
+        for quantizer in self.estimator._quantizers().values():  # the old keys must not come again
+            seed = key_as_integer(make_key(int(quantizer._stream[0]), self.estimator.n_samples))
+            quantizer._stream = torch.tensor([seed, 0, 0], device="cpu")
+        if not trainer.is_global_zero:
+            self.estimator.reset()
+
+
+def ranks_are_in_step(trainer: Trainer) -> bool:
+    """Whether all ranks run equally many batches, and so can pool their sums on the way."""
+    if trainer.world_size == 1:
+        return True
+    own = torch.tensor(float(trainer.num_training_batches))
+    counts = {float(state["batches"]) for state in gathered({"batches": own})}
+    return len(counts) == 1 and math.inf not in counts

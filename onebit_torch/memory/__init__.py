@@ -1,0 +1,1 @@
+"""Compressed activations, and packed data sets."""

@@ -1,0 +1,112 @@
+"""The layout of a .1bit file. docs/formats.md is its specification."""
+
+import json
+import math
+import struct
+import zlib
+from dataclasses import asdict, dataclass, field
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from onebit_torch.storage import PathLike
+
+MAGIC = b"OB1F"
+VERSION = 1
+START = MAGIC + struct.pack("<I", VERSION)
+MAX_ROW_ENTRIES = 1 << 20
+LABEL_DTYPES = ("bool", "uint8", "int8", "int16", "int32", "float16", "float32", "int64", "float64")
+
+_MAX_INDEX_BYTES = 1 << 26
+_END = struct.Struct("<II4s")  # the index's length and checksum, and the magic again
+
+
+def damaged(path: PathLike, cause: str) -> ValueError:
+    return ValueError(f"{path} is damaged: {cause}. Restore it, or pack the data again.")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A packet of `rows` rows, followed by their labels as `label_dtype`."""
+
+    rows: int
+    packet_bytes: int
+    label_bytes: int
+    label_dtype: str | None
+    crc32: int
+
+
+@dataclass
+class Index:
+    row_shape: list[int]
+    label_shape: list[int] | None
+    label_dtype: str | None
+    names: list[str] | None
+    label_names: list[str] | None
+    chunks: list[Chunk] = field(default_factory=list)
+
+    @property
+    def offsets(self) -> list[int]:
+        sizes = (chunk.packet_bytes + chunk.label_bytes for chunk in self.chunks)
+        return list(accumulate(sizes, initial=len(START)))
+
+    def to_bytes(self) -> bytes:
+        text = json.dumps(asdict(self), separators=(",", ":")).encode()
+        if len(text) > _MAX_INDEX_BYTES:
+            raise ValueError("The data has too many chunks for one .1bit file. Split it.")
+        return text + _END.pack(len(text), zlib.crc32(text), MAGIC)
+
+
+def _are_counts(values: Any, low: int) -> bool:
+    return isinstance(values, list) and all(type(v) is int and v >= low for v in values)
+
+
+def _are_names(names: Any, shape: list[int] | None) -> bool:
+    texts = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    return names is None or (texts and shape is not None and len(names) == math.prod(shape))
+
+
+def _is_consistent(index: Index) -> bool:
+    shapes = [index.row_shape] + ([] if index.label_shape is None else [index.label_shape])
+    if not all(_are_counts(s, 1) and len(s) < 32 and math.prod(s) <= MAX_ROW_ENTRIES for s in shapes):
+        return False
+    labels = 0 if index.label_shape is None else math.prod(index.label_shape)
+    dtypes = [index.label_dtype, *(chunk.label_dtype for chunk in index.chunks)]
+    return (
+        _are_names(index.names, index.row_shape)
+        and _are_names(index.label_names, index.label_shape)
+        and all(dtype in LABEL_DTYPES if labels else dtype is None for dtype in dtypes)
+        and all(
+            _are_counts([c.rows, c.packet_bytes], 1)
+            and _are_counts([c.label_bytes, c.crc32], 0)
+            and c.rows * math.prod(index.row_shape) <= 8 * c.packet_bytes
+            and c.label_bytes == c.rows * labels * np.dtype(c.label_dtype).itemsize
+            for c in index.chunks
+        )
+    )
+
+
+def read_index(data: np.ndarray, path: PathLike) -> Index:
+    """The index of a mapped file. Every size that it claims is backed by the file's bytes."""
+    if bytes(data[:4]) != MAGIC:
+        raise ValueError(f"{path} is damaged, or is not a .1bit file. Make one with `onebit pack`.")
+    if len(data) < len(START) + _END.size:
+        raise damaged(path, "it is cut short")
+    if bytes(data[: len(START)]) != START:
+        raise ValueError(f"{path} is damaged, or has a newer format. Try upgrading onebit_torch.")
+    length, checksum, magic = _END.unpack(bytes(data[-_END.size :]))
+    start = len(data) - _END.size - length
+    if magic != MAGIC or length > _MAX_INDEX_BYTES or start < len(START):
+        raise damaged(path, "it is cut short, or its end was changed")
+    text = bytes(data[start : -_END.size])
+    if zlib.crc32(text) != checksum:
+        raise damaged(path, "the checksum of its index fails")
+    try:
+        fields = json.loads(text)
+        index = Index(**{**fields, "chunks": [Chunk(**chunk) for chunk in fields["chunks"]]})
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise damaged(path, "its index cannot be read") from None
+    if not _is_consistent(index) or index.offsets[-1] != start:
+        raise damaged(path, "its index does not match its contents")
+    return index

@@ -1,0 +1,130 @@
+"""Streaming rows into a .1bit file."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import IO, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.base import as_floats, checked_quantizer
+from onebit_torch.memory.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
+from onebit_torch.quantize.checks import require_finite
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.storage import PathLike, replacing
+
+_CHUNK_ROWS = 4096  # side information then costs 0.02 bit an entry
+_CHUNK_ENTRIES = 1 << 27
+
+
+def _narrowest(labels: np.ndarray) -> np.ndarray:
+    """The labels in the smallest type from which they come back bit for bit."""
+    with np.errstate(all="ignore"):
+        narrow = (labels.astype(dtype) for dtype in LABEL_DTYPES)
+        return next(n for n in narrow if n.astype(labels.dtype).tobytes() == labels.tobytes())
+
+
+def _as_labels(labels: Any) -> np.ndarray:
+    try:
+        tensor = torch.as_tensor(labels).detach().cpu()
+        array: np.ndarray = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+        if array.dtype.name in LABEL_DTYPES:
+            return array.copy()
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(f"labels must be numbers of one of the types {LABEL_DTYPES}. Convert them.")
+
+
+class PackedWriter:
+    """Writes rows as packets, and their labels exactly. Use it in a `with` block.
+
+    The file appears, or replaces an older one, only when the block ends without an error.
+    `names` and `label_names` name the entries of a row and of its label.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        quantizer: Quantizer | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        label_names: Sequence[str] | None = None,
+    ) -> None:
+        self._path, self._quantizer = path, checked_quantizer(quantizer, "quantizer")
+        self._names = [None if n is None else [str(name) for name in n] for n in (names, label_names)]
+        self._file: IO[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        self._index: Index | None = None
+        self._rows: list[Tensor] = []
+        self._labels: list[np.ndarray] = []
+        self._waiting = 0
+        self._exit = ExitStack()
+        self._file = self._exit.enter_context(replacing(self._path))
+        self._exit.push(self._finish)
+        self._file.write(START)
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            self._exit.__exit__(*exception)
+        finally:
+            self._file = None
+
+    def _finish(self, error: type[BaseException] | None, *details: Any) -> None:
+        if error is None:
+            if self._index is None or self._file is None:
+                raise ValueError(f"No rows were written, so {self._path} is left as it was.")
+            while self._waiting:
+                self._write_chunk(self._waiting)
+            self._file.write(self._index.to_bytes())
+
+    def _checked_index(self, x: Tensor, labels: np.ndarray | None) -> Index:
+        if not x.ndim or (labels is not None and labels.shape[:1] != x.shape[:1]):
+            raise ValueError("x must have a first dimension of rows, and labels one entry for each.")
+        label_form = (None, None) if labels is None else (list(labels.shape[1:]), labels.dtype.name)
+        index = Index(list(x.shape[1:]), label_form[0], label_form[1], self._names[0], self._names[1])
+        for shape, names in ((index.row_shape, index.names), (index.label_shape, index.label_names)):
+            if shape is not None and not 0 < math.prod(shape) <= MAX_ROW_ENTRIES:
+                raise ValueError(f"A row or label holds 1 to {MAX_ROW_ENTRIES:,} entries, not {shape}.")
+            if names is not None and (shape is None or len(names) != math.prod(shape)):
+                raise ValueError(f"There are {len(names)} names for entries of shape {shape}.")
+        forms = [(i.row_shape, i.label_shape, i.label_dtype) for i in (index, self._index or index)]
+        if forms[0] != forms[1]:
+            raise ValueError(
+                f"This batch has (row shape, label shape, label type) {forms[0]}, and earlier ones "
+                f"had {forms[1]}. Keep them the same."
+            )
+        return self._index or index
+
+    def write(self, x: Tensor, labels: Tensor | None = None) -> None:
+        """Add rows (n, ...) and their labels (n, ...). A refused batch changes nothing."""
+        if self._file is None:
+            raise ValueError("Use the writer in a block: `with PackedWriter(path) as writer:`.")
+        x, exact = as_floats(x, "x"), None if labels is None else _as_labels(labels)
+        index = self._checked_index(x, exact)
+        rows = x.reshape(len(x), math.prod(index.row_shape))
+        require_finite(rows)
+        self._index = index
+        self._rows.append(rows.clone())
+        self._labels += [] if exact is None else [exact]
+        self._waiting += len(rows)
+        while self._waiting >= (size := min(_CHUNK_ROWS, _CHUNK_ENTRIES // rows.shape[1])):
+            self._write_chunk(size)
+
+    def _write_chunk(self, count: int) -> None:
+        assert self._file is not None and self._index is not None
+        rows = torch.cat(self._rows) if len(self._rows) > 1 else self._rows[0]
+        packet = self._quantizer.encode(rows[:count]).to_bytes()
+        self._rows, self._waiting, stored, dtype = [rows[count:]], self._waiting - count, b"", None
+        if self._labels:
+            labels = np.concatenate(self._labels) if len(self._labels) > 1 else self._labels[0]
+            narrow, self._labels = _narrowest(labels[:count]), [labels[count:]]
+            stored, dtype = narrow.tobytes(), narrow.dtype.name
+        self._file.write(packet + stored)
+        # The packet ends in its own CRC, after which a running CRC is the same for every packet.
+        checksum = zlib.crc32(stored, zlib.crc32(packet[-4:]))
+        self._index.chunks.append(Chunk(count, len(packet), len(stored), dtype, checksum))
