@@ -47,7 +47,9 @@ def resnet18() -> tuple[nn.Module, Tensor]:
 
 
 def encoder() -> tuple[nn.Module, Tensor]:
-    layers = [nn.TransformerEncoderLayer(512, 8, 2048, 0.1, "gelu", batch_first=True) for _ in range(4)]
+    layers = [
+        nn.TransformerEncoderLayer(512, 8, 2048, 0.1, "gelu", batch_first=True) for _ in range(4)
+    ]
     return nn.Sequential(*layers, nn.Linear(512, 10)), torch.randn(16, 128, 512)
 
 

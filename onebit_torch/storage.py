@@ -68,7 +68,9 @@ def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
     if metadata.get("kind") != kind:
         raise ValueError(f"{path} is not a {kind} saved by onebit_torch.")
     if metadata.get("version") != str(_VERSION):
-        raise ValueError(f"{path} has format version {metadata.get('version')}. Upgrade onebit_torch.")
+        raise ValueError(
+            f"{path} has format version {metadata.get('version')}. Upgrade onebit_torch."
+        )
     if metadata.get("crc32") != _checksum(tensors, metadata.get("details", "")):
         raise ValueError(f"{path} is damaged: its checksum fails. Restore it, or make it again.")
     return tensors, json.loads(metadata["details"])

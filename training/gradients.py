@@ -59,7 +59,9 @@ def main(arguments: list[str] | None = None) -> None:
         if missing := [job for job in jobs if (ranks, *job) not in ledger]:
             on_ranks(ranks, _run_all, options, missing)
 
-    figure = Figure(figsize=(5 * len(options.ranks), 3.6 * len(options.tasks)), layout="constrained")
+    figure = Figure(
+        figsize=(5 * len(options.ranks), 3.6 * len(options.tasks)), layout="constrained"
+    )
     panels = figure.subplots(len(options.tasks), len(options.ranks), squeeze=False).flat
     print("| data | ranks | method | ratio | validation loss | against the first | accuracy |")
     print("|---" * 7 + "|")
@@ -70,7 +72,9 @@ def main(arguments: list[str] | None = None) -> None:
             points = np.mean([[(p["megabytes"], p["loss"]) for p in curve] for curve in curves], 0)
             axes.semilogx(*points.T, ".-", label=method)
             cells = summary(ends[method], ends[options.methods[0]])
-            print(f"| {task.name} | {ranks} | {method} | {ends[method][0]['ratio']:.1f} | {cells} |")
+            print(
+                f"| {task.name} | {ranks} | {method} | {ends[method][0]['ratio']:.1f} | {cells} |"
+            )
         axes.set(title=f"{task.name}, {ranks} ranks", xlabel="MB of gradients from each rank")
         axes.set_ylabel("validation loss")
         axes.legend(fontsize=7)

@@ -9,7 +9,9 @@ class CharacterTransformer(nn.Module):
         super().__init__()
         self.symbols, self.places = nn.Embedding(symbols, width), nn.Embedding(context, width)
         self.layers = nn.ModuleList(
-            nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True)
+            nn.TransformerEncoderLayer(
+                width, 4, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True
+            )
             for _ in range(layers)
         )
         self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, symbols))

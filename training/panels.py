@@ -64,7 +64,9 @@ def papers_estimator(panel: Panel, problem: Any, n: int, truncated: bool) -> Est
         return ob.Schedule(formula, constant * unit, n, problem.d)
 
     def quantizer(of: str, bits: int) -> ob.Quantizer:
-        return ob.Quantizer(bits, "plain", setting(f"{of}_scale"), setting(f"{of}_truncate"), center=0)
+        return ob.Quantizer(
+            bits, "plain", setting(f"{of}_scale"), setting(f"{of}_truncate"), center=0
+        )
 
     if panel.estimator == "covariance":
         return ob.Covariance(quantizer("x", 2), setting("threshold"))

@@ -16,7 +16,9 @@ import onebit_torch as ob
 _POWER_RANK = 4
 
 
-def _join_and_run(rank: int, ranks: int, folder: str, work: Callable[..., None], *arguments: Any) -> None:
+def _join_and_run(
+    rank: int, ranks: int, folder: str, work: Callable[..., None], *arguments: Any
+) -> None:
     torch.set_num_threads(max(multiprocessing.cpu_count() // ranks, 1))
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(minutes=5), ranks, rank)
     work(*arguments)
@@ -39,7 +41,9 @@ def attach(model: DistributedDataParallel, method: str, seed: int) -> Callable[[
         model.register_comm_hook(None, default_hooks.fp16_compress_hook)
         return lambda: 2.0
     if method == "powersgd":
-        power = powerSGD_hook.PowerSGDState(None, _POWER_RANK, start_powerSGD_iter=2, random_seed=seed)
+        power = powerSGD_hook.PowerSGDState(
+            None, _POWER_RANK, start_powerSGD_iter=2, random_seed=seed
+        )
         model.register_comm_hook(power, powerSGD_hook.powerSGD_hook)
         return lambda: float(power.compression_stats()[0]) or 1.0
     scheme, *options = method.split("+")
@@ -48,6 +52,7 @@ def attach(model: DistributedDataParallel, method: str, seed: int) -> Callable[[
         ob.Quantizer(scheme=scheme, seed=seed),
         exchange="two_stage" if "two_stage" in options else "auto",
         error_feedback="feedback" in options,
+        balance=False if "unbalanced" in options else None,
         stratify="stratify" in options,
     )
     return lambda: state.compression_ratio

@@ -45,7 +45,9 @@ def load(file: Path) -> Data:
         symbols, text = np.unique(np.fromfile(file, np.uint8), return_inverse=True)
         windows = torch.from_numpy(text).unfold(0, _CONTEXT + 1, _CONTEXT)
         x, y, held = windows[:, :-1], windows[:, 1:], min(_HELD_OUT_WINDOWS, len(windows) // 5)
-        build: Callable[[], nn.Module] = partial(CharacterTransformer, len(symbols), 64, 2, _CONTEXT)
+        build: Callable[[], nn.Module] = partial(
+            CharacterTransformer, len(symbols), 64, 2, _CONTEXT
+        )
     else:
         table = torch.from_numpy(np.loadtxt(file, np.float32, delimiter=",", skiprows=1))
         x, y, held = table[:, :-1] / table[:, :-1].max(), table[:, -1].long(), len(table) // 5

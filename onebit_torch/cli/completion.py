@@ -41,7 +41,9 @@ def _write(row_ids: list[str], col_ids: list[str], fit: CompletionFit, folder: P
     cols = torch.column_stack([fit.col_offsets, fit.right])
     outputs.write_csv(folder / "column_factors.csv", header, col_ids, cols)
     i, j = (torch.arange(min(len(ids), _SHOWN)) for ids in (row_ids, col_ids))
-    with outputs.picture(folder / "completion.png", "The first rows and columns, completed") as axes:
+    with outputs.picture(
+        folder / "completion.png", "The first rows and columns, completed"
+    ) as axes:
         outputs.heat_map(axes, fit.predict(i.unsqueeze(1), j), centred=False)
 
 
@@ -49,12 +51,16 @@ def _columns(table: Table, options: Any) -> list[int]:
     """The user, item and value columns."""
     targets = inputs.named_columns(table, options.target, "--target")[:1]
     named = inputs.named_columns(table, options.columns, "--columns")
-    free = [c for c in named or range(len(table.names)) if c not in targets and c not in table.left_out]
+    free = [
+        c for c in named or range(len(table.names)) if c not in targets and c not in table.left_out
+    ]
     if not named and len(free + targets) > 3 and table.is_index(free[0]):
         table.left_out[free.pop(0)] = "index"
     chosen = (free[:2] + targets) if targets else free[:3]
     if len(chosen) < 3:
-        raise ValueError(f"{table.path} needs columns of user, item and value. Name them with --columns.")
+        raise ValueError(
+            f"{table.path} needs columns of user, item and value. Name them with --columns."
+        )
     table.left_out.update({column: "unused" for column in free if column not in chosen})
     return chosen
 
@@ -75,7 +81,9 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
             yield torch.from_numpy(users.of(i)), torch.from_numpy(items.of(j)), packet
 
     steps = sum(1 for _ in batches())
-    estimator = MatrixCompletion((len(users), len(items)), inputs.quantizer(options), _penalty(options))
+    estimator = MatrixCompletion(
+        (len(users), len(items)), inputs.quantizer(options), _penalty(options)
+    )
     return Job(estimator, batches, steps, partial(_write, list(users), list(items)))
 
 
@@ -89,7 +97,9 @@ def _from_table(table: Table, options: Any) -> Job:
             chosen = held_out(len(values)) == held
             yield [users.of(user)[chosen], items.of(item)[chosen], values[chosen, 0]]
 
-    i, j, truth = (torch.from_numpy(np.concatenate(part)) for part in zip(*split(True), strict=True))
+    i, j, truth = (
+        torch.from_numpy(np.concatenate(part)) for part in zip(*split(True), strict=True)
+    )
     exact = ExactCompletion((len(users), len(items)), _penalty(options))
     for block in split(False):
         exact.update(*map(torch.from_numpy, block))

@@ -29,7 +29,9 @@ def build(options: Any) -> Job:
     if options.file is None:
         problem, batches, steps = synthetic(CovarianceProblem, options)
         errors = partial(errors_against, truth=problem.truth)
-        return Job(estimator, batches, steps, partial(_write, numbered(options.d)), errors, "the truth")
+        return Job(
+            estimator, batches, steps, partial(_write, numbered(options.d)), errors, "the truth"
+        )
 
     table = inputs.open_table(options)
     targets = inputs.named_columns(table, options.target, "--target")
@@ -48,7 +50,9 @@ def build(options: Any) -> Job:
         raise ValueError(f"{table.path} has values whose squares overflow. Rescale them.")
     return Job(
         estimator,
-        lambda: inputs.rebatched(([values] for values, _ in table.rows(columns)), options.batch_size),
+        lambda: inputs.rebatched(
+            ([values] for values, _ in table.rows(columns)), options.batch_size
+        ),
         steps_for(exact.rows, options),
         partial(_write, [table.names[column] for column in columns]),
         partial(errors_against, truth=sample),

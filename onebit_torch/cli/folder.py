@@ -8,7 +8,13 @@ from typing import Any
 from onebit_torch.lightning.tracking import RankStates
 from onebit_torch.storage import load_tensors, save_tensors
 
-_RESULTS = ("summary.json", "fit.safetensors", "covariance.csv", "covariance.png", "coefficients.csv")
+_RESULTS = (
+    "summary.json",
+    "fit.safetensors",
+    "covariance.csv",
+    "covariance.png",
+    "coefficients.csv",
+)
 _RESULTS += ("coefficients.png", "row_factors.csv", "column_factors.csv", "completion.png")
 _CHECKPOINT = "checkpoint.safetensors"
 _INCIDENTAL = ("file", "out", "overwrite", "config", "device")
@@ -16,7 +22,9 @@ _INCIDENTAL = ("file", "out", "overwrite", "config", "device")
 
 def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
     """All that decides the answer, with the file by its contents."""
-    given = {k: v for k, v in vars(options).items() if k not in _INCIDENTAL and not k.startswith("_")}
+    given = {
+        k: v for k, v in vars(options).items() if k not in _INCIDENTAL and not k.startswith("_")
+    }
     if options.file is not None:
         with Path(options.file).open("rb") as file:
             given["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -39,11 +47,15 @@ class Folder:
         if options.file and any(p.samefile(options.file) for p in folder._files()):
             raise ValueError(f"The results would replace {options.file}. Choose another --out.")
         if not options.overwrite and (obstacle := folder._obstacle()):
-            raise ValueError(f"{folder.path} holds {obstacle}. Choose another --out, or add --overwrite.")
+            raise ValueError(
+                f"{folder.path} holds {obstacle}. Choose another --out, or add --overwrite."
+            )
         return folder
 
     def _files(self) -> list[Path]:
-        return [self.path / name for name in (*_RESULTS, _CHECKPOINT) if (self.path / name).exists()]
+        return [
+            self.path / name for name in (*_RESULTS, _CHECKPOINT) if (self.path / name).exists()
+        ]
 
     def _obstacle(self) -> str | None:
         names = [path.name for path in self._files()]

@@ -17,14 +17,20 @@ from onebit_torch.quantize.quantizer import Quantizer
 
 
 def quantizer(options: Any, role: int = 0) -> Quantizer:
-    return Quantizer(options.bits, options.scheme, seed=key_as_integer(make_key(options.seed, role)))
+    return Quantizer(
+        options.bits, options.scheme, seed=key_as_integer(make_key(options.seed, role))
+    )
 
 
 def open_table(options: Any) -> Table:
     delimiter = "\t" if options.delimiter in ("tab", r"\t") else options.delimiter
-    if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'):
+    if delimiter is not None and (
+        len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'
+    ):
         raise ValueError(f"--delimiter must be one ASCII character or 'tab', not {delimiter!r}.")
-    table = Table(Path(options.file), Hints(delimiter, options.decimal, options.encoding, options.header))
+    table = Table(
+        Path(options.file), Hints(delimiter, options.decimal, options.encoding, options.header)
+    )
     table.left_out.update(dict.fromkeys(named_columns(table, options.drop, "--drop"), "dropped"))
     return table
 
@@ -50,7 +56,9 @@ def feature_columns(table: Table, options: Any, targets: Sequence[int]) -> list[
 
 def notes_on(table: Table, options: Any) -> dict[str, Any]:
     """Print what of the table was not used, and return it for the summary."""
-    left_out = [{"name": table.names[c], "reason": why} for c, why in sorted(table.left_out.items())]
+    left_out = [
+        {"name": table.names[c], "reason": why} for c, why in sorted(table.left_out.items())
+    ]
     if left_out:
         shown = ", ".join(f"{item['name']!r} ({item['reason']})" for item in left_out[:20])
         print(f"Left out: {shown}{', and more' * (len(left_out) > 20)}.")

@@ -19,7 +19,7 @@ _JOBS = {
 
 class _Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{' '.join(message.split())}. See `onebit --help`.")
+        raise ValueError(f"{message.rstrip('.')}. See `onebit --help`.")
 
 
 def _add_table_flags(parser: ArgumentParser, job: str) -> None:
@@ -27,7 +27,11 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
     if job == "pack":
         add("file", help="a CSV, TSV, Parquet, .npy or .1bit file")
     else:
-        add("file", nargs="?", help="a CSV, TSV, Parquet, .npy or .1bit file; without it, the paper's problem")
+        add(
+            "file",
+            nargs="?",
+            help="a CSV, TSV, Parquet, .npy or .1bit file; without it, the paper's problem",
+        )
     targets = {
         "covariance": "a column to leave out",
         "regression": "the column to predict",
@@ -45,24 +49,55 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:
     add = parser.add_argument
-    add("--batch-size", dest="batch_size", type=int, default=256, metavar="N", help="rows in a packet")
+    add(
+        "--batch-size",
+        dest="batch_size",
+        type=int,
+        default=256,
+        metavar="N",
+        help="rows in a packet",
+    )
     add("--device", default="auto", choices=["auto", "cpu", "cuda"], help="where to compute")
     tuning = "--threshold" if job == "covariance" else "--penalty"
     add(tuning, type=float | None, metavar="X", help="chosen from the data if left out")
     if job != "covariance":
-        add("--holdout", type=float, default=0.1, metavar="SHARE", help="of a file's rows, to score on")
+        add(
+            "--holdout",
+            type=float,
+            default=0.1,
+            metavar="SHARE",
+            help="of a file's rows, to score on",
+        )
     if job == "regression":
-        add("--exact-x", dest="exact_x", action="store_true", help="quantize y alone (compressed sensing)")
+        add(
+            "--exact-x",
+            dest="exact_x",
+            action="store_true",
+            help="quantize y alone (compressed sensing)",
+        )
     d, n = (100, 10_000) if job == "completion" else (1000, 2700)
     add("--d", type=int, default=d, metavar="N", help="without a file: the dimension")
     add("--n", type=int, default=n, metavar="N", help="without a file: the number of samples")
     structure = {"covariance": 3, "regression": 6, "completion": 2}[job]
-    add("--structure", type=int, default=structure, metavar="N", help="without a file: sparsity or rank")
-    add("--heavy-tailed", dest="heavy_tailed", action="store_true", help="without a file: Student's t")
+    add(
+        "--structure",
+        type=int,
+        default=structure,
+        metavar="N",
+        help="without a file: sparsity or rank",
+    )
+    add(
+        "--heavy-tailed",
+        dest="heavy_tailed",
+        action="store_true",
+        help="without a file: Student's t",
+    )
 
 
 def _parser() -> ArgumentParser:
-    parser = _Parser(prog="onebit", description="Learning from one bit per number.", version=__version__)
+    parser = _Parser(
+        prog="onebit", description="Learning from one bit per number.", version=__version__
+    )
     jobs = parser.add_subcommands(dest="job")
     for job, description in _JOBS.items():
         flags = _Parser(description=description, print_config=None)
@@ -70,8 +105,19 @@ def _parser() -> ArgumentParser:
         _add_table_flags(flags, job)
         add = flags.add_argument
         add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
-        add("--scheme", default="subtractive", choices=["subtractive", "plain"], help="of quantization")
-        add("--seed", type=int, default=0, metavar="N", help="of the dither, the split and synthetic data")
+        add(
+            "--scheme",
+            default="subtractive",
+            choices=["subtractive", "plain"],
+            help="of quantization",
+        )
+        add(
+            "--seed",
+            type=int,
+            default=0,
+            metavar="N",
+            help="of the dither, the split and synthetic data",
+        )
         if job == "pack":
             add("--out", required=True, metavar="FILE.1bit", help="the file to write")
         else:
@@ -102,10 +148,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        print(f"onebit: {cause}. Check the path, its permissions and the free space.", file=sys.stderr)
+        print(
+            f"onebit: {cause}. Check the path, its permissions and the free space.", file=sys.stderr
+        )
         return 1
     except (ValueError, MemoryError) as error:
-        print("onebit:", *(str(error) or "Out of memory. Use fewer columns.").split(), file=sys.stderr)
+        print(
+            "onebit:", *(str(error) or "Out of memory. Use fewer columns.").split(), file=sys.stderr
+        )
         return 1
     except KeyboardInterrupt:
         print("onebit: Interrupted. Run the same command to go on.", file=sys.stderr)

@@ -55,7 +55,7 @@ def heat_map(axes: Axes, matrix: Tensor, names: Sequence[str] = (), centred: boo
     corner = matrix[:_PICTURE_SIDE, :_PICTURE_SIDE].cpu()
     reach = float(corner.abs().max()) or 1.0
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if centred else {}
-    image = axes.imshow(corner, aspect="auto", **colours)  # type: ignore[arg-type]
+    image = axes.imshow(corner.numpy(), aspect="auto", **colours)  # type: ignore[arg-type]
     axes.figure.colorbar(image, ax=axes)
     if corner.shape != matrix.shape:
         axes.set_xlabel(f"the first {_PICTURE_SIDE} rows and columns")

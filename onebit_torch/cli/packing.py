@@ -28,12 +28,16 @@ def pack(options: Any) -> None:
         labels = labels[:, len(features) :]
         whole = whole and bool((labels == labels.round()).all())
         if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
-            raise ValueError("A --target has integers of 2⁵³ or more, which would be rounded. Renumber them.")
+            raise ValueError(
+                "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
+            )
     names, label_names = ([table.names[column] for column in part] for part in (features, targets))
     out.parent.mkdir(parents=True, exist_ok=True)
     rows = 0
     with PackedWriter(out, quantizer, names=names, label_names=label_names or None) as writer:
-        for values, _ in tqdm(table.rows(features + targets), unit=" blocks", disable=None, leave=False):
+        for values, _ in tqdm(
+            table.rows(features + targets), unit=" blocks", disable=None, leave=False
+        ):
             x, y = torch.from_numpy(values).split([len(features), len(targets)], dim=1)
             single = x.float()  # what a model expects, unless it cannot hold these values
             if not torch.allclose(single.double(), x, rtol=1e-6, atol=1e-30):

@@ -25,12 +25,14 @@ _BARS = 30
 
 def _write(names: list[str], fit: RegressionFit, folder: Path) -> None:
     values = torch.cat([fit.coef, fit.intercept.view(1)]).unsqueeze(1)
-    outputs.write_csv(folder / "coefficients.csv", ["column", "coefficient"], [*names, "(intercept)"], values)
+    outputs.write_csv(
+        folder / "coefficients.csv", ["column", "coefficient"], [*names, "(intercept)"], values
+    )
     replace(fit, names=names).save(folder / "fit.safetensors")
     largest = fit.coef.abs().argsort(descending=True, stable=True)[:_BARS].flip(0).tolist()
     with outputs.picture(folder / "coefficients.png", "The largest coefficients") as axes:
         labels = outputs.short(names[column] for column in largest)
-        axes.barh(range(len(largest)), fit.coef[largest].cpu(), tick_label=labels)
+        axes.barh(range(len(largest)), fit.coef[largest].tolist(), tick_label=labels)
 
 
 def _from_packets(estimator: Estimator, table: Table, source: PackedSource, options: Any) -> Job:
@@ -53,13 +55,18 @@ def _from_packets(estimator: Estimator, table: Table, source: PackedSource, opti
 def build(options: Any) -> Job:
     penalty = "auto" if options.penalty is None else options.penalty
     x, y = inputs.quantizer(options), inputs.quantizer(options, role=1)
-    estimator = CompressedSensing(y, penalty) if options.exact_x else SparseRegression(x, y, penalty)
+    estimator = (
+        CompressedSensing(y, penalty) if options.exact_x else SparseRegression(x, y, penalty)
+    )
     exact = ExactRegression(penalty)
     if options.file is None:
         problem, batches, steps = synthetic(RegressionProblem, options)
         for batch in batches():
             exact.update(*batch)
-        errors, write = partial(errors_against, truth=problem.truth), partial(_write, numbered(options.d))
+        errors, write = (
+            partial(errors_against, truth=problem.truth),
+            partial(_write, numbered(options.d)),
+        )
         return Job(estimator, batches, steps, write, errors, "the truth", errors(exact.compute()))
 
     table = inputs.open_table(options)
@@ -83,7 +90,9 @@ def build(options: Any) -> Job:
         held.update(torch.from_numpy(aside))
     return Job(
         estimator,
-        lambda: inputs.rebatched(((kept[:, :-1], kept[:, -1]) for kept, _ in split()), options.batch_size),
+        lambda: inputs.rebatched(
+            ((kept[:, :-1], kept[:, -1]) for kept, _ in split()), options.batch_size
+        ),
         steps_for(exact.n_samples, options),
         partial(_write, [table.names[column] for column in columns]),
         held.scores if held.rows else None,

@@ -58,7 +58,11 @@ class _Progress(Callback):
     def _draw_baseline(self, trainer: Trainer, module: Any) -> None:
         if self.reported != (samples := module._tracker.logged_samples):
             self.reported = samples
-            log(trainer, {f"error/{k}_full_precision": v for k, v in self.job.baseline.items()}, samples)
+            log(
+                trainer,
+                {f"error/{k}_full_precision": v for k, v in self.job.baseline.items()},
+                samples,
+            )
             self.bar.set_postfix(dict(islice(module._tracker.metrics.items(), 1)), refresh=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
@@ -80,7 +84,9 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
         print(f"Resuming after {first_new_sample - 1:,} samples.")
     local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     progress = _Progress(job, folder, len(share), shown=rank == 0)
-    logger = TensorBoardLogger(folder.events, "", "", default_hp_metric=False, purge_step=first_new_sample)
+    logger = TensorBoardLogger(
+        folder.events, "", "", default_hp_metric=False, purge_step=first_new_sample
+    )
     trainer = Trainer(
         accelerator="cuda" if options.device != "cpu" and torch.cuda.is_available() else "cpu",
         strategy="ddp" if ranks > 1 else "auto",
@@ -129,7 +135,9 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
     for name, value in errors.items():
         beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
         print(f"  {name}: {value:.4g}{beside}")
-    print(f"Results are in {folder.path}. Curves: tensorboard --logdir {shlex.quote(str(folder.path))}")
+    print(
+        f"Results are in {folder.path}. Curves: tensorboard --logdir {shlex.quote(str(folder.path))}"
+    )
 
 
 def run(name: str, options: Any) -> None:

@@ -170,7 +170,7 @@ def detect(text: str, hints: Hints) -> Dialect:
 
 
 def column_kinds(dialect: Dialect) -> list[str]:
-    """"number", "text" or "empty". A column of mostly numbers is one of numbers with bad cells."""
+    """ "number", "text" or "empty". A column of mostly numbers is one of numbers with bad cells."""
     numeric = set(_numeric_columns(dialect.rows))
     columns = zip(*(row.cells for row in dialect.rows), strict=True)
     return [

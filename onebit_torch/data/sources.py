@@ -54,7 +54,9 @@ def _batch_rows(width: int) -> int:
 class TextSource:
     def __init__(self, path: Path, hints: dialect.Hints) -> None:
         self._path, self._encoding = path, hints.encoding
-        found = dialect.detect("".join(t for _, t in islice(text.chunks(path, hints.encoding), 2)), hints)
+        found = dialect.detect(
+            "".join(t for _, t in islice(text.chunks(path, hints.encoding), 2)), hints
+        )
         self._delimiter, self._first_line = found.delimiter, found.first_line
         unnamed = numbered(len(found.rows[0].cells))
         self.names = unnamed if found.header is None else found.header
@@ -79,14 +81,19 @@ class TextSource:
 
     def batches(self, wanted: list[int]) -> Iterator[Batch]:
         labels = [str(index) for index in range(len(self.names))]
-        reading = pyarrow.csv.ReadOptions(use_threads=False, block_size=16 * text.MAX_LINE, column_names=labels)
+        reading = pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=16 * text.MAX_LINE, column_names=labels
+        )
         parsing = pyarrow.csv.ParseOptions(
             delimiter=self._delimiter,
             newlines_in_values=True,
-            invalid_row_handler=lambda row: "error" if row.text.replace(self._delimiter, "").strip() else "skip",
+            invalid_row_handler=lambda row: (
+                "error" if row.text.replace(self._delimiter, "").strip() else "skip"
+            ),
         )
         converting = pyarrow.csv.ConvertOptions(
-            column_types=dict.fromkeys(labels, pa.string()), include_columns=[labels[i] for i in wanted]
+            column_types=dict.fromkeys(labels, pa.string()),
+            include_columns=[labels[i] for i in wanted],
         )
         for line, chunk in text.chunks(self._path, self._encoding):
             if line < self._first_line:
@@ -95,10 +102,14 @@ class TextSource:
             if not chunk.strip():
                 continue
             try:
-                table = pyarrow.csv.read_csv(pa.py_buffer(chunk.encode()), reading, parsing, converting)
+                table = pyarrow.csv.read_csv(
+                    pa.py_buffer(chunk.encode()), reading, parsing, converting
+                )
             except pa.ArrowInvalid:
                 raise self._ragged(chunk, line) from None
-            yield Batch([column.combine_chunks() for column in table.columns], self._locator(chunk, line))
+            yield Batch(
+                [column.combine_chunks() for column in table.columns], self._locator(chunk, line)
+            )
 
 
 class ParquetSource:
@@ -138,7 +149,9 @@ class ArraySource:
         try:
             array: np.ndarray = np.load(self._path, mmap_mode="r", allow_pickle=False)
         except Exception as error:  # NumPy's header parser raises many kinds
-            raise ValueError(f"The .npy file is damaged, or holds objects ({error}). Save numbers.") from None
+            raise ValueError(
+                f"The .npy file is damaged, or holds objects ({error}). Save numbers."
+            ) from None
         return array
 
     def batches(self, wanted: list[int]) -> Iterator[Batch]:

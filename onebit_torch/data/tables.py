@@ -14,7 +14,9 @@ from onebit_torch.data import numbers
 from onebit_torch.data.dialect import Hints
 from onebit_torch.data.sources import Batch, open_source
 
-_INDEX_NAME = re.compile(r"|unnamed: \d+|__index_level_\d+__|index|id|row|row_?names|#", re.IGNORECASE)
+_INDEX_NAME = re.compile(
+    r"|unnamed: \d+|__index_level_\d+__|index|id|row|row_?names|#", re.IGNORECASE
+)
 _DATE_NAME = re.compile(r"date|datetime|timestamp", re.IGNORECASE)
 _SHORTEST_COUNT = 10  # rows of 0, 1, 2, ... after which a first column is taken for an index
 
@@ -35,7 +37,12 @@ def _is_text(column: pa.Array) -> bool:
 
 def as_ids(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type):  # whole numbers, read back as floats, keep their spelling
-        return pa.array(["" if v is None or v != v else str(int(v) if v.is_integer() else v) for v in column.to_pylist()])
+        return pa.array(
+            [
+                "" if v is None or v != v else str(int(v) if v.is_integer() else v)
+                for v in column.to_pylist()
+            ]
+        )
     return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(column, pa.string()), ""))
 
 
@@ -63,7 +70,9 @@ class Table:
     def find(self, name: str, flag: str) -> int:
         """The column of this name. Letter case counts only where it has to."""
         matches = [i for i, n in enumerate(self.names) if n == name]
-        matches = matches or [i for i, n in enumerate(self.names) if n.casefold() == name.strip().casefold()]
+        matches = matches or [
+            i for i, n in enumerate(self.names) if n.casefold() == name.strip().casefold()
+        ]
         if len(matches) != 1:
             problem = f"{len(matches)} columns" if matches else "no column"
             raise ValueError(
@@ -77,10 +86,16 @@ class Table:
             batch = next(self.source.batches([column]), None)
         values = np.empty(0) if batch is None else self._numbers(batch.columns)[:, 0]
         values = values[~np.isnan(values)]
-        return len(values) >= _SHORTEST_COUNT and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+        return (
+            len(values) >= _SHORTEST_COUNT
+            and values[0] in (0, 1)
+            and bool((np.diff(values) == 1).all())
+        )
 
     def is_index(self, column: int) -> bool:
-        named = _INDEX_NAME.fullmatch(self.names[column]) and (column == 0 or self.names[column] != "")
+        named = _INDEX_NAME.fullmatch(self.names[column]) and (
+            column == 0 or self.names[column] != ""
+        )
         return bool(named) or (column == 0 and len(self.names) > 1 and self._counts_rows(0))
 
     def numeric_columns(self, reserved: Sequence[int] = ()) -> list[int]:
@@ -109,7 +124,9 @@ class Table:
             cells = pa.concat_arrays([pc.fill_null(c, "") if c.null_count else c for c in columns])
             return numbers.parse(cells, self.source.decimal).reshape(len(columns), -1).T
         parsed = [
-            self._numbers([c])[:, 0] if _is_text(c) else c.cast(pa.float64(), safe=False).to_numpy(False)
+            self._numbers([c])[:, 0]
+            if _is_text(c)
+            else c.cast(pa.float64(), safe=False).to_numpy(False)
             for c in columns
         ]
         return np.stack(parsed, axis=1)
@@ -145,13 +162,17 @@ class Table:
                 if empty:
                     self._require_still_empty(batch, empty)
                 texts = [as_ids(c) for c in batch.columns[len(columns) :][: len(ids)]]
-                gaps = np.column_stack([np.isnan(values), *(pc.equal(t, "").to_numpy(False) for t in texts)])
+                gaps = np.column_stack(
+                    [np.isnan(values), *(pc.equal(t, "").to_numpy(False) for t in texts)]
+                )
                 kept = ~gaps.any(1)
                 skipped += int((~kept).sum()) - self._blank_rows(batch, gaps.all(1))
                 total += int(kept.sum())
                 yield Rows(np.ascontiguousarray(values[kept]), [t.filter(kept) for t in texts])
             if not total:
-                raise ValueError(f"no row is complete ({skipped:,} have missing values). Try --drop.")
+                raise ValueError(
+                    f"no row is complete ({skipped:,} have missing values). Try --drop."
+                )
         self.skipped_rows = skipped
 
     @staticmethod

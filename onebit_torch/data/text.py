@@ -65,7 +65,9 @@ def _chunk(file: IO[str], path: Path) -> str:
         parts.append(line)
         quotes, size = quotes + line.count('"'), size + len(line)
         if len(parts) == 2 and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
-            raise ValueError(f"{path} has a line of over {MAX_LINE:,} characters. Save it as Parquet.")
+            raise ValueError(
+                f"{path} has a line of over {MAX_LINE:,} characters. Save it as Parquet."
+            )
         if quotes % 2 == 0:  # not inside a quoted cell
             break
     return "".join(parts)
@@ -79,7 +81,9 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
             line = 1
             while text := _chunk(file, path):
                 if "\0" in text:
-                    raise ValueError(f"{path} is not a text table. Give CSV, TSV, Parquet, .npy or .1bit.")
+                    raise ValueError(
+                        f"{path} is not a text table. Give CSV, TSV, Parquet, .npy or .1bit."
+                    )
                 text = _SPACE_BEFORE_QUOTE.sub(r'\1"', text) if ' "' in text else text
                 yield line, text.removeprefix("\ufeff").removesuffix("\x1a")
                 line += text.count("\n")

@@ -40,7 +40,9 @@ class ScalarCodec:
         largest = blocks.abs().amax((0, 2))
         scale = stored_scale(largest if self.scale is None else 0 * largest + self.scale)
         subtractive = self.name == "subtractive"
-        planes, _ = encode_levels(blocks, x.new_zeros(()), scale.float(), key, self.bits, subtractive)
+        planes, _ = encode_levels(
+            blocks, x.new_zeros(()), scale.float(), key, self.bits, subtractive
+        )
         return torch.cat([scale.view(torch.uint8), planes.view(-1)])
 
     def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
@@ -48,7 +50,9 @@ class ScalarCodec:
         scale, planes = payload.split([2 * blocks, len(payload) - 2 * blocks])
         scale, planes = scale.clone().view(torch.bfloat16).float(), planes.view(self.bits, -1)
         subtractive = self.name == "subtractive"
-        values = decode_levels(planes, scale.new_zeros(()), scale, key, (1, blocks, BLOCK), subtractive)
+        values = decode_levels(
+            planes, scale.new_zeros(()), scale, key, (1, blocks, BLOCK), subtractive
+        )
         return values.view(-1)
 
 
@@ -106,7 +110,9 @@ class GradientCodec:
         first, *rest = key.tolist()
         return torch.tensor([(first + position * POSITION_STRIDE) % 2**32, *rest], device="cpu")
 
-    def encode(self, x: Tensor, pieces: list[Piece], name: tuple[int, ...], sender: int) -> list[Tensor]:
+    def encode(
+        self, x: Tensor, pieces: list[Piece], name: tuple[int, ...], sender: int
+    ) -> list[Tensor]:
         payloads = []
         for start, length, position in pieces:
             values = x.narrow(0, start, length)

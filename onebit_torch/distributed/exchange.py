@@ -37,11 +37,18 @@ class Exchange:
         self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
 
     def _average(
-        self, received: Tensor, sizes: list[int], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+        self,
+        received: Tensor,
+        sizes: list[int],
+        pieces: list[Piece],
+        name: tuple[int, ...],
+        out: Tensor,
     ) -> None:
         """Write the mean of all ranks' payloads, summed in one order, into the pieces of `out`."""
         for sender, payload in enumerate(received.view(self.ranks, sum(sizes)).unbind()):
-            decoded = self.codec.decode(list(payload.split(sizes)) if sizes else [], pieces, name, sender)
+            decoded = self.codec.decode(
+                list(payload.split(sizes)) if sizes else [], pieces, name, sender
+            )
             for piece, values in zip(pieces, decoded, strict=True):
                 target = out.narrow(0, piece.start, piece.length)
                 if sender == 0:
@@ -80,7 +87,11 @@ class Exchange:
         self._average(received, sizes, pieces, name, out)
 
     def two_stage(
-        self, payloads: list[list[Tensor]], shares: list[list[Piece]], name: tuple[int, ...], out: Tensor
+        self,
+        payloads: list[list[Tensor]],
+        shares: list[list[Piece]],
+        name: tuple[int, ...],
+        out: Tensor,
     ) -> Steps:
         """Each rank averages one share, codes that again and sends it to all: under two packets."""
         yield from self.reduce_scatter(payloads, shares[self.rank], name, out)
@@ -102,7 +113,9 @@ class Exchange:
         self.traffic.gradient_bytes += size
         self.traffic.packet_bytes += size
         # Sparse tensors are gathered; dense ones go round a ring twice.
-        self.traffic.bytes_sent += size * (self.ranks - 1) * (self.ranks if values.is_sparse else 2) // self.ranks
+        self.traffic.bytes_sent += (
+            size * (self.ranks - 1) * (self.ranks if values.is_sparse else 2) // self.ranks
+        )
         work = dist.all_reduce(values.div_(self.ranks), group=self.group, async_op=True)
         yield
         yield

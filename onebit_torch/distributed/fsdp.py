@@ -23,7 +23,12 @@ class ReduceScatter:
         return torch.empty(*size, dtype=dtype, device=device)
 
     def __call__(
-        self, output_tensor: Tensor, input_tensor: Tensor, group: Any, op: Any, async_op: bool = False
+        self,
+        output_tensor: Tensor,
+        input_tensor: Tensor,
+        group: Any,
+        op: Any,
+        async_op: bool = False,
     ) -> None:
         state, exchange = self.state, self.state._exchange
         if op not in (dist.ReduceOp.SUM, dist.ReduceOp.AVG):

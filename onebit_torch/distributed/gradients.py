@@ -17,6 +17,7 @@ from onebit_torch.distributed.hook import BucketHook
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.quantize.checks import require_integer
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.quantize.vector import BLOCK_CODECS
 
 _EXCHANGES = ("auto", "all_gather", "two_stage")
 _FEW_RANKS = 4
@@ -26,7 +27,9 @@ def _onebit_hook(state: BucketHook, bucket: dist.GradBucket) -> torch.futures.Fu
     return state.run(bucket)
 
 
-def _compressed_parameters(module: nn.Module, exact: Iterable[Tensor | str]) -> dict[str, nn.Parameter]:
+def _compressed_parameters(
+    module: nn.Module, exact: Iterable[Tensor | str]
+) -> dict[str, nn.Parameter]:
     parameters = dict(module.named_parameters())
     skipped: set[str] = set()
     for item in [exact] if isinstance(exact, str | Tensor) else exact:
@@ -37,7 +40,9 @@ def _compressed_parameters(module: nn.Module, exact: Iterable[Tensor | str]) -> 
         ]
         if not names:
             shown = repr(item) if isinstance(item, str) else "a tensor"
-            raise ValueError(f"uncompressed holds {shown}, which matches no parameter of the model.")
+            raise ValueError(
+                f"uncompressed holds {shown}, which matches no parameter of the model."
+            )
         skipped.update(names)
     return {n: p for n, p in parameters.items() if n not in skipped and not p.is_complex()}
 
@@ -66,6 +71,7 @@ def compress_gradients(
     *,
     exchange: str = "auto",
     error_feedback: bool = False,
+    balance: bool | None = None,
     warmup_steps: int = 0,
     uncompressed: Iterable[Tensor | str] = (),
     process_group: Any = None,
@@ -78,6 +84,8 @@ def compress_gradients(
         exchange: "all_gather" sends a packet to every rank. "two_stage" sends under two packets
             in all, and codes the mean once more. "auto" gathers on up to 4 ranks.
         error_feedback: add each step's coding error to the next gradient.
+        balance: scale entries by their usual size before a rotation, which keeps one float32 for
+            each. None means yes for `rotated` and `lattice` without error feedback.
         warmup_steps: how many first steps to average exactly.
         uncompressed: parameters, or patterns of their names, to average exactly.
         process_group: the ranks to average over. None means DDP's own.
@@ -94,16 +102,33 @@ def compress_gradients(
     require_integer(warmup_steps, "warmup_steps", 0)
     model = getattr(ddp_model, "_orig_mod", ddp_model)  # torch.compile's wrapper
     if isinstance(model, FSDPModule):
-        if exchange != "auto" or error_feedback or warmup_steps or uncompressed or process_group:
-            raise ValueError("FSDP2 takes only quantizer and stratify. Leave the other options out.")
+        if (
+            exchange != "auto"
+            or error_feedback
+            or balance
+            or warmup_steps
+            or uncompressed
+            or process_group
+        ):
+            raise ValueError(
+                "FSDP2 takes only quantizer and stratify. Leave the other options out."
+            )
         return _attach_to_fsdp(model, quantizer, stratify)  # type: ignore[arg-type]
     if not isinstance(model, DistributedDataParallel):
         raise ValueError("Wrap the model in DistributedDataParallel, or fully_shard it, first.")
     if getattr(model, "skip_all_reduce_unused_params", False):
         raise ValueError("Compression needs every bucket. Set skip_all_reduce_unused_params=False.")
+    rotating = quantizer.scheme in BLOCK_CODECS and quantizer.truncate is None
+    if balance and (error_feedback or not rotating):
+        raise ValueError(
+            "balance needs the rotated or lattice scheme, without truncation or feedback."
+        )
+    balance = rotating and not error_feedback if balance is None else balance
     parameters = _compressed_parameters(model.module, uncompressed)
     state = _new_state(model, quantizer, process_group or model.process_group, stratify)
-    two_stage = state._exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
-    hook = BucketHook(state, parameters, two_stage, error_feedback, warmup_steps)
+    two_stage = (
+        state._exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
+    )
+    hook = BucketHook(state, parameters, two_stage, error_feedback, balance, warmup_steps)
     model.register_comm_hook(hook, _onebit_hook)
     return state

@@ -3,6 +3,10 @@
 DDP regroups its buckets after the first step, so nothing here depends on them. Each parameter has
 a fixed position, padded to whole blocks, that decides its dither. The padding also keeps a
 gradient of zero clear of its neighbours' noise.
+
+A block's noise is spread evenly over its entries, which drowns the quiet ones. So each entry is
+first divided by the fourth root of its usual power, the scaling that leaves the least total error.
+The ranks learn that power from the averaged gradients, so they agree on it without sending it.
 """
 
 from itertools import accumulate
@@ -19,6 +23,8 @@ from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.quantize.packet import saturate
 
 _LONGEST_PIECE = 1 << 30
+_POWER_MEMORY = 0.95
+_POWER_FLOOR = 1e-3  # of the block's mean, so that a rare large entry cannot take over its block
 
 
 class Slot(NamedTuple):
@@ -30,7 +36,9 @@ class Slot(NamedTuple):
 def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
     """The part of `piece` that lies between two places in the buffer."""
     start, stop = max(start, piece.start), min(stop, piece.start + piece.length)
-    return [Piece(start, stop - start, piece.position + start - piece.start)] if start < stop else []
+    return (
+        [Piece(start, stop - start, piece.position + start - piece.start)] if start < stop else []
+    )
 
 
 def _bounds(start: int, length: int, parts: int, part: int) -> tuple[int, int]:
@@ -70,21 +78,24 @@ class BucketHook:
         parameters: dict[str, nn.Parameter],
         two_stage: bool,
         error_feedback: bool,
+        balance: bool,
         warmup_steps: int,
     ) -> None:
         self.state, self.exchange = state, state._exchange
-        self.two_stage, self.warmup_steps = two_stage, warmup_steps
+        self.two_stage, self.balance, self.warmup_steps = two_stage, balance, warmup_steps
         self.contraction = self.exchange.codec.contraction() if error_feedback else None
         sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
         slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
         self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
-        if error_feedback:
-            state._residual_sizes = {slot.name: slot.padded for slot in self.slots.values()}
+        kinds = ["residual"] * error_feedback + ["power"] * balance
+        state._memory_sizes = {
+            f"{k}.{s.name}": s.padded for k in kinds for s in self.slots.values()
+        }
         self._start_step()
 
     def _start_step(self) -> None:
         self.pending: list[tuple[Steps, torch.futures.Future[Tensor], Tensor]] = []
-        self.new_residuals: dict[str, Tensor] = {}
+        self.new_memory: dict[str, Tensor] = {}
         self.errors: list[Tensor] = []
 
     def run(self, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
@@ -107,10 +118,11 @@ class BucketHook:
 
     def end_step(self, results: list[Tensor]) -> None:
         state = self.state
-        if self.new_residuals:  # a step that the loss scaler will skip leaves no trace
-            finite = torch.stack([r.isfinite().all() for r in results if not r.is_sparse]).all()
-            for name, new in self.new_residuals.items():
-                state._residuals[name] = torch.where(finite, new, state._residuals.get(name, 0.0))
+        if self.new_memory:  # a step that the loss scaler will skip leaves no trace
+            ends = [end for r in results if not r.is_sparse and r.numel() for end in r.aminmax()]
+            finite = torch.stack(ends).isfinite().all()
+            for name, new in self.new_memory.items():
+                torch.where(finite, new, state._memory[name], out=state._memory[name])
         if self.errors:
             state._error = torch.stack(self.errors).sum(0)
         state.steps += 1
@@ -122,7 +134,9 @@ class BucketHook:
             return self.exchange.all_reduce(buffer)
         gradients = buffer.split([parameter.numel() for parameter in parameters])
         pairs = list(zip(parameters, gradients, strict=True))
-        chosen = sorted(((self.slots[id(p)], g) for p, g in pairs if id(p) in self.slots), key=lambda c: c[0])
+        chosen = sorted(
+            ((self.slots[id(p)], g) for p, g in pairs if id(p) in self.slots), key=lambda c: c[0]
+        )
         compressed = self._compressed([slot for slot, _ in chosen], [g for _, g in chosen])
         if all(coded):
             return compressed
@@ -134,34 +148,65 @@ class BucketHook:
         torch._foreach_copy_(gradients, flat.split([len(gradient) for gradient in gradients]))
 
     def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
-        exchange, codec, name = self.exchange, self.exchange.codec, (self.state._seed, self.state.steps)
+        exchange, codec, name = (
+            self.exchange,
+            self.exchange.codec,
+            (self.state._seed, self.state.steps),
+        )
         zeros, parts = gradients[0].new_zeros(BLOCK), []
         for slot, gradient in zip(slots, gradients, strict=True):
             parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]
         flat = torch.cat(parts).float()
-        by_slot = flat.split([slot.padded for slot in slots])
-        for slot, values in zip(slots, by_slot, strict=True):
-            if slot.name in self.state._residuals:
-                values += self.state._residuals[slot.name]
+        if self.contraction:
+            flat += self._recall("residual", slots, 0.0, flat)
+        power = self._recall("power", slots, 1.0, flat) if self.balance else None
+        sizes = None if power is None else power.sqrt().sqrt_()
+        if sizes is not None:
+            flat /= sizes
 
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
         payloads = [codec.encode(flat, share, name, exchange.rank) for share in shares]
         exchange.traffic.gradient_bytes += sum(g.numel() * g.element_size() for g in gradients)
-        exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
+        exchange.traffic.packet_bytes += sum(
+            len(payload) for share in payloads for payload in share
+        )
         if self.contraction or self.state.measure_error:
-            self._note_error(flat, slots, shares, payloads, name)
+            self._note_error(flat, sizes, slots, shares, payloads, name)
         if self.two_stage:
             yield from exchange.two_stage(payloads, shares, name, flat)
         else:
             yield from exchange.all_gather(payloads[0], shares[0], name, flat)
+        if power is not None and sizes is not None:
+            self._note_power(flat.mul_(sizes), power, sizes, slots)
         if self.contraction:
             flat *= self.contraction
         means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
         torch._foreach_copy_(gradients, means[::2])
 
+    def _recall(self, kind: str, slots: list[Slot], initial: float, like: Tensor) -> Tensor:
+        memory = self.state._memory
+        for slot in slots:
+            if f"{kind}.{slot.name}" not in memory:
+                memory[f"{kind}.{slot.name}"] = like.new_full((slot.padded,), initial)
+        return torch.cat([memory[f"{kind}.{slot.name}"] for slot in slots])
+
+    def _remember(self, kind: str, slots: list[Slot], values: Tensor) -> None:
+        for slot, part in zip(slots, values.split([slot.padded for slot in slots]), strict=True):
+            self.new_memory[f"{kind}.{slot.name}"] = part
+
+    def _note_power(self, mean: Tensor, power: Tensor, scratch: Tensor, slots: list[Slot]) -> None:
+        """Power is relative to the block's, so a change of loss scale does not disturb it."""
+        blocks, shares = mean.view(-1, BLOCK), scratch.view(-1, BLOCK)
+        norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
+        torch.mul(blocks, (BLOCK**0.5 / norms).nan_to_num_(0, 0), out=shares)
+        step = 1 - _POWER_MEMORY
+        power.lerp_(power.new_full((), _POWER_FLOOR), step).addcmul_(scratch, scratch, value=step)
+        self._remember("power", slots, power)
+
     def _note_error(
         self,
         flat: Tensor,
+        sizes: Tensor | None,
         slots: list[Slot],
         shares: list[list[Piece]],
         payloads: list[list[Tensor]],
@@ -172,7 +217,8 @@ class BucketHook:
             decoded = self.exchange.codec.decode(coded, share, name, self.exchange.rank)
             for piece, values in zip(share, decoded, strict=True):
                 error.narrow(0, piece.start, piece.length).sub_(values, alpha=self.contraction or 1)
+        if sizes is not None:
+            error, flat = error.mul_(sizes), flat * sizes
         self.errors.append(torch.stack([error @ error, flat @ flat]))
         if self.contraction:
-            residuals = error.split([slot.padded for slot in slots])
-            self.new_residuals.update(zip([slot.name for slot in slots], residuals, strict=True))
+            self._remember("residual", slots, error)

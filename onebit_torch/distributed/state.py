@@ -10,7 +10,6 @@ from torch import Tensor
 from onebit_torch.distributed.exchange import Exchange
 
 _VERSION = 1
-_RESIDUAL = "residual."
 
 
 class GradientState:
@@ -23,8 +22,8 @@ class GradientState:
         shared = torch.tensor(seed, device=device)
         dist.broadcast(shared, group=exchange.group, group_src=0)
         self._exchange, self._seed, self._device = exchange, int(shared), device
-        self._residuals: dict[str, Tensor] = {}
-        self._residual_sizes: dict[str, int] = {}
+        self._memory: dict[str, Tensor] = {}  # each parameter's residual and power
+        self._memory_sizes: dict[str, int] = {}
         self._error = torch.zeros(2, device=device)
         self.steps = 0
         self.measure_error = False
@@ -48,21 +47,20 @@ class GradientState:
 
     def state_dict(self) -> dict[str, Tensor]:
         counts = [_VERSION, self._seed, self.steps, *astuple(self._exchange.traffic)]
-        residuals = {_RESIDUAL + name: value.clone() for name, value in self._residuals.items()}
-        return {"counts": torch.tensor(counts, device="cpu"), **residuals}
+        memory = {name: value.clone() for name, value in self._memory.items()}
+        return {"counts": torch.tensor(counts, device="cpu"), **memory}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         counts = state.get("counts")
         if not isinstance(counts, Tensor) or counts.shape != (6,) or counts[0] != _VERSION:
             raise ValueError("This gradient state is damaged, or needs a newer onebit_torch.")
-        residuals = {k.removeprefix(_RESIDUAL): v for k, v in state.items() if k != "counts"}
-        for name, value in residuals.items():
-            if value.shape != (self._residual_sizes.get(name),):
+        memory = {name: value for name, value in state.items() if name != "counts"}
+        for name, value in memory.items():
+            if value.shape != (self._memory_sizes.get(name),):
                 raise ValueError(
-                    f"The saved error feedback for {name!r} does not fit. Use the same model, with "
-                    "error_feedback=True."
+                    f"The saved {name!r} does not fit. Use the same model and options."
                 )
-        self._residuals = {k: v.to(self._device, torch.float32, copy=True) for k, v in residuals.items()}
+        self._memory = {k: v.to(self._device, torch.float32, copy=True) for k, v in memory.items()}
         traffic = self._exchange.traffic
         _, self._seed, self.steps, *totals = counts.tolist()
         traffic.gradient_bytes, traffic.packet_bytes, traffic.bytes_sent = totals

@@ -40,7 +40,9 @@ def as_floats(values: Any, name: str) -> Tensor:
     try:
         tensor = torch.as_tensor(values).detach()
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a tensor of numbers, not {type(values).__name__}.") from error
+        raise ValueError(
+            f"{name} must be a tensor of numbers, not {type(values).__name__}."
+        ) from error
     if tensor.is_complex() or tensor.layout != torch.strided:
         raise ValueError(f"{name} must be real and dense. Convert it first.")
     return tensor if tensor.is_floating_point() else tensor.double()
@@ -145,7 +147,9 @@ class Estimator(nn.Module):
         return {"type": type(self).__name__, "decay": self.decay, **schemes}
 
     def _quantizers(self) -> dict[str, Quantizer]:
-        return {name: child for name, child in self._modules.items() if isinstance(child, Quantizer)}
+        return {
+            name: child for name, child in self._modules.items() if isinstance(child, Quantizer)
+        }
 
     def _home(self, batch: Tensor | Packet) -> torch.device:
         return self._device or float64_home(batch.device)

@@ -30,8 +30,14 @@ class ExactMoments:
         """How well `fit` predicts the last column of these rows from the others."""
         residual = torch.cat([-fit.coef.double().cpu(), torch.ones(1)])
         covariance, bias = self.covariance(0), residual @ self.sums["mean"] - float(fit.intercept)
-        error, variance = max(float(residual @ covariance @ residual + bias**2), 0), float(covariance[-1, -1])
-        return {"held_out_rmse": error**0.5, **({"held_out_r2": 1 - error / variance} if variance else {})}
+        error, variance = (
+            max(float(residual @ covariance @ residual + bias**2), 0),
+            float(covariance[-1, -1]),
+        )
+        return {
+            "held_out_rmse": error**0.5,
+            **({"held_out_r2": 1 - error / variance} if variance else {}),
+        }
 
 
 class ExactRegression(CompressedSensing):

@@ -19,6 +19,7 @@ from onebit_torch.estimators.base import (
 )
 from onebit_torch.estimators.fits import CompletionFit, as_indices, require_inside
 from onebit_torch.quantize.checks import require_integer, require_positive
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.quantize.packet import Packet, working_dtype
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm
@@ -44,7 +45,9 @@ def _coalesced(sums: State, most: int) -> State:
     slots = (cells.diff(prepend=cells.narrow(0, 0, 1)) != 0).cumsum(0)
     merged = {"cells": cells.new_zeros(most).index_copy_(0, slots, cells)}
     for name in _LOG[1:]:
-        merged[name] = sums[name].new_zeros(most).index_add_(0, slots, sums[name].index_select(0, order))
+        merged[name] = (
+            sums[name].new_zeros(most).index_add_(0, slots, sums[name].index_select(0, order))
+        )
     return merged
 
 
@@ -83,7 +86,9 @@ class MatrixCompletion(Estimator):
         self.quantizer = checked_quantizer(quantizer, "quantizer")
         self.penalty = check_tuning(penalty, "penalty")
         self.max_norm = None if max_norm is None else require_positive(max_norm, "max_norm")
-        if max_norm is not None and (isinstance(penalty, str) or height * width > 16 * _DENSE_CELLS):
+        if max_norm is not None and (
+            isinstance(penalty, str) or height * width > 16 * _DENSE_CELLS
+        ):
             raise ValueError(
                 f"max_norm needs a given penalty and at most {16 * _DENSE_CELLS:,} cells, since it "
                 "is solved on the dense matrix. Give a penalty, or leave max_norm out."
@@ -149,6 +154,7 @@ class MatrixCompletion(Estimator):
         where = cells // self.shape[1], cells % self.shape[1]
         return Cells(self.shape, *where, values, weights.float()), mean, scale, within
 
+    @exact_arithmetic()
     def compute(self) -> CompletionFit:
         """The fit so far. It starts from the last one, so calling it often is cheap."""
         self._require_data()
@@ -214,7 +220,9 @@ class MatrixCompletion(Estimator):
         cells, weights, totals, squares = (theirs[name] for name in _LOG)
         gap = theirs["origin"] - self._sums["origin"]
         moved = cells, weights, totals + gap * weights, squares + gap * (2 * totals + gap * weights)
-        log = {name: torch.cat([self._sums[name], new]) for name, new in zip(_LOG, moved, strict=True)}
+        log = {
+            name: torch.cat([self._sums[name], new]) for name, new in zip(_LOG, moved, strict=True)
+        }
         return {**self._sums, **log, "solved": torch.zeros_like(theirs["solved"])}
 
     def _options(self) -> dict[str, Any]:

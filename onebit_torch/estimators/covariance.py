@@ -19,6 +19,7 @@ from onebit_torch.estimators.base import (
     tuned,
 )
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.quantize.packet import Packet, working_dtype
 from onebit_torch.quantize.quantizer import Quantizer
 
@@ -80,6 +81,7 @@ class Covariance(Estimator):
         scatter.add_packet(self._sums, packet, self._weight, self.decay)
         self._account(rows, [packet])
 
+    @exact_arithmetic()
     def compute(self) -> Tensor:
         """The (d, d) estimate: float64 if the data was, otherwise float32."""
         self._require_data()

@@ -7,7 +7,6 @@ from onebit_torch.estimators.fits import CompletionFit, RegressionFit
 from onebit_torch.estimators.thresholds import coupled_rows
 
 
-
 def operator_norm(matrix: Tensor) -> float:
     """Of a symmetric matrix."""
     coupled = coupled_rows(matrix)
@@ -15,7 +14,9 @@ def operator_norm(matrix: Tensor) -> float:
     return float(torch.cat([values, matrix.diagonal()]).abs().max())
 
 
-def errors_against(result: Tensor | RegressionFit | CompletionFit, truth: Tensor) -> dict[str, float]:
+def errors_against(
+    result: Tensor | RegressionFit | CompletionFit, truth: Tensor
+) -> dict[str, float]:
     """The errors of what `compute()` returned."""
     if isinstance(result, RegressionFit):
         gap = result.coef - truth.to(result.coef)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.base import as_floats
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.sparse import entries_of_product
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
 
@@ -51,7 +52,9 @@ class RegressionFit(_Savable):
     def predict(self, x: Tensor) -> Tensor:
         x = as_floats(x, "x")
         if x.shape[-1:] != self.coef.shape:
-            raise ValueError(f"x must have {len(self.coef)} columns; its shape is {tuple(x.shape)}.")
+            raise ValueError(
+                f"x must have {len(self.coef)} columns; its shape is {tuple(x.shape)}."
+            )
         x = x.to(torch.promote_types(x.dtype, self.coef.dtype))
         return x @ self.coef.to(x) + self.intercept.to(x)
 
@@ -90,6 +93,7 @@ class CompletionFit(_Savable):
         padded = CompletionFit(left, right, rows, cols, self.mean)
         return padded.predict(numbered(row_ids, self.row_ids), numbered(col_ids, self.col_ids))
 
+    @exact_arithmetic()
     def dense(self) -> Tensor:
         offsets = self.mean + self.row_offsets.unsqueeze(1) + self.col_offsets
         return offsets.addmm_(self.left, self.right.T)

@@ -89,7 +89,9 @@ def refit(
         noise = (power + cols.update(rows, level, fresh=sweep == 0)) / total
         if sweep % 3 == 2:
             before, residuals = residuals, cells.residuals(*with_offsets(rows.mean, cols.mean))
-            if ((residuals - before).square() / cells.weights).sum() <= _TOLERANCE**2 * level * total:
+            if (
+                (residuals - before).square() / cells.weights
+            ).sum() <= _TOLERANCE**2 * level * total:
                 break
     return rows.mean, cols.mean, max(float(noise), _SMALLEST_NOISE)
 
@@ -115,7 +117,9 @@ def _objections(cells: Cells, residuals: Tensor, count: int) -> tuple[Tensor, Te
     return u[:, joining] * row_scale.unsqueeze(1), v[:, joining] * col_scale.unsqueeze(1)
 
 
-def _without_faded(cells: Cells, left: Tensor, right: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+def _without_faded(
+    cells: Cells, left: Tensor, right: Tensor, noise: float
+) -> tuple[Tensor, Tensor]:
     """Drop directions that explain less than one noisy observation does."""
     u, v = balanced(left[:, :-1], right[:, :-1])
     explained = (cells.degrees[0] @ u.square()) * (cells.degrees[1] @ v.square())

@@ -22,6 +22,7 @@ from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.selection import Moments, choose
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
 from onebit_torch.quantize.checks import require_finite
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.quantize.packet import Packet, working_dtype
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
@@ -67,19 +68,29 @@ class _Regression(Estimator):
         if not self._sums:
             self._sums = self._new_sums(rows_and_columns(x)[1], x.device, working_dtype(x.dtype))
 
-    def _add_response(self, y: Packet, x_shift: Tensor, x_values: Tensor, x_scale: Tensor | float) -> None:
+    def _add_response(
+        self, y: Packet, x_shift: Tensor, x_values: Tensor, x_scale: Tensor | float
+    ) -> None:
         assert y._side is not None
         unit = scatter.unit_values(y, y._layout[0]).double()
         batch = scatter.describe(y, unit.mean(0), unit.square().mean(0))
-        self._add_products(batch, unit - unit.mean(), x_shift, x_values, x_scale * y._side.scale.double())
+        self._add_products(
+            batch, unit - unit.mean(), x_shift, x_values, x_scale * y._side.scale.double()
+        )
 
     def _add_products(
-        self, y: scatter.Columns, centred: Tensor, x_shift: Tensor, x_values: Tensor, scale: Tensor | float
+        self,
+        y: scatter.Columns,
+        centred: Tensor,
+        x_shift: Tensor,
+        x_values: Tensor,
+        scale: Tensor | float,
     ) -> None:
         y_shift = scatter.add_columns(self._sums, y, len(centred), self._weight, self.decay, "y_")
         products = (centred.to(x_values.dtype) * x_values).sum(0).double() * scale
         self._sums["cross"] = self.decay * self._sums["cross"] + products + x_shift * y_shift
 
+    @exact_arithmetic()
     def compute(self) -> RegressionFit:
         """The fit so far. It starts from the last one, so calling it often is cheap."""
         self._require_data()
@@ -133,7 +144,10 @@ class _Regression(Estimator):
 
     @staticmethod
     def _new_sums(width: int, device: torch.device, dtype: torch.dtype) -> State:
-        sums = {**scatter.empty_scatter(width, device, dtype), **scatter.empty_columns(1, device, "y_")}
+        sums = {
+            **scatter.empty_scatter(width, device, dtype),
+            **scatter.empty_columns(1, device, "y_"),
+        }
         zeros = torch.zeros_like(sums["mean"])
         return {**sums, "cross": zeros, "start": zeros.new_zeros(0, width)}
 
@@ -218,13 +232,17 @@ class CompressedSensing(_Regression):
         check_finite: bool = True,
     ) -> None:
         super().__init__(y_quantizer, penalty, fit_intercept, decay, check_finite)
-        self.x_truncate = None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
+        self.x_truncate = (
+            None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
+        )
 
     def update(self, x: Tensor, y: Tensor | Packet) -> None:  # type: ignore[override]
         """Add rows x (..., d) and their responses y (...), or y's packet."""
         checked, y = self._checked_pair(x, y)
         if isinstance(checked, Packet):
-            raise ValueError("CompressedSensing needs x itself. Give its packet to SparseRegression.")
+            raise ValueError(
+                "CompressedSensing needs x itself. Give its packet to SparseRegression."
+            )
         rows, width = rows_and_columns(checked)
         if not rows:
             return

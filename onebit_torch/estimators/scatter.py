@@ -46,7 +46,9 @@ def describe(packet: Packet, mean: Tensor, mean_square: Tensor) -> Columns:
         rows = packet._layout[0]
         excess = decoded_variance - variance - noise * (1 - 1 / rows)
         # Only the part that is signal times noise counts. The rest is the noise's own square.
-        excess = torch.where(variance > 0, excess * variance / (variance + noise / 5), 0.0) * subtractive
+        excess = (
+            torch.where(variance > 0, excess * variance / (variance + noise / 5), 0.0) * subtractive
+        )
         return Columns(mean, variance.expand_as(mean), noise, excess)
     power = scale.square() * mean_square
     if subtractive:
@@ -62,10 +64,14 @@ def describe(packet: Packet, mean: Tensor, mean_square: Tensor) -> Columns:
 def unit_values(packet: Packet, rows: int, draws: int | None = None) -> Tensor:
     """The first rows of the packet, about its centre and in units of its scale."""
     width = packet._layout[1]
-    planes = packet._payload.narrow(1, 0, (rows * width + 7) // 8).narrow(0, 0, draws or packet.bits)
+    planes = packet._payload.narrow(1, 0, (rows * width + 7) // 8).narrow(
+        0, 0, draws or packet.bits
+    )
     one = planes.new_ones((), dtype=torch.float32)
     subtractive = packet.scheme == "subtractive"
-    return decode_levels(planes, 0 * one, one, packet._key, (rows, width, 1), subtractive).squeeze(2)
+    return decode_levels(planes, 0 * one, one, packet._key, (rows, width, 1), subtractive).squeeze(
+        2
+    )
 
 
 def is_papers(packet: Packet) -> bool:
@@ -105,7 +111,9 @@ def add_columns(
     return shift
 
 
-def merge_columns(sums: State, theirs: State, weight: float, other: float, prefix: str = "") -> Tensor:
+def merge_columns(
+    sums: State, theirs: State, weight: float, other: float, prefix: str = ""
+) -> Tensor:
     averages = (theirs[prefix + name] / other for name in Columns._fields[1:])
     batch = Columns(theirs[prefix + "mean"], *averages)
     return add_columns(sums, batch, other, weight, 1.0, prefix)

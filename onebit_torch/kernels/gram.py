@@ -90,5 +90,7 @@ def integer_products(left: Tensor, right: Tensor) -> Tensor:
     """left' right on the int8 matrix units, padded to the multiples of 32 that they accept."""
     rows, columns = left.shape
     padding = (0, -rows % 32, 0, -columns % 32)
-    a, b = (torch.nn.functional.pad(m.to(torch.int8).T, padding).contiguous() for m in (left, right))
+    a, b = (
+        torch.nn.functional.pad(m.to(torch.int8).T, padding).contiguous() for m in (left, right)
+    )
     return torch._int_mm(a, b.T).narrow(0, 0, columns).narrow(1, 0, columns)

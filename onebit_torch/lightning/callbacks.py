@@ -8,7 +8,14 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.lightning.tracking import Errors, RankStates, Tracker, is_logging_step, log, repeated_rows
+from onebit_torch.lightning.tracking import (
+    Errors,
+    RankStates,
+    Tracker,
+    is_logging_step,
+    log,
+    repeated_rows,
+)
 from onebit_torch.memory.activations import ActivationHandle, compress_activations
 from onebit_torch.memory.policy import ModuleChoice
 
@@ -48,7 +55,9 @@ class FeedEstimator(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         layers = dict(pl_module.named_modules())
         if self._layer not in layers:
-            raise ValueError(f"The model has no layer {self._layer!r}. Use a name from named_modules().")
+            raise ValueError(
+                f"The model has no layer {self._layer!r}. Use a name from named_modules()."
+            )
         self._hook = layers[self._layer].register_forward_hook(self._feed)
         if self._resumed:
             self._tracker.restore(self._resumed, trainer)
@@ -58,9 +67,13 @@ class FeedEstimator(Callback):
         recomputing = torch._C._current_graph_task_id() != -1
         if self._repeats is not None and not recomputing:
             values = output if isinstance(output, Tensor) else output[0]
-            self._tracker.estimator.update(values[: len(values) - self._repeats].movedim(self._dim, -1))
+            self._tracker.estimator.update(
+                values[: len(values) - self._repeats].movedim(self._dim, -1)
+            )
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
         self._repeats = repeated_rows(trainer, batch_idx)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
@@ -103,14 +116,22 @@ class CompressActivations(Callback):
         self.handle: ActivationHandle | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.handle = compress_activations(pl_module, self._bits, kinds=self._kinds, modules=self._modules)
+        self.handle = compress_activations(
+            pl_module, self._bits, kinds=self._kinds, modules=self._modules
+        )
 
-    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
+    def on_before_backward(
+        self, trainer: Trainer, pl_module: LightningModule, loss: Tensor
+    ) -> None:
         assert self.handle is not None
         if is_logging_step(trainer):
             report = self.handle.report()
             sizes = {"original_bytes": report.original_bytes, "stored_bytes": report.stored_bytes}
-            log(trainer, {f"activations/{name}": size for name, size in sizes.items()}, trainer.global_step)
+            log(
+                trainer,
+                {f"activations/{name}": size for name, size in sizes.items()},
+                trainer.global_step,
+            )
 
     def on_train_end(self, *_: Any) -> None:  # type: ignore[override]
         if self.handle is not None:

@@ -27,7 +27,11 @@ class EstimatorModule(LightningModule):
     """
 
     def __init__(
-        self, estimator: Estimator, truth: Tensor | Errors | None = None, *, every: int | None = None
+        self,
+        estimator: Estimator,
+        truth: Tensor | Errors | None = None,
+        *,
+        every: int | None = None,
     ) -> None:
         super().__init__()
         self._tracker = Tracker(estimator, truth, every)
@@ -85,7 +89,9 @@ class EstimatorModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get(_KEY, {}).get("version") != _VERSION:
-            raise ValueError("This checkpoint is not an EstimatorModule's, or needs a newer onebit_torch.")
+            raise ValueError(
+                "This checkpoint is not an EstimatorModule's, or needs a newer onebit_torch."
+            )
         self._resumed = checkpoint[_KEY]
         # Lightning would restart the loader but not its count, and so repeat the first rows and
         # drop the last. We replay the fit from its start instead, and skip what is done.

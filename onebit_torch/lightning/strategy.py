@@ -31,6 +31,7 @@ class OneBitStrategy(DDPStrategy):
         *,
         exchange: str = "auto",
         error_feedback: bool = False,
+        balance: bool | None = None,
         warmup_steps: int = 0,
         uncompressed: Iterable[str] = (),
         stratify: bool = False,
@@ -41,6 +42,7 @@ class OneBitStrategy(DDPStrategy):
             "quantizer": quantizer,
             "exchange": exchange,
             "error_feedback": error_feedback,
+            "balance": balance,
             "warmup_steps": warmup_steps,
             "uncompressed": uncompressed if isinstance(uncompressed, str) else tuple(uncompressed),
             "stratify": stratify,
@@ -65,7 +67,9 @@ class OneBitStrategy(DDPStrategy):
             metrics = {f"gradients/{name}": getattr(state, name) for name in names}
             log(module.trainer, metrics, module.trainer.global_step)
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
+    ) -> None:
         if self.state is not None and "optimizer_states" in checkpoint:
             checkpoint[_KEY] = gathered(self.state.state_dict())
         super().save_checkpoint(checkpoint, filepath, storage_options)
@@ -77,6 +81,9 @@ class OneBitStrategy(DDPStrategy):
         if len(states) == self.world_size:
             self.state.load_state_dict(states[self.global_rank])
             return
-        if len(states[0]) > 1:
-            warnings.warn("The number of ranks has changed, so error feedback restarts.", stacklevel=2)
-        self.state.load_state_dict({"counts": states[0]["counts"]})
+        shared = {k: v for k, v in states[0].items() if not k.startswith("residual.")}
+        if len(shared) < len(states[0]):
+            warnings.warn(
+                "The number of ranks has changed, so error feedback restarts.", stacklevel=2
+            )
+        self.state.load_state_dict(shared)

@@ -43,9 +43,13 @@ def repeated_rows(trainer: Trainer, batch_index: int) -> int:
 
 
 class Tracker:
-    def __init__(self, estimator: Estimator, truth: Tensor | Errors | None, every: int | None) -> None:
+    def __init__(
+        self, estimator: Estimator, truth: Tensor | Errors | None, every: int | None
+    ) -> None:
         if not isinstance(estimator, Estimator):
-            raise ValueError(f"estimator must be one of onebit_torch's, not {type(estimator).__name__}.")
+            raise ValueError(
+                f"estimator must be one of onebit_torch's, not {type(estimator).__name__}."
+            )
         self.estimator, self.truth = estimator, truth
         self.every = None if every is None else require_integer(every, "every", 1)
         self.metrics: dict[str, float] = {}
@@ -54,7 +58,9 @@ class Tracker:
     def is_due(self, step: int) -> bool:
         if self.every:
             return step % self.every == 0
-        return step == 1 or math.floor(math.log(step, _GROWTH)) > math.floor(math.log(step - 1, _GROWTH))
+        return step == 1 or math.floor(math.log(step, _GROWTH)) > math.floor(
+            math.log(step - 1, _GROWTH)
+        )
 
     def total(self, trainer: Trainer) -> Estimator:
         if trainer.world_size == 1:
@@ -77,7 +83,9 @@ class Tracker:
             "clipped/share": total.clipped_share,
         }
         self.logged_samples = total.n_samples
-        log(trainer, {prefix + name: value for name, value in self.metrics.items()}, total.n_samples)
+        log(
+            trainer, {prefix + name: value for name, value in self.metrics.items()}, total.n_samples
+        )
 
     def rank_states(self) -> RankStates:
         return gathered(self.estimator.state_dict())

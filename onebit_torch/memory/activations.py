@@ -18,7 +18,7 @@ from torch.nn.modules.module import register_module_forward_hook, register_modul
 from onebit_torch.memory import rules
 from onebit_torch.memory.policy import ModuleChoice, Policy
 from onebit_torch.memory.report import Report
-from onebit_torch.memory.stores import Layout, Quantized, Store, identity
+from onebit_torch.memory.stores import Layout, Quantized, Rounded, Store, identity
 
 _SMALLEST = 256  # entries; a packet's header would eat the gain below this
 _active: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -63,7 +63,9 @@ def _tensors_in(output: Any) -> Iterator[Tensor]:
         for item in output.values() if isinstance(output, Mapping) else output:
             yield from _tensors_in(item)
     elif hasattr(output, "__dataclass_fields__"):
-        yield from _tensors_in([getattr(output, name, None) for name in output.__dataclass_fields__])
+        yield from _tensors_in(
+            [getattr(output, name, None) for name in output.__dataclass_fields__]
+        )
 
 
 def _column_layout(tensor: Tensor, layout: Layout, columns: str) -> tuple[int, int, int]:
@@ -79,7 +81,9 @@ class ActivationHandle:
     def __init__(self, model: nn.Module, policy: Policy) -> None:
         self._model, self._policy, self._report = weakref.ref(model), policy, Report()
         self._names = weakref.WeakKeyDictionary({m: name for name, m in model.named_modules()})
-        self._packets: weakref.WeakValueDictionary[object, Quantized] = weakref.WeakValueDictionary()
+        self._packets: weakref.WeakValueDictionary[object, Quantized] = (
+            weakref.WeakValueDictionary()
+        )
         self._pass: _Pass | None = None
         # Global hooks leave the model itself untouched: copies of it, and its fast paths, are as before.
         self._hooks = [
@@ -114,7 +118,9 @@ class ActivationHandle:
             if model is None or recomputing or not torch.is_grad_enabled():
                 return
             tensors = (*model.parameters(), *model.buffers())
-            ready = (t for t in tensors if t.layout == torch.strided and not nn.parameter.is_lazy(t))
+            ready = (
+                t for t in tensors if t.layout == torch.strided and not nn.parameter.is_lazy(t)
+            )
             self._pass = _Pass({t.untyped_storage()._cdata for t in ready})
             self._report._restart(self._names[module])
         self._pass.stack.append(self._names[module])
@@ -142,7 +148,11 @@ class ActivationHandle:
         waiting = [(tensor.grad_fn, False) for tensor in _tensors_in(output)]
         while waiting:
             node, feeds_linear = waiting.pop()
-            if node is None or hasattr(node, "variable") or node._sequence_nr() < current.numbers[0]:
+            if (
+                node is None
+                or hasattr(node, "variable")
+                or node._sequence_nr() < current.numbers[0]
+            ):
                 continue
             if node in current.visited and current.visited[node] >= feeds_linear:
                 continue
@@ -156,18 +166,26 @@ class ActivationHandle:
         self, owner: str, node: Any, slot: str, raw: Any, tensor: Tensor, feeds_linear: bool
     ) -> None:
         expanded = tensor.nbytes > tensor.untyped_storage().nbytes()
-        if tensor.numel() < _SMALLEST or expanded or tensor.is_complex() or self._policy.is_exact(owner):
+        if (
+            tensor.numel() < _SMALLEST
+            or expanded
+            or tensor.is_complex()
+            or self._policy.is_exact(owner)
+        ):
             return
         layout, store, added = Layout(tensor), rules.exact_store(node, slot, tensor), 0
         if store is None:
             rule = rules.lossy_rule(node, slot, tensor, feeds_linear)
             if rule is None or (quantizer := self._policy.quantizer(owner, rule)) is None:
                 return
-            store = packet = self._packets.setdefault(identity(tensor), Quantized())
-            added = -packet.nbytes
-            if packet.bits < quantizer.bits:
-                columns = _column_layout(tensor, layout, rule.columns)
-                packet.encode(layout.flatten(tensor), columns, quantizer)
+            if rule.saturates:
+                store = Rounded(layout.flatten(tensor))
+            else:
+                store = packet = self._packets.setdefault(identity(tensor), Quantized())
+                added = -packet.nbytes
+                if packet.bits < quantizer.bits:
+                    columns = _column_layout(tensor, layout, rule.columns)
+                    packet.encode(layout.flatten(tensor), columns, quantizer)
         self._report._add(owner, identity(tensor), tensor.nbytes, added + store.nbytes)
         _install(raw, layout, store)
 

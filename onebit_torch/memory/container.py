@@ -69,7 +69,9 @@ def _are_names(names: Any, shape: list[int] | None) -> bool:
 
 def _is_consistent(index: Index) -> bool:
     shapes = [index.row_shape] + ([] if index.label_shape is None else [index.label_shape])
-    if not all(_are_counts(s, 1) and len(s) < 32 and math.prod(s) <= MAX_ROW_ENTRIES for s in shapes):
+    if not all(
+        _are_counts(s, 1) and len(s) < 32 and math.prod(s) <= MAX_ROW_ENTRIES for s in shapes
+    ):
         return False
     labels = 0 if index.label_shape is None else math.prod(index.label_shape)
     dtypes = [index.label_dtype, *(chunk.label_dtype for chunk in index.chunks)]

@@ -73,7 +73,9 @@ class PackedDataset(Dataset[Any]):
         if zlib.crc32(stored.data, zlib.crc32(self._data[end - 4 : end].data)) != chunk.crc32:
             raise damaged(self._path, f"the checksum of chunk {number} fails")
         shape = (chunk.rows, math.prod(self._index.row_shape))
-        if (packet.shape, packet._dim) != (shape, 1) or not (packet._side and packet._side.is_finite()):
+        if (packet.shape, packet._dim) != (shape, 1) or not (
+            packet._side and packet._side.is_finite()
+        ):
             raise damaged(self._path, f"chunk {number} does not match the index")
         if self._index.label_shape is None:
             return packet, None
@@ -131,20 +133,30 @@ class PackedDataset(Dataset[Any]):
     def _parts(self, number: int, rows: np.ndarray) -> list[Tensor]:
         chunk, shape = self._open(number), (len(rows), *self._index.row_shape)
         decode = select("decode_rows", torch.device("cpu"))
-        x = decode(*chunk[:4], self._index.chunks[number].rows, torch.from_numpy(rows), chunk.subtractive)
+        x = decode(
+            *chunk[:4], self._index.chunks[number].rows, torch.from_numpy(rows), chunk.subtractive
+        )
         parts = [saturate(x, chunk.dtype).view(shape)]
         if chunk.labels is not None:
             parts.append(self._labels(chunk.labels[rows]))
         if self._noise:
             bits, noise = len(chunk.planes), chunk.noise
-            noise = noise_of_draws(x - chunk.center, chunk.step * bits, bits) if noise is None else noise
+            noise = (
+                noise_of_draws(x - chunk.center, chunk.step * bits, bits)
+                if noise is None
+                else noise
+            )
             parts.append(noise.expand_as(x).reshape(shape))
         return parts
 
     def _batch(self, indices: Any) -> list[Tensor]:
         rows = np.asarray(indices).reshape(-1)
-        if rows.size and (rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)):
-            raise IndexError(f"Indices must be integers inside the {len(self):,} rows of {self._path}.")
+        if rows.size and (
+            rows.dtype.kind not in "iu" or rows.min() < -len(self) or rows.max() >= len(self)
+        ):
+            raise IndexError(
+                f"Indices must be integers inside the {len(self):,} rows of {self._path}."
+            )
         rows = rows.astype(np.int64) % len(self)
         numbers = np.searchsorted(self._starts, rows, "right") - 1
         groups = [
@@ -155,7 +167,9 @@ class PackedDataset(Dataset[Any]):
         return [torch.cat(parts)[places] for parts in zip(*groups, strict=True)]
 
     def __getitem__(self, index: Any) -> Any:
-        index = np.arange(*index.indices(len(self))) if isinstance(index, slice) else np.asarray(index)
+        index = (
+            np.arange(*index.indices(len(self))) if isinstance(index, slice) else np.asarray(index)
+        )
         parts = [part if index.ndim else part[0] for part in self._batch(index)]
         return tuple(parts) if len(parts) > 1 else parts[0]
 

@@ -19,6 +19,7 @@ class Lossy(NamedTuple):
     kind: str
     columns: str = "last"  # which dimension has side information: "last", "channels" or "rows"
     sensitive: bool = False  # backward amplifies its error, so it gets twice the bits
+    saturates: bool = False  # its slope must stay 0 at the ends, so it is rounded to a byte
 
 
 _OPERANDS = {
@@ -30,7 +31,10 @@ _OPERANDS = {
 _CHANNEL_NORMS = ("NativeBatchNorm", "NativeBatchNormLegit", "NativeBatchNormLegitNoStats")
 _CHANNEL_NORMS += ("CudnnBatchNorm", "MiopenBatchNorm", "BatchNormWithUpdate", "NativeGroupNorm")
 _SMOOTH = ("Gelu", "Silu", "Mish", "Elu", "Celu", "Hardswish")
-_ATTENTION = {name: Lossy("attention", sensitive=name in ("query", "key")) for name in ("query", "key", "value", "output")}
+_ATTENTION = {
+    name: Lossy("attention", sensitive=name in ("query", "key"))
+    for name in ("query", "key", "value", "output")
+}
 
 _LOSSY: dict[str, dict[str, Lossy]] = {
     "Convolution": {"input": Lossy("linear", "channels")},
@@ -39,7 +43,12 @@ _LOSSY: dict[str, dict[str, Lossy]] = {
     **{name: dict.fromkeys(("self", "result"), Lossy("activation")) for name in _SMOOTH},
     **{
         f"ScaledDotProduct{name}": _ATTENTION
-        for name in ("FlashAttentionForCpu", "FlashAttention", "EfficientAttention", "CudnnAttention")
+        for name in (
+            "FlashAttentionForCpu",
+            "FlashAttention",
+            "EfficientAttention",
+            "CudnnAttention",
+        )
     },
 }
 # Losses are built from these too. They are compressed only on the way into a linear layer.
@@ -47,7 +56,7 @@ _AMBIGUOUS: dict[str, dict[str, Lossy]] = {
     "Mul": dict.fromkeys(("self", "other"), Lossy("activation")),
     "Softplus": {"self": Lossy("activation")},
     "Pow": {"self": Lossy("activation", sensitive=True)},
-    **{name: {"result": Lossy("activation", sensitive=True)} for name in ("Tanh", "Sigmoid")},
+    **{name: {"result": Lossy("activation", saturates=True)} for name in ("Tanh", "Sigmoid")},
     **{name: {"result": Lossy("attention", sensitive=True)} for name in ("Softmax", "SafeSoftmax")},
 }
 _MAX_POOLS = {"MaxPool2DWithIndices": 2, "MaxPool3DWithIndices": 3}
@@ -94,7 +103,13 @@ def carries_data(start: Any) -> bool:
         elif name in _OPERANDS:  # a product of two weights is a weight
             if name == "Addmm" or None in _operand_nodes(node):
                 return True
-        elif name in _LOSSY or name in ("Embedding", "EmbeddingBag", "CheckpointFunction", "MkldnnRnnLayer", "CudnnRnn"):
+        elif name in _LOSSY or name in (
+            "Embedding",
+            "EmbeddingBag",
+            "CheckpointFunction",
+            "MkldnnRnnLayer",
+            "CudnnRnn",
+        ):
             return True
         waiting += [parent for parent, _ in node.next_functions]
     return False
@@ -143,7 +158,9 @@ def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     if name == "Hardtanh":
         low, high, values = node._saved_min_val, node._saved_max_val, flat()
         if math.isfinite(high - low):
-            return Mask(~((values <= low) | (values >= high)), dtype, (low + high) / 2, 2 * low - high)
+            return Mask(
+                ~((values <= low) | (values >= high)), dtype, (low + high) / 2, 2 * low - high
+            )
     if name in _SHAPE_ONLY and slot == "self":
         return Unread(tensor)
     if (axes := (_MAX_POOLS | _ADAPTIVE_POOLS).get(name)) and slot == "result1":

@@ -70,6 +70,18 @@ class Quantized:
         return self._packet.decode()
 
 
+class Rounded:
+    """Values in [-1, 1] as bytes. Without dither, a saturated unit keeps its slope of exactly 0."""
+
+    def __init__(self, flat: Tensor) -> None:
+        self._codes, self._dtype = (flat * 127).round_().to(torch.int8), flat.dtype
+        self._unit = flat.sum(dtype=torch.float32) * 0 + 127  # NaN if any value is
+        self.nbytes = self._codes.nbytes
+
+    def values(self) -> Tensor:
+        return self._codes.to(self._dtype).div_(self._unit)
+
+
 class Mask:
     """One exact bit an entry, read back as `on` or `off`."""
 
@@ -131,10 +143,14 @@ class WindowIndices:
         codes = torch.arange(len(self._offsets), device=indices.device).to(torch.uint8)
         table = codes.new_zeros(reach + 1).index_copy_(0, self._offsets, codes)
         relative = self._layout.flatten((indices - self._corners).clamp_(0, reach))
-        self._planes = operators.pack(table.index_select(0, relative), max(len(codes) - 1, 1).bit_length())
+        self._planes = operators.pack(
+            table.index_select(0, relative), max(len(codes) - 1, 1).bit_length()
+        )
         self.nbytes = self._planes.nbytes + self._corners.nbytes
 
     def values(self) -> Tensor:
-        flat = self._offsets.index_select(0, operators.unpack(self._planes, self._count, True).int())
+        flat = self._offsets.index_select(
+            0, operators.unpack(self._planes, self._count, True).int()
+        )
         self._layout.shaped(flat).add_(self._corners)
         return flat

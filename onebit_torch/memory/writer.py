@@ -54,7 +54,9 @@ class PackedWriter:
         label_names: Sequence[str] | None = None,
     ) -> None:
         self._path, self._quantizer = path, checked_quantizer(quantizer, "quantizer")
-        self._names = [None if n is None else [str(name) for name in n] for n in (names, label_names)]
+        self._names = [
+            None if n is None else [str(name) for name in n] for n in (names, label_names)
+        ]
         self._file: IO[bytes] | None = None
 
     def __enter__(self) -> Self:
@@ -84,12 +86,21 @@ class PackedWriter:
 
     def _checked_index(self, x: Tensor, labels: np.ndarray | None) -> Index:
         if not x.ndim or (labels is not None and labels.shape[:1] != x.shape[:1]):
-            raise ValueError("x must have a first dimension of rows, and labels one entry for each.")
+            raise ValueError(
+                "x must have a first dimension of rows, and labels one entry for each."
+            )
         label_form = (None, None) if labels is None else (list(labels.shape[1:]), labels.dtype.name)
-        index = Index(list(x.shape[1:]), label_form[0], label_form[1], self._names[0], self._names[1])
-        for shape, names in ((index.row_shape, index.names), (index.label_shape, index.label_names)):
+        index = Index(
+            list(x.shape[1:]), label_form[0], label_form[1], self._names[0], self._names[1]
+        )
+        for shape, names in (
+            (index.row_shape, index.names),
+            (index.label_shape, index.label_names),
+        ):
             if shape is not None and not 0 < math.prod(shape) <= MAX_ROW_ENTRIES:
-                raise ValueError(f"A row or label holds 1 to {MAX_ROW_ENTRIES:,} entries, not {shape}.")
+                raise ValueError(
+                    f"A row or label holds 1 to {MAX_ROW_ENTRIES:,} entries, not {shape}."
+                )
             if names is not None and (shape is None or len(names) != math.prod(shape)):
                 raise ValueError(f"There are {len(names)} names for entries of shape {shape}.")
         forms = [(i.row_shape, i.label_shape, i.label_dtype) for i in (index, self._index or index)]

@@ -1,6 +1,7 @@
-"""Where float64 state lives when a module is moved or cast."""
+"""Keeping precision when a module is moved, cast, or called under autocast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -21,3 +22,13 @@ def destination(fn: Callable[[Tensor], Tensor], device: torch.device) -> torch.d
 def follow_device(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
     """Move as a buffer would under `.to()`, but ignore `.half()` and other casts."""
     return state.to(destination(fn, state.device))
+
+
+@contextmanager
+def exact_arithmetic() -> Iterator[None]:
+    """No autocast and no autograd, whatever the caller has turned on."""
+    with torch.no_grad(), ExitStack() as stack:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield

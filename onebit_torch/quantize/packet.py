@@ -106,7 +106,9 @@ class Packet:
         return wire.write(self)
 
     @classmethod
-    def from_bytes(cls, data: bytes | bytearray | memoryview, scheme: Scheme | None = None) -> "Packet":
+    def from_bytes(
+        cls, data: bytes | bytearray | memoryview, scheme: Scheme | None = None
+    ) -> "Packet":
         """Read `to_bytes()`; damage raises ValueError. Pass `scheme` if it was one of your own."""
         return cls(**wire.read(data, scheme))
 

@@ -20,7 +20,6 @@ from onebit_torch.quantize.side import Side, automatic_side, narrowed, stored_sc
 from onebit_torch.quantize.vector import BLOCK_CODECS, Codec, Scheme, UserCodec
 
 
-
 def _is(setting: Checked | None, word: str) -> bool:
     return isinstance(setting, str) and setting == word
 
@@ -129,7 +128,11 @@ class Quantizer(KeyedModule):
 
     @staticmethod
     def _check(x: Tensor, dim: int) -> None:
-        if not isinstance(x, Tensor) or x.dtype not in wire.FLOAT_DTYPES or x.layout != torch.strided:
+        if (
+            not isinstance(x, Tensor)
+            or x.dtype not in wire.FLOAT_DTYPES
+            or x.layout != torch.strided
+        ):
             kind = f"{x.dtype} ({x.layout})" if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(
                 f"x must be a dense float tensor, not {kind}. Convert it with "

@@ -81,5 +81,7 @@ def choose_range(
     noise = scale_squared / (3 * (2**bits - 1) ** 2) if subtractive else (scale_squared - 1) / bits
     loss = (distortion / 2).square() + noise * (2 + noise) / horizon
     best = torch.where(overlap * _LARGEST_GAIN > 1, loss, torch.inf).argmin(0, keepdim=True)
-    low, high, gain, drift = (t.gather(0, best).squeeze(0).to(x.dtype) for t in (low, high, gain, drift))
+    low, high, gain, drift = (
+        t.gather(0, best).squeeze(0).to(x.dtype) for t in (low, high, gain, drift)
+    )
     return Range(-low * spread, high * spread, gain, drift * spread)

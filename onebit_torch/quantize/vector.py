@@ -87,7 +87,9 @@ class UserCodec:
         own, broken = payload.split([len(payload) - 1, 1])
         values = self.scheme.decode(own.clone(), numel, key_as_integer(key))
         if not isinstance(values, Tensor) or values.shape != (numel,):
-            raise ValueError(f"The scheme {self.name!r} must decode to a tensor of shape ({numel},).")
+            raise ValueError(
+                f"The scheme {self.name!r} must decode to a tensor of shape ({numel},)."
+            )
         return torch.where(broken.bool(), torch.nan, values.float())
 
 

@@ -50,5 +50,7 @@ def factored_nuclear(
             left, right = balanced(left, _ridge_fit(cells, by_column, left, ridge))
         sizes = left.square().sum(0)
         left, right = left[:, sizes > 1e-4 * sizes[0]], right[:, sizes > 1e-4 * sizes[0]]
-    conclude(f"Completion at rank {left.shape[1]} (max_rank={max_rank})", left, sweeps, gap, _TOLERANCE)
+    conclude(
+        f"Completion at rank {left.shape[1]} (max_rank={max_rank})", left, sweeps, gap, _TOLERANCE
+    )
     return left, right

@@ -114,7 +114,9 @@ class SquaredEntries:
         weights = torch.ones_like(values) if weights is None else require_real(weights, "weights")
         if not rows.shape == cols.shape == values.shape == weights.shape or not values.numel():
             raise ValueError("rows, cols, values and weights must have one length, above 0.")
-        if ((rows < 0) | (rows >= shape[0]) | (cols < 0) | (cols >= shape[1]) | (weights < 0)).any():
+        if (
+            (rows < 0) | (rows >= shape[0]) | (cols < 0) | (cols >= shape[1]) | (weights < 0)
+        ).any():
             raise ValueError(f"rows and cols must lie inside {shape}, and weights be ≥ 0.")
         shares = weights / weights.sum()
         self._shares = values.new_zeros(shape).index_put_((rows, cols), shares, accumulate=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Loss
 from onebit_torch.solvers.penalties import Penalty, require_bounded
 from onebit_torch.solvers.solution import (
@@ -49,7 +50,7 @@ def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> 
             require_bounded(loss, penalty, x - before, curvature)
 
 
-@torch.no_grad()
+@exact_arithmetic()
 def proximal_gradient(
     loss: Loss,
     penalty: Penalty,

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.quantize.checks import require_positive
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Loss, SquaredEntries
 from onebit_torch.solvers.penalties import Box, Nuclear, Penalty, require_bounded
 from onebit_torch.solvers.solution import (
@@ -29,7 +30,7 @@ def splitting_steps(
     return z, dual, torch.stack([(m - z).norm(), rho * (z - before).norm()])
 
 
-@torch.no_grad()
+@exact_arithmetic()
 def admm(
     loss: Loss,
     penalty: Penalty,

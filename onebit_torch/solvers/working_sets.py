@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend
@@ -79,7 +80,7 @@ def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
         raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
 
 
-@torch.no_grad()
+@exact_arithmetic()
 def lasso_path(
     Q: Tensor,
     b: Tensor,

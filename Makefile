@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
+DEVICE ?= auto
+DATA ?= data
+
+.PHONY: demo test test-triton test-gpu test-install lint bench
+
+demo: .venv/.base
+	$(BIN)/onebit covariance --config configs/covariance.yaml
+
+test: .venv/.dev
+	$(BIN)/pytest --device $(DEVICE)
+
+test-triton: .venv/.triton
+	TRITON_INTERPRET=1 $(BIN)/pytest tests/triton/test_kernels_on_triton.py --device cpu
+	$(BIN)/pytest tests/triton/test_compilation.py
+
+test-gpu: .venv/.triton
+	$(BIN)/pytest --device cuda tests tests/triton/test_kernels_on_triton.py
+
+test-install: .venv/.dev
+	$(BIN)/pytest tests/install/test_installed.py
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	env -u OPENBLAS_L2_SIZE -u OPENBLAS_CORETYPE $(BIN)/python -m benchmarks --device $(DEVICE) --data $(DATA)
+
+.venv/.base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) -e .
+	touch $@
+
+.venv/.dev: .venv/.base
+	$(INSTALL) -e '.[dev]'
+	touch $@
+
+.venv/.triton: .venv/.dev
+	$(INSTALL) triton
+	touch $@
+
+.venv/.bench: .venv/.dev
+	$(INSTALL) -e '.[bench]'
+	touch $@

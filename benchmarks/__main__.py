@@ -1,0 +1,53 @@
+"""Run benchmarks, and put each one's table between its markers in docs/benchmarks.md."""
+
+import argparse
+import re
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from benchmarks.measure import Setup
+from onebit_torch.storage import write_bytes
+
+NAMES = (
+    "accuracy",
+    "convergence",
+    "kernels",
+    "codecs",
+    "solvers",
+    "large_completion",
+    "activations",
+    "slow_link",
+    "files",
+)
+_PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES, help=f"any of {', '.join(NAMES)}")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument(
+        "--data", default="data", help="the folder of sp500.csv, diamonds.csv and movielens.csv"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(NAMES):
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    found = "cuda" if torch.cuda.is_available() else "cpu"
+    setup = Setup(
+        torch.device(found if options.device == "auto" else options.device), Path(options.data)
+    )
+    for name in options.names:
+        try:
+            text = import_module(f"benchmarks.{name}").run(setup)
+        except (FileNotFoundError, PermissionError) as error:
+            print(f"{name} was skipped, and its table is unchanged: {error}")
+            continue
+        print(f"{name}\n{text}\n", flush=True)
+        before, _, after = re.split(f"(?s)<!-- {name} -->(.*?)<!-- end -->", _PAGE.read_text())
+        write_bytes(_PAGE, f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}".encode())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Timing rivals fairly on a noisy machine, and printing tables."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+
+@dataclass(frozen=True)
+class Setup:
+    device: torch.device
+    data: Path
+
+
+def median_seconds(
+    rivals: Mapping[str, Callable[[], object]], rounds: int, warm: int = 0
+) -> dict[str, float]:
+    """The rivals take turns, so that a slow spell of the machine falls on all.
+
+    `warm` untimed calls before each timed one let the previous rival's threads stop spinning.
+    """
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    wait = torch.cuda.synchronize if torch.cuda.is_available() else lambda: None
+    for _ in range(rounds + 1):
+        for name, work in rivals.items():
+            for _ in range(warm + 1):
+                wait()
+                started = time.perf_counter()
+                work()
+                wait()
+            times[name].append(time.perf_counter() - started)
+    return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def table(header: str, rows: Iterable[Iterable[object]]) -> str:
+    lines = [f"| {header} |", "|---" * (header.count("|") + 1) + "|"]
+    return "\n".join(lines + [f"| {' | '.join(map(str, row))} |" for row in rows])
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.2f} s"
+
+
+def peak_megabytes() -> float:
+    """This process's highest resident memory. Unlike getrusage's, it starts anew after exec."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) / 1024
+
+
+def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()

@@ -1,0 +1,2 @@
+task: {file: mnist.csv, steps: 240, batch: 64}
+bits: [32, 4, 2, 1]

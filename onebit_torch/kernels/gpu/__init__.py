@@ -1,0 +1,6 @@
+"""Triton kernels with the signatures of `reference`. What is not here runs as torch operations."""
+
+from onebit_torch.kernels.gpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.gpu.scalar import decode, encode
+
+__all__ = ["decode", "decode_blocks", "encode", "encode_blocks"]

@@ -1,0 +1,47 @@
+"""The checks that every backend's kernels must pass against the reference."""
+
+import torch
+
+from onebit_torch.kernels import reference
+from onebit_torch.kernels.layout import reach
+
+KEY = (0xFEDCBA98, 0x89ABCDEF, 12345)
+SHAPES = [(0, 3, 1), (1, 1, 1), (7, 3, 1), (5, 4, 13), (33, 67, 1), (1, 2, 1500)]
+
+
+def moved(arguments, device):
+    return [a.to(device) if isinstance(a, torch.Tensor) else a for a in arguments]
+
+
+def check_scalar(backend, device, shape, dtype, bits, subtractive):
+    x = 2 * torch.randn(shape, dtype=dtype)
+    if x.numel() > 20:
+        x.view(-1)[[3, 9, 17]] = torch.tensor([torch.nan, torch.inf, -torch.inf], dtype=dtype)
+    center, scale = torch.randn(shape[1], dtype=dtype), 1 + torch.rand(shape[1], dtype=dtype)
+    arguments = x, center, reach(bits, subtractive) / scale, KEY, bits, subtractive
+    planes, counts = reference.encode(*arguments)
+    found = backend.encode(*moved(arguments, device))
+    assert torch.equal(found[0].cpu(), planes)
+    assert torch.equal(found[1].cpu(), counts)
+    arguments = planes, center, scale / 1000, KEY, shape[0], shape[2], subtractive
+    assert torch.equal(
+        backend.decode(*moved(arguments, device)).cpu(), reference.decode(*arguments)
+    )
+
+
+def check_blocks(backend, device, blocks, lattice):
+    x = torch.randn(blocks, 256)
+    if blocks > 5:
+        x[0], x[1], x[2], x[3] = 0, 1e30 * x[1], 1e-30 * x[2], torch.eye(256)[5]
+        x[4, 7], x[5, 200] = torch.inf, torch.nan
+    codes, scales = reference.encode_blocks(x, KEY, lattice)
+    found_codes, found_scales = (t.cpu() for t in backend.encode_blocks(x.to(device), KEY, lattice))
+    finite = x.isfinite().all(1)
+    assert torch.equal(found_codes[finite], codes[finite])
+    torch.testing.assert_close(found_scales[finite], scales[finite], rtol=1e-5, atol=0)
+    assert not found_scales[~finite].isfinite().any()
+    arguments = codes, scales, KEY, lattice
+    decoded = backend.decode_blocks(*moved(arguments, device)).cpu()
+    torch.testing.assert_close(
+        decoded, reference.decode_blocks(*arguments), rtol=0, atol=0, equal_nan=True
+    )

@@ -1,0 +1,161 @@
+"""Stored fixtures of every format, and seeded fuzzing of the two parsers that are ours.
+
+The fixtures are what a release wrote. Never regenerate them: add new ones for a new version.
+"""
+
+import json
+import random
+import shutil
+import struct
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+import onebit_torch as ob
+from onebit_torch.cli.main import main
+
+FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+SCHEMES = ["plain", "subtractive", "rotated", "lattice"]
+ESTIMATORS = {
+    "covariance": ob.Covariance,
+    "regression": ob.SparseRegression,
+    "sensing": ob.CompressedSensing,
+    "completion": lambda: ob.MatrixCompletion((4, 3)),
+}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return safetensors.torch.load_file(FIXTURES / "expected.safetensors")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_stored_packets_decode_as_they_did(expected, scheme):
+    packet = ob.Packet.from_bytes((FIXTURES / f"{scheme}.packet").read_bytes())
+    assert torch.equal(packet.decode(), expected[scheme])
+
+
+def test_the_stored_packed_file_opens_whole(expected):
+    data = ob.PackedDataset(FIXTURES / "rows.1bit")
+    torch.testing.assert_close(data[:], (expected["rows"], torch.arange(40) % 7), rtol=0, atol=0)
+    assert (data.names, data.label_names) == (["a", "b", "c"], ["y"])
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_stored_estimator_states_load_whole(name):
+    estimator, state = (
+        ESTIMATORS[name](),
+        safetensors.torch.load_file(FIXTURES / f"{name}.safetensors"),
+    )
+    estimator.load_state_dict(state)
+    torch.testing.assert_close(dict(estimator.state_dict()), state, rtol=0, atol=0)
+    estimator.compute()
+    assert estimator.n_samples == 40
+
+
+def test_stored_fits_predict_as_they_did(expected):
+    assert torch.equal(ob.load_fit(FIXTURES / "regression.fit").coef, expected["coef"])
+    torch.testing.assert_close(ob.load_fit(FIXTURES / "completion.fit").dense(), expected["dense"])
+
+
+def test_the_stored_checkpoint_of_the_command_resumes(tmp_path, capsys):
+    shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
+    assert main(["covariance", "--d", "9", "--n", "300", "--out", str(tmp_path)]) == 0
+    assert "Resuming after 300 samples" in capsys.readouterr().out
+    assert json.loads((tmp_path / "summary.json").read_text())["samples"] == 300
+
+
+def damaged_copies(data):
+    yield from (data[:length] for length in range(len(data)))
+    yield data + b"\0"
+    for at in range(len(data)):
+        yield data[:at] + bytes([data[at] ^ (1 << at % 8)]) + data[at + 1 :]
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_cut_or_flipped_packet_is_refused(scheme):
+    for data in damaged_copies((FIXTURES / f"{scheme}.packet").read_bytes()):
+        with pytest.raises(ValueError, match="packet"):
+            ob.Packet.from_bytes(data)
+
+
+def test_every_cut_or_flipped_packed_file_is_refused(tmp_path):
+    for number, data in enumerate(damaged_copies((FIXTURES / "rows.1bit").read_bytes())):
+        (path := tmp_path / f"{number}.1bit").write_bytes(data)
+        with pytest.raises(ValueError, match=f"{number}.1bit is damaged"):
+            ob.PackedDataset(path)[:]
+
+
+def fuzz_packets(rounds, seed=0):
+    """Mutations with a valid checksum either decode to the shape they claim, or raise ValueError."""
+    chance, accepted = random.Random(seed), 0
+    bodies = [(FIXTURES / f"{scheme}.packet").read_bytes()[:-4] for scheme in SCHEMES]
+    for _ in range(rounds):
+        body = bytearray(chance.choice(bodies))
+        for _ in range(chance.randint(1, 3)):
+            body[chance.randrange(5, 44)] = chance.choice(
+                [0, 1, 2, 3, 4, 127, 129, 132, 255, chance.randrange(256)]
+            )
+        with suppress(ValueError):
+            packet = ob.Packet.from_bytes(bytes(body) + struct.pack("<I", zlib.crc32(body)))
+            accepted += 1
+            assert packet.decode().shape == packet.shape
+    return accepted
+
+
+def fuzz_indexes(folder, rounds, seed=0):
+    chance, data, refused = random.Random(seed), (FIXTURES / "rows.1bit").read_bytes(), 0
+    start = len(data) - 12 - struct.unpack("<I", data[-12:-8])[0]
+    values = [
+        None,
+        -1,
+        0,
+        1,
+        40,
+        2**70,
+        1.5,
+        True,
+        "int8",
+        "O",
+        [],
+        [0],
+        [3],
+        [2**40],
+        ["a"],
+        {},
+        [[1]],
+    ]
+    for _ in range(rounds):
+        index = json.loads(data[start:-12])
+        for target in chance.choices([index, index["chunks"][0]], k=chance.randint(1, 2)):
+            target[chance.choice(sorted(target))] = chance.choice(values)
+        text = json.dumps(index).encode()
+        (folder / "fuzz.1bit").unlink(missing_ok=True)
+        (folder / "fuzz.1bit").write_bytes(
+            data[:start] + text + struct.pack("<II", len(text), zlib.crc32(text)) + b"OB1F"
+        )
+        try:
+            assert len(ob.PackedDataset(folder / "fuzz.1bit")[:][0]) == 40
+        except ValueError:
+            refused += 1
+    return refused
+
+
+def test_fuzzed_packets_never_crash():
+    assert 0 < fuzz_packets(3000) < 3000
+
+
+def test_fuzzed_indexes_never_crash(tmp_path):
+    assert 500 < fuzz_indexes(tmp_path, 1000) < 1000
+
+
+def test_a_damaged_fit_is_named(tmp_path):
+    data = (FIXTURES / "regression.fit").read_bytes()
+    for broken in (data[:-3], data[:-1] + bytes([data[-1] ^ 1]), b""):
+        (tmp_path / "fit").write_bytes(broken)
+        with pytest.raises(ValueError, match="damaged"):
+            ob.load_fit(tmp_path / "fit")

@@ -1,0 +1,124 @@
+import pytest
+import torch
+from torch.utils.data import DataLoader, DistributedSampler
+
+import onebit_torch as ob
+from tests.harness import CASES
+
+
+def written(path, x, labels=None, quantizer=None, size=1000):
+    with ob.PackedWriter(path, quantizer or ob.Quantizer(seed=0)) as writer:
+        for start in range(0, len(x), size):
+            writer.write(
+                x[start : start + size], None if labels is None else labels[start : start + size]
+            )
+    return path
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    return written(
+        tmp_path_factory.mktemp("packed") / "a.1bit",
+        torch.randn(9000, 3, 5, 13),
+        torch.arange(9000),
+    )
+
+
+def test_the_file_is_28_times_smaller_and_reads_as_its_packets(images):
+    data = ob.PackedDataset(images)
+    whole = torch.cat([packet.decode() for packet, _ in data.packets()]).view(9000, 3, 5, 13)
+    rows = torch.randperm(9000)[:300]
+    assert 4 * whole.numel() / images.stat().st_size >= 28
+    torch.testing.assert_close(data[rows], (whole[rows], rows), rtol=0, atol=0)
+    torch.testing.assert_close(data[-1], (whole[-1], torch.tensor(8999)), rtol=0, atol=0)
+    with pytest.raises(IndexError):
+        data[9000]
+
+
+@pytest.mark.parametrize("context", ["fork", "forkserver"])
+def test_workers_and_distributed_samplers_see_each_row_once(images, context):
+    data, seen = ob.PackedDataset(images), []
+    for rank in range(2):
+        sampler = DistributedSampler(data, 2, rank)
+        for x, labels in DataLoader(
+            data,
+            1500,
+            sampler=sampler,
+            num_workers=2 - rank,
+            multiprocessing_context=context,
+            timeout=120,
+        ):
+            assert torch.equal(x, data[labels][0])
+            seen += labels.tolist()
+    assert sorted(seen) == list(range(9000))
+
+
+@pytest.mark.parametrize(
+    "labels", [[2**62 + 1, -3], [0.1, float("nan")], [-0.0, 1.0], [True, False], [[1.5, 2], [3, 4]]]
+)
+def test_labels_are_exact(tmp_path, labels):
+    labels = torch.tensor(labels)
+    found = ob.PackedDataset(written(tmp_path / "a.1bit", torch.randn(2, 3), labels))[:][1]
+    assert found.dtype == labels.dtype and found.numpy().tobytes() == labels.numpy().tobytes()
+
+
+def test_the_file_does_not_depend_on_the_batches_written(tmp_path):
+    x = torch.randn(5000, 4)
+    assert (
+        written(tmp_path / "a", x, size=7).read_bytes()
+        == written(tmp_path / "b", x, size=5000).read_bytes()
+    )
+
+
+def test_an_interrupted_write_leaves_the_old_file_whole(tmp_path):
+    old = written(tmp_path / "a.1bit", torch.randn(10, 3)).read_bytes()
+    with pytest.raises(KeyboardInterrupt), ob.PackedWriter(tmp_path / "a.1bit") as writer:
+        writer.write(torch.randn(5000, 3))
+        raise KeyboardInterrupt
+    with pytest.raises(ValueError, match="No rows"), ob.PackedWriter(tmp_path / "a.1bit"):
+        pass
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
+
+
+def test_a_refused_batch_changes_nothing(tmp_path):
+    with ob.PackedWriter(tmp_path / "a.1bit") as writer:
+        writer.write(torch.randn(4, 3))
+        for batch in (
+            [torch.randn(4, 2)],
+            [torch.randn(4, 3) / 0],
+            [torch.randn(4, 3), torch.ones(4)],
+        ):
+            with pytest.raises(ValueError):
+                writer.write(*batch)
+    assert len(ob.PackedDataset(tmp_path / "a.1bit")) == 4
+
+
+@pytest.mark.parametrize("name", ["covariance", "regression", "completion"])
+def test_estimators_read_the_file_directly(tmp_path, name):
+    case = CASES[name]
+    batch = case.batches(n=6000, size=6000)[0]
+    parts = (batch[2], torch.stack(batch[:2], 1)) if name == "completion" else batch
+    estimator = ob.PackedDataset(written(tmp_path / "a.1bit", *parts)).feed(case.build())
+    assert estimator.n_samples == 6000 and case.error(estimator) < case.tolerance
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"scale": 3.5, "center": 0}, {"bits": 2, "scheme": "plain", "scale": 3.0, "center": 0}],
+    ids=str,
+)
+def test_sgd_finds_the_coefficients_only_with_the_corrected_loss(tmp_path, options):
+    x, truth = torch.randn(100_000, 3), torch.tensor([1.0, -2.0, 0.0])
+    data = ob.PackedDataset(
+        written(tmp_path / "a.1bit", x, x @ truth, ob.Quantizer(**options), 50_000), noise=True
+    )
+    weights = torch.zeros(2, 3, requires_grad=True)
+    for step in range(200):
+        decoded, y, noise = data[step % 20 :: 20]
+        corrected = ob.corrected_mse(decoded @ weights[0], y, weights[0], noise)
+        (slope,) = torch.autograd.grad(
+            corrected + (decoded @ weights[1] - y).square().mean(), weights
+        )
+        weights.data -= slope / (10 + step)
+    errors = (weights - truth).norm(dim=1)
+    assert errors[0] < 0.2 and errors[1] > 1

@@ -1,0 +1,40 @@
+"""Every kernel compiles for Ampere and Hopper. This needs no GPU."""
+
+import pytest
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from onebit_torch.kernels.gpu import blocks, scalar
+from onebit_torch.kernels.gpu.runtime import OPTIONS
+
+CASES = [
+    (kernel, real, {"BITS": bits, "SUBTRACTIVE": subtractive})
+    for kernel in (scalar.encode_kernel, scalar.decode_kernel)
+    for real, bits, subtractive in [("fp32", 1, True), ("fp32", 3, False), ("fp64", 8, True)]
+]
+CASES += [(blocks.encode_kernel, "fp32", {"LATTICE": lattice}) for lattice in (False, True)]
+CASES += [(blocks.decode_kernel, "fp32", {})]
+# Triton turns an integer argument that equals 1 into a constant.
+CASES += [
+    (kernel, "fp32", {"BITS": 1, "SUBTRACTIVE": True, "inner": 1, "columns": 1, "plane_bytes": 1})
+    for kernel in (scalar.encode_kernel, scalar.decode_kernel)
+]
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize(("kernel", "real", "constants"), CASES)
+def test_kernel_compiles(kernel, real, constants, capability):
+    types = dict.fromkeys(
+        ("x", "out", "centers", "factors", "steps", "points", "scales"), f"*{real}"
+    )
+    types |= {"planes": "*u8", "codes": "*u8", "counts": "*i32"} | dict.fromkeys(
+        constants, "constexpr"
+    )
+    source = ASTSource(
+        kernel, {name: types.get(name, "i32") for name in kernel.arg_names}, constants
+    )
+    compiled = triton.compile(source, GPUTarget("cuda", capability, 32), OPTIONS)
+    assert f"sm_{capability}" in compiled.asm["ptx"]
+    assert compiled.asm["cubin"]
+    assert "fma.rn" not in compiled.asm["ptx"]
