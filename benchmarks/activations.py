@@ -65,7 +65,8 @@ def _peak(step: Callable[[], None]) -> float:
 
 def _row(name: str, device: torch.device) -> list[object]:
     torch.manual_seed(0)
-    model, x = (part.to(device) for part in NETWORKS[name]())  # type: ignore[attr-defined]
+    model, x = NETWORKS[name]()
+    model, x = model.to(device), x.to(device)
     steps = {method: partial(_step, model, x, method) for method in _METHODS}
     times = median_seconds(steps, 5)
     held = {method: _held_bytes(partial(_forward, model, x, method), device) for method in _METHODS}
@@ -78,5 +79,7 @@ def _row(name: str, device: torch.device) -> list[object]:
 
 
 def run(setup: Setup) -> str:
-    header = "model | exact: held, step | compressed | checkpointed | process's peak in MB, in that order"
+    header = (
+        "model | exact: held, step | compressed | checkpointed | process's peak in MB, for each"
+    )
     return table(header, [_row(name, setup.device) for name in NETWORKS])

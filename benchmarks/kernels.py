@@ -1,5 +1,6 @@
 """Encoding beside a copy, and the Gram update beside a float32 product."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -11,7 +12,7 @@ from benchmarks.measure import Setup, median_seconds, milliseconds, table
 def _rows(device: torch.device, count: int) -> list[list[object]]:
     x = torch.randn(count, 2048, device=device)
     target, array, rounds = torch.empty_like(x), x.cpu().numpy(), 21 if count > 1000 else 101
-    encoders = {
+    encoders: dict[str, Callable[[], object]] = {
         "copy": lambda: target.copy_(x),
         "encode, fixed scale": partial(ob.Quantizer(scale=2.0, center=0).encode, x),
         "encode, automatic scale": partial(ob.Quantizer().encode, x),

@@ -35,5 +35,5 @@ def _complete(device: torch.device) -> list[object]:
 
 
 def run(setup: Setup) -> str:
-    header = "rank | rank found | relative error on new entries | time | process's peak | the dense matrix"
+    header = "rank | rank found | error on new entries | time | process's peak | dense matrix"
     return table(header, [in_new_process(_complete, setup.device)])

@@ -1,6 +1,7 @@
 """The models on which activation compression is measured, each with a batch."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -41,7 +42,7 @@ def convolution_stack() -> tuple[nn.Module, Tensor]:
 def resnet18() -> tuple[nn.Module, Tensor]:
     stem = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64), nn.ReLU(inplace=True)
     widths = [64, 64, 64, 128, 128, 256, 256, 512, 512]
-    blocks = [Residual(a, b, b // a) for a, b in zip(widths[:-1], widths[1:], strict=True)]
+    blocks = [Residual(a, b, b // a) for a, b in pairwise(widths)]
     model = nn.Sequential(nn.Sequential(*stem, nn.MaxPool2d(3, 2, 1)), *blocks, _head(512, 1000))
     return model, torch.randn(16, 3, 224, 224)
 

@@ -61,7 +61,7 @@ def ratio(report):
         nn.MaxPool2d(2),
         nn.MaxPool2d(3, 2, 1, ceil_mode=True),
         nn.MaxPool2d((2, 3), 1, dilation=2),
-        nn.MaxPool3d(2),
+        nn.Sequential(nn.Unflatten(1, (2, 3)), nn.MaxPool3d(2)),
         nn.AdaptiveMaxPool2d(5),
         nn.Sequential(nn.AvgPool2d(2), nn.AdaptiveAvgPool2d(3), nn.ReLU()),
         nn.Sequential(nn.Flatten(2), nn.MaxPool1d(4)),

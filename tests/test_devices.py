@@ -1,4 +1,4 @@
-"""Without a GPU, the meta device shows host synchronisation, and fake tensors show mixed devices."""
+"""Without a GPU, the meta device and fake tensors show host waits and mixed devices."""
 
 from unittest import mock
 

@@ -14,9 +14,12 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
+from lightning import Trainer
+from torch.nn.parallel import DistributedDataParallel
 
 import onebit_torch as ob
 from onebit_torch.cli.main import main
+from tests.ranks import on_ranks
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
 SCHEMES = ["plain", "subtractive", "rotated", "lattice"]
@@ -91,7 +94,7 @@ def test_every_cut_or_flipped_packed_file_is_refused(tmp_path):
 
 
 def fuzz_packets(rounds, seed=0):
-    """Mutations with a valid checksum either decode to the shape they claim, or raise ValueError."""
+    """Mutations with a valid checksum decode to the shape they claim, or raise ValueError."""
     chance, accepted = random.Random(seed), 0
     bodies = [(FIXTURES / f"{scheme}.packet").read_bytes()[:-4] for scheme in SCHEMES]
     for _ in range(rounds):
@@ -159,3 +162,29 @@ def test_a_damaged_fit_is_named(tmp_path):
         (tmp_path / "fit").write_bytes(broken)
         with pytest.raises(ValueError, match="damaged"):
             ob.load_fit(tmp_path / "fit")
+
+
+def restore_gradient_state(rank):
+    state = ob.distributed.compress_gradients(DistributedDataParallel(torch.nn.Linear(3, 2)))
+    stored = safetensors.torch.load_file(FIXTURES / "gradients.safetensors")
+    state.load_state_dict(stored)
+    torch.testing.assert_close(state.state_dict(), stored, rtol=0, atol=0)
+    assert state.steps == 2
+
+
+def test_the_stored_gradient_state_loads_whole():
+    on_ranks(1, restore_gradient_state)
+
+
+def test_the_entries_of_lightning_checkpoints_load():
+    ranks = [safetensors.torch.load_file(FIXTURES / "covariance.safetensors")]
+    module, feed = (
+        ob.lightning.EstimatorModule(ob.Covariance()),
+        ob.lightning.FeedEstimator(ob.Covariance(), ""),
+    )
+    module.trainer = Trainer(accelerator="cpu", logger=False)
+    module.on_load_checkpoint({"onebit_estimator": {"version": 1, "ranks": ranks, "batches": [1]}})
+    module.on_train_start()
+    feed.load_state_dict({"version": 1, "ranks": ranks})
+    feed.on_train_start(module.trainer, module)
+    assert module.estimator.n_samples == feed.result.n_samples == 40

@@ -43,9 +43,7 @@ def main(arguments: list[str] | None = None) -> None:
     print("|---" * 5 + "|")
     for task, bits in product(options.tasks, settings):
         runs, exact = ([ledger[task, b, seed] for seed in seeds] for b in (bits, None))
-        print(
-            f"| {task.name} | {'{}, {}'.format(*bits) if bits else 'exact'} | {summary(runs, exact)} |"
-        )
+        print(f"| {task.name} | {bits or 'exact'} | {summary(runs, exact)} |")
 
 
 if __name__ == "__main__":

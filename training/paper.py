@@ -38,7 +38,7 @@ def _run_missing(options: Options, ledger: Ledger) -> None:
         for job in tqdm(missing, disable=None):
             ledger[job] = run_curve(*job)
         return
-    # Keeps glibc from returning each d × d temporary to the system: page faults cost more than sums.
+    # Keeps glibc from returning each d × d temporary to the system: page faults are slow.
     os.environ.update(MALLOC_MMAP_MAX_="0", MALLOC_TRIM_THRESHOLD_=str(2**31))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.workers, context, torch.set_num_threads, (1,)) as pool:

@@ -19,7 +19,7 @@ _HELD_OUT_WINDOWS = 512
 
 @dataclass(frozen=True)
 class Task:
-    """A .txt file trains the character transformer. A CSV of pixels, then a label, the classifier."""
+    """A .txt file trains the transformer. A CSV of pixels, then a label, trains the classifier."""
 
     file: str
     steps: int
@@ -97,6 +97,6 @@ def summary(results: list[dict[str, float]], baseline: list[dict[str, float]]) -
         np.array([[run["loss"], run["accuracy"]] for run in runs]).T for runs in (results, baseline)
     )
     return (
-        f"{loss.mean():.3f} ± {loss.std():.3f} | {100 * (loss.mean() / base_loss.mean() - 1):+.1f}% | "
+        f"{loss.mean():.3f} ± {loss.std():.3f} | {loss.mean() / base_loss.mean() - 1:+.1%} | "
         f"{accuracy.mean():.1f} ({accuracy.mean() - base_accuracy.mean():+.1f})"
     )

@@ -14,8 +14,11 @@ _RESULTS = (
     "covariance.csv",
     "covariance.png",
     "coefficients.csv",
+    "coefficients.png",
+    "row_factors.csv",
+    "column_factors.csv",
+    "completion.png",
 )
-_RESULTS += ("coefficients.png", "row_factors.csv", "column_factors.csv", "completion.png")
 _CHECKPOINT = "checkpoint.safetensors"
 _INCIDENTAL = ("file", "out", "overwrite", "config", "device")
 

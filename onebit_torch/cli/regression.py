@@ -40,7 +40,7 @@ def _from_packets(estimator: Estimator, table: Table, source: PackedSource, opti
     target = width if options.target is None else table.find(str(options.target), "--target")
     if options.exact_x or not source.labels or target < width:
         raise ValueError(
-            f"{table.path} has only quantized x, and exact labels {source.labels}. Pack it with the "
+            f"{table.path} has quantized x, and the labels {source.labels}. Pack it with the "
             "--target to predict, and leave --exact-x out."
         )
 

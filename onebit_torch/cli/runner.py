@@ -65,7 +65,7 @@ class _Progress(Callback):
             )
             self.bar.set_postfix(dict(islice(module._tracker.metrics.items(), 1)), refresh=False)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         self._draw_baseline(trainer, module)
         self.bar.update()
         step = module._step
@@ -129,15 +129,14 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
     }
     # Last, because it marks the run as finished.
     write_bytes(folder.path / "summary.json", json.dumps(summary, indent=2).encode() + b"\n")
+    quoted = shlex.quote(str(folder.path))
     spent = f"{total.bits_per_entry:.3f} bits per entry"
     print(f"{total.n_samples:,} samples at {spent}, {total.clipped_share:.1%} of them clipped.")
     print(f"Error against {job.against}{':' if errors else '.'}")
     for name, value in errors.items():
         beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
         print(f"  {name}: {value:.4g}{beside}")
-    print(
-        f"Results are in {folder.path}. Curves: tensorboard --logdir {shlex.quote(str(folder.path))}"
-    )
+    print(f"Results are in {folder.path}. For curves: tensorboard --logdir {quoted}")
 
 
 def run(name: str, options: Any) -> None:

@@ -146,8 +146,8 @@ def _header(row: Record, width: int, wanted: bool | None) -> list[str] | None:
 def _refuse_decimal_commas(data: list[Record]) -> None:
     if all(row.cells[0].lstrip("-").isdigit() and row.cells[1].isdigit() for row in data):
         raise ValueError(
-            f"Line {data[0].line} could be two columns, or one with a decimal comma. Say which with "
-            "--delimiter , or --delimiter ';'."
+            f"Line {data[0].line} could be two columns, or one with a decimal comma. Say which "
+            "with --delimiter , or --delimiter ';'."
         )
 
 

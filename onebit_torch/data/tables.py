@@ -166,7 +166,7 @@ class Table:
                     [np.isnan(values), *(pc.equal(t, "").to_numpy(False) for t in texts)]
                 )
                 kept = ~gaps.any(1)
-                skipped += int((~kept).sum()) - self._blank_rows(batch, gaps.all(1))
+                skipped += int((~kept).sum()) - self._blank_rows(batch, np.asarray(gaps.all(1)))
                 total += int(kept.sum())
                 yield Rows(np.ascontiguousarray(values[kept]), [t.filter(kept) for t in texts])
             if not total:

@@ -81,7 +81,7 @@ class GradientCodec:
         if stratify and not isinstance(self.codec, ScalarCodec):
             raise ValueError("stratify needs a dither: use the plain or the subtractive scheme.")
         self.ranks, self.stratify = ranks, stratify
-        # A user's scheme sees one parameter at a time. Ours give the same bits however they are cut.
+        # A user's scheme sees one parameter at a time. Ours code alike however they are cut.
         self.joins_pieces = not isinstance(self.codec, UserCodec)
 
     def contraction(self) -> float:
@@ -94,9 +94,9 @@ class GradientCodec:
         if error is None or self.truncate is not None:
             raise ValueError(
                 f"Error feedback can diverge with this {codec.name!r} quantizer, whose error may "
-                f"exceed its input. Use 'rotated', 'lattice', 'subtractive' at {_CONTRACTIVE_BITS} or "
-                "more bits, or a scheme that states its relative_error, with no fixed scale or "
-                "truncation."
+                f"exceed its input. Use 'rotated', 'lattice', 'subtractive' from "
+                f"{_CONTRACTIVE_BITS} bits, or a scheme that states its relative_error, with no "
+                "fixed scale or truncation."
             )
         return 1 / (1 + error)
 

@@ -96,7 +96,7 @@ class MatrixCompletion(Estimator):
         self.offsets = not self.quantizer._centered_at_zero if offsets is None else offsets
         self.max_rank = require_integer(max_rank, "max_rank", 1)
 
-    def update(self, rows: Tensor, cols: Tensor, values: Tensor | Packet) -> None:  # type: ignore[override]
+    def update(self, rows: Tensor, cols: Tensor, values: Tensor | Packet) -> None:
         """Add the observations matrix[rows[k], cols[k]] ≈ values[k], or the values' packet."""
         rows, cols = as_indices(rows, "rows").flatten(), as_indices(cols, "cols").flatten()
         values = values if isinstance(values, Packet) else as_floats(values, "values").flatten()

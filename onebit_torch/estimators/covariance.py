@@ -65,7 +65,7 @@ class Covariance(Estimator):
         automatic = self.quantizer._centered_at_zero
         self.assume_centered = automatic if assume_centered is None else assume_centered
 
-    def update(self, x: Tensor | Packet) -> None:  # type: ignore[override]
+    def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
         x = x if isinstance(x, Packet) else as_floats(x, "x")
         rows, width = rows_and_columns(x)

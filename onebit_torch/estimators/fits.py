@@ -104,7 +104,7 @@ def load_fit(path: PathLike) -> RegressionFit | CompletionFit:
     tensors, details = load_tensors(path, "fit")
     try:
         fit: RegressionFit | CompletionFit
-        fit = (RegressionFit if "coef" in tensors else CompletionFit)(**tensors, **details)
+        fit = (RegressionFit if "coef" in tensors else CompletionFit)(**(details | tensors))
     except TypeError as error:
         raise ValueError(f"{path} does not hold a whole fit ({error}).") from None
     return fit

@@ -99,7 +99,7 @@ def empty_scatter(width: int, device: torch.device, dtype: torch.dtype) -> State
 def add_columns(
     sums: State, batch: Columns, rows: float, weight: float, decay: float, prefix: str = ""
 ) -> Tensor:
-    """Add a batch to sums of the given weight. Returns e, where e e' is the scatter of the means."""
+    """Add a batch to sums of this weight. Returns e, where e e' is the scatter of the means."""
     weight *= decay
     distance = batch.mean - sums[prefix + "mean"]
     shift = distance * (weight * rows / (weight + rows)) ** 0.5

@@ -66,7 +66,7 @@ class Moments:
         # An error below zero is luck, and so is all but a little of the coding noise vanishing.
         power = (error + coding).maximum(coding * left_over.square() / 2).clamp_min(1e-12)
         power = power / left_over.square()
-        # Large coefficients make this estimate itself noisy, so it is raised by two standard errors.
+        # Large coefficients make this estimate noisy, so it is raised by two standard errors.
         doubt = 2 * (coding - self.y_noise) * math.sqrt(2 / self.samples)
         risks = torch.where(left_over > 0.1, power - coding + doubt, torch.inf)
         best = int(risks.argmin())

@@ -59,7 +59,7 @@ def _spectral_norm(matrix: Tensor) -> float:
 
 
 def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tensor:
-    """Zero, in place, the entries that noise explains. Entry (i, j) has error errors[i] * errors[j].
+    """Zero, in place, the entries that noise explains. (i, j) has error errors[i] * errors[j].
 
     If those entries together hold more signal than noise, the matrix is dense and is left alone.
     """

@@ -8,7 +8,7 @@ Scalar schemes store one bit plane per bit. Entry `p` counts through the tensor 
 
 Plane `b` holds bit `b` of the level (subtractive) or draw `b` of the sign (plain).
 
-Block schemes store 32 bytes for 256 values. Byte `g` codes the rotated values g, g + 32, ... g + 224.
+Block schemes store 32 bytes for 256 values. Byte `g` codes rotated values g, g + 32, ... g + 224.
 """
 
 from itertools import combinations

@@ -23,7 +23,7 @@ _VERSION = 1
 
 
 class FeedEstimator(Callback):
-    """Updates a `Covariance` with a layer's output during training, and logs under the layer's name.
+    """Updates a `Covariance` with a layer's output in training, and logs under the layer's name.
 
     After `fit`, `result` is the estimator with every rank's rows.
 
@@ -76,7 +76,7 @@ class FeedEstimator(Callback):
     ) -> None:
         self._repeats = repeated_rows(trainer, batch_idx)
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._repeats = None
         if self._tracker.is_due(trainer.fit_loop.total_batch_idx + 1):
             self._report(trainer)
@@ -89,7 +89,7 @@ class FeedEstimator(Callback):
         self._hook.remove()
         self._report(trainer)
 
-    def on_exception(self, *_: Any) -> None:  # type: ignore[override]
+    def on_exception(self, *_: Any) -> None:
         if self._hook is not None:
             self._hook.remove()
 
@@ -133,7 +133,7 @@ class CompressActivations(Callback):
                 trainer.global_step,
             )
 
-    def on_train_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_end(self, *_: Any) -> None:
         if self.handle is not None:
             self.handle.remove()
 

@@ -55,7 +55,7 @@ class EstimatorModule(LightningModule):
         if saved:
             if len(saved["ranks"]) != self.trainer.world_size:
                 raise ValueError(
-                    f"The checkpoint was made on {len(saved['ranks'])} ranks. Resume on as many, so "
+                    f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
                     "that each reads the same rows."
                 )
             self._tracker.restore(saved["ranks"], self.trainer)
@@ -64,7 +64,7 @@ class EstimatorModule(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._step += 1
         if self._step > self._done:
-            parts = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
+            parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
             if repeats := repeated_rows(self.trainer, batch_idx):
                 batched = getattr(self.trainer.train_dataloader, "batch_sampler", None) is not None
                 parts = [part[:-repeats] for part in parts] if batched else []

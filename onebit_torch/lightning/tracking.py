@@ -26,7 +26,7 @@ def log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
 
 
 def is_logging_step(trainer: Trainer) -> bool:
-    every = trainer.log_every_n_steps
+    every = trainer.log_every_n_steps  # type: ignore[attr-defined]
     return bool(trainer.loggers and every and trainer.global_step % every == 0)
 
 

@@ -14,6 +14,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
+from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
 from onebit_torch.memory import rules
 from onebit_torch.memory.policy import ModuleChoice, Policy
@@ -51,9 +52,15 @@ class _Pass:
                 tensor = getattr(node, f"_saved_{slot}")
             except RuntimeError:  # changed in place or freed: backward will say so as usual
                 continue
-            dense = tensor is not None and tensor.layout == torch.strided and not tensor.is_nested
-            if dense and tensor.untyped_storage()._cdata not in self.weights:
+            if _is_plain(tensor) and tensor.untyped_storage()._cdata not in self.weights:
                 yield slot, raw, tensor
+
+
+def _is_plain(tensor: Tensor | None) -> bool:
+    """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
+    if tensor is None or nn.parameter.is_lazy(tensor) or is_traceable_wrapper_subclass(tensor):
+        return False
+    return tensor.layout == torch.strided and not tensor.is_nested
 
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:
@@ -85,7 +92,7 @@ class ActivationHandle:
             weakref.WeakValueDictionary()
         )
         self._pass: _Pass | None = None
-        # Global hooks leave the model itself untouched: copies of it, and its fast paths, are as before.
+        # Global hooks leave the model untouched: its copies and its fast paths are as before.
         self._hooks = [
             register_module_forward_pre_hook(self._enter),
             register_module_forward_hook(self._leave, always_call=True),
@@ -112,16 +119,15 @@ class ActivationHandle:
     def _enter(self, module: nn.Module, inputs: Any) -> None:
         if torch.compiler.is_compiling() or module not in self._names:
             return
+        if self._pass is not None and self._pass.stack[0] == self._names[module]:
+            self._pass = None  # an interrupt skipped the hook that ends a pass
         if self._pass is None:
             model = self._model()
             recomputing = torch._C._current_graph_task_id() != -1
             if model is None or recomputing or not torch.is_grad_enabled():
                 return
-            tensors = (*model.parameters(), *model.buffers())
-            ready = (
-                t for t in tensors if t.layout == torch.strided and not nn.parameter.is_lazy(t)
-            )
-            self._pass = _Pass({t.untyped_storage()._cdata for t in ready})
+            weights = filter(_is_plain, (*model.parameters(), *model.buffers()))
+            self._pass = _Pass({tensor.untyped_storage()._cdata for tensor in weights})
             self._report._restart(self._names[module])
         self._pass.stack.append(self._names[module])
         self._pass.mark()
@@ -130,10 +136,7 @@ class ActivationHandle:
         if torch.compiler.is_compiling() or self._pass is None or module not in self._names:
             return
         current = self._pass
-        # An interrupt skips this hook, and leaves the names of modules that have ended.
-        if self._names[module] in current.stack:
-            while current.stack.pop() != self._names[module]:
-                pass
+        current.stack.pop()
         if current.stack:
             current.mark()
         else:

@@ -79,7 +79,9 @@ class PackedDataset(Dataset[Any]):
             raise damaged(self._path, f"chunk {number} does not match the index")
         if self._index.label_shape is None:
             return packet, None
-        return packet, stored.view(chunk.label_dtype).reshape(chunk.rows, *self._index.label_shape)
+        return packet, stored.view(str(chunk.label_dtype)).reshape(
+            chunk.rows, *self._index.label_shape
+        )
 
     def _labels(self, stored: np.ndarray) -> Tensor:
         return torch.from_numpy(stored.astype(self._index.label_dtype))

@@ -35,8 +35,8 @@ class Policy:
         modules: Mapping[ModuleChoice, int | None],
         seed: int | None,
     ) -> None:
-        for value in (bits, *(v for v in (*kinds.values(), *modules.values()) if v is not None)):
-            require_integer(value, "bits", 1, 8)
+        for given in (bits, *(v for v in (*kinds.values(), *modules.values()) if v is not None)):
+            require_integer(given, "bits", 1, 8)
         if unknown := set(kinds) - set(KINDS):
             raise ValueError(f"kinds has {sorted(unknown)}. Its keys must be among {KINDS}.")
         self._kinds = {**dict.fromkeys(KINDS, max(bits, _NONLINEAR_BITS)), "linear": bits, **kinds}

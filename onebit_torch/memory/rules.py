@@ -28,8 +28,15 @@ _OPERANDS = {
     "Bmm": ("self", "mat2"),
     "Baddbmm": ("batch1", "batch2"),
 }
-_CHANNEL_NORMS = ("NativeBatchNorm", "NativeBatchNormLegit", "NativeBatchNormLegitNoStats")
-_CHANNEL_NORMS += ("CudnnBatchNorm", "MiopenBatchNorm", "BatchNormWithUpdate", "NativeGroupNorm")
+_CHANNEL_NORMS = (
+    "NativeBatchNorm",
+    "NativeBatchNormLegit",
+    "NativeBatchNormLegitNoStats",
+    "CudnnBatchNorm",
+    "MiopenBatchNorm",
+    "BatchNormWithUpdate",
+    "NativeGroupNorm",
+)
 _SMOOTH = ("Gelu", "Silu", "Mish", "Elu", "Celu", "Hardswish")
 _ATTENTION = {
     name: Lossy("attention", sensitive=name in ("query", "key"))

@@ -27,7 +27,7 @@ class Layout:
     """How a tensor lay in memory. Backward kernels expect the same order of strides."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self.order = sorted(range(tensor.ndim), key=lambda dim: -tensor.stride(dim))
+        self.order = sorted(range(tensor.ndim), key=lambda dim: -tensor.stride()[dim])
         self.sizes = [tensor.shape[dim] for dim in self.order]
 
     def flatten(self, tensor: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Layout:
 
 
 def identity(tensor: Tensor) -> tuple[object, ...]:
-    """Equal for views of the same values. The weak reference keeps the address from being reused."""
+    """Equal for views of the same values. The weak reference keeps the address from reuse."""
     layout = Layout(tensor)
     dense = tensor.detach().permute(layout.order).is_contiguous()
     extent = tensor.numel() if dense else (tensor.shape, tensor.stride())
@@ -128,8 +128,10 @@ class Narrowed:
 class WindowIndices:
     """Max-pooling indices as places within their window: 2 bits for 2 × 2, and 4 for 3 × 3."""
 
-    def __init__(self, indices: Tensor, sizes: Sequence[int], window: list[Sequence[int]]) -> None:
-        """`window` is the kernel, stride, padding and dilation along each of the input's `sizes`."""
+    def __init__(
+        self, indices: Tensor, sizes: Sequence[int], window: list[tuple[int, ...]]
+    ) -> None:
+        """`window` is the kernel, stride, padding and dilation along each of the `sizes`."""
         self._layout, self._count = Layout(indices), indices.numel()
         self._corners = self._offsets = indices.new_zeros(())
         reach = 0

@@ -64,7 +64,7 @@ class Truncate(_SizedLayer):
 
 
 class Dither(_SizedLayer, KeyedModule):
-    """x + u, with fresh u uniform on [-gamma, gamma] at every call, in training and in eval mode."""
+    """x + u, with fresh u uniform on [-gamma, gamma] at every call, also in eval mode."""
 
     def __init__(self, gamma: Setting, *, seed: int | None = None) -> None:
         super().__init__(gamma, "gamma")

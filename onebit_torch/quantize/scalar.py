@@ -1,4 +1,4 @@
-"""The plain and subtractive schemes. They share an encoder; only the latter subtracts its dither."""
+"""The plain and subtractive schemes. They share an encoder; the latter subtracts its dither."""
 
 import torch
 from torch import Tensor

@@ -75,7 +75,7 @@ class Nuclear:
     def prox(self, v: Tensor, step: float) -> Tensor:
         if self._box is None:
             return self._shrink(v, step)
-        # The two maps do not commute. Accelerated ascent on the box's multiplier finds the joint one.
+        # The two maps do not commute. Fast ascent on the box's multiplier finds the joint one.
         multiplier = ahead = torch.zeros_like(v)
         age, tolerance = v.new_zeros(()), torch.finfo(v.dtype).eps ** 0.75 * v.norm()
         for iteration in range(_PROX_ITERATIONS):

@@ -77,7 +77,7 @@ class Cells:
         return self.weights * (self.values - entries_of_product(left, right, self.rows, self.cols))
 
     def leading(self, values: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Leading singular vectors and values (U, s, V) of the matrix with `values` in the cells."""
+        """The leading singular triplets (U, s, V) of the matrix with `values` in the cells."""
         by_row, by_column = self.lines
         row_values, column_values = values[by_row.order], values[by_column.order]
         block = min(count + 4, *self.shape)

@@ -12,7 +12,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_FEATURES = config.CPU_FEATURES
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 _AVX512, _AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
@@ -49,7 +49,10 @@ def _extreme(name: str) -> Any:
 smaller, larger = _extreme("minnum"), _extreme("maxnum")
 
 
-@intrinsic
+_untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
+
+
+@_untyped_intrinsic
 def use_wide_vectors(_: Any) -> Any:
     """Let the calling kernel use 512-bit vectors. By default LLVM stops at 256."""
 
