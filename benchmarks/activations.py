@@ -5,12 +5,13 @@ import gc
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.profiler import ProfilerActivity, profile
+from torch.profiler import ProfilerActivity, profile, record_function
 from torch.utils.checkpoint import checkpoint_sequential
 
 import onebit_torch as ob
@@ -40,19 +41,23 @@ def _step(model: nn.Module, x: Tensor, method: str) -> None:
     _forward(model, x, method).backward()
 
 
-def _held_bytes(forward: Callable[[], Tensor], device: torch.device) -> int:
-    """What torch's allocator has handed out and not got back, while the loss is alive."""
-    if device.type == "cuda":
-        before = torch.cuda.memory_allocated()
-        kept = forward()
-        return torch.cuda.memory_allocated() - before
+def _allocated(model: nn.Module, x: Tensor, method: str) -> tuple[int, int]:
+    """From torch's allocator: the bytes held after forward, and the most at any time in the step."""
+    model.zero_grad()
+    if x.is_cuda:
+        torch.cuda.reset_peak_memory_stats()
+        before, loss = torch.cuda.memory_allocated(), _forward(model, x, method)
+        held = torch.cuda.memory_allocated() - before
+        loss.backward()
+        return held, torch.cuda.max_memory_allocated() - before
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
-        kept = forward()
-    del kept
+        loss = _forward(model, x, method)
+        with record_function("held"):
+            loss.backward()
     results: Any = trace.profiler
-    return sum(
-        event.nbytes() for event in results.kineto_results.events() if event.name() == "[memory]"
-    )
+    events = sorted(results.kineto_results.events(), key=lambda event: event.start_ns())
+    totals = list(accumulate(event.nbytes() for event in events))
+    return totals[[event.name() for event in events].index("held")], max(totals)
 
 
 def _peak(step: Callable[[], None]) -> float:
@@ -69,17 +74,18 @@ def _row(name: str, device: torch.device) -> list[object]:
     model, x = model.to(device), x.to(device)
     steps = {method: partial(_step, model, x, method) for method in _METHODS}
     times = median_seconds(steps, 5)
-    held = {method: _held_bytes(partial(_forward, model, x, method), device) for method in _METHODS}
-    peaks = " / ".join(f"{_peak(step):,.0f}" for step in steps.values())
+    held, most = zip(*(_allocated(model, x, method) for method in _METHODS), strict=True)
     gains = [
-        f"{held['exact'] / held[m]:.1f}× less, {times[m] / times['exact']:.2f}× the time"
-        for m in _METHODS[1:]
+        f"{held[0] / size:.1f}× less, {times[method] / times['exact']:.2f}× the time"
+        for method, size in zip(_METHODS[1:], held[1:], strict=True)
     ]
-    return [name, f"{held['exact'] / 2**20:,.0f} MB, {times['exact']:.2f} s", *gains, peaks]
+    peaks = [size / 2**20 for size in most], map(_peak, steps.values())
+    cells = (" / ".join(f"{size:,.0f}" for size in sizes) for sizes in peaks)
+    return [name, f"{held[0] / 2**20:,.0f} MB, {times['exact']:.2f} s", *gains, *cells]
 
 
 def run(setup: Setup) -> str:
     header = (
-        "model | exact: held, step | compressed | checkpointed | process's peak in MB, for each"
+        "model | exact: held, step | compressed | checkpointed | allocator's peak | process's peak"
     )
     return table(header, [_row(name, setup.device) for name in NETWORKS])

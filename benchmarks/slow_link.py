@@ -53,9 +53,10 @@ def _sent_bytes() -> int:
 
 def _time_method(method: str) -> tuple[float, float]:
     torch.manual_seed(0)
-    model = DistributedDataParallel(
-        nn.Sequential(*(nn.Sequential(nn.Linear(1024, 1024), nn.ReLU()) for _ in range(4)))
-    )
+    layers = [nn.Sequential(nn.Linear(1024, 1024), nn.ReLU()) for _ in range(4)]
+    # PowerSGD issues collectives from callbacks, and crashes on gloo with more than one bucket.
+    one_bucket = 100 if method == "powersgd" else None
+    model = DistributedDataParallel(nn.Sequential(*layers), bucket_cap_mb=one_bucket)
     attach(model, method, 0)
     optimizer, x = (
         torch.optim.SGD(model.parameters(), 0.01),

@@ -48,12 +48,15 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
 
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:
+    rows = (
+        1024 if job == "completion" else 256
+    )  # with one value a row, a packet's header weighs more
     add = parser.add_argument
     add(
         "--batch-size",
         dest="batch_size",
         type=int,
-        default=256,
+        default=rows,
         metavar="N",
         help="rows in a packet",
     )

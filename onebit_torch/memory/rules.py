@@ -7,6 +7,7 @@ import math
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -149,6 +150,16 @@ def _pooling_indices(node: Any, indices: Tensor, sizes: list[int]) -> Store:
     return Narrowed(Layout(indices).flatten(indices), math.prod(sizes))
 
 
+def _dropout_mask(values: Tensor) -> Store | None:
+    """A mask, if every value is 0 or one other number. NumPy compares faster than torch here."""
+    top = values[:4096].amax(0, keepdim=True)
+    words, word = (t.view(torch.uint8).numpy().view(f"i{t.element_size()}") for t in (values, top))
+    bits = words == word
+    if np.count_nonzero(bits) + np.count_nonzero(words == 0) != len(words) or not top.isfinite():
+        return None
+    return Mask(torch.from_numpy(bits), values.dtype, float(top), 0)
+
+
 def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     """A smaller form from which backward computes exactly the same, if there is one."""
     name, dtype = operation(node), tensor.dtype
@@ -173,9 +184,6 @@ def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     if (axes := (_MAX_POOLS | _ADAPTIVE_POOLS).get(name)) and slot == "result1":
         return _pooling_indices(node, tensor, list(node._saved_self.shape[-axes:]))
     # On the CPU, dropout multiplies by a tensor of two values. Elsewhere it saves a boolean mask.
-    if name == "Mul" and not tensor.requires_grad and tensor.is_cpu and tensor.is_floating_point():
-        values = flat()
-        (low, top), bits = values.aminmax(), values.bool()
-        if low >= 0 and top.isfinite() and torch.equal(values, torch.where(bits, top, 0)):
-            return Mask(bits, dtype, top, 0)
+    if name == "Mul" and not tensor.requires_grad and tensor.is_cpu and type(tensor) is Tensor:
+        return _dropout_mask(flat().contiguous()) if tensor.is_floating_point() else None
     return None

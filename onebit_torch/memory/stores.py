@@ -85,7 +85,7 @@ class Rounded:
 class Mask:
     """One exact bit an entry, read back as `on` or `off`."""
 
-    def __init__(self, bits: Tensor, dtype: torch.dtype, on: float | Tensor, off: float) -> None:
+    def __init__(self, bits: Tensor, dtype: torch.dtype, on: float, off: float) -> None:
         self._planes, self._count = operators.pack(bits, 1), len(bits)
         self._dtype, self._on, self._off = dtype, on, off
         self.nbytes = self._planes.nbytes
@@ -95,10 +95,15 @@ class Mask:
             bits: Tensor = operators.unpack(self._planes, self._count, False).view(torch.bool)
             return bits
         # The plain decoder writes centre ± scale in one pass.
-        one = self._planes.new_ones((), dtype=torch.promote_types(self._dtype, torch.float32))
-        halves = one * (self._on + self._off) / 2, one * (self._on - self._off) / 2
+        work = torch.promote_types(self._dtype, torch.float32)
+        middle, half = (
+            self._planes.new_full((), (self._on + off) / 2, dtype=work)
+            for off in (self._off, -self._off)
+        )
         key = torch.zeros(3, dtype=torch.int64, device="cpu")
-        return decode_levels(self._planes, *halves, key, (self._count, 1, 1), False).to(self._dtype)
+        return decode_levels(self._planes, middle, half, key, (self._count, 1, 1), False).to(
+            self._dtype
+        )
 
 
 class Unread:

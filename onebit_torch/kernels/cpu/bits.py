@@ -12,10 +12,10 @@ from onebit_torch.kernels.cpu.runtime import inlined, kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import DRAW_STRIDES, HASH_MULTIPLIERS, POSITION_STRIDE
 
-# Entry b has the eight bits of b spread over its eight bytes.
-_SPREAD = np.unpackbits(np.arange(256, dtype=uint8), bitorder="little").view(uint64)
 _LOW_BITS = uint64(0x0101010101010101)
 _GATHER = uint64(0x0102040810204080)
+_DIAGONAL = uint64(0x8040201008040201)
+_CARRIES = uint64(0x7F7F7F7F7F7F7F7F)
 
 
 def key_array(key: Sequence[int]) -> np.ndarray:
@@ -51,10 +51,13 @@ def unpack_run(
     planes: np.ndarray, start: int, count: int, weighted: bool, scratch: np.ndarray
 ) -> np.ndarray:
     """Levels of `count` entries from `start`, as a view of `scratch` (count // 8 + 2 uint64s)."""
+    use_wide_vectors()
     first, last = start // 8, (start + count + 7) // 8
     scratch[: last - first] = 0
     for bit in range(len(planes)):
         plane, shift = planes[bit, first:last], uint64(bit if weighted else 0)
         for i in range(len(plane)):
-            scratch[i] += _SPREAD[plane[i]] << shift
+            # Byte k keeps bit k, and a carry moves it to the top. A table would be a slow gather.
+            spread = ((uint64(plane[i]) * _LOW_BITS) & _DIAGONAL) + _CARRIES
+            scratch[i] += ((spread >> uint64(7)) & _LOW_BITS) << shift
     return scratch.view(uint8)[start % 8 : start % 8 + count]

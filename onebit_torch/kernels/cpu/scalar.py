@@ -1,10 +1,10 @@
-"""Encode and decode for the plain and subtractive schemes, in runs that stay in the L1 cache."""
+"""Encode and decode for the plain and subtractive schemes, in runs that stay in the cache."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy import int32, uint8, uint64
+from numpy import int32, uint8, uint32, uint64
 from torch import Tensor
 
 from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array, pack_plane, unpack_run
@@ -12,7 +12,7 @@ from onebit_torch.kernels.cpu.runtime import kernel, output, run
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import HALF_STEP
 
-_RUN = 1024
+_RUN = 4096
 
 
 def _runs(count: int) -> int:
@@ -115,9 +115,12 @@ def _decode_run(
     bits, real = len(planes), out.dtype.type
     levels = unpack_run(planes, start, len(out), subtractive, words)
     if subtractive:
-        run_key, offset = draw_key(key, 0, start), int32(((1 << bits) - 2) * HALF_STEP)
+        run_key, offset = draw_key(key, 0, start), uint32(((1 << bits) - 2) * 2 * HALF_STEP + 1)
         for i in range(len(out)):
-            w = int32(2 * ((int32(levels[i]) << 16) - dither(i, run_key) - offset) - 1)
+            less_dither = uint32(
+                uint32(uint32(levels[i]) << uint32(16)) - uint32(dither(i, run_key))
+            )
+            w = int32(uint32(uint32(less_dither * uint32(2)) - offset))
             out[i] = center[i] + step[i] * real(w)
     else:
         for i in range(len(out)):
