@@ -2,7 +2,6 @@
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,7 +22,7 @@ from training.ranks import attach
 _METHODS = ("float32", "fp16", "powersgd", "lattice", "lattice+unbalanced")
 _RATES = {"100 Mbit/s": "100mbit", "1 Gbit/s": "1gbit", "unthrottled": None}
 _LINK = "onebit0"
-_STEPS, _WARM_UP = 9, 3
+_STEPS, _WARM_UP = 16, 4
 
 
 def _command(line: str) -> None:
@@ -62,14 +61,14 @@ def _time_method(method: str) -> tuple[float, float]:
         torch.optim.SGD(model.parameters(), 0.01),
         torch.randn(32, 1024) + dist.get_rank(),
     )
-    marks = []
-    for _ in range(_WARM_UP + _STEPS + 1):
-        marks.append((time.perf_counter(), _sent_bytes()))
+    for step in range(_WARM_UP + _STEPS):
+        if step == _WARM_UP:
+            started, sent = time.perf_counter(), _sent_bytes()
         optimizer.zero_grad()
         model(x).square().mean().backward()
         optimizer.step()
-    times = [b[0] - a[0] for a, b in zip(marks[_WARM_UP:-1], marks[_WARM_UP + 1 :], strict=True)]
-    return statistics.median(times), (marks[-1][1] - marks[_WARM_UP][1]) / _STEPS
+    # A mean, since some of our work is done only every fourth step.
+    return (time.perf_counter() - started) / _STEPS, (_sent_bytes() - sent) / _STEPS
 
 
 def _rank(rank: int, folder: str) -> None:

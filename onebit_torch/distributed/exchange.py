@@ -38,16 +38,23 @@ class Exchange:
 
     def _average(
         self,
+        work: Any,
         received: Tensor,
-        sizes: list[int],
+        own: list[Tensor],
         pieces: list[Piece],
         name: tuple[int, ...],
         out: Tensor,
     ) -> None:
         """Write the mean of all ranks' payloads, summed in one order, into the pieces of `out`."""
-        for sender, payload in enumerate(received.view(self.ranks, sum(sizes)).unbind()):
-            decoded = self.codec.decode(
-                list(payload.split(sizes)) if sizes else [], pieces, name, sender
+        ours = self.codec.decode(own, pieces, name, self.rank)  # while the others' are on their way
+        work.wait()
+        sizes = [len(payload) for payload in own]
+        for sender, payload in enumerate(
+            received.view(self.ranks, sum(sizes)).unbind() if own else ()
+        ):
+            theirs = list(payload.split(sizes))
+            decoded = (
+                ours if sender == self.rank else self.codec.decode(theirs, pieces, name, sender)
             )
             for piece, values in zip(pieces, decoded, strict=True):
                 target = out.narrow(0, piece.start, piece.length)
@@ -72,19 +79,16 @@ class Exchange:
         self.traffic.bytes_sent += (self.ranks - 1) * len(own)
         yield
         yield
-        work.wait()
-        self._average(received, [len(payload) for payload in payloads], pieces, name, out)
+        self._average(work, received, payloads, pieces, name, out)
 
     def reduce_scatter(
         self, payloads: list[list[Tensor]], pieces: list[Piece], name: tuple[int, ...], out: Tensor
     ) -> Steps:
         """Rank r gets payloads[r] from every rank, and averages them into its own `pieces`."""
-        sizes = [len(payload) for payload in payloads[self.rank]]
         parts = [_joined(share, out) for share in payloads]
-        received, work = self._all_to_all(parts, [sum(sizes)] * self.ranks)
+        received, work = self._all_to_all(parts, [len(parts[self.rank])] * self.ranks)
         yield
-        work.wait()
-        self._average(received, sizes, pieces, name, out)
+        self._average(work, received, payloads[self.rank], pieces, name, out)
 
     def two_stage(
         self,

@@ -3,10 +3,6 @@
 DDP regroups its buckets after the first step, so nothing here depends on them. Each parameter has
 a fixed position, padded to whole blocks, that decides its dither. The padding also keeps a
 gradient of zero clear of its neighbours' noise.
-
-A block's noise is spread evenly over its entries, which drowns the quiet ones. So each entry is
-first divided by the fourth root of its usual power, the scaling that leaves the least total error.
-The ranks learn that power from the averaged gradients, so they agree on it without sending it.
 """
 
 from itertools import accumulate
@@ -16,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from onebit_torch.distributed import balancing
 from onebit_torch.distributed.codecs import Piece
 from onebit_torch.distributed.exchange import Steps
 from onebit_torch.distributed.state import GradientState
@@ -23,8 +20,6 @@ from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.quantize.packet import saturate
 
 _LONGEST_PIECE = 1 << 30
-_POWER_MEMORY = 0.95
-_POWER_FLOOR = 1e-3  # of the block's mean, so that a rare large entry cannot take over its block
 
 
 class Slot(NamedTuple):
@@ -87,7 +82,7 @@ class BucketHook:
         sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
         slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
         self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
-        kinds = ["residual"] * error_feedback + ["power"] * balance
+        kinds = ["residual"] * error_feedback + ["size"] * balance
         state._memory_sizes = {
             f"{k}.{s.name}": s.padded for k in kinds for s in self.slots.values()
         }
@@ -157,12 +152,11 @@ class BucketHook:
         for slot, gradient in zip(slots, gradients, strict=True):
             parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]
         flat = torch.cat(parts).float()
+        by_slot = flat.split([slot.padded for slot in slots])
         if self.contraction:
-            flat += self._recall("residual", slots, 0.0, flat)
-        power = self._recall("power", slots, 1.0, flat) if self.balance else None
-        sizes = None if power is None else power.sqrt().sqrt_()
-        if sizes is not None:
-            flat /= sizes
+            torch._foreach_add_(by_slot, self._recall("residual", slots, 0.0, flat))
+        if sizes := self._recall("size", slots, 1.0, flat) if self.balance else []:
+            torch._foreach_div_(by_slot, sizes)
 
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
         payloads = [codec.encode(flat, share, name, exchange.rank) for share in shares]
@@ -176,37 +170,30 @@ class BucketHook:
             yield from exchange.two_stage(payloads, shares, name, flat)
         else:
             yield from exchange.all_gather(payloads[0], shares[0], name, flat)
-        if power is not None and sizes is not None:
-            self._note_power(flat.mul_(sizes), power, sizes, slots)
+        if sizes:
+            torch._foreach_mul_(by_slot, sizes)
+            if self.state.steps % balancing.EVERY == 0:
+                self._remember("size", slots, balancing.learned_sizes(torch.cat(sizes), flat))
         if self.contraction:
             flat *= self.contraction
         means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
         torch._foreach_copy_(gradients, means[::2])
 
-    def _recall(self, kind: str, slots: list[Slot], initial: float, like: Tensor) -> Tensor:
+    def _recall(self, kind: str, slots: list[Slot], initial: float, like: Tensor) -> list[Tensor]:
         memory = self.state._memory
         for slot in slots:
             if f"{kind}.{slot.name}" not in memory:
                 memory[f"{kind}.{slot.name}"] = like.new_full((slot.padded,), initial)
-        return torch.cat([memory[f"{kind}.{slot.name}"] for slot in slots])
+        return [memory[f"{kind}.{slot.name}"] for slot in slots]
 
     def _remember(self, kind: str, slots: list[Slot], values: Tensor) -> None:
         for slot, part in zip(slots, values.split([slot.padded for slot in slots]), strict=True):
             self.new_memory[f"{kind}.{slot.name}"] = part
 
-    def _note_power(self, mean: Tensor, power: Tensor, scratch: Tensor, slots: list[Slot]) -> None:
-        """Power is relative to the block's, so a change of loss scale does not disturb it."""
-        blocks, shares = mean.view(-1, BLOCK), scratch.view(-1, BLOCK)
-        norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
-        torch.mul(blocks, (BLOCK**0.5 / norms).nan_to_num_(0, 0), out=shares)
-        step = 1 - _POWER_MEMORY
-        power.lerp_(power.new_full((), _POWER_FLOOR), step).addcmul_(scratch, scratch, value=step)
-        self._remember("power", slots, power)
-
     def _note_error(
         self,
         flat: Tensor,
-        sizes: Tensor | None,
+        sizes: list[Tensor],
         slots: list[Slot],
         shares: list[list[Piece]],
         payloads: list[list[Tensor]],
@@ -217,8 +204,8 @@ class BucketHook:
             decoded = self.exchange.codec.decode(coded, share, name, self.exchange.rank)
             for piece, values in zip(share, decoded, strict=True):
                 error.narrow(0, piece.start, piece.length).sub_(values, alpha=self.contraction or 1)
-        if sizes is not None:
-            error, flat = error.mul_(sizes), flat * sizes
+        if sizes:
+            error, flat = torch.stack([error, flat]).mul_(torch.cat(sizes)).unbind()
         self.errors.append(torch.stack([error @ error, flat @ flat]))
         if self.contraction:
             self._remember("residual", slots, error)

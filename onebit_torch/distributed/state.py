@@ -22,7 +22,7 @@ class GradientState:
         shared = torch.tensor(seed, device=device)
         dist.broadcast(shared, group=exchange.group, group_src=0)
         self._exchange, self._seed, self._device = exchange, int(shared), device
-        self._memory: dict[str, Tensor] = {}  # each parameter's residual and power
+        self._memory: dict[str, Tensor] = {}  # each parameter's residual or sizes
         self._memory_sizes: dict[str, int] = {}
         self._error = torch.zeros(2, device=device)
         self.steps = 0
