@@ -269,3 +269,11 @@ def with_the_hook(rank):
 
 def test_it_works_under_ddp_with_compressed_gradients(device):
     on_ranks(2, with_the_hook, device=device)
+
+
+def test_function_transforms_are_left_exact():
+    model, x = nn.Sequential(nn.Linear(32, 32), nn.GELU()), torch.randn(64, 32)
+    slope = torch.func.grad(lambda rows: model(rows).sum())
+    with ob.compress_activations(model):
+        found = slope(x)
+    assert torch.equal(found, slope(x))

@@ -63,7 +63,11 @@ def test_regression_of_a_file_is_scored_and_can_be_loaded():
     assert cells("out/coefficients.csv")[1][0] == "'=cmd()"
 
 
-def test_completion_keeps_the_ids():
+@pytest.mark.parametrize("order", [1, -1])
+def test_completion_keeps_the_ids_in_either_order_of_columns(order):
+    Path("ratings.csv").write_text(
+        "\n".join(",".join(row[::order]) for row in cells("ratings.csv"))
+    )
     summary, fit = run("completion ratings.csv"), ob.load_fit("out/fit.safetensors")
     assert (
         summary["full_precision_error"]["held_out_rmse"] < summary["error"]["held_out_rmse"] < 0.2

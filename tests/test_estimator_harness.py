@@ -54,9 +54,10 @@ def test_a_resumed_run_equals_an_unbroken_one(case, decay):
     assert_same_state(resumed.state_dict(), unbroken.state_dict())
 
 
-def test_a_parents_cast_and_autocast_change_nothing(case):
+def test_a_parents_cast_autocast_and_inference_mode_change_nothing(case):
     batches = case.batches()
-    estimator = fed(case.build(), batches[:5])
+    with torch.inference_mode():
+        estimator = fed(case.build(), batches[:5])
     parent = nn.Sequential(estimator).half()
     with torch.autocast("cpu", torch.bfloat16):
         found = answer(fed(estimator, batches[5:]))

@@ -78,7 +78,9 @@ def test_the_module_drives_any_estimator_and_logs_against_samples(tmp_path, case
     assert (errors[0][0], errors[-1][0], module.result.n_samples) == (250, 3000, 3000)
     assert errors[-1][1] < errors[0][1]
     assert curve(tmp_path, "bits/per_entry")[-1][1] == pytest.approx(module.result.bits_per_entry)
-    assert curve(tmp_path, "clipped/share")[-1][1] == pytest.approx(module.result.clipped_share)
+    assert curve(tmp_path, "bits/clipped_share")[-1][1] == pytest.approx(
+        module.result.clipped_share
+    )
 
 
 def resumed_mid_epoch(rank, folder, strategy):

@@ -36,6 +36,8 @@ FORMS = {
     "excel's hint": f"sep=;\n{EUROPEAN}".encode(),
     "empty rows": CLEAN.replace("\n", "\n\n,\n  \n").encode(),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
+    "units": CLEAN.replace("\n", "\n[m],$\n", 1).encode(),
+    "totals": f"{CLEAN}Total,1001233\n,\n".encode(),
     "no last newline": CLEAN.strip().encode(),
 }
 

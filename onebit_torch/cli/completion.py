@@ -1,5 +1,6 @@
 """`onebit completion`."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,8 @@ from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import CompletionFit
 
 _SHOWN = 200
+_VALUE_NAME = re.compile("ratings?|values?|scores?|stars", re.IGNORECASE)
+_USER_NAME = re.compile("user", re.IGNORECASE)
 
 
 class _Numbering(dict[str, int]):
@@ -56,12 +59,19 @@ def _columns(table: Table, options: Any) -> list[int]:
     ]
     if not named and len(free + targets) > 3 and table.is_index(free[0]):
         table.left_out[free.pop(0)] = "index"
+    if not named:  # common names outrank the order
+        targets = targets or [c for c in free if _VALUE_NAME.fullmatch(table.names[c])][:1]
+        others = (column for column in free if column not in targets)
+        free = sorted(others, key=lambda column: not _USER_NAME.match(table.names[column]))
     chosen = (free[:2] + targets) if targets else free[:3]
     if len(chosen) < 3:
         raise ValueError(
             f"{table.path} needs columns of user, item and value. Name them with --columns."
         )
     table.left_out.update({column: "unused" for column in free if column not in chosen})
+    print(
+        "Users, items and values are {!r}, {!r} and {!r}.".format(*(table.names[c] for c in chosen))
+    )
     return chosen
 
 

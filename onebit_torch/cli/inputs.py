@@ -64,6 +64,8 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
         print(f"Left out: {shown}{', and more' * (len(left_out) > 20)}.")
     if table.skipped_rows:
         print(f"Skipped {table.skipped_rows:,} rows with missing values.")
+    if isinstance(table.source, TextSource) and table.source.has_totals:
+        print("Left out the last row, which holds totals.")
     text = isinstance(table.source, TextSource) and not options.encoding
     if text and guessed_code_page(table.path):
         print("Read as Windows-1252. If names look wrong, give --encoding.")

@@ -128,8 +128,17 @@ def _decimal(rows: list[Record], delimiter: str) -> str:
     return "."
 
 
+def _names_row(above: list[Record]) -> Record:
+    """The row just above the data, or the one before it if that is followed by a row of units."""
+    last = above[-1]
+    pair = [
+        r for r in above[-2:] if r.line >= last.line - 1 and len(r.cells) == len(last.cells) > 1
+    ]
+    return max(pair or [last], key=lambda row: len({c for c in row.cells if not is_missing(c)}))
+
+
 def _header(row: Record, width: int, wanted: bool | None) -> list[str] | None:
-    """The names in the row just above the data, unless it is a title."""
+    """The names in this row, unless it is a title."""
     cells, named = row.cells, sum(map(bool, row.cells))
     if len(cells) != width and all(is_number(cell) or not cell for cell in cells):
         raise ValueError(f"Line {row.line} has {len(cells)} cells, and most have {width}. Mend it.")
@@ -162,7 +171,7 @@ def detect(text: str, hints: Hints) -> Dialect:
     above, data = rows[:start], [row for row in rows[start:] if len(row.cells) == width]
     if not data:
         raise ValueError("The file has no rows of data.")
-    header = _header(above[-1], width, hints.header) if above else None
+    header = _header(_names_row(above), width, hints.header) if above else None
     if above and header is None and (width, delimiter) == (2, ",") and not hints.delimiter:
         _refuse_decimal_commas(data)
     decimal = hints.decimal or _decimal(data, delimiter)

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -52,6 +52,8 @@ def _batch_rows(width: int) -> int:
 
 
 class TextSource:
+    has_totals = False
+
     def __init__(self, path: Path, hints: dialect.Hints) -> None:
         self._path, self._encoding = path, hints.encoding
         found = dialect.detect(
@@ -61,6 +63,16 @@ class TextSource:
         unnamed = numbered(len(found.rows[0].cells))
         self.names = unnamed if found.header is None else found.header
         self.kinds, self.decimal = dialect.column_kinds(found), found.decimal
+
+    def _chunks(self) -> Iterator[tuple[int, str]]:
+        """The text, without the row of totals that a spreadsheet may end in."""
+        marked = chain(text.chunks(self._path, self._encoding), [(0, "")])
+        for (line, chunk), (_, following) in pairwise(marked):
+            body, _, last = chunk.rstrip(f"{self._delimiter} \n").rpartition("\n")
+            label = last.lstrip(self._delimiter).partition(self._delimiter)[0].strip('": ')
+            if not following and label.casefold() in ("total", "totals", "grand total", "sum"):
+                chunk, self.has_totals = body, True
+            yield line, chunk
 
     def _ragged(self, chunk: str, first_line: int) -> ValueError:
         for line, cells in dialect.records(chunk, self._delimiter, first_line):
@@ -95,7 +107,7 @@ class TextSource:
             column_types=dict.fromkeys(labels, pa.string()),
             include_columns=[labels[i] for i in wanted],
         )
-        for line, chunk in text.chunks(self._path, self._encoding):
+        for line, chunk in self._chunks():
             if line < self._first_line:
                 *skipped, chunk = chunk.split("\n", self._first_line - line)
                 line += len(skipped)

@@ -96,6 +96,7 @@ class MatrixCompletion(Estimator):
         self.offsets = not self.quantizer._centered_at_zero if offsets is None else offsets
         self.max_rank = require_integer(max_rank, "max_rank", 1)
 
+    @exact_arithmetic()
     def update(self, rows: Tensor, cols: Tensor, values: Tensor | Packet) -> None:
         """Add the observations matrix[rows[k], cols[k]] ≈ values[k], or the values' packet."""
         rows, cols = as_indices(rows, "rows").flatten(), as_indices(cols, "cols").flatten()

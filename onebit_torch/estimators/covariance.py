@@ -30,7 +30,7 @@ def warn_if_variance_is_lost(packet: Packet) -> None:
         warnings.warn(
             "One plain bit at a fixed scale and centre says nothing of a column's variance, so the "
             "diagonal will be scale². Use bits=2, center='auto' or the subtractive scheme.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -65,6 +65,7 @@ class Covariance(Estimator):
         automatic = self.quantizer._centered_at_zero
         self.assume_centered = automatic if assume_centered is None else assume_centered
 
+    @exact_arithmetic()
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
         x = x if isinstance(x, Packet) else as_floats(x, "x")

@@ -192,6 +192,7 @@ class SparseRegression(_Regression):
         self.x_quantizer = checked_quantizer(x_quantizer, "x_quantizer")
         self.threshold = check_tuning(threshold, "threshold")
 
+    @exact_arithmetic()
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y (...). Either may be a packet."""
         x, y = self._checked_pair(x, y)
@@ -236,6 +237,7 @@ class CompressedSensing(_Regression):
             None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
         )
 
+    @exact_arithmetic()
     def update(self, x: Tensor, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y (...), or y's packet."""
         checked, y = self._checked_pair(x, y)

@@ -80,7 +80,7 @@ class Tracker:
             **{f"error/{name}": value for name, value in errors.items()},
             "bits/per_entry": total.bits_per_entry,
             "bits/total": 8.0 * total._counts["bytes"],
-            "clipped/share": total.clipped_share,
+            "bits/clipped_share": total.clipped_share,
         }
         self.logged_samples = total.n_samples
         log(

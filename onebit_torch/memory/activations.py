@@ -60,7 +60,8 @@ def _is_plain(tensor: Tensor | None) -> bool:
     """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
     if tensor is None or nn.parameter.is_lazy(tensor) or is_traceable_wrapper_subclass(tensor):
         return False
-    return tensor.layout == torch.strided and not tensor.is_nested
+    transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return tensor.layout == torch.strided and not tensor.is_nested and not transformed
 
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:

@@ -26,8 +26,8 @@ def follow_device(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
 
 @contextmanager
 def exact_arithmetic() -> Iterator[None]:
-    """No autocast and no autograd, whatever the caller has turned on."""
-    with torch.no_grad(), ExitStack() as stack:
+    """No autocast, no autograd, and no inference tensors, which could not be updated later."""
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
