@@ -42,7 +42,7 @@ def _step(model: nn.Module, x: Tensor, method: str) -> None:
 
 
 def _allocated(model: nn.Module, x: Tensor, method: str) -> tuple[int, int]:
-    """From torch's allocator: the bytes held after forward, and the most at any time in the step."""
+    """From torch's allocator: the bytes held after forward, and the most during the step."""
     model.zero_grad()
     if x.is_cuda:
         torch.cuda.reset_peak_memory_stats()

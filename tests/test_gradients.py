@@ -184,7 +184,11 @@ def awkward_models(rank, exchange):
         assert len(result) == 703 and not result[:3].any() and result[3:].std() > 0.4
         assert_identical(result)
 
-    model = wrapped(500, 3, 700)
+    model = wrapped(500, 3, 700, static_graph=True)
+    compress_gradients(model, exchange=exchange)
+    assert_identical(torch.stack([averaged(model, gradients) for _ in range(3)]))
+
+    model = wrapped(500, 3, 700, gradient_as_bucket_view=True)
     state = compress_gradients(model, ob.Quantizer(8), exchange=exchange)
     with model.no_sync():
         averaged(model, gradients)

@@ -11,7 +11,7 @@ from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
 from onebit_torch.data.sources import numbered
 from onebit_torch.data.synthetic import CovarianceProblem
-from onebit_torch.estimators.base import require_room
+from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.errors import errors_against

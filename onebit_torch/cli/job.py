@@ -8,7 +8,8 @@ from typing import Any
 from onebit_torch.data.sources import PackedSource
 from onebit_torch.data.synthetic import Problem
 from onebit_torch.data.tables import Table
-from onebit_torch.estimators.base import Estimator, require_room
+from onebit_torch.estimators.arguments import require_room
+from onebit_torch.estimators.base import Estimator
 from onebit_torch.lightning.tracking import Errors
 from onebit_torch.quantize.checks import require_integer
 

@@ -48,9 +48,8 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
 
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:
-    rows = (
-        1024 if job == "completion" else 256
-    )  # with one value a row, a packet's header weighs more
+    # With one value in a row, a packet's header weighs more.
+    rows = 1024 if job == "completion" else 256
     add = parser.add_argument
     add(
         "--batch-size",

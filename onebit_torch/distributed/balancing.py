@@ -16,7 +16,7 @@ _FLOOR = 1e-3  # of the block's mean power, so that a rare large entry cannot ta
 
 
 def learned_sizes(sizes: Tensor, mean: Tensor) -> Tensor:
-    """Update `sizes` in place. Power is relative to the block's, so the loss scale does not matter."""
+    """Update `sizes` in place. Power is relative to the block's, so loss scale does not matter."""
     blocks = mean.view(-1, BLOCK)
     norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
     shares = (blocks * (BLOCK**0.5 / norms).nan_to_num_(0, 0)).view(-1)

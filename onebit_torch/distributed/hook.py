@@ -143,11 +143,8 @@ class BucketHook:
         torch._foreach_copy_(gradients, flat.split([len(gradient) for gradient in gradients]))
 
     def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
-        exchange, codec, name = (
-            self.exchange,
-            self.exchange.codec,
-            (self.state._seed, self.state.steps),
-        )
+        exchange, codec = self.exchange, self.exchange.codec
+        name = self.state._seed, self.state.steps
         zeros, parts = gradients[0].new_zeros(BLOCK), []
         for slot, gradient in zip(slots, gradients, strict=True):
             parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]

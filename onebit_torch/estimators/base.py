@@ -1,9 +1,7 @@
 """What every estimator shares: its state, merging, saving, and the account of bits spent."""
 
 import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -15,75 +13,12 @@ from onebit_torch.quantize.keys import saved_stream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.scalar import SCALAR_SCHEMES
-from onebit_torch.quantize.schedules import Schedule
 
 State = dict[str, Tensor]
-Tuning = float | Schedule | str
 
 STATE_VERSION = 1
-_CPU = torch.device("cpu")
 _COUNTS = ("samples", "entries", "bytes")
 _WEIGHTS = ("weight", "squared_weight")
-
-
-def check_tuning(value: Tuning, name: str) -> Tuning:
-    if isinstance(value, Schedule) or (isinstance(value, str) and value == "auto"):
-        return value
-    return require_nonnegative(value, name, "'auto', a Schedule or ")
-
-
-def tuned(value: Tuning, samples: float, width: int) -> float:
-    return float(value(round(samples), width) if isinstance(value, Schedule) else value)
-
-
-def as_floats(values: Any, name: str) -> Tensor:
-    try:
-        tensor = torch.as_tensor(values).detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a tensor of numbers, not {type(values).__name__}."
-        ) from error
-    if tensor.is_complex() or tensor.layout != torch.strided:
-        raise ValueError(f"{name} must be real and dense. Convert it first.")
-    return tensor if tensor.is_floating_point() else tensor.double()
-
-
-def checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
-    if quantizer is None:
-        return Quantizer()
-    if not isinstance(quantizer, Quantizer) or quantizer.scheme not in SCALAR_SCHEMES:
-        raise ValueError(
-            f"{name} must be a Quantizer with one of the schemes {SCALAR_SCHEMES}, not "
-            f"{quantizer!r}. The other schemes are for gradients."
-        )
-    return quantizer
-
-
-def rows_and_columns(batch: Tensor | Packet) -> tuple[int, int]:
-    shape = tuple(batch.shape)
-    return (math.prod(shape), 1) if len(shape) < 2 else (math.prod(shape[:-1]), shape[-1])
-
-
-def _memory_of(device: torch.device) -> float:
-    if device.type == "cuda" and torch.cuda.is_available():
-        return int(torch.cuda.get_device_properties(device).total_memory)
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    limit = Path("/sys/fs/cgroup/memory.max")
-    allowed = limit.read_text().strip() if os.access(limit, os.R_OK) else "max"
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(physical, int(allowed)) if allowed.isdigit() else physical
-
-
-def require_room(width: int, device: torch.device = _CPU) -> None:
-    """Refuse at once a width whose sums, with the copies that compute() makes, cannot fit."""
-    memory = _memory_of(device)
-    if (needed := 4 * 8 * width**2) > memory:
-        raise ValueError(
-            f"{width:,} columns are too many: the {width:,} × {width:,} sums and their working "
-            f"copies need {needed / 2**30:,.0f} GiB of memory, and {device} has "
-            f"{memory / 2**30:,.0f} GiB. Use at most {math.isqrt(int(memory) // 32):,} columns."
-        )
 
 
 class Estimator(nn.Module):

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators import low_rank, scatter
-from onebit_torch.estimators.base import (
-    Estimator,
-    State,
+from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
+    as_indices,
     check_tuning,
     checked_quantizer,
+    require_inside,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.fits import CompletionFit, as_indices, require_inside
+from onebit_torch.estimators.base import Estimator, State
+from onebit_torch.estimators.fits import CompletionFit
 from onebit_torch.quantize.checks import require_integer, require_positive
 from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.quantize.packet import Packet, working_dtype

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators import scatter
-from onebit_torch.estimators.base import (
-    Estimator,
-    State,
+from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
     check_tuning,
@@ -18,6 +16,7 @@ from onebit_torch.estimators.base import (
     rows_and_columns,
     tuned,
 )
+from onebit_torch.estimators.base import Estimator, State
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.quantize.packet import Packet, working_dtype

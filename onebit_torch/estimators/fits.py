@@ -2,35 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.base import as_floats
+from onebit_torch.estimators.arguments import as_floats, as_indices, require_inside
 from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.sparse import entries_of_product
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
-
-
-def as_indices(values: Any, name: str) -> Tensor:
-    try:
-        indices = torch.as_tensor(values)
-    except (TypeError, ValueError, RuntimeError):
-        indices = torch.zeros(1)
-    if indices.numel() and (indices.is_floating_point() or indices.dtype == torch.bool):
-        raise ValueError(f"{name} must be integers. Number your ids from 0 first.")
-    return indices.long()
-
-
-def require_inside(indices: Tensor, size: int, name: str) -> None:
-    outside = ((indices < 0) | (indices >= size)).flatten()
-    if outside.any():
-        where = int(outside.to(torch.uint8).argmax())
-        raise ValueError(
-            f"{name}[{where}] is {int(indices.flatten()[where])}, outside 0 to {size - 1}. Number "
-            "your ids from 0, or give a larger shape."
-        )
 
 
 class _Savable:

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators import scatter
-from onebit_torch.estimators.base import (
-    Estimator,
-    State,
+from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
     check_tuning,
@@ -17,6 +15,7 @@ from onebit_torch.estimators.base import (
     rows_and_columns,
     tuned,
 )
+from onebit_torch.estimators.base import Estimator, State
 from onebit_torch.estimators.covariance import warn_if_variance_is_lost
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.selection import Moments, choose

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.base import as_floats, checked_quantizer
+from onebit_torch.estimators.arguments import as_floats, checked_quantizer
 from onebit_torch.memory.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
 from onebit_torch.quantize.checks import require_finite
 from onebit_torch.quantize.quantizer import Quantizer

@@ -1,0 +1,99 @@
+"""Checking and converting what users give to an estimator."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch.quantize.checks import require_nonnegative
+from onebit_torch.quantize.packet import Packet
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.quantize.scalar import SCALAR_SCHEMES
+from onebit_torch.quantize.schedules import Schedule
+
+Tuning = float | Schedule | str
+
+_CPU = torch.device("cpu")
+
+
+def check_tuning(value: Tuning, name: str) -> Tuning:
+    if isinstance(value, Schedule) or (isinstance(value, str) and value == "auto"):
+        return value
+    return require_nonnegative(value, name, "'auto', a Schedule or ")
+
+
+def tuned(value: Tuning, samples: float, width: int) -> float:
+    return float(value(round(samples), width) if isinstance(value, Schedule) else value)
+
+
+def as_floats(values: Any, name: str) -> Tensor:
+    try:
+        tensor = torch.as_tensor(values).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be a tensor of numbers, not {type(values).__name__}."
+        ) from error
+    if tensor.is_complex() or tensor.layout != torch.strided:
+        raise ValueError(f"{name} must be real and dense. Convert it first.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
+    if quantizer is None:
+        return Quantizer()
+    if not isinstance(quantizer, Quantizer) or quantizer.scheme not in SCALAR_SCHEMES:
+        raise ValueError(
+            f"{name} must be a Quantizer with one of the schemes {SCALAR_SCHEMES}, not "
+            f"{quantizer!r}. The other schemes are for gradients."
+        )
+    return quantizer
+
+
+def rows_and_columns(batch: Tensor | Packet) -> tuple[int, int]:
+    shape = tuple(batch.shape)
+    return (math.prod(shape), 1) if len(shape) < 2 else (math.prod(shape[:-1]), shape[-1])
+
+
+def _memory_of(device: torch.device) -> float:
+    if device.type == "cuda" and torch.cuda.is_available():
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    limit = Path("/sys/fs/cgroup/memory.max")
+    allowed = limit.read_text().strip() if os.access(limit, os.R_OK) else "max"
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(physical, int(allowed)) if allowed.isdigit() else physical
+
+
+def require_room(width: int, device: torch.device = _CPU) -> None:
+    """Refuse at once a width whose sums, with the copies that compute() makes, cannot fit."""
+    memory = _memory_of(device)
+    if (needed := 4 * 8 * width**2) > memory:
+        raise ValueError(
+            f"{width:,} columns are too many: the {width:,} × {width:,} sums and their working "
+            f"copies need {needed / 2**30:,.0f} GiB of memory, and {device} has "
+            f"{memory / 2**30:,.0f} GiB. Use at most {math.isqrt(int(memory) // 32):,} columns."
+        )
+
+
+def as_indices(values: Any, name: str) -> Tensor:
+    try:
+        indices = torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError):
+        indices = torch.zeros(1)
+    if indices.numel() and (indices.is_floating_point() or indices.dtype == torch.bool):
+        raise ValueError(f"{name} must be integers. Number your ids from 0 first.")
+    return indices.long()
+
+
+def require_inside(indices: Tensor, size: int, name: str) -> None:
+    outside = ((indices < 0) | (indices >= size)).flatten()
+    if outside.any():
+        where = int(outside.to(torch.uint8).argmax())
+        raise ValueError(
+            f"{name}[{where}] is {int(indices.flatten()[where])}, outside 0 to {size - 1}. Number "
+            "your ids from 0, or give a larger shape."
+        )
