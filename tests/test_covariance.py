@@ -46,6 +46,19 @@ def test_default_accuracy_on_the_papers_gaussian_model(device):
     assert sum(errors) / len(errors) <= 0.065
 
 
+@pytest.mark.parametrize("row", [0, 3000])
+def test_one_heavy_tailed_row_does_not_pass_for_a_dense_covariance(row):
+    x = torch.randn(4000, 100)
+    x[row] = 7 * x[row].sign()
+    estimate = fed(ob.Covariance(ob.Quantizer(4)), zip(x.split(256), strict=True)).compute()
+    assert (
+        operator_norm(estimate - torch.eye(100))
+        < 0.2
+        < 1
+        < operator_norm(x.T.cov() - torch.eye(100))
+    )
+
+
 def test_a_dense_covariance_is_not_thresholded_away():
     x = torch.randn(4000, 60) + 0.4 * torch.randn(4000, 1)
     estimate = fed(ob.Covariance(), zip(x.split(256))).compute()

@@ -91,8 +91,8 @@ class Covariance(Estimator):
             matrix *= samples / (samples - 1)
         if isinstance(self.threshold, str):
             matrix.diagonal().clamp_(min=0)
-            errors = scatter.error_scales(self._sums, self._weight, samples)
-            automatic_threshold(matrix, errors, samples)
+            errors, spike = scatter.error_scales(self._sums, self._weight, samples)
+            automatic_threshold(matrix, errors, samples, spike)
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
             matrix.clamp_(-bound, bound)  # no correlation exceeds 1

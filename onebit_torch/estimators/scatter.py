@@ -88,12 +88,18 @@ def empty_columns(width: int, device: torch.device, prefix: str = "") -> State:
 def empty_scatter(width: int, device: torch.device, dtype: torch.dtype) -> State:
     """`scatter` is filled above its diagonal, and `variance` is that diagonal.
 
-    `mean` is a mean, `dtype` only records the data's, and the rest are sums.
+    `mean` is a mean, and `dtype` only records the data's. `loudest` has each column's sum of
+    squares in the batch that stood out most, then its weight. The rest are sums.
     """
     sums = empty_columns(width, device)
     zero = sums["mean"].new_zeros(())
     marks = {"coupling": zero, "clipped": zero.long(), "dtype": zero.to(dtype, copy=True)}
-    return {**sums, **marks, "scatter": zero.new_zeros((width, width))}
+    return {
+        **sums,
+        **marks,
+        "scatter": zero.new_zeros((width, width)),
+        "loudest": zero.new_zeros(width + 1),
+    }
 
 
 def add_columns(
@@ -119,6 +125,19 @@ def merge_columns(
     return add_columns(sums, batch, other, weight, 1.0, prefix)
 
 
+def _excess_energy(sums: State, batches: Tensor, weight: float) -> Tensor:
+    """What batches in the form of `loudest` hold above the average, in standardised units."""
+    squares, rows = batches.split([len(sums["mean"]), 1], dim=-1)
+    power = sums["variance"] + sums["noise"]
+    return torch.where(power > 0, (weight * squares - rows * sums["variance"]) / power, 0.0).sum(-1)
+
+
+def _keep_louder(sums: State, pair: Tensor, weight: float) -> None:
+    first, second = _excess_energy(sums, pair, weight).unbind()
+    old, new = pair.unbind()
+    sums["loudest"] = torch.where((first > second) & (old.sum() > 0), old, new)
+
+
 def add_packet(sums: State, packet: Packet, weight: float, decay: float) -> tuple[Tensor, Tensor]:
     """Add a packet to the scatter. Returns the shift of the means and the packet's scale."""
     assert packet._side is not None
@@ -137,6 +156,8 @@ def add_packet(sums: State, packet: Packet, weight: float, decay: float) -> tupl
     pairs = (squares.sum(1).square() - squares.square().sum(1)).mean()
     live = (power > 0).sum()
     sums["coupling"] = decay * sums["coupling"] + rows * pairs / (live * (live - 1)).clamp_min(1)
+    loud = rows * torch.nn.functional.pad(batch.variance, (0, 1), value=1.0)
+    _keep_louder(sums, torch.stack([decay * sums["loudest"], loud]), decay * weight + rows)
     return shift, scale
 
 
@@ -170,6 +191,7 @@ def merge_scatter(ours: State, theirs: State, weight: float, other: float) -> tu
     shift = merge_columns(sums, theirs, weight, other)
     sums["scatter"] = (ours["scatter"] + theirs["scatter"]).addr_(shift, shift).triu_()
     sums["coupling"] = ours["coupling"] + theirs["coupling"]
+    _keep_louder(sums, torch.stack([ours["loudest"], theirs["loudest"]]), weight + other)
     return sums, shift
 
 
@@ -205,9 +227,12 @@ def second_moments(sums: State, weight: float, about_zero: bool) -> Tensor:
     return matrix.addr_(sums["mean"], sums["mean"]) if about_zero else matrix
 
 
-def error_scales(sums: State, weight: float, samples: float) -> Tensor:
-    """s, such that s_i s_j is the standard error of the product of two unrelated columns."""
+def error_scales(sums: State, weight: float, samples: float) -> tuple[Tensor, float]:
+    """s, such that s_i s_j is the standard error of the product of two unrelated columns.
+
+    Also the largest eigenvalue, in those errors, that one outlying row can have added.
+    """
     power = ((sums["variance"] + sums["noise"]) / weight).clamp_min(0)
-    coupling = (sums["coupling"] / weight).clamp(1, _LARGEST_COUPLING)
-    scales: Tensor = power.sqrt() * (coupling / samples) ** 0.25
-    return scales
+    unit = ((sums["coupling"] / weight).clamp(1, _LARGEST_COUPLING) / samples).sqrt()
+    spike = _excess_energy(sums, sums["loudest"], weight).clamp_min(0) / (weight * unit)
+    return (power * unit).sqrt(), float(spike)

@@ -58,10 +58,13 @@ def _spectral_norm(matrix: Tensor) -> float:
     return float(vector.norm())
 
 
-def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tensor:
+def automatic_threshold(
+    matrix: Tensor, errors: Tensor, samples: float, spike: float = 0.0
+) -> Tensor:
     """Zero, in place, the entries that noise explains. (i, j) has error errors[i] * errors[j].
 
     If those entries together hold more signal than noise, the matrix is dense and is left alone.
+    An eigenvalue up to `spike` may come from one heavy-tailed row, and is not taken for signal.
     """
     inverse = torch.where(errors > 0, 1 / errors, 0.0)
     scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
@@ -72,9 +75,10 @@ def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tenso
     count = max(int(removed.count_nonzero()), 1)
     # Noise alone has mean square 1, and a norm at the Marchenko-Pastur edge. A signal as strong
     # doubles the first and raises the second by a quarter.
-    edge = 2 * math.sqrt(live) + live / math.sqrt(samples)
+    outlier = max(spike, math.sqrt(live), 1)
+    edge = outlier + live / outlier + live / math.sqrt(samples)
     # The allowance keeps chance from passing for signal when there are few entries.
-    energetic = float(removed.norm()) ** 2 > 2 * count + 2 * math.sqrt(count)
+    energetic = float(removed.norm()) ** 2 - spike**2 > 2 * count + 2 * math.sqrt(count)
     if energetic or _spectral_norm(removed) > 1.25 * edge:
         return matrix
     return matrix.masked_fill_(small, 0)
