@@ -73,7 +73,7 @@ def _row(name: str, device: torch.device) -> list[object]:
     model, x = NETWORKS[name]()
     model, x = model.to(device), x.to(device)
     steps = {method: partial(_step, model, x, method) for method in _METHODS}
-    times = median_seconds(steps, 5)
+    times = median_seconds(steps, 9)
     held, most = zip(*(_allocated(model, x, method) for method in _METHODS), strict=True)
     gains = [
         f"{held[0] / size:.1f}× less, {times[method] / times['exact']:.2f}× the time"

@@ -59,6 +59,12 @@ def test_one_heavy_tailed_row_does_not_pass_for_a_dense_covariance(row):
     )
 
 
+def test_a_common_factor_with_a_volatile_spell_stays_dense():
+    x = torch.randn(8000, 20) + torch.randn(8000, 1) * torch.linspace(0.15, 1, 20)
+    x[5120:5376] *= 4
+    assert fed(ob.Covariance(), zip(x.split(256), strict=True)).compute().count_nonzero() == 400
+
+
 def test_a_dense_covariance_is_not_thresholded_away():
     x = torch.randn(4000, 60) + 0.4 * torch.randn(4000, 1)
     estimate = fed(ob.Covariance(), zip(x.split(256))).compute()

@@ -71,6 +71,8 @@ def automatic_threshold(
     live = int((errors > 0).sum())
     small = scores.abs() < _discovery_level(scores, live * (live - 1) / 2)
     small.fill_diagonal_(False)
+    if int((~small).count_nonzero()) - len(small) > live * (live - 1) / 4:
+        spike = 0.0  # with this many clear entries, a loud batch is likelier a common factor's
     removed = scores.mul_(small)
     count = max(int(removed.count_nonzero()), 1)
     # Noise alone has mean square 1, and a norm at the Marchenko-Pastur edge. A signal as strong
