@@ -18,7 +18,7 @@ from onebit_torch.data.tables import Table
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
 
-_SEEDS = range(100, 110)  # none of them was looked at while the defaults were chosen
+_SEEDS = range(100, 110)
 Trial = Callable[[int], tuple[Iterable[tuple[Tensor, ...]], Callable[[Any], float]]]
 
 
