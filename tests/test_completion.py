@@ -47,7 +47,12 @@ def test_rectangular_uneven_with_offsets_and_empty_rows():
     i, j = (148 * torch.rand(20_000) ** 2).long(), torch.randint(60, (20_000,))
     found = fit(ob.MatrixCompletion((150, 60), ob.Quantizer(4, scale="max")), i, j, truth[i, j])
     assert found.left.shape[1] in (2, 3)
-    assert (found.dense() - truth)[:148].std() < 0.06
+    # Least squares, told the rank, spends three numbers on each row and on each column.
+    noise = (
+        ob.Quantizer(4, scale="max")(truth[i, j].view(20, 1000).T) - truth[i, j].view(20, 1000).T
+    )
+    floor = noise.std() * (3 * (1 / i.bincount()).mean() + 3 * (1 / j.bincount()).mean()).sqrt()
+    assert (found.dense() - truth)[:148].std() < 1.25 * floor
     torch.testing.assert_close(found.dense()[149], found.dense()[:148].mean(0), rtol=0, atol=0.5)
     torch.testing.assert_close(found.predict(i, j), found.dense()[i, j])
 
