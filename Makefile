@@ -41,8 +41,9 @@ bench: .venv/.bench
 	$(INSTALL) -e '.[dev]'
 	touch $@
 
+# A CUDA build of torch brings its own Triton, so the constraints must not pin another.
 .venv/.triton: .venv/.dev
-	$(INSTALL) triton
+	$(BIN)/python -c 'import triton' 2>/dev/null || $(INSTALL) triton==3.9.0
 	touch $@
 
 .venv/.bench: .venv/.dev

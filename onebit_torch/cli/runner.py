@@ -55,7 +55,7 @@ class _Progress(Callback):
         pause = 0.1 if sys.stderr.isatty() else 10
         self.bar = tqdm(total=steps, unit=" batches", mininterval=pause, disable=not shown)
 
-    def _draw_baseline(self, trainer: Trainer, module: Any) -> None:
+    def note_report(self, trainer: Trainer, module: Any) -> None:
         if self.reported != (samples := module._tracker.logged_samples):
             self.reported = samples
             log(
@@ -66,7 +66,7 @@ class _Progress(Callback):
             self.bar.set_postfix(dict(islice(module._tracker.metrics.items(), 1)), refresh=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self._draw_baseline(trainer, module)
+        self.note_report(trainer, module)
         self.bar.update()
         step = module._step
         if step == module._done and (step % self.between == 0 or step == self.steps):
@@ -104,9 +104,9 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
     try:
         with progress.bar:
             trainer.fit(module, share)
+            progress.note_report(trainer, module)
     except SystemExit:  # how Lightning passes on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
-    progress._draw_baseline(trainer, module)
     logger.finalize("success")
     return module
 
