@@ -9,7 +9,7 @@ from lightning import Trainer
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from onebit_torch.distributed.pooling import gathered, merged
+from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.quantize.checks import require_integer
@@ -63,9 +63,7 @@ class Tracker:
         )
 
     def total(self, trainer: Trainer) -> Estimator:
-        if trainer.world_size == 1:
-            return self.estimator
-        return merged(self.estimator, gathered(self.estimator.state_dict()))
+        return self.estimator if trainer.world_size == 1 else pooled(self.estimator)
 
     def report(self, trainer: Trainer, total: Estimator, prefix: str = "") -> None:
         """Log against the samples seen, on rank 0."""

@@ -177,7 +177,8 @@ class ActivationHandle:
             or self._policy.is_exact(owner)
         ):
             return
-        layout, store, added = Layout(tensor), rules.exact_store(node, slot, tensor), 0
+        layout, key = Layout(tensor), identity(tensor)
+        store, added = rules.exact_store(node, slot, tensor), 0
         if store is None:
             rule = rules.lossy_rule(node, slot, tensor, feeds_linear)
             if rule is None or (quantizer := self._policy.quantizer(owner, rule)) is None:
@@ -185,12 +186,12 @@ class ActivationHandle:
             if rule.saturates:
                 store = Rounded(layout.flatten(tensor))
             else:
-                store = packet = self._packets.setdefault(identity(tensor), Quantized())
+                store = packet = self._packets.setdefault(key, Quantized())
                 added = -packet.nbytes
                 if packet.bits < quantizer.bits:
                     columns = _column_layout(tensor, layout, rule.columns)
                     packet.encode(layout.flatten(tensor), columns, quantizer)
-        self._report._add(owner, identity(tensor), tensor.nbytes, added + store.nbytes)
+        self._report._add(owner, key, tensor.nbytes, added + store.nbytes)
         _install(raw, layout, store)
 
     def _count_exact(self, current: _Pass) -> None:
@@ -219,7 +220,7 @@ def compress_activations(
     """Keep packets in place of the tensors that autograd saves while `model` or its parts run.
 
     Args:
-        bits: for the inputs of linear and convolution layers, where the gradient stays unbiased.
+        bits: for the inputs of linear and convolution layers. Below 3, their tails are clipped.
         kinds: bits for "linear", "norm", "activation" and "attention". None keeps a kind exact.
         modules: bits for all that a module saves, by instance, class or pattern of its name.
         seed: of the dither. None follows `torch.manual_seed`, and draws nothing from it.
