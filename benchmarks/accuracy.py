@@ -12,11 +12,11 @@ from torch import Tensor
 
 import onebit_torch as ob
 from benchmarks.measure import Setup, table
-from onebit_torch.data.dialect import Hints
-from onebit_torch.data.synthetic import CompletionProblem, CovarianceProblem, RegressionProblem
-from onebit_torch.data.tables import Table
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
+from onebit_torch.synthetic import CompletionProblem, CovarianceProblem, RegressionProblem
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.table import Table
 
 _SEEDS = range(100, 110)
 Trial = Callable[[int], tuple[Iterable[tuple[Tensor, ...]], Callable[[Any], float]]]

@@ -4,9 +4,9 @@ import torch
 
 import onebit_torch as ob
 from benchmarks.measure import Setup, table
-from onebit_torch.data.synthetic import CovarianceProblem
 from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.estimators.errors import operator_norm
+from onebit_torch.synthetic import CovarianceProblem
 
 _BATCHES = (4, 40, 400, 4000)
 

@@ -10,15 +10,15 @@ if TYPE_CHECKING:
     from onebit_torch import distributed as distributed
     from onebit_torch import lightning as lightning
     from onebit_torch import solvers as solvers
+    from onebit_torch.activations.hooks import compress_activations as compress_activations
     from onebit_torch.estimators.completion import MatrixCompletion as MatrixCompletion
     from onebit_torch.estimators.covariance import Covariance as Covariance
     from onebit_torch.estimators.fits import load_fit as load_fit
     from onebit_torch.estimators.regression import CompressedSensing as CompressedSensing
     from onebit_torch.estimators.regression import SparseRegression as SparseRegression
-    from onebit_torch.memory.activations import compress_activations as compress_activations
-    from onebit_torch.memory.dataset import PackedDataset as PackedDataset
-    from onebit_torch.memory.losses import corrected_mse as corrected_mse
-    from onebit_torch.memory.writer import PackedWriter as PackedWriter
+    from onebit_torch.packed.dataset import PackedDataset as PackedDataset
+    from onebit_torch.packed.losses import corrected_mse as corrected_mse
+    from onebit_torch.packed.writer import PackedWriter as PackedWriter
     from onebit_torch.quantize.layers import Dither as Dither
     from onebit_torch.quantize.layers import Sign as Sign
     from onebit_torch.quantize.layers import Truncate as Truncate
@@ -40,10 +40,10 @@ _HOMES = {
     "CompressedSensing": "estimators.regression",
     "MatrixCompletion": "estimators.completion",
     "load_fit": "estimators.fits",
-    "compress_activations": "memory.activations",
-    "PackedDataset": "memory.dataset",
-    "PackedWriter": "memory.writer",
-    "corrected_mse": "memory.losses",
+    "compress_activations": "activations.hooks",
+    "PackedDataset": "packed.dataset",
+    "PackedWriter": "packed.writer",
+    "corrected_mse": "packed.losses",
 }
 _SUBPACKAGES = ("solvers", "distributed", "lightning")
 __all__ = [*_HOMES]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 import onebit_torch as ob
-from onebit_torch.data.synthetic import (
+from onebit_torch.synthetic import (
     CompletionProblem,
     CovarianceProblem,
     Problem,

@@ -16,7 +16,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         "onebit_torch.lightning",
-        "onebit_torch.memory.dataset",
+        "onebit_torch.packed.dataset",
         "onebit_torch.kernels.cpu",
         "torch._dynamo",
         "pytest",

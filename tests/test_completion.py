@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.data.synthetic import CompletionProblem
 from onebit_torch.estimators import completion
+from onebit_torch.synthetic import CompletionProblem
 from tests.harness import fed
 
 

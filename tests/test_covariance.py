@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.data.synthetic import CovarianceProblem
 from onebit_torch.estimators.errors import operator_norm
 from onebit_torch.kernels import reference
+from onebit_torch.synthetic import CovarianceProblem
 from tests.harness import fed
 
 

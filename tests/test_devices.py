@@ -126,7 +126,7 @@ def test_a_device_without_float64_needs_none(monkeypatch):
     monkeypatch.setattr(
         "onebit_torch.kernels.operators.select", lambda name, device: getattr(reference, name)
     )
-    for module in ("quantize.quantizer", "quantize.ranges", "quantize.scalar", "quantize.vector"):
+    for module in ("quantize.quantizer", "schemes.ranges", "schemes.levels", "quantize.vector"):
         # Called directly, so that the mode sees inside the operators too.
         monkeypatch.setattr(f"onebit_torch.{module}.operators", reference)
     x, quantizers = torch.randn(600, 8), [ob.Quantizer(), ob.Quantizer(scheme="lattice")]

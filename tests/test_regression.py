@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.data.synthetic import RegressionProblem
 from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.kernels import reference
+from onebit_torch.synthetic import RegressionProblem
 from tests.harness import fed
 
 KINDS = [ob.SparseRegression, ob.CompressedSensing]

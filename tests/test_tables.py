@@ -5,9 +5,9 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from onebit_torch.data import text
-from onebit_torch.data.dialect import Hints
-from onebit_torch.data.tables import Table
+from onebit_torch.tables import text
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.table import Table
 
 NAMES = ["größe", "price"]
 VALUES = np.array([[1.5, 1234.25], [-2.0, 1_000_000.5], [0.125, 7.0], [30.0, -8.75]])

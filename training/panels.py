@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 import onebit_torch as ob
-from onebit_torch.data.synthetic import (
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.errors import errors_against
+from onebit_torch.synthetic import (
     CompletionProblem,
     CovarianceProblem,
     Problem,
     RegressionProblem,
 )
-from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.errors import errors_against
 
 _PROBLEMS = {
     "covariance": (CovarianceProblem, "operator"),

@@ -13,13 +13,13 @@ import torch
 
 from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
-from onebit_torch.data.sources import PackedSource
-from onebit_torch.data.synthetic import CompletionProblem
-from onebit_torch.data.tables import Table, as_ids
 from onebit_torch.estimators.baselines import ExactCompletion
 from onebit_torch.estimators.completion import MatrixCompletion
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import CompletionFit
+from onebit_torch.synthetic import CompletionProblem
+from onebit_torch.tables.sources import PackedSource
+from onebit_torch.tables.table import Table, as_ids
 
 _SHOWN = 200
 _VALUE_NAME = re.compile("ratings?|values?|scores?|stars", re.IGNORECASE)

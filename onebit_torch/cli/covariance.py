@@ -9,12 +9,12 @@ from torch import Tensor
 
 from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
-from onebit_torch.data.sources import numbered
-from onebit_torch.data.synthetic import CovarianceProblem
 from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.errors import errors_against
+from onebit_torch.synthetic import CovarianceProblem
+from onebit_torch.tables.sources import numbered
 
 
 def _write(names: list[str], matrix: Tensor, folder: Path) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.data.dialect import Hints
-from onebit_torch.data.sources import TextSource
-from onebit_torch.data.tables import Table
-from onebit_torch.data.text import guessed_code_page
 from onebit_torch.quantize.keys import key_as_integer, make_key
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.sources import TextSource
+from onebit_torch.tables.table import Table
+from onebit_torch.tables.text import guessed_code_page
 
 
 def quantizer(options: Any, role: int = 0) -> Quantizer:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from onebit_torch.data.sources import PackedSource
-from onebit_torch.data.synthetic import Problem
-from onebit_torch.data.tables import Table
+from onebit_torch.checks import require_integer
 from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.lightning.tracking import Errors
-from onebit_torch.quantize.checks import require_integer
+from onebit_torch.synthetic import Problem
+from onebit_torch.tables.sources import PackedSource
+from onebit_torch.tables.table import Table
 
 
 @dataclass

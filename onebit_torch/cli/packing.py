@@ -8,7 +8,7 @@ import torch
 from tqdm import tqdm
 
 from onebit_torch.cli import inputs
-from onebit_torch.memory.writer import PackedWriter
+from onebit_torch.packed.writer import PackedWriter
 
 _EXACT_INTEGERS = 2**53
 

@@ -11,15 +11,15 @@ import torch
 
 from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
-from onebit_torch.data.sources import PackedSource, numbered
-from onebit_torch.data.synthetic import RegressionProblem
-from onebit_torch.data.tables import Table
 from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.baselines import ExactMoments, ExactRegression
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.regression import CompressedSensing, SparseRegression
+from onebit_torch.synthetic import RegressionProblem
+from onebit_torch.tables.sources import PackedSource, numbered
+from onebit_torch.tables.table import Table
 
 _BARS = 30
 

@@ -20,11 +20,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm import tqdm
 
+from onebit_torch.checks import require_integer
 from onebit_torch.cli.folder import Folder, settings_of
 from onebit_torch.cli.job import Job
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.lightning.tracking import log
-from onebit_torch.quantize.checks import require_integer
 from onebit_torch.storage import write_bytes
 
 _CHECKPOINTS = 20

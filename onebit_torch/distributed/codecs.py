@@ -9,11 +9,11 @@ from torch import Tensor
 from onebit_torch.kernels.layout import BLOCK, HALF_STEP, POSITION_STRIDE
 from onebit_torch.quantize.keys import make_key
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.scalar import decode_levels, encode_levels
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Checked
-from onebit_torch.quantize.side import stored_scale
 from onebit_torch.quantize.vector import Codec, UserCodec
+from onebit_torch.schemes.levels import decode_levels, encode_levels
+from onebit_torch.schemes.side import stored_scale
 
 _RELATIVE_ERRORS = {"rotated": 0.571, "lattice": 0.475}
 _CONTRACTIVE_BITS = 4  # from here, subtractive noise is below the block's own energy

@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from onebit_torch.devices import saturate
 from onebit_torch.distributed.codecs import Piece
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
-from onebit_torch.quantize.packet import saturate
 
 
 class ReduceScatter:

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.nn.parallel import DistributedDataParallel
 
+from onebit_torch.checks import require_integer
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.exchange import Exchange, Traffic
 from onebit_torch.distributed.fsdp import ReduceScatter
 from onebit_torch.distributed.hook import BucketHook
 from onebit_torch.distributed.state import GradientState
-from onebit_torch.quantize.checks import require_integer
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.vector import BLOCK_CODECS
 

@@ -12,12 +12,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from onebit_torch.devices import saturate
 from onebit_torch.distributed import balancing
 from onebit_torch.distributed.codecs import Piece
 from onebit_torch.distributed.exchange import Steps
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
-from onebit_torch.quantize.packet import saturate
 
 _LONGEST_PIECE = 1 << 30
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_nonnegative
+from onebit_torch.checks import require_nonnegative
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.scalar import SCALAR_SCHEMES
 from onebit_torch.quantize.schedules import Schedule
+from onebit_torch.schemes.levels import SCALAR_SCHEMES
 
 Tuning = float | Schedule | str
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.quantize.checks import require_finite, require_nonnegative
-from onebit_torch.quantize.devices import destination, float64_home
+from onebit_torch.checks import require_finite, require_nonnegative
+from onebit_torch.devices import destination, float64_home
 from onebit_torch.quantize.keys import saved_stream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.scalar import SCALAR_SCHEMES
+from onebit_torch.schemes.levels import SCALAR_SCHEMES
 
 State = dict[str, Tensor]
 

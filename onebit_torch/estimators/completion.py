@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_integer, require_positive
+from onebit_torch.devices import exact_arithmetic, working_dtype
 from onebit_torch.estimators import low_rank, scatter
 from onebit_torch.estimators.arguments import (
     Tuning,
@@ -19,9 +21,7 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.base import Estimator, State
 from onebit_torch.estimators.fits import CompletionFit
-from onebit_torch.quantize.checks import require_integer, require_positive
-from onebit_torch.quantize.devices import exact_arithmetic
-from onebit_torch.quantize.packet import Packet, working_dtype
+from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm
 from onebit_torch.solvers.factored import factored_nuclear

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import exact_arithmetic, working_dtype
 from onebit_torch.estimators import scatter
 from onebit_torch.estimators.arguments import (
     Tuning,
@@ -18,8 +19,7 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.base import Estimator, State
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
-from onebit_torch.quantize.devices import exact_arithmetic
-from onebit_torch.quantize.packet import Packet, working_dtype
+from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 
 

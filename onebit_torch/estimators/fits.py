@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import as_floats, as_indices, require_inside
-from onebit_torch.quantize.devices import exact_arithmetic
 from onebit_torch.solvers.sparse import entries_of_product
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
 

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_finite
+from onebit_torch.devices import exact_arithmetic, working_dtype
 from onebit_torch.estimators import scatter
 from onebit_torch.estimators.arguments import (
     Tuning,
@@ -20,9 +22,7 @@ from onebit_torch.estimators.covariance import warn_if_variance_is_lost
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.selection import Moments, choose
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
-from onebit_torch.quantize.checks import require_finite
-from onebit_torch.quantize.devices import exact_arithmetic
-from onebit_torch.quantize.packet import Packet, working_dtype
+from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
 from onebit_torch.solvers.working_sets import lasso

@@ -13,7 +13,7 @@ from onebit_torch.estimators.base import State
 from onebit_torch.kernels.dispatch import gram_of
 from onebit_torch.kernels.gram import Codes
 from onebit_torch.quantize.packet import Packet
-from onebit_torch.quantize.scalar import decode_levels, noise_variance
+from onebit_torch.schemes.levels import decode_levels, noise_variance
 
 _TAIL_ROWS = 64  # rows of each batch that measure how the columns' tails move together
 _LARGEST_COUPLING = 4.0

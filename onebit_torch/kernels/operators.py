@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import widest_float
 from onebit_torch.kernels.dispatch import select
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
-from onebit_torch.kernels.reference import widest_float
 
 LIBRARY = torch.library.Library("onebit", "DEF")
 

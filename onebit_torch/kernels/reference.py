@@ -10,6 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import widest_float
 from onebit_torch.kernels.layout import (
     BLOCK,
     BLOCK_BYTES,
@@ -22,10 +23,6 @@ from onebit_torch.kernels.layout import (
 )
 
 _WORD = 0xFFFFFFFF
-
-
-def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) -> Tensor:

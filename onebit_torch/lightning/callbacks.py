@@ -7,6 +7,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from onebit_torch.activations.hooks import ActivationHandle, compress_activations
+from onebit_torch.activations.policy import ModuleChoice
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.lightning.tracking import (
     Errors,
@@ -16,8 +18,6 @@ from onebit_torch.lightning.tracking import (
     log,
     repeated_rows,
 )
-from onebit_torch.memory.activations import ActivationHandle, compress_activations
-from onebit_torch.memory.policy import ModuleChoice
 
 _VERSION = 1
 

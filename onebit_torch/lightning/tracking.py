@@ -9,10 +9,10 @@ from lightning import Trainer
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
+from onebit_torch.checks import require_integer
 from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.quantize.checks import require_integer
 from onebit_torch.quantize.keys import key_as_integer, make_key
 
 Errors = Callable[[Any], dict[str, float]]

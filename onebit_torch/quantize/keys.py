@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.utils.data import get_worker_info
 
+from onebit_torch.checks import require_integer
 from onebit_torch.kernels.operators import LIBRARY
-from onebit_torch.quantize.checks import require_integer
 
 _STATE_VERSION = 1
 

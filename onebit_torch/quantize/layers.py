@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.quantize.devices import follow_device
+from onebit_torch.devices import follow_device, working_dtype
 from onebit_torch.quantize.keys import KeyedModule, advanced, new_stream, stream_key
-from onebit_torch.quantize.packet import working_dtype
-from onebit_torch.quantize.scalar import decode_levels
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
+from onebit_torch.schemes.levels import decode_levels
 
 
 class _StraightThrough(torch.autograd.Function):

@@ -6,14 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import saturate, working_dtype
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.scalar import decode_levels, noise_of_draws, noise_variance
-from onebit_torch.quantize.side import Side
 from onebit_torch.quantize.vector import Codec, Scheme
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    return torch.float64 if dtype == torch.float64 else torch.float32
+from onebit_torch.schemes.levels import decode_levels, noise_of_draws, noise_variance
+from onebit_torch.schemes.side import Side
 
 
 def column_layout(shape: tuple[int, ...], dim: int) -> tuple[int, int, int]:
@@ -21,14 +18,6 @@ def column_layout(shape: tuple[int, ...], dim: int) -> tuple[int, int, int]:
     if len(shape) < 2:
         return math.prod(shape), 1, 1
     return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
-
-
-def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """`values` as `dtype`. Noise must not turn a large float16 into infinity; NaN stays NaN."""
-    if dtype == torch.float16:
-        largest = torch.finfo(dtype).max
-        values = torch.where(values.isinf(), values, values.clamp(-largest, largest))
-    return values.to(dtype)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,19 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_finite, require_integer, require_positive
+from onebit_torch.devices import follow_device, working_dtype
 from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.checks import require_finite, require_integer, require_positive
-from onebit_torch.quantize.devices import follow_device
 from onebit_torch.quantize.keys import KeyedModule, advanced, new_stream, stream_key
 from onebit_torch.quantize.layers import straight_through
-from onebit_torch.quantize.packet import Packet, column_layout, working_dtype
-from onebit_torch.quantize.ranges import Range, choose_range
-from onebit_torch.quantize.scalar import SCALAR_SCHEMES, encode_levels
+from onebit_torch.quantize.packet import Packet, column_layout
 from onebit_torch.quantize.settings import Checked, Setting, check_setting, resolve
-from onebit_torch.quantize.side import Side, automatic_side, narrowed, stored_scale
 from onebit_torch.quantize.vector import BLOCK_CODECS, Codec, Scheme, UserCodec
+from onebit_torch.schemes.levels import SCALAR_SCHEMES, encode_levels
+from onebit_torch.schemes.ranges import Range, choose_range
+from onebit_torch.schemes.side import Side, automatic_side, narrowed, stored_scale
 
 
 def _is(setting: Checked | None, word: str) -> bool:

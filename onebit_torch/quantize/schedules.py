@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_integer, require_positive
+from onebit_torch.checks import require_integer, require_positive
 
 
 def _root_log(ratio: Tensor) -> Tensor:

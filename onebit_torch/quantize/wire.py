@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from onebit_torch.kernels.layout import BLOCK, MAX_ENTRIES
-from onebit_torch.quantize.scalar import SCALAR_SCHEMES
-from onebit_torch.quantize.side import Side
 from onebit_torch.quantize.vector import BLOCK_CODECS, BLOCK_RECORD, Scheme, UserCodec
+from onebit_torch.schemes.levels import SCALAR_SCHEMES
+from onebit_torch.schemes.side import Side
 
 if TYPE_CHECKING:
     from onebit_torch.quantize.packet import Packet

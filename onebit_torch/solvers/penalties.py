@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_nonnegative
+from onebit_torch.checks import require_nonnegative
 from onebit_torch.solvers.losses import Loss, rounding_level
 from onebit_torch.solvers.solution import CHECK_EVERY, ConvergenceWarning, UnboundedError
 

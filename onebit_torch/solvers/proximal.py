@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.devices import exact_arithmetic
+from onebit_torch.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Loss
 from onebit_torch.solvers.penalties import Penalty, require_bounded
 from onebit_torch.solvers.solution import (

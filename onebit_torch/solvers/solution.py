@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_integer, require_positive
+from onebit_torch.checks import require_integer, require_positive
 
 CHECK_EVERY = 10  # iterations between tests of convergence, each of which waits for a GPU
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_positive
-from onebit_torch.quantize.devices import exact_arithmetic
+from onebit_torch.checks import require_positive
+from onebit_torch.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Loss, SquaredEntries
 from onebit_torch.solvers.penalties import Box, Nuclear, Penalty, require_bounded
 from onebit_torch.solvers.solution import (

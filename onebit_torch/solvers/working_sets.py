@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.devices import exact_arithmetic
+from onebit_torch.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend

@@ -6,7 +6,21 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
-from onebit_torch.kernels.reference import widest_float
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """`values` as `dtype`. Noise must not turn a large float16 into infinity; NaN stays NaN."""
+    if dtype == torch.float16:
+        largest = torch.finfo(dtype).max
+        values = torch.where(values.isinf(), values, values.clamp(-largest, largest))
+    return values.to(dtype)
 
 
 def float64_home(device: torch.device) -> torch.device:

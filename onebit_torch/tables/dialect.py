@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from onebit_torch.data.numbers import is_missing, is_number
-from onebit_torch.data.text import MAX_LINE
+from onebit_torch.tables.numbers import is_missing, is_number
+from onebit_torch.tables.text import MAX_LINE
 
 _SAMPLE_ROWS = 500
 _SAMPLE_CELLS = 30_000

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from onebit_torch.data import numbers
-from onebit_torch.data.dialect import Hints
-from onebit_torch.data.sources import Batch, open_source
+from onebit_torch.tables import numbers
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.sources import Batch, open_source
 
 _INDEX_NAME = re.compile(
     r"|unnamed: \d+|__index_level_\d+__|index|id|row|row_?names|#", re.IGNORECASE

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.memory.stores import Layout, Mask, Narrowed, Store, Unread, WindowIndices
+from onebit_torch.activations.stores import Layout, Mask, Narrowed, Store, Unread, WindowIndices
 
 KINDS = ("linear", "norm", "activation", "attention")
 

@@ -16,10 +16,10 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
-from onebit_torch.memory import rules
-from onebit_torch.memory.policy import ModuleChoice, Policy
-from onebit_torch.memory.report import Report
-from onebit_torch.memory.stores import Layout, Quantized, Rounded, Store, identity
+from onebit_torch.activations import rules
+from onebit_torch.activations.policy import ModuleChoice, Policy
+from onebit_torch.activations.report import Report
+from onebit_torch.activations.stores import Layout, Quantized, Rounded, Store, identity
 
 _SMALLEST = 256  # entries; a packet's header would eat the gain below this
 _active: weakref.WeakSet[nn.Module] = weakref.WeakSet()

@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from onebit_torch.data import dialect, text
-from onebit_torch.memory import container
-from onebit_torch.memory.dataset import PackedDataset
+from onebit_torch.packed import container
+from onebit_torch.packed.dataset import PackedDataset
+from onebit_torch.tables import dialect, text
 
 MAX_COLUMNS = 20_000
 _BATCH_CELLS = 1 << 18

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from onebit_torch.devices import saturate, working_dtype
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.regression import SparseRegression
 from onebit_torch.kernels.dispatch import select
-from onebit_torch.memory.container import damaged, read_index
-from onebit_torch.quantize.packet import Packet, saturate, working_dtype
-from onebit_torch.quantize.scalar import level_step, noise_of_draws
+from onebit_torch.packed.container import damaged, read_index
+from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.levels import level_step, noise_of_draws
 from onebit_torch.storage import PathLike
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_finite
 from onebit_torch.estimators.arguments import as_floats, checked_quantizer
-from onebit_torch.memory.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
-from onebit_torch.quantize.checks import require_finite
+from onebit_torch.packed.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import PathLike, replacing
 

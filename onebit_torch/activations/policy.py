@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 import torch
 from torch import nn
 
-from onebit_torch.memory.rules import KINDS, Lossy
-from onebit_torch.quantize.checks import require_integer
+from onebit_torch.activations.rules import KINDS, Lossy
+from onebit_torch.checks import require_integer
 from onebit_torch.quantize.keys import key_as_integer, make_key
 from onebit_torch.quantize.quantizer import Quantizer
 

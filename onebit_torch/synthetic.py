@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.checks import require_integer
+from onebit_torch.checks import require_integer
 
 Batch = tuple[Tensor, ...]
 

@@ -10,7 +10,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 from onebit_torch.kernels import operators
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.scalar import decode_levels
+from onebit_torch.schemes.levels import decode_levels
 
 _FEW_ROWS = 64  # below this, side information for each column would outweigh the bits
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.ranges import Range
+from onebit_torch.schemes.ranges import Range
 
 _CENTER_STEPS = 32767
 _STD_STEPS = 65535

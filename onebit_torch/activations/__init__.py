@@ -1,0 +1,1 @@
+"""Keeping packets in place of what autograd saves."""

@@ -1,1 +1,0 @@
-"""Compressed activations, and packed data sets."""

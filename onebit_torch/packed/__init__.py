@@ -1,0 +1,1 @@
+"""Rows stored as packets, in .1bit files."""
