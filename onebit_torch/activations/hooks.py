@@ -14,8 +14,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
-from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
+from onebit_torch import torch_internals
 from onebit_torch.activations import rules
 from onebit_torch.activations.policy import ModuleChoice, Policy
 from onebit_torch.activations.report import Report
@@ -36,32 +36,31 @@ class _Pass:
     visited: dict[Any, bool] = field(default_factory=dict)
 
     def mark(self) -> None:
-        self.numbers.append(torch._C._autograd._get_sequence_nr())
+        self.numbers.append(torch_internals.next_node_number())
         self.owners.append(self.stack[-1])
 
     def owner(self, node: Any) -> str:
-        return self.owners[bisect_right(self.numbers, node._sequence_nr()) - 1]
+        return self.owners[bisect_right(self.numbers, torch_internals.node_number(node)) - 1]
 
     def saved(self, node: Any) -> Iterator[tuple[str, Any, Tensor]]:
         """The node's saved tensors that are not weights, and that nobody has replaced yet."""
         for slot in rules.saved_slots(node):
             try:
-                raw = getattr(node, f"_raw_saved_{slot}")
+                raw = torch_internals.saved_handle(node, slot)
                 if not hasattr(raw, "data") or raw.unpack_hook is not None:
                     continue
-                tensor = getattr(node, f"_saved_{slot}")
+                tensor = torch_internals.saved_value(node, slot)
             except RuntimeError:  # changed in place or freed: backward will say so as usual
                 continue
-            if _is_plain(tensor) and tensor.untyped_storage()._cdata not in self.weights:
+            if _is_plain(tensor) and torch_internals.storage_id(tensor) not in self.weights:
                 yield slot, raw, tensor
 
 
 def _is_plain(tensor: Tensor | None) -> bool:
     """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
-    if tensor is None or nn.parameter.is_lazy(tensor) or is_traceable_wrapper_subclass(tensor):
+    if tensor is None or nn.parameter.is_lazy(tensor) or torch_internals.is_wrapped(tensor):
         return False
-    transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    return tensor.layout == torch.strided and not tensor.is_nested and not transformed
+    return tensor.layout == torch.strided and not tensor.is_nested
 
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:
@@ -124,12 +123,11 @@ class ActivationHandle:
             self._pass = None  # an interrupt skipped the hook that ends a pass
         if self._pass is None:
             model = self._model()
-            recomputing = torch._C._current_graph_task_id() != -1
-            if model is None or recomputing or not torch.is_grad_enabled():
+            if model is None or torch_internals.is_recomputing() or not torch.is_grad_enabled():
                 return
             weights = filter(_is_plain, (*model.parameters(), *model.buffers()))
-            self._pass = _Pass({tensor.untyped_storage()._cdata for tensor in weights})
-            self._report._restart(self._names[module])
+            self._pass = _Pass({torch_internals.storage_id(tensor) for tensor in weights})
+            self._report.restart(self._names[module])
         self._pass.stack.append(self._names[module])
         self._pass.mark()
 
@@ -143,7 +141,7 @@ class ActivationHandle:
         else:
             self._pass = None
         # Inside a checkpoint, the saved tensors are already taken care of.
-        if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+        if not torch_internals.has_saved_tensor_hooks():
             self._walk(current, output)
         if not current.stack:
             self._count_exact(current)
@@ -155,7 +153,7 @@ class ActivationHandle:
             if (
                 node is None
                 or hasattr(node, "variable")
-                or node._sequence_nr() < current.numbers[0]
+                or torch_internals.node_number(node) < current.numbers[0]
             ):
                 continue
             if node in current.visited and current.visited[node] >= feeds_linear:
@@ -191,7 +189,7 @@ class ActivationHandle:
                 if packet.bits < quantizer.bits:
                     columns = _column_layout(tensor, layout, rule.columns)
                     packet.encode(layout.flatten(tensor), columns, quantizer)
-        self._report._add(owner, key, tensor.nbytes, added + store.nbytes)
+        self._report.add(owner, key, tensor.nbytes, added + store.nbytes)
         _install(raw, layout, store)
 
     def _count_exact(self, current: _Pass) -> None:
@@ -201,7 +199,7 @@ class ActivationHandle:
                 if (key := identity(tensor)) not in counted:
                     counted.add(key)
                     size = min(tensor.nbytes, tensor.untyped_storage().nbytes())
-                    self._report._add(current.owner(node), key, size, size)
+                    self._report.add(current.owner(node), key, size, size)
 
 
 def _install(raw: Any, layout: Layout, store: Store) -> None:

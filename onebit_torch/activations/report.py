@@ -23,7 +23,7 @@ class Report:
     def stored_bytes(self) -> int:
         return sum(layer.stored for layer in self.layers.values())
 
-    def _restart(self, module: str) -> None:
+    def restart(self, module: str) -> None:
         """Forget a module that runs again, and its parts."""
         inside = [n for n in self.layers if not module or f"{n}.".startswith(f"{module}.")]
         for name in inside:
@@ -31,7 +31,7 @@ class Report:
         if inside or not self.layers:
             self._seen.clear()
 
-    def _add(self, module: str, tensor: object, original: int, stored: int) -> None:
+    def add(self, module: str, tensor: object, original: int, stored: int) -> None:
         before = self.layers.get(module, LayerBytes(0, 0))
         original *= tensor not in self._seen
         self._seen.add(tensor)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from onebit_torch.activations.stores import Layout, Mask, Narrowed, Store, Unread, WindowIndices
+from onebit_torch.torch_internals import saved_names, saved_value
 
 KINDS = ("linear", "norm", "activation", "attention")
 
@@ -75,7 +76,7 @@ _SHAPE_ONLY |= {"AdaptiveAvgPool2D", "AdaptiveAvgPool3D"}
 
 @cache
 def _describe(node_type: type) -> tuple[str, tuple[str, ...]]:
-    slots = tuple(name[11:] for name in dir(node_type) if name.startswith("_raw_saved_"))
+    slots = saved_names(node_type)
     custom = issubclass(node_type, torch.autograd.function.BackwardCFunction)
     return "" if custom else node_type.__name__.rpartition("Backward")[0], slots
 
@@ -135,15 +136,20 @@ def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Loss
     if rule := _LOSSY.get(name, {}).get(slot):
         return rule
     rule = _AMBIGUOUS.get(name, {}).get(slot) if feeds_linear and tensor.requires_grad else None
-    if name == "Pow" and getattr(node, "_saved_exponent", None) not in (2, 3):
+    if name == "Pow" and saved_value(node, "exponent") not in (2, 3):
         return None  # other powers have poles
     return rule if rule and carries_data(tensor.grad_fn or node) else None
 
 
 def _pooling_indices(node: Any, indices: Tensor, sizes: list[int]) -> Store:
     if operation(node) in _MAX_POOLS:
-        kernel = node._saved_kernel_size
-        window = kernel, node._saved_stride or kernel, node._saved_padding, node._saved_dilation
+        kernel = saved_value(node, "kernel_size")
+        window = (
+            kernel,
+            saved_value(node, "stride") or kernel,
+            saved_value(node, "padding"),
+            saved_value(node, "dilation"),
+        )
         window_by_axis = [(tuple(part) * len(sizes))[: len(sizes)] for part in window]
         if math.prod(window_by_axis[0]) <= 256:
             return WindowIndices(indices, sizes, window_by_axis)
@@ -174,7 +180,7 @@ def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     if name == "LeakyRelu":
         return Mask(flat() > 0, dtype, 1, -1)
     if name == "Hardtanh":
-        low, high, values = node._saved_min_val, node._saved_max_val, flat()
+        low, high, values = saved_value(node, "min_val"), saved_value(node, "max_val"), flat()
         if math.isfinite(high - low):
             return Mask(
                 ~((values <= low) | (values >= high)), dtype, (low + high) / 2, 2 * low - high
@@ -182,7 +188,7 @@ def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     if name in _SHAPE_ONLY and slot == "self":
         return Unread(tensor)
     if (axes := (_MAX_POOLS | _ADAPTIVE_POOLS).get(name)) and slot == "result1":
-        return _pooling_indices(node, tensor, list(node._saved_self.shape[-axes:]))
+        return _pooling_indices(node, tensor, list(saved_value(node, "self").shape[-axes:]))
     # On the CPU, dropout multiplies by a tensor of two values. Elsewhere it saves a boolean mask.
     if name == "Mul" and not tensor.requires_grad and tensor.is_cpu and type(tensor) is Tensor:
         return _dropout_mask(flat().contiguous()) if tensor.is_floating_point() else None

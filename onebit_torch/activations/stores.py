@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from onebit_torch import torch_internals
 from onebit_torch.kernels import operators
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.levels import decode_levels
@@ -48,7 +49,7 @@ def identity(tensor: Tensor) -> tuple[object, ...]:
     dense = tensor.detach().permute(layout.order).is_contiguous()
     extent = tensor.numel() if dense else (tensor.shape, tensor.stride())
     storage = StorageWeakRef(tensor.untyped_storage())
-    return storage, tensor.storage_offset(), extent, tensor.dtype, tensor._version
+    return storage, tensor.storage_offset(), extent, tensor.dtype, torch_internals.version(tensor)
 
 
 class Quantized:

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from onebit_torch import torch_internals
 from onebit_torch.distributed.codecs import GradientCodec, Piece
 
 Steps = Generator[None, None, None]
@@ -112,7 +113,7 @@ class Exchange:
 
     def all_reduce(self, values: Tensor) -> Steps:
         """The exact mean, in place."""
-        stored = [values._indices(), values._values()] if values.is_sparse else [values]
+        stored = torch_internals.sparse_parts(values) if values.is_sparse else [values]
         size = sum(part.nbytes for part in stored)
         self.traffic.gradient_bytes += size
         self.traffic.packet_bytes += size

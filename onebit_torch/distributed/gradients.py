@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.nn.parallel import DistributedDataParallel
 
+from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.exchange import Exchange, Traffic
@@ -100,7 +101,7 @@ def compress_gradients(
     if exchange not in _EXCHANGES:
         raise ValueError(f"exchange must be one of {_EXCHANGES}, not {exchange!r}.")
     require_integer(warmup_steps, "warmup_steps", 0)
-    model = getattr(ddp_model, "_orig_mod", ddp_model)  # torch.compile's wrapper
+    model = torch_internals.uncompiled(ddp_model)
     if isinstance(model, FSDPModule):
         if (
             exchange != "auto"

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from onebit_torch import torch_internals
 from onebit_torch.devices import saturate
 from onebit_torch.distributed import balancing
 from onebit_torch.distributed.codecs import Piece
@@ -140,7 +141,9 @@ class BucketHook:
     def _exact(self, gradients: list[Tensor]) -> Steps:
         flat = torch.cat(gradients)
         yield from self.exchange.all_reduce(flat)
-        torch._foreach_copy_(gradients, flat.split([len(gradient) for gradient in gradients]))
+        torch_internals.foreach_copy_(
+            gradients, flat.split([len(gradient) for gradient in gradients])
+        )
 
     def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
         exchange, codec = self.exchange, self.exchange.codec
@@ -151,9 +154,9 @@ class BucketHook:
         flat = torch.cat(parts).float()
         by_slot = flat.split([slot.padded for slot in slots])
         if self.contraction:
-            torch._foreach_add_(by_slot, self._recall("residual", slots, 0.0, flat))
+            torch_internals.foreach_add_(by_slot, self._recall("residual", slots, 0.0, flat))
         if sizes := self._recall("size", slots, 1.0, flat) if self.balance else []:
-            torch._foreach_div_(by_slot, sizes)
+            torch_internals.foreach_div_(by_slot, sizes)
 
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
         payloads = [codec.encode(flat, share, name, exchange.rank) for share in shares]
@@ -168,13 +171,13 @@ class BucketHook:
         else:
             yield from exchange.all_gather(payloads[0], shares[0], name, flat)
         if sizes:
-            torch._foreach_mul_(by_slot, sizes)
+            torch_internals.foreach_mul_(by_slot, sizes)
             if self.state.steps % balancing.EVERY == 0:
                 self._remember("size", slots, balancing.learned_sizes(torch.cat(sizes), flat))
         if self.contraction:
             flat *= self.contraction
         means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
-        torch._foreach_copy_(gradients, means[::2])
+        torch_internals.foreach_copy_(gradients, means[::2])
 
     def _recall(self, kind: str, slots: list[Slot], initial: float, like: Tensor) -> list[Tensor]:
         memory = self.state._memory

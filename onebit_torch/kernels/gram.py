@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from onebit_torch import torch_internals
 from onebit_torch.kernels.layout import GRAM_DITHER_BITS, GRAM_MAX_LEVEL_BITS
 
 _EXACT_ROWS = 4096  # 63² * 4096 < 2²⁴, so a float32 sum of products of codes is exact
@@ -93,4 +94,4 @@ def integer_products(left: Tensor, right: Tensor) -> Tensor:
     a, b = (
         torch.nn.functional.pad(m.to(torch.int8).T, padding).contiguous() for m in (left, right)
     )
-    return torch._int_mm(a, b.T).narrow(0, 0, columns).narrow(1, 0, columns)
+    return torch_internals.int8_matmul(a, b.T).narrow(0, 0, columns).narrow(1, 0, columns)

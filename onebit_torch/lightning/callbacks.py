@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from onebit_torch import torch_internals
 from onebit_torch.activations.hooks import ActivationHandle, compress_activations
 from onebit_torch.activations.policy import ModuleChoice
 from onebit_torch.estimators.base import Estimator
@@ -64,8 +64,7 @@ class FeedEstimator(Callback):
             self._resumed = None
 
     def _feed(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        recomputing = torch._C._current_graph_task_id() != -1
-        if self._repeats is not None and not recomputing:
+        if self._repeats is not None and not torch_internals.is_recomputing():
             values = output if isinstance(output, Tensor) else output[0]
             self._tracker.estimator.update(
                 values[: len(values) - self._repeats].movedim(self._dim, -1)

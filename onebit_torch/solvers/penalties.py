@@ -58,12 +58,12 @@ class Nuclear:
 
     def __init__(self, weight: float, max_norm: float | None = None) -> None:
         self.weight = require_nonnegative(weight, "the penalty")
-        self._box = None if max_norm is None else Box(max_norm)
+        self.box = None if max_norm is None else Box(max_norm)
         self.bounded = max_norm is not None
 
     def value(self, x: Tensor) -> Tensor:
         norm: Tensor = self.weight * torch.linalg.svdvals(x).sum()
-        return norm if self._box is None else norm + self._box.value(x)
+        return norm if self.box is None else norm + self.box.value(x)
 
     def _shrink(self, v: Tensor, step: float) -> Tensor:
         if v.ndim != 2:
@@ -73,14 +73,14 @@ class Nuclear:
         return shrunk
 
     def prox(self, v: Tensor, step: float) -> Tensor:
-        if self._box is None:
+        if self.box is None:
             return self._shrink(v, step)
         # The two maps do not commute. Fast ascent on the box's multiplier finds the joint one.
         multiplier = ahead = torch.zeros_like(v)
         age, tolerance = v.new_zeros(()), torch.finfo(v.dtype).eps ** 0.75 * v.norm()
         for iteration in range(_PROX_ITERATIONS):
             low_rank = self._shrink(v - ahead, step)
-            x = self._box.prox(low_rank + ahead, step)
+            x = self.box.prox(low_rank + ahead, step)
             if iteration % CHECK_EVERY == 0 and (low_rank - x).norm() <= tolerance:
                 return x
             change = ahead + low_rank - x - multiplier

@@ -50,7 +50,7 @@ def admm(
     tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
     z, box = starting_point(start, loss.b), None
     if isinstance(loss, SquaredEntries) and isinstance(penalty, Nuclear):
-        penalty, box = Nuclear(penalty.weight), penalty._box
+        penalty, box = Nuclear(penalty.weight), penalty.box
     curvature = float(loss.curvature()) or 1.0
     scale = float(loss.b.norm().maximum(loss.hessian_times(z).norm())) or 1.0
     adaptive, rho = rho is None, curvature / 8 if rho is None else require_positive(rho, "rho")

@@ -1,0 +1,74 @@
+"""Every use of torch's private interface. Check this file first when raising torch's pin."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import is_traceable_wrapper_subclass
+
+_RAW = "_raw_saved_"
+
+foreach_add_ = torch._foreach_add_
+foreach_copy_ = torch._foreach_copy_
+foreach_div_ = torch._foreach_div_
+foreach_mul_ = torch._foreach_mul_
+int8_matmul = torch._int_mm
+
+
+def is_recomputing() -> bool:
+    """Whether a forward is running inside backward, as a checkpoint's does."""
+    return bool(torch._C._current_graph_task_id() != -1)
+
+
+def has_saved_tensor_hooks() -> bool:
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def next_node_number() -> int:
+    """Autograd numbers its nodes in the order in which it makes them."""
+    return int(torch._C._autograd._get_sequence_nr())
+
+
+def node_number(node: Any) -> int:
+    return int(node._sequence_nr())
+
+
+def saved_names(node_type: type) -> tuple[str, ...]:
+    """The names of the tensors that this kind of node saves."""
+    return tuple(name.removeprefix(_RAW) for name in dir(node_type) if name.startswith(_RAW))
+
+
+def saved_value(node: Any, name: str) -> Any:
+    """A tensor or argument that the node saved, or None if it has none of that name."""
+    return getattr(node, f"_saved_{name}", None)
+
+
+def saved_handle(node: Any, name: str) -> Any:
+    """The object on which hooks for one saved tensor are registered."""
+    return getattr(node, _RAW + name)
+
+
+def storage_id(tensor: Tensor) -> int:
+    return int(tensor.untyped_storage()._cdata)
+
+
+def version(tensor: Tensor) -> int:
+    """A count of the changes made in place."""
+    return tensor._version
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether it stands for other tensors, as a DTensor or a value under torch.func does."""
+    transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return transformed or is_traceable_wrapper_subclass(tensor)
+
+
+def sparse_parts(tensor: Tensor) -> Sequence[Tensor]:
+    """Indices and values as stored, without coalescing them."""
+    return tensor._indices(), tensor._values()
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The module inside torch.compile's wrapper, or `model` itself."""
+    return getattr(model, "_orig_mod", model)
