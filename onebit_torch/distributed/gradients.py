@@ -50,7 +50,7 @@ def _compressed_parameters(
 
 def _new_state(model: nn.Module, quantizer: Quantizer, group: Any, stratify: bool) -> GradientState:
     codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
-    seed, device = int(quantizer._stream[0]), next(model.parameters()).device
+    seed, device = quantizer.stream.seed, next(model.parameters()).device
     return GradientState(Exchange(codec, group, Traffic()), seed, device)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from onebit_torch.checks import require_finite, require_nonnegative
 from onebit_torch.devices import destination, float64_home
-from onebit_torch.quantize.keys import saved_stream
+from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.levels import SCALAR_SCHEMES
@@ -45,7 +45,7 @@ class Estimator(nn.Module):
         """Forget the data. The dither goes on with fresh keys."""
         self._clear()
         for quantizer in self._quantizers().values():
-            quantizer._stream = quantizer._stream * torch.tensor([1, 1, 0], device="cpu")
+            quantizer.stream = quantizer.stream.without_rows()
 
     @property
     def n_samples(self) -> int:
@@ -91,7 +91,7 @@ class Estimator(nn.Module):
 
     def _packets(self, *inputs: tuple[str, Quantizer, Tensor | Packet]) -> list[Packet]:
         """A packet for each (name, quantizer, batch). If one is refused, no quantizer advances."""
-        streams = [quantizer._stream for _, quantizer, _ in inputs]
+        streams = [quantizer.stream for _, quantizer, _ in inputs]
         try:
             packets = [self._packet(*item) for item in inputs]
             if len(packets) == 2 and packets[0]._key.tolist() == packets[1]._key.tolist():
@@ -103,7 +103,7 @@ class Estimator(nn.Module):
                 packets[1] = self._packet(*inputs[1])
         except BaseException:
             for (_, quantizer, _), stream in zip(inputs, streams, strict=True):
-                quantizer._stream = stream
+                quantizer.stream = stream
             raise
         return [packet.to(self._home(packets[0])) for packet in packets]
 
@@ -221,7 +221,7 @@ class Estimator(nn.Module):
                 f"estimator has {bytes(ours).decode()}. Build it with the same options."
             )
         for name in self._quantizers():
-            saved_stream(saved.pop(f"{name}._extra_state"))
+            KeyStream.load(saved.pop(f"{name}._extra_state"))
         counts = dict(zip(_COUNTS, saved.pop("counts").tolist(), strict=True))
         weights = saved.pop("weights").view(len(_WEIGHTS)).tolist()
         if not counts["samples"]:

@@ -13,7 +13,7 @@ from onebit_torch.checks import require_integer
 from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.quantize.keys import key_as_integer, make_key
+from onebit_torch.quantize.keys import KeyStream, key_as_integer, make_key
 
 Errors = Callable[[Any], dict[str, float]]
 RankStates = list[dict[str, Tensor]]
@@ -95,8 +95,8 @@ class Tracker:
             return
         self.estimator.load_state_dict(merged(self.estimator, states).state_dict())
         for quantizer in self.estimator._quantizers().values():  # the old keys must not come again
-            seed = key_as_integer(make_key(int(quantizer._stream[0]), self.estimator.n_samples))
-            quantizer._stream = torch.tensor([seed, 0, 0], device="cpu")
+            seed = key_as_integer(make_key(quantizer.stream.seed, self.estimator.n_samples))
+            quantizer.stream = KeyStream.start(seed)
         if not trainer.is_global_zero:
             self.estimator.reset()
 

@@ -43,37 +43,62 @@ def _stream_key(stream: Tensor, width: int) -> Tensor:
 LIBRARY.define("stream_key(Tensor stream, SymInt width) -> Tensor")
 LIBRARY.impl("stream_key", _stream_key, "CompositeExplicitAutograd")
 torch.library.register_fake("onebit::stream_key", lambda s, width: s.new_empty(3), lib=LIBRARY)
-stream_key = torch.ops.onebit.stream_key.default
 
 
-def new_stream(seed: int | None) -> Tensor:
-    """A stream of keys: its seed, and the calls and rows so far."""
-    if seed is None:
-        seed = int(torch.randint(1 << 62, (), device="cpu"))
-    seed = require_integer(seed, "seed", -(1 << 63), (1 << 64) - 1)
-    return torch.tensor([seed % (1 << 63), 0, 0], device="cpu")
+class KeyStream:
+    """A place in a stream of keys: its seed, and the calls and rows so far. It never changes.
 
+    The three are a CPU tensor, so that a compiled model takes them as an input, not a constant.
+    """
 
-def advanced(stream: Tensor, rows: int) -> Tensor:
-    step = torch.arange(3, device="cpu")
-    return stream + (step == 1) + (step == 2) * rows
+    def __init__(self, counts: Tensor) -> None:
+        self.counts = counts
 
+    @classmethod
+    def start(cls, seed: int | None) -> "KeyStream":
+        if seed is None:
+            seed = int(torch.randint(1 << 62, (), device="cpu"))
+        seed = require_integer(seed, "seed", -(1 << 63), (1 << 64) - 1)
+        return cls(torch.tensor([seed % (1 << 63), 0, 0], device="cpu"))
 
-def saved_stream(state: Any) -> Tensor:
-    usable = isinstance(state, Tensor) and state.shape == (4,) and state.dtype == torch.int64
-    if not usable or state[0] != _STATE_VERSION:
-        raise ValueError("The saved dither state is damaged, or needs a newer onebit_torch.")
-    stream: Tensor = state[1:].cpu().clone()
-    return stream
+    @property
+    def seed(self) -> int:
+        return int(self.counts[0])
+
+    @property
+    def rows(self) -> Tensor:
+        return self.counts.select(0, 2)
+
+    def key(self, width: int) -> Tensor:
+        key: Tensor = torch.ops.onebit.stream_key.default(self.counts, width)
+        return key
+
+    def advanced(self, rows: int) -> "KeyStream":
+        place = torch.arange(3, device="cpu")
+        return KeyStream(self.counts + (place == 1) + (place == 2) * rows)
+
+    def without_rows(self) -> "KeyStream":
+        """The same keys to come, with the count of rows back at zero."""
+        return KeyStream(self.counts * torch.tensor([1, 1, 0], device="cpu"))
+
+    def saved(self) -> Tensor:
+        return torch.cat([self.counts.new_tensor([_STATE_VERSION]), self.counts])
+
+    @classmethod
+    def load(cls, state: Any) -> "KeyStream":
+        usable = isinstance(state, Tensor) and state.shape == (4,) and state.dtype == torch.int64
+        if not usable or state[0] != _STATE_VERSION:
+            raise ValueError("The saved dither state is damaged, or needs a newer onebit_torch.")
+        return cls(state[1:].cpu().clone())
 
 
 class KeyedModule(nn.Module):
     """Saves its stream of keys in `state_dict`, but not as a buffer, which DDP would overwrite."""
 
-    _stream: Tensor
+    stream: KeyStream
 
     def get_extra_state(self) -> Tensor:
-        return torch.cat([self._stream.new_tensor([_STATE_VERSION]), self._stream])
+        return self.stream.saved()
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._stream = saved_stream(state)
+        self.stream = KeyStream.load(state)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from onebit_torch.devices import follow_device, working_dtype
-from onebit_torch.quantize.keys import KeyedModule, advanced, new_stream, stream_key
+from onebit_torch.quantize.keys import KeyedModule, KeyStream
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
 from onebit_torch.schemes.levels import decode_levels
@@ -67,16 +67,16 @@ class Dither(_SizedLayer, KeyedModule):
 
     def __init__(self, gamma: Setting, *, seed: int | None = None) -> None:
         super().__init__(gamma, "gamma")
-        self._stream = new_stream(seed)
+        self.stream = KeyStream.start(seed)
 
     def forward(self, x: Tensor) -> Tensor:
         wide = x.to(working_dtype(x.dtype)) if x.is_floating_point() else x
         gamma = self._size_for(wide)
         # Set bits of the subtractive scheme decode to 1 - u, so its kernel draws the dither.
         ones = x.new_full((1, (x.numel() + 7) // 8), 255, dtype=torch.uint8)
-        unit, key = wide.new_ones(()), stream_key(self._stream, 0)
+        unit, key = wide.new_ones(()), self.stream.key(0)
         uniform = decode_levels(ones, -unit, unit, key, (x.numel(), 1, 1), subtractive=True)
-        self._stream = advanced(self._stream, 0)
+        self.stream = self.stream.advanced(0)
         return (wide + gamma * uniform.view(x.shape)).to(x.dtype)
 
 

@@ -10,7 +10,7 @@ from onebit_torch.devices import follow_device, working_dtype
 from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.keys import KeyedModule, advanced, new_stream, stream_key
+from onebit_torch.quantize.keys import KeyedModule, KeyStream
 from onebit_torch.quantize.layers import straight_through
 from onebit_torch.quantize.packet import Packet, column_layout
 from onebit_torch.quantize.settings import Checked, Setting, check_setting, resolve
@@ -79,7 +79,7 @@ class Quantizer(KeyedModule):
                 f"The {self.scheme} scheme sets its own bits, scale and center. Leave them at "
                 f"their defaults, or use one of {SCALAR_SCHEMES}."
             )
-        self._stream = new_stream(seed)
+        self.stream = KeyStream.start(seed)
 
     @property
     def _centered_at_zero(self) -> bool:
@@ -99,9 +99,9 @@ class Quantizer(KeyedModule):
         shape, dim = tuple(x.shape), dim % max(x.ndim, 1)
         outer, columns, inner = layout = column_layout(shape, dim)
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
-        key = stream_key(self._stream, columns)
-        stream = advanced(self._stream, outer * inner)
-        rows, side = stream.select(0, 2), None
+        key = self.stream.key(columns)
+        stream = self.stream.advanced(outer * inner)
+        rows, side = stream.rows, None
         clipped = x.new_zeros((), dtype=torch.int64)
         if self.truncate is not None and x.numel():
             truncated = self._truncated(values, rows)
@@ -121,7 +121,7 @@ class Quantizer(KeyedModule):
             if check_finite and not side.is_finite():
                 require_finite(x)
                 raise ValueError(f"x is too large for its statistics in {x.dtype}. Rescale it.")
-        self._stream = stream
+        self.stream = stream
         return Packet(
             self.scheme, self.bits, shape, x.dtype, dim, key, payload, clipped, side, self._codec
         )
