@@ -30,13 +30,13 @@ class ReduceScatter:
         op: Any,
         async_op: bool = False,
     ) -> None:
-        state, exchange = self.state, self.state._exchange
+        state, exchange = self.state, self.state.exchange
         if op not in (dist.ReduceOp.SUM, dist.ReduceOp.AVG):
             raise ValueError(
                 "A custom gradient divide factor needs set_force_sum_reduction_for_comms(True) "
                 "when gradients are compressed."
             )
-        size, name = output_tensor.numel(), (state._seed, state.steps)
+        size, name = output_tensor.numel(), (state.seed, state.steps)
         padded = -(-size // BLOCK) * BLOCK
         shards = input_tensor.view(exchange.ranks, size).float()
         flat = torch.nn.functional.pad(shards, (0, padded - size)).view(-1)

@@ -127,9 +127,7 @@ def compress_gradients(
     balance = rotating and not error_feedback if balance is None else balance
     parameters = _compressed_parameters(model.module, uncompressed)
     state = _new_state(model, quantizer, process_group or model.process_group, stratify)
-    two_stage = (
-        state._exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
-    )
+    two_stage = state.exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
     hook = BucketHook(state, parameters, two_stage, error_feedback, balance, warmup_steps)
     model.register_comm_hook(hook, _onebit_hook)
     return state

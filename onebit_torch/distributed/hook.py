@@ -6,7 +6,6 @@ gradient of zero clear of its neighbours' noise.
 """
 
 from itertools import accumulate
-from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -17,16 +16,11 @@ from onebit_torch.devices import saturate
 from onebit_torch.distributed import balancing
 from onebit_torch.distributed.codecs import Piece
 from onebit_torch.distributed.exchange import Steps
+from onebit_torch.distributed.memory import EntryMemory, Slot
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
 
 _LONGEST_PIECE = 1 << 30
-
-
-class Slot(NamedTuple):
-    position: int
-    padded: int
-    name: str
 
 
 def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
@@ -77,22 +71,23 @@ class BucketHook:
         balance: bool,
         warmup_steps: int,
     ) -> None:
-        self.state, self.exchange = state, state._exchange
+        self.state, self.exchange = state, state.exchange
         self.two_stage, self.balance, self.warmup_steps = two_stage, balance, warmup_steps
         self.contraction = self.exchange.codec.contraction() if error_feedback else None
         sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
         slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
         self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
-        kinds = ["residual"] * error_feedback + ["size"] * balance
-        state._memory_sizes = {
-            f"{k}.{s.name}": s.padded for k in kinds for s in self.slots.values()
-        }
+        kept = self.slots.values()
+        self.residuals = EntryMemory("residual", 0.0, kept if error_feedback else ())
+        self.sizes = EntryMemory("size", 1.0, kept if balance else ())
+        state.memories = [self.residuals, self.sizes]
         self._start_step()
 
     def _start_step(self) -> None:
         self.pending: list[tuple[Steps, torch.futures.Future[Tensor], Tensor]] = []
-        self.new_memory: dict[str, Tensor] = {}
         self.errors: list[Tensor] = []
+        for memory in self.state.memories:
+            memory.drop_proposals()
 
     def run(self, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
         """Start this bucket, and take the one before into its second stage. The last ends all."""
@@ -114,13 +109,14 @@ class BucketHook:
 
     def end_step(self, results: list[Tensor]) -> None:
         state = self.state
-        if self.new_memory:  # a step that the loss scaler will skip leaves no trace
+        # A step that the loss scaler will skip leaves no trace.
+        if any(memory.has_proposals for memory in state.memories):
             ends = [end for r in results if not r.is_sparse and r.numel() for end in r.aminmax()]
             finite = torch.stack(ends).isfinite().all()
-            for name, new in self.new_memory.items():
-                torch.where(finite, new, state._memory[name], out=state._memory[name])
+            for memory in state.memories:
+                memory.accept(finite)
         if self.errors:
-            state._error = torch.stack(self.errors).sum(0)
+            state.record_error(torch.stack(self.errors).sum(0))
         state.steps += 1
         self._start_step()
 
@@ -147,15 +143,15 @@ class BucketHook:
 
     def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
         exchange, codec = self.exchange, self.exchange.codec
-        name = self.state._seed, self.state.steps
+        name = self.state.seed, self.state.steps
         zeros, parts = gradients[0].new_zeros(BLOCK), []
         for slot, gradient in zip(slots, gradients, strict=True):
             parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]
         flat = torch.cat(parts).float()
         by_slot = flat.split([slot.padded for slot in slots])
         if self.contraction:
-            torch_internals.foreach_add_(by_slot, self._recall("residual", slots, 0.0, flat))
-        if sizes := self._recall("size", slots, 1.0, flat) if self.balance else []:
+            torch_internals.foreach_add_(by_slot, self.residuals.recall(slots, flat))
+        if sizes := self.sizes.recall(slots, flat) if self.balance else []:
             torch_internals.foreach_div_(by_slot, sizes)
 
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
@@ -173,22 +169,11 @@ class BucketHook:
         if sizes:
             torch_internals.foreach_mul_(by_slot, sizes)
             if self.state.steps % balancing.EVERY == 0:
-                self._remember("size", slots, balancing.learned_sizes(torch.cat(sizes), flat))
+                self.sizes.propose(slots, balancing.learned_sizes(torch.cat(sizes), flat))
         if self.contraction:
             flat *= self.contraction
         means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
         torch_internals.foreach_copy_(gradients, means[::2])
-
-    def _recall(self, kind: str, slots: list[Slot], initial: float, like: Tensor) -> list[Tensor]:
-        memory = self.state._memory
-        for slot in slots:
-            if f"{kind}.{slot.name}" not in memory:
-                memory[f"{kind}.{slot.name}"] = like.new_full((slot.padded,), initial)
-        return [memory[f"{kind}.{slot.name}"] for slot in slots]
-
-    def _remember(self, kind: str, slots: list[Slot], values: Tensor) -> None:
-        for slot, part in zip(slots, values.split([slot.padded for slot in slots]), strict=True):
-            self.new_memory[f"{kind}.{slot.name}"] = part
 
     def _note_error(
         self,
@@ -208,4 +193,4 @@ class BucketHook:
             error, flat = torch.stack([error, flat]).mul_(torch.cat(sizes)).unbind()
         self.errors.append(torch.stack([error @ error, flat @ flat]))
         if self.contraction:
-            self._remember("residual", slots, error)
+            self.residuals.propose(slots, error)

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.memory import EntryMemory
 
 _VERSION = 1
 
@@ -21,9 +22,8 @@ class GradientState:
     def __init__(self, exchange: Exchange, seed: int, device: torch.device) -> None:
         shared = torch.tensor(seed, device=device)
         dist.broadcast(shared, group=exchange.group, group_src=0)
-        self._exchange, self._seed, self._device = exchange, int(shared), device
-        self._memory: dict[str, Tensor] = {}  # each parameter's residual or sizes
-        self._memory_sizes: dict[str, int] = {}
+        self.exchange, self.seed = exchange, int(shared)
+        self.memories: list[EntryMemory] = []
         self._error = torch.zeros(2, device=device)
         self.steps = 0
         self.measure_error = False
@@ -31,12 +31,12 @@ class GradientState:
     @property
     def bytes_sent(self) -> int:
         """This rank's traffic so far, without the transport's own headers."""
-        return self._exchange.traffic.bytes_sent
+        return self.exchange.traffic.bytes_sent
 
     @property
     def compression_ratio(self) -> float:
         """Gradient bytes over packet bytes so far, with warm-up and uncompressed parameters."""
-        traffic = self._exchange.traffic
+        traffic = self.exchange.traffic
         return traffic.gradient_bytes / traffic.packet_bytes if traffic.packet_bytes else 1.0
 
     @property
@@ -45,9 +45,12 @@ class GradientState:
         error, energy = self._error.tolist()
         return float(error / energy) if energy else 0.0
 
+    def record_error(self, error_and_energy: Tensor) -> None:
+        self._error = error_and_energy
+
     def state_dict(self) -> dict[str, Tensor]:
-        counts = [_VERSION, self._seed, self.steps, *astuple(self._exchange.traffic)]
-        memory = {name: value.clone() for name, value in self._memory.items()}
+        counts = [_VERSION, self.seed, self.steps, *astuple(self.exchange.traffic)]
+        memory = {k: v for memory in self.memories for k, v in memory.state_dict().items()}
         return {"counts": torch.tensor(counts, device="cpu"), **memory}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
@@ -56,11 +59,12 @@ class GradientState:
             raise ValueError("This gradient state is damaged, or needs a newer onebit_torch.")
         memory = {name: value for name, value in state.items() if name != "counts"}
         for name, value in memory.items():
-            if value.shape != (self._memory_sizes.get(name),):
+            if not any(kept.fits(name, value) for kept in self.memories):
                 raise ValueError(
                     f"The saved {name!r} does not fit. Use the same model and options."
                 )
-        self._memory = {k: v.to(self._device, torch.float32, copy=True) for k, v in memory.items()}
-        traffic = self._exchange.traffic
-        _, self._seed, self.steps, *totals = counts.tolist()
+        for kept in self.memories:
+            kept.load_state_dict(memory)
+        traffic = self.exchange.traffic
+        _, self.seed, self.steps, *totals = counts.tolist()
         traffic.gradient_bytes, traffic.packet_bytes, traffic.bytes_sent = totals
