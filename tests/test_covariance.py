@@ -13,7 +13,7 @@ def test_the_papers_estimator_is_its_formula():
     packet = ob.Quantizer(2, "plain", scale, center=0).encode(x)
     first, second = (
         2.0 * reference.unpack(p, 3000, False).double().view(500, 6) - 1
-        for p in packet._payload.split(1)
+        for p in packet._contents.code.payload.split(1)
     )
     raw = scale**2 / (2 * 500) * (first.T @ second + second.T @ first)
 

@@ -64,7 +64,9 @@ def test_estimator_updates_wait_only_for_the_finiteness_check(case):
             estimator.update(*batch)
         with pytest.raises(RuntimeError, match="meta"):
             case.build().update(*batches[0])
-    assert estimator.n_samples == 1250 and all(value.is_meta for value in estimator._sums.values())
+    assert estimator.n_samples == 1250 and all(
+        value.is_meta for value in estimator.totals().sums.tensors().values()
+    )
 
 
 @pytest.mark.parametrize("name", [*MODELS, "pooling"])
@@ -126,7 +128,7 @@ def test_a_device_without_float64_needs_none(monkeypatch):
     monkeypatch.setattr(
         "onebit_torch.kernels.operators.select", lambda name, device: getattr(reference, name)
     )
-    for module in ("quantize.quantizer", "schemes.ranges", "schemes.levels", "quantize.vector"):
+    for module in ("schemes.dithered", "schemes.ranges", "schemes.levels", "schemes.rotated"):
         # Called directly, so that the mode sees inside the operators too.
         monkeypatch.setattr(f"onebit_torch.{module}.operators", reference)
     x, quantizers = torch.randn(600, 8), [ob.Quantizer(), ob.Quantizer(scheme="lattice")]

@@ -73,7 +73,7 @@ class Model(LightningModule):
 def test_the_module_drives_any_estimator_and_logs_against_samples(tmp_path, case):
     module = EstimatorModule(case.build(), case.problem.truth)
     trainer(tmp_path).fit(module, loader(case, 3000, 250))
-    tag = next(name for name in module._tracker.metrics if name.startswith("error/"))
+    tag = next(name for name in module.tracker.metrics if name.startswith("error/"))
     errors = curve(tmp_path, tag)
     assert (errors[0][0], errors[-1][0], module.result.n_samples) == (250, 3000, 3000)
     assert errors[-1][1] < errors[0][1]
@@ -92,7 +92,7 @@ def resumed_mid_epoch(rank, folder, strategy):
     assert unbroken.result.n_samples == resumed.result.n_samples == 22
     assert torch.equal(answer(resumed.result), answer(unbroken.result))
     rows = case.batches(n=11, size=11)[0][0]
-    torch.testing.assert_close(resumed.result._sums["mean"].float(), rows.mean(0))
+    torch.testing.assert_close(resumed.result.totals().sums.columns.mean.float(), rows.mean(0))
 
 
 def test_a_resume_counts_each_row_once(tmp_path):

@@ -113,7 +113,7 @@ def test_automatic_scale_copes_with_any_units_and_constant_columns(device, dtype
 def test_scale_widens_as_the_stream_grows():
     quantizer, shares = ob.Quantizer(), []
     for _ in range(200):
-        shares.append(int(quantizer.encode(torch.randn(256, 20))._clipped) / 5120)
+        shares.append(int(quantizer.encode(torch.randn(256, 20)).clipped) / 5120)
     assert shares[-1] < shares[0] / 3
 
 

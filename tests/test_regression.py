@@ -28,7 +28,7 @@ def test_the_papers_programs_are_solved_as_written():
     x_packet, y_packet = x_quantizer.encode(x), y_quantizer.encode(y)
     first, second = (
         4.0 * reference.unpack(p, 20_000, False).double().view(4000, 5) - 2
-        for p in x_packet._payload.split(1)
+        for p in x_packet._contents.code.payload.split(1)
     )
     raw = (first.T @ second + second.T @ first) / 8000
     expected = ob.solvers.lasso(

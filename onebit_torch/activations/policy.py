@@ -9,7 +9,7 @@ from torch import nn
 
 from onebit_torch.activations.rules import KINDS, Lossy
 from onebit_torch.checks import require_integer
-from onebit_torch.quantize.keys import key_as_integer, make_key
+from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.quantizer import Quantizer
 
 ModuleChoice = nn.Module | type[nn.Module] | str
@@ -61,6 +61,6 @@ class Policy:
         bits = min(2 * bits, 8) if rule.sensitive else bits
         if bits not in self._quantizers:
             # From 3 bits on, covering the whole range adds less error than clipping would.
-            scale, seed = "auto" if bits < 3 else "max", key_as_integer(make_key(*self._seed, bits))
+            scale, seed = "auto" if bits < 3 else "max", make_seed(*self._seed, bits)
             self._quantizers[bits] = Quantizer(bits, scale=scale, seed=seed, horizon=_HORIZON)
         return self._quantizers[bits]

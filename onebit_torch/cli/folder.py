@@ -43,25 +43,25 @@ class Folder:
     def choose(cls, options: Any, settings: dict[str, Any]) -> "Folder":
         if options.out is None:
             folders = (cls(Path("runs", f"{settings['job']}-{n}"), settings) for n in count(1))
-            return next(folder for folder in folders if not folder._obstacle())
+            return next(folder for folder in folders if not folder.obstacle())
         folder = cls(Path(options.out), settings)
         if folder.path.exists() and not folder.path.is_dir():
             raise ValueError(f"--out must be a folder, and {folder.path} is a file.")
-        if options.file and any(p.samefile(options.file) for p in folder._files()):
+        if options.file and any(p.samefile(options.file) for p in folder.files()):
             raise ValueError(f"The results would replace {options.file}. Choose another --out.")
-        if not options.overwrite and (obstacle := folder._obstacle()):
+        if not options.overwrite and (obstacle := folder.obstacle()):
             raise ValueError(
                 f"{folder.path} holds {obstacle}. Choose another --out, or add --overwrite."
             )
         return folder
 
-    def _files(self) -> list[Path]:
+    def files(self) -> list[Path]:
         return [
             self.path / name for name in (*_RESULTS, _CHECKPOINT) if (self.path / name).exists()
         ]
 
-    def _obstacle(self) -> str | None:
-        names = [path.name for path in self._files()]
+    def obstacle(self) -> str | None:
+        names = [path.name for path in self.files()]
         if "summary.json" in names or (names and _CHECKPOINT not in names):
             return "earlier results"
         if not names:
@@ -76,7 +76,7 @@ class Folder:
         return None if same else "an unfinished run with other options or data"
 
     def clear(self) -> None:
-        for path in (*self._files(), *self.events.glob("events.out.tfevents.*")):
+        for path in (*self.files(), *self.events.glob("events.out.tfevents.*")):
             path.unlink()
 
     def save(self, states: RankStates, batches: int) -> None:

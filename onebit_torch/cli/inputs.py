@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.keys import key_as_integer, make_key
+from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.sources import TextSource
@@ -17,9 +17,7 @@ from onebit_torch.tables.text import guessed_code_page
 
 
 def quantizer(options: Any, role: int = 0) -> Quantizer:
-    return Quantizer(
-        options.bits, options.scheme, seed=key_as_integer(make_key(options.seed, role))
-    )
+    return Quantizer(options.bits, options.scheme, seed=make_seed(options.seed, role))
 
 
 def open_table(options: Any) -> Table:

@@ -56,21 +56,21 @@ class _Progress(Callback):
         self.bar = tqdm(total=steps, unit=" batches", mininterval=pause, disable=not shown)
 
     def note_report(self, trainer: Trainer, module: Any) -> None:
-        if self.reported != (samples := module._tracker.logged_samples):
+        if self.reported != (samples := module.tracker.logged_samples):
             self.reported = samples
             log(
                 trainer,
                 {f"error/{k}_full_precision": v for k, v in self.job.baseline.items()},
                 samples,
             )
-            self.bar.set_postfix(dict(islice(module._tracker.metrics.items(), 1)), refresh=False)
+            self.bar.set_postfix(dict(islice(module.tracker.metrics.items(), 1)), refresh=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         self.note_report(trainer, module)
         self.bar.update()
-        step = module._step
-        if step == module._done and (step % self.between == 0 or step == self.steps):
-            states = module._tracker.rank_states()
+        step = module.new_batches_done
+        if step and (step % self.between == 0 or step == self.steps):
+            states = module.tracker.rank_states()
             if trainer.is_global_zero:
                 self.folder.save(states, step)
 
@@ -79,7 +79,7 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
     module, share = EstimatorModule(job.estimator, job.errors), _Share(job, rank, ranks)
     first_new_sample = 0
     if not options.overwrite and (saved := folder.load()):
-        module._resumed = {"ranks": saved[0], "batches": [saved[1]] * ranks}
+        module.resume_from(saved[0], [saved[1]] * ranks)
         first_new_sample = sum(int(state["counts"][0]) for state in saved[0]) + 1
         print(f"Resuming after {first_new_sample - 1:,} samples.")
     local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
@@ -112,7 +112,7 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
 
 
 def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
-    total, metrics = module.result, module._tracker.metrics
+    total, metrics = module.result, module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
     job.write(total.compute(), folder.path)
     summary = {

@@ -18,7 +18,6 @@ from onebit_torch.distributed.fsdp import ReduceScatter
 from onebit_torch.distributed.hook import BucketHook
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.quantize.vector import BLOCK_CODECS
 
 _EXCHANGES = ("auto", "all_gather", "two_stage")
 _FEW_RANKS = 4
@@ -48,8 +47,9 @@ def _compressed_parameters(
     return {n: p for n, p in parameters.items() if n not in skipped and not p.is_complex()}
 
 
-def _new_state(model: nn.Module, quantizer: Quantizer, group: Any, stratify: bool) -> GradientState:
-    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
+def _new_state(
+    model: nn.Module, quantizer: Quantizer, group: Any, codec: GradientCodec
+) -> GradientState:
     seed, device = quantizer.stream.seed, next(model.parameters()).device
     return GradientState(Exchange(codec, group, Traffic()), seed, device)
 
@@ -58,7 +58,9 @@ def _attach_to_fsdp(model: nn.Module, quantizer: Quantizer, stratify: bool) -> G
     meshes = {getattr(parameter, "device_mesh", None) for parameter in model.parameters()}
     if len(meshes) != 1 or (mesh := meshes.pop()) is None or mesh.ndim > 2:
         raise ValueError("Call fully_shard on the whole model, with one mesh, before compressing.")
-    state = _new_state(model, quantizer, mesh.get_group(mesh.ndim - 1), stratify)
+    group = mesh.get_group(mesh.ndim - 1)
+    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
+    state = _new_state(model, quantizer, group, codec)
     scatter: Any = ReduceScatter(state)
     for module in model.modules():
         if isinstance(module, FSDPModule):
@@ -114,19 +116,20 @@ def compress_gradients(
             raise ValueError(
                 "FSDP2 takes only quantizer and stratify. Leave the other options out."
             )
-        return _attach_to_fsdp(model, quantizer, stratify)  # type: ignore[arg-type]
+        return _attach_to_fsdp(model, quantizer, stratify)
     if not isinstance(model, DistributedDataParallel):
         raise ValueError("Wrap the model in DistributedDataParallel, or fully_shard it, first.")
     if getattr(model, "skip_all_reduce_unused_params", False):
         raise ValueError("Compression needs every bucket. Set skip_all_reduce_unused_params=False.")
-    rotating = quantizer.scheme in BLOCK_CODECS and quantizer.truncate is None
-    if balance and (error_feedback or not rotating):
+    group = process_group or model.process_group
+    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
+    if balance and (error_feedback or not codec.can_balance):
         raise ValueError(
             "balance needs the rotated or lattice scheme, without truncation or feedback."
         )
-    balance = rotating and not error_feedback if balance is None else balance
+    balance = codec.can_balance and not error_feedback if balance is None else balance
     parameters = _compressed_parameters(model.module, uncompressed)
-    state = _new_state(model, quantizer, process_group or model.process_group, stratify)
+    state = _new_state(model, quantizer, group, codec)
     two_stage = state.exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
     hook = BucketHook(state, parameters, two_stage, error_feedback, balance, warmup_steps)
     model.register_comm_hook(hook, _onebit_hook)

@@ -1,6 +1,5 @@
 """Collecting every rank's state, without pickle."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -38,10 +37,9 @@ def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, T
 
 def merged(estimator: AnyEstimator, states: list[dict[str, Tensor]]) -> AnyEstimator:
     """A copy of `estimator` that has seen what all these states have, and nothing else."""
-    total = copy.deepcopy(estimator, {id(estimator._sums): {}})
-    total.reset()
+    total = estimator.empty_copy()
     for state in states:
-        part = copy.deepcopy(total, {id(total._sums): {}})
+        part = estimator.empty_copy()
         part.load_state_dict(state)
         total.merge(part)
     return total

@@ -12,7 +12,6 @@ from onebit_torch.checks import require_nonnegative
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
-from onebit_torch.schemes.levels import SCALAR_SCHEMES
 
 Tuning = float | Schedule | str
 
@@ -44,11 +43,8 @@ def as_floats(values: Any, name: str) -> Tensor:
 def checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
     if quantizer is None:
         return Quantizer()
-    if not isinstance(quantizer, Quantizer) or quantizer.scheme not in SCALAR_SCHEMES:
-        raise ValueError(
-            f"{name} must be a Quantizer with one of the schemes {SCALAR_SCHEMES}, not "
-            f"{quantizer!r}. The other schemes are for gradients."
-        )
+    if not isinstance(quantizer, Quantizer):
+        raise ValueError(f"{name} must be a Quantizer, not {quantizer!r}.")
     return quantizer
 
 
@@ -76,6 +72,23 @@ def require_room(width: int, device: torch.device = _CPU) -> None:
             f"{width:,} columns are too many: the {width:,} × {width:,} sums and their working "
             f"copies need {needed / 2**30:,.0f} GiB of memory, and {device} has "
             f"{memory / 2**30:,.0f} GiB. Use at most {math.isqrt(int(memory) // 32):,} columns."
+        )
+
+
+def require_width(width: int, earlier: int | None, name: str = "x") -> None:
+    if width == 0:
+        raise ValueError(f"{name} has no columns.")
+    if earlier is not None and width != earlier:
+        raise ValueError(
+            f"{name} has {width} columns, but earlier batches had {earlier}. Keep the width, or "
+            "call reset(). A single row needs shape (1, columns)."
+        )
+
+
+def require_same_width(ours: int, theirs: int) -> None:
+    if ours != theirs:
+        raise ValueError(
+            f"Cannot merge unlike estimators: this one has {ours} columns and the other {theirs}."
         )
 
 

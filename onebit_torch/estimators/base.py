@@ -1,30 +1,54 @@
-"""What every estimator shares: its state, merging, saving, and the account of bits spent."""
+"""What every estimator shares: coding its batches, merging, saving, and the account of bits."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, Self
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from onebit_torch.checks import require_finite, require_nonnegative
-from onebit_torch.devices import destination, float64_home
+from onebit_torch.devices import destination, exact_arithmetic, float64_home, working_dtype
+from onebit_torch.estimators import saved_state
+from onebit_torch.estimators.arguments import rows_and_columns
+from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.schemes.levels import SCALAR_SCHEMES
+from onebit_torch.schemes.summary import ExactSummary, Summary
 
-State = dict[str, Tensor]
-
-STATE_VERSION = 1
-_COUNTS = ("samples", "entries", "bytes")
-_WEIGHTS = ("weight", "squared_weight")
+S = TypeVar("S", bound=Sums)
+Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
 
 
-class Estimator(nn.Module):
+def summarise(part: Part, with_scatter: bool = False) -> Summary:
+    if isinstance(part, Tensor):
+        return ExactSummary(part.reshape(rows_and_columns(part)))
+    summary = part.summary(with_scatter)
+    if with_scatter and summary.caveat:
+        warnings.warn(summary.caveat, stacklevel=2)
+    return summary
+
+
+@dataclass(frozen=True)
+class Totals(Generic[S]):
+    """All that an estimator knows of its rows. `dtype` is that of its results."""
+
+    sums: S
+    tally: Tally
+    dtype: torch.dtype
+
+    def to(self, device: torch.device, copy: bool = False) -> "Totals[S]":
+        return Totals(self.sums.to(device, copy), self.tally.to(device), self.dtype)
+
+
+class Estimator(nn.Module, Generic[S]):
     """The base of the estimators. `decay` multiplies the weight of the past at each update.
 
-    The sums are neither buffers nor parameters: casts and DDP's broadcasts leave them alone.
+    A subclass checks a batch and hands its parts to `_add`, and says how its sums start, grow and
+    merge. The sums are neither buffers nor parameters: casts and DDP's broadcasts leave them alone.
     """
 
     def __init__(self, decay: float | None, check_finite: bool) -> None:
@@ -34,34 +58,30 @@ class Estimator(nn.Module):
             raise ValueError(f"decay must be above 0 and at most 1 (no decay), not {decay!r}.")
         self.check_finite = check_finite
         self._device: torch.device | None = None  # until moved, the first batch decides
-        self._clear()
+        self._totals: Totals[S] | None = None
+        self._warm_start = Sums()
 
-    def _clear(self) -> None:
-        self._sums: State = {}
-        self._counts = dict.fromkeys(_COUNTS, 0)
-        self._weight = self._squared_weight = 0.0
+    def _parts(self) -> dict[str, Quantizer | None]:
+        """The name of each part of a batch, and its quantizer. None keeps the part exact."""
+        raise NotImplementedError
 
-    def reset(self) -> None:
-        """Forget the data. The dither goes on with fresh keys."""
-        self._clear()
-        for quantizer in self._quantizers().values():
-            quantizer.stream = quantizer.stream.without_rows()
+    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> S:
+        raise NotImplementedError
 
-    @property
-    def n_samples(self) -> int:
-        return self._counts["samples"]
+    def _absorb(self, sums: S, parts: Sequence[Part], step: Step) -> None:
+        raise NotImplementedError
 
-    @property
-    def bits_per_entry(self) -> float:
-        """The size of the packets so far, everything counted, over the numbers in them."""
-        return 8 * self._counts["bytes"] / max(self._counts["entries"], 1)
+    def _merge_sums(self, ours: S, theirs: S, step: Step) -> None:
+        """Add `theirs` to `ours`, or raise before anything has changed."""
+        raise NotImplementedError
 
-    @property
-    def clipped_share(self) -> float:
-        return float(self._sums.get("clipped", 0)) / max(self._counts["entries"], 1)
+    def _sums_like(self, saved: State) -> S:
+        """Sums on the meta device, with the sizes that a saved state implies."""
+        raise NotImplementedError
 
-    def forward(self, *batch: Any) -> None:
-        self.update(*batch)
+    def _warm_start_like(self, saved: State | None) -> Sums:
+        """What `compute` keeps for its next call: at first, or with a saved state's sizes."""
+        return Sums()
 
     def update(self, *batch: Any) -> None:
         raise NotImplementedError
@@ -69,121 +89,149 @@ class Estimator(nn.Module):
     def compute(self) -> Any:
         raise NotImplementedError
 
-    def _empty_sums(self, like: State, device: torch.device) -> State:
-        """Zero sums with the sizes that `like` implies. The shapes validate loaded state."""
-        raise NotImplementedError
+    def forward(self, *batch: Any) -> None:
+        self.update(*batch)
 
-    def _merged_sums(self, other: "Estimator", theirs: State) -> State:
-        raise NotImplementedError
-
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         """What two estimators must share for their sums to mean the same."""
-        schemes = {name: (q.scheme, q.bits) for name, q in self._quantizers().items()}
+        schemes = {name: (q.scheme, q.bits) for name, q in self.quantizers().items()}
         return {"type": type(self).__name__, "decay": self.decay, **schemes}
 
-    def _quantizers(self) -> dict[str, Quantizer]:
-        return {
-            name: child for name, child in self._modules.items() if isinstance(child, Quantizer)
-        }
+    def quantizers(self) -> dict[str, Quantizer]:
+        return {name: m for name, m in self._modules.items() if isinstance(m, Quantizer)}
 
-    def _home(self, batch: Tensor | Packet) -> torch.device:
+    def totals(self) -> Totals[S] | None:
+        """Of every row so far. The caller must not change them."""
+        return self._totals
+
+    def _require_totals(self) -> Totals[S]:
+        if (totals := self.totals()) is None:
+            raise ValueError(f"This {type(self).__name__} has seen no data. Call update() first.")
+        return totals
+
+    @property
+    def tally(self) -> Tally:
+        totals = self.totals()
+        return Tally() if totals is None else totals.tally
+
+    @property
+    def n_samples(self) -> int:
+        return self.tally.samples
+
+    @property
+    def bits_per_entry(self) -> float:
+        """The size of the packets so far, everything counted, over the numbers in them."""
+        return 8 * self.tally.bytes / max(self.tally.entries, 1)
+
+    @property
+    def clipped_share(self) -> float:
+        return float(self.tally.clipped) / max(self.tally.entries, 1)
+
+    def reset(self) -> None:
+        """Forget the data. The dither goes on with fresh keys."""
+        self._totals, self._warm_start = None, self._warm_start_like(None)
+        for quantizer in self.quantizers().values():
+            quantizer.stream = quantizer.stream.without_rows()
+
+    def empty_copy(self) -> Self:
+        """An estimator with the same options that has seen nothing."""
+        empty = copy.deepcopy(self, {id(self._totals): None})
+        empty.reset()
+        return empty
+
+    def _home(self, batch: Part) -> torch.device:
         return self._device or float64_home(batch.device)
 
-    def _packets(self, *inputs: tuple[str, Quantizer, Tensor | Packet]) -> list[Packet]:
-        """A packet for each (name, quantizer, batch). If one is refused, no quantizer advances."""
-        streams = [quantizer.stream for _, quantizer, _ in inputs]
+    @exact_arithmetic()
+    def _add(self, *parts: Part) -> None:
+        """Code and add a batch whose shapes have been checked."""
+        if rows := rows_and_columns(parts[0])[0]:
+            coded = self._coded(parts)
+            packets = (part for part in coded if isinstance(part, Packet))
+            self._totals = self._with(self._totals, coded, Tally.of(rows, packets), self.decay)
+            self._device = coded[0].device
+
+    def _with(
+        self, totals: Totals[S] | None, coded: Sequence[Part], tally: Tally, keep: float
+    ) -> Totals[S]:
+        """The totals after a batch. Their sums are changed in place."""
+        if totals is None:
+            dtype = next(p.dtype for p in coded if p.dtype.is_floating_point)
+            totals = Totals(self._empty_sums(coded, coded[0].device), Tally(), working_dtype(dtype))
+        self._absorb(totals.sums, coded, Step(keep, keep * totals.tally.weight, tally.weight))
+        return replace(totals, tally=totals.tally.plus(tally, keep))
+
+    def _coded(self, parts: Sequence[Part]) -> list[Part]:
+        """The parts, as packets where they have a quantizer. If one is refused, none advances."""
+        streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
+        coded: list[Part] = []
         try:
-            packets = [self._packet(*item) for item in inputs]
-            if len(packets) == 2 and packets[0]._key.tolist() == packets[1]._key.tolist():
-                if isinstance(inputs[1][2], Packet):
-                    raise ValueError(
-                        "x and y were encoded with one dither, which would bias their products. "
-                        "Give their quantizers different seeds."
-                    )
-                packets[1] = self._packet(*inputs[1])
+            for (name, quantizer), part in zip(self._parts().items(), parts, strict=True):
+                keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
+                exact = quantizer is None
+                coded.append(part if exact else self._packet(name, quantizer, part, keys))
         except BaseException:
-            for (_, quantizer, _), stream in zip(inputs, streams, strict=True):
+            for quantizer, stream in streams.items():
                 quantizer.stream = stream
             raise
-        return [packet.to(self._home(packets[0])) for packet in packets]
+        source = next((part for part in coded if isinstance(part, Packet)), coded[-1])
+        return [part.to(self._home(source)) for part in coded]
 
-    def _packet(self, name: str, quantizer: Quantizer, batch: Tensor | Packet) -> Packet:
-        packet = quantizer.encode(batch, check_finite=False) if isinstance(batch, Tensor) else batch
-        if packet._side is None or packet._layout[2] != 1:
+    def _packet(self, name: str, quantizer: Any, part: Part, used_keys: list[list[int]]) -> Packet:
+        packet = quantizer.encode(part, check_finite=False) if isinstance(part, Tensor) else part
+        if packet.key in used_keys:
+            if isinstance(part, Tensor):
+                return self._packet(name, quantizer, part, used_keys)
             raise ValueError(
-                f"{name} must be encoded along its last dimension with one of the schemes "
-                f"{SCALAR_SCHEMES}; got {packet!r}."
+                "x and y were encoded with one dither, which would bias their products. Give their "
+                "quantizers different seeds."
             )
-        if self.check_finite and not packet._side.is_finite():
-            if isinstance(batch, Tensor):
-                require_finite(batch, name)
+        if not packet.has_columns_last:
+            raise ValueError(f"{name} must be encoded along its last dimension; got {packet!r}.")
+        if self.check_finite and not packet.is_finite():
+            if isinstance(part, Tensor):
+                require_finite(part, name)
             raise ValueError(
                 f"{name} was encoded from NaN, inf or overflowing values. Clean or rescale them."
             )
         return packet
 
-    def _account(self, rows: int, packets: list[Packet]) -> None:
-        self._device = self._sums["clipped"].device
-        self._weight = self.decay * self._weight + rows
-        self._squared_weight = self.decay**2 * self._squared_weight + rows
-        self._counts["samples"] += rows
-        for packet in packets:
-            self._counts["entries"] += math.prod(packet.shape)
-            self._counts["bytes"] += packet.nbytes
-            self._sums["clipped"] = self._sums["clipped"] + packet._clipped
-
-    def _require_data(self) -> None:
-        if not self.n_samples:
-            raise ValueError(f"This {type(self).__name__} has seen no data. Call update() first.")
-
-    @property
-    def _effective_samples(self) -> float:
-        return self._weight**2 / self._squared_weight
-
-    def merge(self, other: "Estimator") -> Self:
+    @exact_arithmetic()
+    def merge(self, other: "Estimator[S]") -> Self:
         """Add what `other` has seen to this estimator, and return it. `other` is unchanged."""
         if not isinstance(other, Estimator) or other is self:
             raise ValueError("merge() takes another estimator of the same kind.")
-        ours = self._options()
-        for name, value in other._options().items():
-            if ours.get(name) != value:
-                raise ValueError(
-                    f"Cannot merge unlike estimators: {name} is {ours.get(name)} here and {value} "
-                    "in the other. Build both with the same options."
-                )
-        if other.n_samples:
-            device = self._device or other._device
-            theirs = {name: value.to(device) for name, value in other._sums.items()}
-            if self.n_samples:
-                clipped = self._sums["clipped"] + theirs["clipped"]
-                self._sums = {**self._merged_sums(other, theirs), "clipped": clipped}
-            else:
-                self._sums = {name: value.clone() for name, value in theirs.items()}
-            self._device = device
-            self._weight += other._weight
-            self._squared_weight += other._squared_weight
-            self._counts = {name: self._counts[name] + other._counts[name] for name in _COUNTS}
+        if unlike := saved_state.difference(self.options(), other.options()):
+            raise ValueError(f"Cannot merge unlike estimators: {unlike}.")
+        if (theirs := other.totals()) is None:
+            return self
+        device = self._device or theirs.sums.device
+        if (ours := self._totals) is None:
+            self._totals = theirs.to(device, copy=True)
+        else:
+            theirs = theirs.to(device)
+            step = Step(1.0, ours.tally.weight, theirs.tally.weight)
+            self._merge_sums(ours.sums, theirs.sums, step)
+            self._totals = replace(ours, tally=ours.tally.plus(theirs.tally))
+        self._device = device
         return self
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         source = self._device or torch.device("cpu")
         if (target := destination(fn, source)) != source:
-            self._device = target
-            self._sums = {name: value.to(target) for name, value in self._sums.items()}
+            self._device, self._warm_start = target, self._warm_start.to(target)
+            self._totals = self._totals and self._totals.to(target)
         super()._apply(fn, recurse)
         return self
 
-    def _header(self) -> Tensor:
-        options = repr(sorted(self._options().items())).encode()
-        return torch.tensor([STATE_VERSION, *options], dtype=torch.uint8, device="cpu")
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        weights = [self._weight, self._squared_weight]
-        destination[prefix + "format"] = self._header()
-        destination[prefix + "counts"] = torch.tensor([*self._counts.values()], device="cpu")
-        destination[prefix + "weights"] = torch.tensor(weights, dtype=torch.float64, device="cpu")
+        totals = self._totals
+        state = saved_state.write(self.options(), Tally() if totals is None else totals.tally)
+        if totals is not None:
+            state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
+            state |= totals.sums.tensors() | self._warm_start.tensors()
         # Copies, because updates write in place and a snapshot must stay one.
-        destination.update({prefix + name: value.clone() for name, value in self._sums.items()})
+        destination.update({prefix + name: value.clone() for name, value in state.items()})
 
     def _load_from_state_dict(
         self,
@@ -200,34 +248,23 @@ class Estimator(nn.Module):
             missing_keys.append(prefix + "format")
             return
         try:
-            sums, counts, weights = self._parse(saved)
+            with exact_arithmetic():
+                self._load(saved)
         except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(
                 f"This is not a whole saved {type(self).__name__} ({error!r}). Load what its "
                 "state_dict() returned."
             ) from error
-        self._sums, self._counts = sums, counts
-        self._weight, self._squared_weight = weights
-        if sums:
-            self._device = sums["clipped"].device
 
-    def _parse(self, saved: State) -> tuple[State, dict[str, int], list[float]]:
-        version, *options = saved.pop("format").tolist()
-        if version != STATE_VERSION:
-            raise ValueError(f"The saved state has version {version}. Upgrade onebit_torch.")
-        if options != (ours := self._header().tolist()[1:]):
-            raise ValueError(
-                f"The state was saved with {bytes(options).decode(errors='replace')}, and this "
-                f"estimator has {bytes(ours).decode()}. Build it with the same options."
-            )
-        for name in self._quantizers():
-            KeyStream.load(saved.pop(f"{name}._extra_state"))
-        counts = dict(zip(_COUNTS, saved.pop("counts").tolist(), strict=True))
-        weights = saved.pop("weights").view(len(_WEIGHTS)).tolist()
-        if not counts["samples"]:
-            return {}, counts, weights
-        for name, empty in self._empty_sums(saved, torch.device("meta")).items():
-            if (saved[name].shape, saved[name].dtype) != (empty.shape, empty.dtype):
-                raise TypeError(f"{name} has the wrong shape or dtype")
+    def _load(self, saved: State) -> None:
+        """Nothing changes until all of the state has been checked."""
+        tally = saved_state.read(saved, self.options())
+        for name in self.quantizers():
+            KeyStream.load(saved[f"{name}._extra_state"])
+        if not tally.samples:
+            self._totals, self._warm_start = None, self._warm_start_like(None)
+            return
         device = self._device or saved["clipped"].device
-        return {name: value.to(device, copy=True) for name, value in saved.items()}, counts, weights
+        sums, dtype = self._sums_like(saved).filled(saved, device), saved["dtype"].dtype
+        self._warm_start = self._warm_start_like(saved).filled(saved, device)
+        self._totals, self._device = Totals(sums, tally.to(device), working_dtype(dtype)), device

@@ -1,35 +1,72 @@
 """Sparse regression from packets (the paper's section 3)."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_finite
-from onebit_torch.devices import exact_arithmetic, working_dtype
-from onebit_torch.estimators import scatter
+from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
     check_tuning,
     checked_quantizer,
     require_room,
+    require_same_width,
+    require_width,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, State
-from onebit_torch.estimators.covariance import warn_if_variance_is_lost
+from onebit_torch.estimators.base import Estimator, Part, summarise
 from onebit_torch.estimators.fits import RegressionFit
+from onebit_torch.estimators.scatter import ColumnSums, Scatter
 from onebit_torch.estimators.selection import Moments, choose
+from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
+from onebit_torch.schemes.summary import Summary
 from onebit_torch.solvers.working_sets import lasso
 
 
-class _Regression(Estimator):
+@dataclass
+class RegressionSums(Sums):
+    """`cross` is the scatter between x's columns and y."""
+
+    x: Scatter
+    y: ColumnSums = field(metadata={"prefix": "y_"})
+    cross: Tensor
+
+    @classmethod
+    def empty(cls, width: int, device: torch.device) -> "RegressionSums":
+        x = Scatter.empty(width, device)
+        return cls(x, ColumnSums.empty(1, device), x.scatter.new_zeros(width))
+
+    def add(self, x: Summary, y: Summary, step: Step) -> None:
+        shifts = self.x.add(x, step) * self.y.add(y.columns, step)
+        products = x.products_with(y).squeeze(1) * (step.added / x.rows)
+        self.cross = step.keep * self.cross + products + shifts
+
+    def merge(self, other: "RegressionSums", step: Step) -> None:
+        shifts = self.x.merge(other.x, step) * self.y.merge(other.y, step)
+        self.cross = self.cross + other.cross + shifts
+
+
+@dataclass
+class _Path(Sums):
+    """The solutions (points, d) along the last Lasso path."""
+
+    start: Tensor
+
+
+class _Regression(Estimator[RegressionSums]):
     """The sums and the solution that both regressions share."""
+
+    _warm_start: _Path
 
     def __init__(
         self,
@@ -42,9 +79,10 @@ class _Regression(Estimator):
         super().__init__(decay, check_finite)
         self.y_quantizer = checked_quantizer(y_quantizer, "y_quantizer")
         self.penalty = check_tuning(penalty, "penalty")
-        automatic = not self.y_quantizer._centered_at_zero
+        automatic = not self.y_quantizer.is_centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
         self.threshold: Tuning = "auto"
+        self._warm_start = self._warm_start_like(None)
 
     def _checked_pair(
         self, x: Tensor | Packet, y: Tensor | Packet
@@ -58,75 +96,52 @@ class _Regression(Estimator):
             raise ValueError(
                 f"y must hold one value for each of x's {rows} rows; its shape is {tuple(y.shape)}."
             )
-        scatter.require_width(self._sums, width)
-        if not self._sums:
+        require_width(width, self._totals.sums.x.width if self._totals else None)
+        if self._totals is None:
             require_room(width, self._home(x))
         return x, y
-
-    def _start(self, x: Tensor | Packet) -> None:
-        if not self._sums:
-            self._sums = self._new_sums(rows_and_columns(x)[1], x.device, working_dtype(x.dtype))
-
-    def _add_response(
-        self, y: Packet, x_shift: Tensor, x_values: Tensor, x_scale: Tensor | float
-    ) -> None:
-        assert y._side is not None
-        unit = scatter.unit_values(y, y._layout[0]).double()
-        batch = scatter.describe(y, unit.mean(0), unit.square().mean(0))
-        self._add_products(
-            batch, unit - unit.mean(), x_shift, x_values, x_scale * y._side.scale.double()
-        )
-
-    def _add_products(
-        self,
-        y: scatter.Columns,
-        centred: Tensor,
-        x_shift: Tensor,
-        x_values: Tensor,
-        scale: Tensor | float,
-    ) -> None:
-        y_shift = scatter.add_columns(self._sums, y, len(centred), self._weight, self.decay, "y_")
-        products = (centred.to(x_values.dtype) * x_values).sum(0).double() * scale
-        self._sums["cross"] = self.decay * self._sums["cross"] + products + x_shift * y_shift
 
     @exact_arithmetic()
     def compute(self) -> RegressionFit:
         """The fit so far. It starts from the last one, so calling it often is cheap."""
-        self._require_data()
-        sums, weight = self._sums, self._weight
-        gram = scatter.second_moments(sums, weight, about_zero=not self.fit_intercept)
-        cross = sums["cross"] / weight * scatter.luck_correction(sums)
-        cross *= scatter.luck_correction(sums, "y_")
-        y_power = sums["y_variance"] / weight
+        totals = self._require_totals()
+        sums, weight = totals.sums, totals.tally.weight
+        x, y = sums.x.columns, sums.y
+        gram = sums.x.second_moments(weight, about_zero=not self.fit_intercept)
+        cross = sums.cross / weight * x.control_factor() * y.control_factor()
+        y_power = y.variance / weight
         if not self.fit_intercept:
-            cross += sums["mean"] * sums["y_mean"]
-            y_power += sums["y_mean"].square()
+            cross += x.mean * y.mean
+            y_power += y.mean.square()
         if not (gram.sum() + cross.sum()).isfinite():
             raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
         if not isinstance(self.threshold, str):
-            hard_threshold(gram, tuned(self.threshold, self._effective_samples, len(gram)))
-        coef = self._solve(gram, cross, float(y_power))
-        intercept = (sums["y_mean"][0] - sums["mean"] @ coef) * self.fit_intercept
-        return RegressionFit(coef.to(sums["dtype"].dtype), intercept.to(sums["dtype"].dtype))
+            hard_threshold(gram, tuned(self.threshold, totals.tally.effective_samples, len(gram)))
+        coef = self._solve(sums, totals.tally, gram, cross, float(y_power))
+        intercept = (y.mean[0] - x.mean @ coef) * self.fit_intercept
+        return RegressionFit(coef.to(totals.dtype), intercept.to(totals.dtype))
 
-    def _solve(self, gram: Tensor, cross: Tensor, y_power: float) -> Tensor:
-        sums, coef = self._sums, torch.zeros_like(cross)
-        live = (gram.diagonal() > (1e-12 * sums["mean"]).square()).nonzero().squeeze(1)
-        y_noise = float(sums["y_noise"]) / self._weight
+    def _solve(
+        self, sums: RegressionSums, tally: Tally, gram: Tensor, cross: Tensor, y_power: float
+    ) -> Tensor:
+        coef, samples = torch.zeros_like(cross), tally.effective_samples
+        live = (gram.diagonal() > (1e-12 * sums.x.columns.mean).square()).nonzero().squeeze(1)
+        y_noise = float(sums.y.noise) / tally.weight
         # A fixed scale can leave too little of y's power to see beside the noise.
-        y_power = max(y_power, y_noise / self._effective_samples**0.5)
+        y_power = max(y_power, y_noise / samples**0.5)
         if not len(live) or y_power <= 0:
             return coef
         if len(live) < len(gram):
             gram, cross = gram[live][:, live], cross[live]
         std, y_std = gram.diagonal().sqrt(), y_power**0.5
-        noise, samples = sums["noise"][live] / self._weight, self._effective_samples
+        noise = sums.x.columns.noise[live] / tally.weight
 
         def standardised() -> Moments:
             correlations = (gram / std).div_(std.unsqueeze(1)), cross / (std * y_std)
             return Moments(*correlations, noise / std.square(), y_noise / y_power, samples)
 
-        starts = sums["start"][:, live] if len(sums["start"]) else None
+        path = self._warm_start.start
+        starts = path.to(gram.device)[:, live] if len(path) else None
         if isinstance(self.penalty, str):
             standard, solutions = choose(standardised(), starts)
             coef[live] = standard * y_std / std
@@ -138,30 +153,30 @@ class _Regression(Estimator):
             penalty = tuned(self.penalty, samples, len(coef))
             coef[live] = lasso(gram, cross, penalty, start=None if starts is None else starts[0]).x
             solutions = coef[live].unsqueeze(0)
-        sums["start"] = coef.new_zeros(len(solutions), len(coef)).index_copy_(1, live, solutions)
+        path = coef.new_zeros(len(solutions), len(coef)).index_copy_(1, live, solutions)
+        self._warm_start = _Path(path)
         return coef
 
-    @staticmethod
-    def _new_sums(width: int, device: torch.device, dtype: torch.dtype) -> State:
-        sums = {
-            **scatter.empty_scatter(width, device, dtype),
-            **scatter.empty_columns(1, device, "y_"),
-        }
-        zeros = torch.zeros_like(sums["mean"])
-        return {**sums, "cross": zeros, "start": zeros.new_zeros(0, width)}
+    def options(self) -> dict[str, Any]:
+        return {**super().options(), "fit_intercept": self.fit_intercept}
 
-    def _empty_sums(self, like: State, device: torch.device) -> State:
-        sums = self._new_sums(len(like["mean"]), device, working_dtype(like["dtype"].dtype))
-        return {**sums, "start": sums["start"].new_zeros(len(like["start"]), len(like["mean"]))}
+    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> RegressionSums:
+        return RegressionSums.empty(rows_and_columns(parts[0])[1], device)
 
-    def _merged_sums(self, other: Estimator, theirs: State) -> State:
-        sums, x_shift = scatter.merge_scatter(self._sums, theirs, self._weight, other._weight)
-        y_shift = scatter.merge_columns(sums, theirs, self._weight, other._weight, "y_")
-        sums["cross"] = sums["cross"] + theirs["cross"] + x_shift * y_shift
-        return sums
+    def _absorb(self, sums: RegressionSums, parts: Sequence[Part], step: Step) -> None:
+        sums.add(summarise(parts[0], with_scatter=True), summarise(parts[1]), step)
 
-    def _options(self) -> dict[str, Any]:
-        return {**super()._options(), "fit_intercept": self.fit_intercept}
+    def _merge_sums(self, ours: RegressionSums, theirs: RegressionSums, step: Step) -> None:
+        require_same_width(ours.x.width, theirs.x.width)
+        ours.merge(theirs, step)
+
+    def _sums_like(self, saved: State) -> RegressionSums:
+        return RegressionSums.empty(len(saved["mean"]), torch.device("meta"))
+
+    def _warm_start_like(self, saved: State | None) -> _Path:
+        points = 0 if saved is None else len(saved["start"])
+        width = 0 if saved is None else len(saved["mean"]) if points else saved["start"].shape[1]
+        return _Path(torch.zeros(points, width, dtype=torch.float64, device="cpu"))
 
 
 class SparseRegression(_Regression):
@@ -191,28 +206,12 @@ class SparseRegression(_Regression):
         self.x_quantizer = checked_quantizer(x_quantizer, "x_quantizer")
         self.threshold = check_tuning(threshold, "threshold")
 
-    @exact_arithmetic()
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y (...). Either may be a packet."""
-        x, y = self._checked_pair(x, y)
-        if not (rows := rows_and_columns(x)[0]):
-            return
-        x, y = self._packets(("x", self.x_quantizer, x), ("y", self.y_quantizer, y))
-        if not self._sums:
-            warn_if_variance_is_lost(x)
-        self._start(x)
-        shift, scale = scatter.add_packet(self._sums, x, self._weight, self.decay)
-        self._add_response(y, shift, scatter.unit_values(x, rows), scale)
-        if scatter.is_papers(x):
-            self._use_first_draw(x, y, scale)
-        self._account(rows, [x, y])
+        self._add(*self._checked_pair(x, y))
 
-    def _use_first_draw(self, x: Packet, y: Packet, scale: Tensor) -> None:
-        """The paper multiplies y by x's first draw alone, not by the mean of both."""
-        rows = x._layout[0]
-        gap = scatter.unit_values(x, rows, draws=1) - scatter.unit_values(x, rows)
-        values = y._decode().view(rows, 1)
-        self._sums["cross"] += gap.mul_(values.float()).sum(0) * scale
+    def _parts(self) -> dict[str, Quantizer | None]:
+        return {"x": self.x_quantizer, "y": self.y_quantizer}
 
 
 class CompressedSensing(_Regression):
@@ -236,7 +235,6 @@ class CompressedSensing(_Regression):
             None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
         )
 
-    @exact_arithmetic()
     def update(self, x: Tensor, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y (...), or y's packet."""
         checked, y = self._checked_pair(x, y)
@@ -253,9 +251,7 @@ class CompressedSensing(_Regression):
         if self.x_truncate is not None:
             eta = resolve(self.x_truncate, "x_truncate", self.n_samples + rows, width, x)
             x = x.clamp(-eta, eta)
-        (y,) = self._packets(("y", self.y_quantizer, y))
-        x = x.to(y.device)
-        self._start(x)
-        shift, centred = scatter.add_exact(self._sums, x, self._weight, self.decay)
-        self._add_response(y, shift, centred, 1.0)
-        self._account(rows, [y])
+        self._add(x, y)
+
+    def _parts(self) -> dict[str, Quantizer | None]:
+        return {"x": None, "y": self.y_quantizer}

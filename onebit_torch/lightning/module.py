@@ -8,7 +8,13 @@ from torch import Tensor, nn
 
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.lightning.tracking import Errors, Tracker, ranks_are_in_step, repeated_rows
+from onebit_torch.lightning.tracking import (
+    Errors,
+    RankStates,
+    Tracker,
+    ranks_are_in_step,
+    repeated_rows,
+)
 from onebit_torch.quantize.packet import Packet
 
 _KEY = "onebit_estimator"
@@ -34,7 +40,7 @@ class EstimatorModule(LightningModule):
         every: int | None = None,
     ) -> None:
         super().__init__()
-        self._tracker = Tracker(estimator, truth, every)
+        self.tracker = Tracker(estimator, truth, every)
         self.estimator, self.automatic_optimization = estimator, False
         # DDP needs a parameter, and checkpoints are timed by an optimizer's steps.
         self._clock = nn.Parameter(torch.zeros(()))
@@ -45,6 +51,15 @@ class EstimatorModule(LightningModule):
     @property
     def result(self) -> Estimator:
         return self._result[0]
+
+    @property
+    def new_batches_done(self) -> int | None:
+        """This rank's count of batches, or None while a resumed fit reads past old ones."""
+        return self._step if self._step == self._done else None
+
+    def resume_from(self, states: RankStates, batches: list[int]) -> None:
+        """Make the next fit go on from each rank's state, and its count of batches."""
+        self._resumed = {"ranks": states, "batches": batches}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._clock], lr=0.0)
@@ -58,7 +73,7 @@ class EstimatorModule(LightningModule):
                     f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
                     "that each reads the same rows."
                 )
-            self._tracker.restore(saved["ranks"], self.trainer)
+            self.tracker.restore(saved["ranks"], self.trainer)
             self._done = saved["batches"][self.global_rank]
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
@@ -71,19 +86,19 @@ class EstimatorModule(LightningModule):
             if parts:
                 self.estimator.update(*parts)
             self._done = self._step
-            if self._in_step and self._tracker.is_due(self._step):
+            if self._in_step and self.tracker.is_due(self._step):
                 self._report()
         self.optimizers().step()  # type: ignore[union-attr]
 
     def _report(self) -> None:
-        self._result[0] = self._tracker.total(self.trainer)
-        self._tracker.report(self.trainer, self.result)
+        self._result[0] = self.tracker.total(self.trainer)
+        self.tracker.report(self.trainer, self.result)
 
     def on_train_end(self) -> None:
         self._report()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        ranks = self._tracker.rank_states()
+        ranks = self.tracker.rank_states()
         done = [int(state["done"]) for state in gathered({"done": torch.tensor(self._done)})]
         checkpoint[_KEY] = {"version": _VERSION, "ranks": ranks, "batches": done}
 

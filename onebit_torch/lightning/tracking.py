@@ -13,7 +13,7 @@ from onebit_torch.checks import require_integer
 from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.quantize.keys import KeyStream, key_as_integer, make_key
+from onebit_torch.quantize.keys import KeyStream, make_seed
 
 Errors = Callable[[Any], dict[str, float]]
 RankStates = list[dict[str, Tensor]]
@@ -77,7 +77,7 @@ class Tracker:
         self.metrics = {
             **{f"error/{name}": value for name, value in errors.items()},
             "bits/per_entry": total.bits_per_entry,
-            "bits/total": 8.0 * total._counts["bytes"],
+            "bits/total": 8.0 * total.tally.bytes,
             "bits/clipped_share": total.clipped_share,
         }
         self.logged_samples = total.n_samples
@@ -94,8 +94,8 @@ class Tracker:
             self.estimator.load_state_dict(states[trainer.global_rank])
             return
         self.estimator.load_state_dict(merged(self.estimator, states).state_dict())
-        for quantizer in self.estimator._quantizers().values():  # the old keys must not come again
-            seed = key_as_integer(make_key(quantizer.stream.seed, self.estimator.n_samples))
+        for quantizer in self.estimator.quantizers().values():  # the old keys must not come again
+            seed = make_seed(quantizer.stream.seed, self.estimator.n_samples)
             quantizer.stream = KeyStream.start(seed)
         if not trainer.is_global_zero:
             self.estimator.reset()

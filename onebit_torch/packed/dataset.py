@@ -11,28 +11,23 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from onebit_torch.devices import saturate, working_dtype
+from onebit_torch.devices import saturate
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.regression import SparseRegression
-from onebit_torch.kernels.dispatch import select
 from onebit_torch.packed.container import damaged, read_index
+from onebit_torch.quantize import wire
 from onebit_torch.quantize.packet import Packet
-from onebit_torch.schemes.levels import level_step, noise_of_draws
+from onebit_torch.schemes.base import RowReader
 from onebit_torch.storage import PathLike
 
 
 class _Opened(NamedTuple):
     """A verified chunk. Its bits and labels stay in the map."""
 
-    planes: Tensor
-    center: Tensor
-    step: Tensor
-    key: list[int]
-    subtractive: bool
+    read: RowReader
     dtype: torch.dtype
     labels: np.ndarray | None
-    noise: Tensor | None  # None: it is measured entry by entry, from the draws
 
 
 class PackedDataset(Dataset[Any]):
@@ -53,6 +48,7 @@ class PackedDataset(Dataset[Any]):
         self._starts = np.cumsum([0, *(chunk.rows for chunk in self._index.chunks)])
         self._opened: dict[int, _Opened] = {}
         self.names, self.label_names = self._index.names, self._index.label_names
+        self.row_shape, self.label_shape = self._index.row_shape, self._index.label_shape
 
     def __getstate__(self) -> tuple[PathLike, bool]:
         return self._path, self._noise  # a spawned worker maps the file itself
@@ -63,20 +59,18 @@ class PackedDataset(Dataset[Any]):
     def __len__(self) -> int:
         return int(self._starts[-1])
 
-    def _read(self, number: int) -> tuple[Packet, np.ndarray | None]:
+    def _read(self, number: int, copy: bool = True) -> tuple[Packet, np.ndarray | None]:
         chunk, start = self._index.chunks[number], self._offsets[number]
         end = start + chunk.packet_bytes
         stored = self._data[end : end + chunk.label_bytes]
         try:
-            packet = Packet.from_bytes(self._data[start:end].data)
+            packet = Packet(wire.read(self._data[start:end].data, copy=copy))
         except ValueError:
             raise damaged(self._path, f"the packet of chunk {number} fails its checks") from None
         if zlib.crc32(stored.data, zlib.crc32(self._data[end - 4 : end].data)) != chunk.crc32:
             raise damaged(self._path, f"the checksum of chunk {number} fails")
         shape = (chunk.rows, math.prod(self._index.row_shape))
-        if (packet.shape, packet._dim) != (shape, 1) or not (
-            packet._side and packet._side.is_finite()
-        ):
+        if packet.shape != shape or not (packet.has_columns_last and packet.is_finite()):
             raise damaged(self._path, f"chunk {number} does not match the index")
         if self._index.label_shape is None:
             return packet, None
@@ -113,43 +107,18 @@ class PackedDataset(Dataset[Any]):
 
     def _open(self, number: int) -> _Opened:
         if number not in self._opened:
-            packet, labels = self._read(number)
-            side, work, width = packet._side, working_dtype(packet.dtype), packet.shape[1]
-            assert side is not None
-            end = self._offsets[number] + self._index.chunks[number].packet_bytes - 4
-            planes = torch.from_numpy(self._data[end - packet._payload.numel() : end])
-            subtractive = packet.scheme == "subtractive"
-            step = level_step(side.scale.to(work), packet.bits, subtractive)
-            by_column = self._noise and not packet._noise_by_entry
-            self._opened[number] = _Opened(
-                planes.view(packet.bits, -1),
-                side.read_center(work).expand(width).contiguous(),
-                step.expand(width).contiguous(),
-                packet._key.tolist(),
-                subtractive,
-                packet.dtype,
-                labels,
-                packet.noise_variance()[0].clone() if by_column else None,
-            )
+            packet, labels = self._read(number, copy=False)
+            self._opened[number] = _Opened(packet.row_reader(self._noise), packet.dtype, labels)
         return self._opened[number]
 
     def _parts(self, number: int, rows: np.ndarray) -> list[Tensor]:
         chunk, shape = self._open(number), (len(rows), *self._index.row_shape)
-        decode = select("decode_rows", torch.device("cpu"))
-        x = decode(
-            *chunk[:4], self._index.chunks[number].rows, torch.from_numpy(rows), chunk.subtractive
-        )
+        x, noise = chunk.read(torch.from_numpy(rows))
         parts = [saturate(x, chunk.dtype).view(shape)]
         if chunk.labels is not None:
             parts.append(self._labels(chunk.labels[rows]))
-        if self._noise:
-            bits, noise = len(chunk.planes), chunk.noise
-            noise = (
-                noise_of_draws(x - chunk.center, chunk.step * bits, bits)
-                if noise is None
-                else noise
-            )
-            parts.append(noise.expand_as(x).reshape(shape))
+        if noise is not None:
+            parts.append(noise.reshape(shape))
         return parts
 
     def _batch(self, indices: Any) -> list[Tensor]:

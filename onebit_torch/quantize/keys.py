@@ -12,6 +12,7 @@ from torch.utils.data import get_worker_info
 
 from onebit_torch.checks import require_integer
 from onebit_torch.kernels.operators import LIBRARY
+from onebit_torch.schemes.user import key_as_integer
 
 _STATE_VERSION = 1
 
@@ -21,9 +22,8 @@ def make_key(*parts: int, shift: int = 0) -> Tensor:
     return torch.tensor([*struct.unpack("<II", digest), shift], device="cpu")
 
 
-def key_as_integer(key: Tensor) -> int:
-    low, high, _ = key.tolist()
-    return int(low | high << 32) >> 1
+def make_seed(*parts: int) -> int:
+    return key_as_integer(make_key(*parts))
 
 
 def rank() -> int:

@@ -1,105 +1,96 @@
 """Packed bits, and the few numbers needed to read them."""
 
-import math
-from dataclasses import dataclass, replace
-
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import saturate, working_dtype
+from onebit_torch.devices import saturate
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.vector import Codec, Scheme
-from onebit_torch.schemes.levels import decode_levels, noise_of_draws, noise_variance
-from onebit_torch.schemes.side import Side
+from onebit_torch.schemes.base import RowReader
+from onebit_torch.schemes.summary import Summary
+from onebit_torch.schemes.user import OwnScheme
 
 
-def column_layout(shape: tuple[int, ...], dim: int) -> tuple[int, int, int]:
-    """(outer, columns, inner) around `dim`. A vector or a scalar is one column."""
-    if len(shape) < 2:
-        return math.prod(shape), 1, 1
-    return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Packet:
     """A quantized tensor that decodes on its own. Get one from `Quantizer.encode`."""
 
-    scheme: str
-    bits: int
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    _dim: int
-    _key: Tensor
-    _payload: Tensor
-    _clipped: Tensor
-    _side: Side | None = None  # plain and subtractive
-    _codec: Codec | None = None  # every other scheme
+    def __init__(self, contents: wire.Contents) -> None:
+        self._contents = contents
+
+    @property
+    def scheme(self) -> str:
+        return self._contents.scheme.name
+
+    @property
+    def bits(self) -> int:
+        return self._contents.code.bits
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._contents.shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._contents.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._payload.device
+        return self._contents.code.payload.device
 
     @property
     def nbytes(self) -> int:
         """The length of `to_bytes()`: bits, side information, header and checksum."""
-        return wire.size(self)
-
-    @property
-    def _layout(self) -> tuple[int, int, int]:
-        return column_layout(self.shape, self._dim)
+        return wire.size(self._contents)
 
     def decode(self) -> Tensor:
         """An estimate of the encoded tensor, with its shape and dtype."""
-        return saturate(self._decode(), self.dtype)
-
-    def _decode(self) -> Tensor:
-        if self._side is None:
-            assert self._codec is not None
-            values = self._codec.decode(self._payload, math.prod(self.shape), self._key)
-        else:
-            work = working_dtype(self.dtype)
-            side = self._side.read_center(work), self._side.scale.to(work)
-            subtractive = self.scheme == "subtractive"
-            values = decode_levels(self._payload, *side, self._key, self._layout, subtractive)
-        return values.view(self.shape)
-
-    @property
-    def _noise_by_entry(self) -> bool:
-        return self.scheme == "plain" and self._side is not None and self._side.mean is None
+        values = self._contents.scheme.decode(self._contents.code)
+        return saturate(values.view(self.shape), self.dtype)
 
     def noise_variance(self) -> Tensor:
         """For each entry, an estimate of the variance that coding added. See `corrected_mse`."""
-        side, work = self._side, working_dtype(self.dtype)
-        if side is None or (self._noise_by_entry and self.bits == 1):
-            raise ValueError(
-                "This packet does not tell its noise. Use the subtractive scheme, or the plain one "
-                "with two or more bits or an automatic scale."
-            )
-        values, scale = self._decode().view(self._layout), side.scale.to(work).view(-1, 1)
-        if side.mean is not None:  # measured, so it includes what clipping adds
-            decoded = (values - side.mean.to(work).view(-1, 1)).square().mean((0, 2))
-            noise = (decoded - side.read_std(work).square()).view(-1, 1)
-        elif self._noise_by_entry:
-            noise = noise_of_draws(values - side.read_center(work).view(-1, 1), scale, self.bits)
-        else:
-            noise = noise_variance(scale, scale, self.bits, subtractive=True)
-        return noise.expand(self._layout).reshape(self.shape)
+        code = self._contents.code
+        return self._contents.scheme.noise_variance(code).expand(code.layout).reshape(self.shape)
 
     def to(self, device: torch.device | str) -> "Packet":
-        side = None if self._side is None else self._side.to(device)
-        payload, clipped = self._payload.to(device), self._clipped.to(device)
-        return replace(self, _payload=payload, _clipped=clipped, _side=side)
+        return Packet(self._contents._replace(code=self._contents.code.to(device)))
 
     def to_bytes(self) -> bytes:
         """The versioned, checksummed form that docs/formats.md describes."""
-        return wire.write(self)
+        return wire.write(self._contents)
 
     @classmethod
     def from_bytes(
-        cls, data: bytes | bytearray | memoryview, scheme: Scheme | None = None
+        cls, data: bytes | bytearray | memoryview, scheme: OwnScheme | None = None
     ) -> "Packet":
         """Read `to_bytes()`; damage raises ValueError. Pass `scheme` if it was one of your own."""
-        return cls(**wire.read(data, scheme))
+        return cls(wire.read(data, scheme))
 
     def __repr__(self) -> str:
         return f"Packet({self.scheme}, bits={self.bits}, shape={self.shape}, nbytes={self.nbytes})"
+
+    # What follows is for the library's own consumers.
+
+    @property
+    def key(self) -> list[int]:
+        return self._contents.code.key.tolist()
+
+    @property
+    def clipped(self) -> Tensor:
+        """How many values were truncated, or lay beyond the scale."""
+        return self._contents.code.clipped
+
+    @property
+    def has_columns_last(self) -> bool:
+        layout = self._contents.code.layout
+        return layout[2] == 1 and (len(self.shape) < 2 or layout[1] == self.shape[-1])
+
+    def is_finite(self) -> bool:
+        return self._contents.scheme.is_finite(self._contents.code)
+
+    def summary(self, with_scatter: bool) -> Summary:
+        """Column moments, noise and products, of a packet with its columns last."""
+        return self._contents.scheme.summary(self._contents.code, with_scatter)
+
+    def row_reader(self, noise: bool) -> RowReader:
+        """Decodes chosen rows of a matrix on the CPU, as float32 or float64."""
+        return self._contents.scheme.row_reader(self._contents.code, noise)

@@ -3,27 +3,23 @@
 import math
 import struct
 import zlib
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.kernels.layout import BLOCK, MAX_ENTRIES
-from onebit_torch.quantize.vector import BLOCK_CODECS, BLOCK_RECORD, Scheme, UserCodec
-from onebit_torch.schemes.levels import SCALAR_SCHEMES
-from onebit_torch.schemes.side import Side
-
-if TYPE_CHECKING:
-    from onebit_torch.quantize.packet import Packet
+from onebit_torch.devices import working_dtype
+from onebit_torch.kernels.layout import MAX_ENTRIES
+from onebit_torch.schemes import registry
+from onebit_torch.schemes.base import Code, Layout, Scheme, Side
+from onebit_torch.schemes.user import OwnScheme, UserScheme
 
 MAGIC = b"OBPK"
 VERSION = 1
 MAX_DIMENSIONS = 32
 FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-SCHEMES = (*SCALAR_SCHEMES, *BLOCK_CODECS)
 
-_USER_SCHEME = 255
 _SIDE_DTYPES = (None, torch.float32, torch.float64, torch.bfloat16, torch.int16)
 _PER_COLUMN = 0x80
 # magic, version, scheme, bits, dtype, dimensions, column dimension, side fields, key, clipped
@@ -31,43 +27,62 @@ _HEADER = struct.Struct("<4s6B4s3I")
 _CHECKSUM = struct.Struct("<I")
 
 
-def _side_parts(packet: "Packet") -> tuple[Tensor | None, ...]:
-    return packet._side or (None,) * len(Side._fields)
+class Contents(NamedTuple):
+    """A code, and the shape, dtype and dimension of columns of the tensor that it stands for."""
+
+    scheme: Scheme
+    code: Code
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    dim: int
 
 
-def _name_field(packet: "Packet") -> bytes:
-    name = packet.scheme.encode()
-    return b"" if packet.scheme in SCHEMES else bytes([len(name)]) + name
+def column_layout(shape: tuple[int, ...], dim: int) -> Layout:
+    """(outer, columns, inner) around `dim`. A vector or a scalar is one column."""
+    if len(shape) < 2:
+        return math.prod(shape), 1, 1
+    return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
 
 
-def size(packet: "Packet") -> int:
-    tensors = [part for part in (*_side_parts(packet), packet._payload) if part is not None]
-    fixed = _HEADER.size + 4 * len(packet.shape) + len(_name_field(packet)) + _CHECKSUM.size
-    return fixed + sum(part.numel() * part.element_size() for part in tensors)
+def _name_field(scheme: Scheme) -> bytes:
+    name = scheme.name.encode()
+    return b"" if scheme.number in registry.BY_NUMBER else bytes([len(name)]) + name
+
+
+def _tensors(code: Code) -> list[Tensor]:
+    return [part for part in (*code.side, code.payload) if part is not None]
+
+
+def size(packet: Contents) -> int:
+    fixed = _HEADER.size + 4 * len(packet.shape) + len(_name_field(packet.scheme)) + _CHECKSUM.size
+    return fixed + sum(part.numel() * part.element_size() for part in _tensors(packet.code))
 
 
 def tensor_bytes(tensor: Tensor) -> bytes:
     return tensor.cpu().reshape(-1).view(torch.uint8).numpy().tobytes() if tensor.numel() else b""
 
 
-def write(packet: "Packet") -> bytes:
-    parts = _side_parts(packet)
-    fields = [0 if p is None else _SIDE_DTYPES.index(p.dtype) | _PER_COLUMN * p.ndim for p in parts]
+def _side_field(part: Tensor | None) -> int:
+    return 0 if part is None else _SIDE_DTYPES.index(part.dtype) | _PER_COLUMN * (part.ndim > 0)
+
+
+def write(packet: Contents) -> bytes:
+    code = packet.code
     header = _HEADER.pack(
         MAGIC,
         VERSION,
-        SCHEMES.index(packet.scheme) if packet.scheme in SCHEMES else _USER_SCHEME,
-        packet.bits,
+        packet.scheme.number,
+        code.bits,
         FLOAT_DTYPES.index(packet.dtype),
         len(packet.shape),
-        packet._dim,
-        bytes(fields),
-        *packet._key.tolist()[:2],
-        int(packet._clipped),
+        packet.dim,
+        bytes(map(_side_field, code.side)),
+        *code.key.tolist()[:2],
+        int(code.clipped),
     )
     shape = struct.pack(f"<{len(packet.shape)}I", *packet.shape)
-    tensors = (tensor_bytes(p.contiguous()) for p in (*parts, packet._payload) if p is not None)
-    body = b"".join([header, shape, _name_field(packet), *tensors])
+    tensors = (tensor_bytes(part.contiguous()) for part in _tensors(code))
+    body = b"".join([header, shape, _name_field(packet.scheme), *tensors])
     return body + _CHECKSUM.pack(zlib.crc32(body))
 
 
@@ -85,11 +100,11 @@ class _Cursor:
         taken, self.rest = self.rest[:count], self.rest[count:]
         return taken
 
-    def tensor(self, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    def tensor(self, dtype: torch.dtype, shape: tuple[int, ...], copy: bool = True) -> Tensor:
         raw = np.frombuffer(self.take(math.prod(shape) * dtype.itemsize), np.uint8)
         if not raw.size:
             return torch.empty(shape, dtype=dtype, device="cpu")
-        return torch.from_numpy(raw.copy()).view(dtype).view(shape)
+        return torch.from_numpy(raw.copy() if copy else raw).view(dtype).view(shape)
 
 
 def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
@@ -109,45 +124,44 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
     return body
 
 
-def _read_side(cursor: _Cursor, fields: bytes, columns: int) -> Side:
-    parts: list[Any] = []
+def _read_scheme(cursor: _Cursor, number: int, own: OwnScheme | None) -> Scheme:
+    if number != UserScheme.number:
+        _require(number in registry.BY_NUMBER, "an unknown scheme")
+        return registry.BY_NUMBER[number]
+    name = bytes(cursor.take(cursor.take(1)[0])).decode(errors="replace")
+    if own is None or own.name != name:
+        raise ValueError(f"The packet uses the scheme {name!r}. Pass it as `scheme`.")
+    return UserScheme(own)
+
+
+def _read_side(cursor: _Cursor, fields: bytes, shape: tuple[int, ...]) -> Side:
+    parts = []
     for field in fields:
         _require(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
-        dtype, shape = _SIDE_DTYPES[field & ~_PER_COLUMN], (columns,) if field & _PER_COLUMN else ()
-        parts.append(None if dtype is None else cursor.tensor(dtype, shape))
-    scale, center, mean, std = (part is not None and part.is_floating_point() for part in parts)
-    has_moments = (mean and parts[3] is not None) or (parts[2] is None and parts[3] is None)
-    _require(scale and (center or mean) and has_moments, "incomplete side information")
-    _require(not (parts[0] < 0).any() and not (std and (parts[3] < 0).any()), "a negative scale")
+        dtype, own_shape = _SIDE_DTYPES[field & ~_PER_COLUMN], shape if field & _PER_COLUMN else ()
+        parts.append(None if dtype is None else cursor.tensor(dtype, own_shape))
     return Side(*parts)
 
 
-def read(data: bytes | bytearray | memoryview, scheme: Scheme | None) -> dict[str, Any]:
-    """The fields of a Packet. Nothing is allocated that the bytes themselves do not back."""
+def read(
+    data: bytes | bytearray | memoryview, own: OwnScheme | None = None, copy: bool = True
+) -> Contents:
+    """Nothing is allocated that the bytes do not back. Without `copy`, the payload is a view."""
     cursor = _Cursor(_verified_body(data))
     header = _HEADER.unpack(cursor.take(_HEADER.size))
-    _, _, code, bits, dtype, dimensions, dim, fields, *key, clipped = header
-    _require(code < len(SCHEMES) or code == _USER_SCHEME, "an unknown scheme")
-    _require(1 <= bits <= 8 and dtype < len(FLOAT_DTYPES), "unknown bits or dtype")
+    _, _, number, bits, dtype_number, dimensions, dim, fields, *halves, clipped = header
+    _require(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
     _require(dimensions <= MAX_DIMENSIONS and dim < max(dimensions, 1), "impossible dimensions")
     shape = struct.unpack(f"<{dimensions}I", cursor.take(4 * dimensions))
-    count = math.prod(shape)
-    _require(math.prod(filter(None, shape)) <= MAX_ENTRIES and clipped <= count, "impossible sizes")
+    possible = math.prod(filter(None, shape)) <= MAX_ENTRIES and clipped <= math.prod(shape)
+    _require(possible, "impossible sizes")
 
-    packet = {"bits": bits, "shape": shape, "dtype": FLOAT_DTYPES[dtype], "_dim": dim}
-    packet["_key"] = torch.tensor([*key, 0], device="cpu")
-    packet["_clipped"] = torch.tensor(clipped, device="cpu")
-    payload: tuple[int, ...]
-    if code == _USER_SCHEME:
-        name = bytes(cursor.take(cursor.take(1)[0])).decode(errors="replace")
-        if scheme is None or scheme.name != name:
-            raise ValueError(f"The packet uses the scheme {name!r}. Pass it as `scheme`.")
-        packet["_codec"], payload = UserCodec(scheme), (max(len(cursor.rest), 1),)
-    elif (name := SCHEMES[code]) in BLOCK_CODECS:
-        packet["_codec"], payload = BLOCK_CODECS[name], (-(-count // BLOCK) * BLOCK_RECORD,)
-    else:
-        packet["_side"] = _read_side(cursor, fields, shape[dim] if dimensions > 1 else 1)
-        payload = (bits, -(-count // 8))
-    packet["_payload"] = cursor.tensor(torch.uint8, payload)
+    scheme, layout = _read_scheme(cursor, number, own), column_layout(shape, dim)
+    side = _read_side(cursor, fields, scheme.side_shape(layout))
+    _require(scheme.is_well_formed(side), "impossible side information")
+    payload = cursor.tensor(torch.uint8, scheme.payload_shape(bits, layout, len(cursor.rest)), copy)
     _require(len(cursor.rest) == 0, "it is longer than its header says")
-    return {"scheme": name, **packet}
+    key, count = (torch.tensor(value, device="cpu") for value in ([*halves, 0], clipped))
+    dtype = FLOAT_DTYPES[dtype_number]
+    code = Code(bits, layout, working_dtype(dtype), key, payload, count, side)
+    return Contents(scheme, code, shape, dtype, dim)

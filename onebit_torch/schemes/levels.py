@@ -1,12 +1,10 @@
-"""The plain and subtractive schemes. They share an encoder; the latter subtracts its dither."""
+"""Dithered levels in a given range, as bit planes."""
 
 import torch
 from torch import Tensor
 
 from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import HALF_STEP, reach
-
-SCALAR_SCHEMES = ("plain", "subtractive")
 
 
 def encode_levels(
@@ -38,15 +36,3 @@ def decode_levels(
         planes, center.expand(columns), step, key, outer, inner, subtractive
     )
     return values
-
-
-def noise_variance(scale: Tensor, mean_square: Tensor, bits: int, subtractive: bool) -> Tensor:
-    """The variance that decoding adds, to values with this mean square about the centre."""
-    if subtractive:
-        return scale.square() / (3 * (2**bits - 1) ** 2)
-    return (scale.square() - mean_square).clamp_min(0) / bits
-
-
-def noise_of_draws(offsets: Tensor, scale: Tensor, bits: int) -> Tensor:
-    """Each entry's noise variance, estimated without bias from how its plain draws disagree."""
-    return (scale.square() - offsets.square()) / (bits - 1)

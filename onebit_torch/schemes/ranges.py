@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.kernels import operators
+from onebit_torch.schemes.base import Settings
 
 _RADII = 6  # candidates from one standard deviation up, beside not clipping at all
 _PILOT_ROWS = 512  # tails are measured on at least this many rows, and at least one row in 8
@@ -42,22 +43,12 @@ def _pilot(x: Tensor) -> tuple[Tensor, int]:
     return kept.transpose(1, 2).reshape(-1, columns), 1
 
 
-def choose_range(
-    x: Tensor,
-    origin: Tensor,
-    spread: Tensor,
-    below: Tensor,
-    above: Tensor,
-    *,
-    centred: bool,
-    bits: int,
-    subtractive: bool,
-    horizon: Tensor | float,
-) -> Range:
-    """The best range for x (outer, columns, inner), given each column's root-mean-square `spread`
-    about `origin` and its reach `below` and `above` it. If `centred`, `origin` is the mean and the
-    range may be lopsided.
-    """
+def range_of(x: Tensor, moments: Tensor, settings: Settings, subtractive: bool) -> Range:
+    """The best range for x (outer, columns, inner). About the mean, it may be lopsided."""
+    mean, std, lowest, highest = moments.unbind()
+    bits, centred = settings.bits, settings.center is None
+    origin = mean if settings.center is None else settings.center.expand_as(mean)
+    spread, below, above = torch.hypot(std, mean - origin), origin - lowest, highest - origin
     inverse = torch.where(spread > torch.finfo(x.dtype).tiny, 1 / spread, 0.0)
     reaches = (torch.stack([below, above]) * inverse).float().unsqueeze(1)
     powers = torch.arange(_RADII + 1, dtype=torch.float32, device=x.device).unsqueeze(1) / _RADII
@@ -79,7 +70,7 @@ def choose_range(
     low, high = (reaches if centred else reaches.amax(0).expand_as(reaches)).minimum(radii).unbind()
     scale_squared = (gain * (low + high) / 2).square()
     noise = scale_squared / (3 * (2**bits - 1) ** 2) if subtractive else (scale_squared - 1) / bits
-    loss = (distortion / 2).square() + noise * (2 + noise) / horizon
+    loss = (distortion / 2).square() + noise * (2 + noise) / settings.horizon
     best = torch.where(overlap * _LARGEST_GAIN > 1, loss, torch.inf).argmin(0, keepdim=True)
     low, high, gain, drift = (
         t.gather(0, best).squeeze(0).to(x.dtype) for t in (low, high, gain, drift)

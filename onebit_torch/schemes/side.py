@@ -1,10 +1,9 @@
-"""Side information: the few numbers for each column that turn levels back into values."""
-
-from typing import NamedTuple
+"""Storing side information in few bits, and reading it back."""
 
 import torch
 from torch import Tensor
 
+from onebit_torch.schemes.base import Side
 from onebit_torch.schemes.ranges import Range
 
 _CENTER_STEPS = 32767
@@ -12,37 +11,25 @@ _STD_STEPS = 65535
 _SMALLEST_SCALE = 1e-30  # the encoder's factor, 2²³ / scale, must stay inside float32
 
 
-class Side(NamedTuple):
-    """As stored. Each field has shape () or (columns,).
+def read_scale(side: Side, dtype: torch.dtype) -> Tensor:
+    assert side.scale is not None
+    return side.scale.to(dtype)
 
-    An int16 `center` or `std` is a share of the scale. Without a `center`, it is the mean.
-    `mean` and `std` are those of the batch before quantization.
-    """
 
-    scale: Tensor
-    center: Tensor | None = None
-    mean: Tensor | None = None
-    std: Tensor | None = None
+def read_center(side: Side, dtype: torch.dtype) -> Tensor:
+    if side.center is not None and side.center.is_floating_point():
+        return side.center.to(dtype)
+    assert side.mean is not None
+    if side.center is None:
+        return side.mean.to(dtype)
+    return side.mean.to(dtype) + read_scale(side, dtype) * (side.center.to(dtype) / _CENTER_STEPS)
 
-    def read_center(self, dtype: torch.dtype) -> Tensor:
-        if self.center is not None and self.center.is_floating_point():
-            return self.center.to(dtype)
-        assert self.mean is not None
-        if self.center is None:
-            return self.mean.to(dtype)
-        return self.mean.to(dtype) + self.scale.to(dtype) * (self.center.to(dtype) / _CENTER_STEPS)
 
-    def read_std(self, dtype: torch.dtype) -> Tensor:
-        assert self.std is not None
-        if self.std.is_floating_point():
-            return self.std.to(dtype)
-        return self.scale.to(dtype) * ((self.std.to(dtype) + 32768) / _STD_STEPS)
-
-    def is_finite(self) -> bool:
-        return all(bool(part.isfinite().all()) for part in self if part is not None)
-
-    def to(self, device: torch.device | str) -> "Side":
-        return Side(*(None if part is None else part.to(device) for part in self))  # type: ignore[arg-type]
+def read_std(side: Side, dtype: torch.dtype) -> Tensor:
+    assert side.std is not None
+    if side.std.is_floating_point():
+        return side.std.to(dtype)
+    return read_scale(side, dtype) * ((side.std.to(dtype) + 32768) / _STD_STEPS)
 
 
 def _can_inspect(x: Tensor) -> bool:
@@ -86,5 +73,5 @@ def automatic_side(
         offset = chosen.gain * ((chosen.low + chosen.high) / 2 - chosen.drift) * inverse
         code = (offset.clamp(-1, 1) * _CENTER_STEPS).round().nan_to_num().to(torch.int16)
         side = side._replace(center=code)
-        center = mean + chosen.drift + (side.read_center(mean.dtype) - mean) / chosen.gain
+        center = mean + chosen.drift + (read_center(side, mean.dtype) - mean) / chosen.gain
     return side, center, width / chosen.gain

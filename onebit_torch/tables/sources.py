@@ -183,10 +183,10 @@ class PackedSource:
 
     def __init__(self, path: Path) -> None:
         self.dataset = PackedDataset(path)
-        index = self.dataset._index
-        self.features = index.names or numbered(math.prod(index.row_shape))
-        labels = 0 if index.label_shape is None else math.prod(index.label_shape)
-        self.labels = index.label_names or [f"label{k + 1}" for k in range(labels)]
+        data = self.dataset
+        self.features = data.names or numbered(math.prod(data.row_shape))
+        labels = 0 if data.label_shape is None else math.prod(data.label_shape)
+        self.labels = data.label_names or [f"label{k + 1}" for k in range(labels)]
         self.names = self.features + self.labels
         self.kinds = ["number"] * len(self.names)
 

@@ -1,0 +1,95 @@
+"""The observed entries of a matrix, as a log in which repeats of a cell are merged now and then."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.sums import Sums
+from onebit_torch.solvers.sparse import Cells
+
+_FADED = 1e-12  # a cell whose weight has decayed below this is forgotten
+
+
+class Observations(NamedTuple):
+    """Cells whose values are (value - mean) / scale, and the scatter within repeated cells."""
+
+    cells: Cells
+    mean: Tensor
+    scale: float
+    within: float
+
+
+def _append(log: Tensor, new: Tensor) -> None:
+    """Grow `log` in place, with storage to spare, so that a long stream is copied few times."""
+    old, storage = len(log), log.untyped_storage()
+    if (needed := (old + len(new)) * log.element_size()) > storage.nbytes():
+        storage.resize_(needed * 3 // 2)
+    log.resize_(old + len(new)).narrow(0, old, len(new)).copy_(new)
+
+
+@dataclass
+class EntryLog(Sums):
+    """Records of a cell's number, and the weight, sum and sum of squares of values about `origin`.
+
+    Sums about an origin do not cancel when the values are large beside their spread.
+    """
+
+    cells: Tensor
+    cell_weights: Tensor
+    cell_totals: Tensor
+    cell_squares: Tensor
+    origin: Tensor
+
+    @classmethod
+    def empty(cls, records: int, device: torch.device) -> "EntryLog":
+        zero = torch.zeros((), dtype=torch.float64, device=device)
+        weights, totals, squares = (zero.new_zeros(records) for _ in range(3))
+        return cls(zero.long().new_zeros(records), weights, totals, squares, zero)
+
+    @property
+    def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.cell_weights, self.cell_totals, self.cell_squares
+
+    def _extend(self, cells: Tensor, moments: tuple[Tensor, Tensor, Tensor]) -> None:
+        for log, new in zip((self.cells, *self._moments), (cells, *moments), strict=True):
+            _append(log, new)
+
+    def add(self, cells: Tensor, values: Tensor, keep: float) -> None:
+        for moment in self._moments if keep < 1 else ():
+            moment *= keep
+        offsets = values - self.origin
+        self._extend(cells, (torch.ones_like(offsets), offsets, offsets.square()))
+
+    def merge(self, other: "EntryLog") -> None:
+        gap, weights, totals = other.origin - self.origin, other.cell_weights, other.cell_totals
+        squares = other.cell_squares + gap * (2 * totals + gap * weights)
+        self._extend(other.cells, (weights, totals + gap * weights, squares))
+
+    def coalesce(self, most: int) -> None:
+        """One record for each cell, then empty ones up to `most`: a size known without waiting."""
+        cells, order = self.cells.sort(stable=True)
+        slots = (cells.diff(prepend=cells.narrow(0, 0, 1)) != 0).cumsum(0)
+        self.cells = cells.new_zeros(most).index_copy_(0, slots, cells)
+        self.cell_weights, self.cell_totals, self.cell_squares = (
+            moment.new_zeros(most).index_add_(0, slots, moment.index_select(0, order))
+            for moment in self._moments
+        )
+
+    def observations(self, shape: tuple[int, int], centred: bool) -> Observations:
+        """The standardised cells. The log is compacted on the way, and means the same."""
+        self.coalesce(len(self.cells))
+        kept = self.cell_weights > _FADED
+        cells, weights, totals, squares = (log[kept] for log in (self.cells, *self._moments))
+        self.cells, self.cell_weights = cells, weights
+        self.cell_totals, self.cell_squares = totals, squares
+        if not totals.sum().isfinite() or cells.min() < 0 or cells.max() >= math.prod(shape):
+            raise ValueError("A bad value or index got in. Call reset(), and keep check_finite on.")
+        mean = float(totals.sum() / weights.sum()) if centred else 0.0
+        scale = math.sqrt(max(float(squares.sum() / weights.sum()) - mean**2, 0)) or 1.0
+        within = float((squares - totals.square() / weights).sum().clamp_min(0)) / scale**2
+        values = ((totals / weights - mean) / scale).float()
+        standard = Cells(shape, cells // shape[1], cells % shape[1], values, weights.float())
+        return Observations(standard, self.origin + mean, scale, within)

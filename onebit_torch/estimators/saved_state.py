@@ -1,0 +1,49 @@
+"""The part of a `state_dict` that all estimators share: its version, options and counts."""
+
+import ast
+from typing import Any
+
+import torch
+
+from onebit_torch.estimators.sums import State, Tally
+
+VERSION = 1
+_LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
+
+
+def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
+    """The first option in which two estimators differ, with the remedy."""
+    for name, value in ours.items():
+        if theirs.get(name) != value:
+            return (
+                f"{name} is {value} here and {theirs.get(name)} in the other. Build both with the "
+                "same options"
+            )
+    return None
+
+
+def write(options: dict[str, Any], tally: Tally) -> State:
+    text = repr(sorted(options.items())).encode()
+    weights = [tally.weight, tally.squared_weight]
+    return {
+        "format": torch.tensor([VERSION, *text], dtype=torch.uint8, device="cpu"),
+        "counts": torch.tensor([tally.samples, tally.entries, tally.bytes], device="cpu"),
+        "weights": torch.tensor(weights, dtype=torch.float64, device="cpu"),
+        **({"clipped": torch.as_tensor(tally.clipped)} if tally.samples else {}),
+    }
+
+
+def read(saved: State, options: dict[str, Any]) -> Tally:
+    """The tally of a state that an estimator with these options can take."""
+    version, *text = saved["format"][:_LONGEST_OPTIONS].tolist()
+    if version != VERSION:
+        raise ValueError(f"The saved state has version {version}. Upgrade onebit_torch.")
+    try:
+        theirs = dict(ast.literal_eval(bytes(text).decode()))
+    except (ValueError, SyntaxError, MemoryError) as error:
+        raise TypeError("its options cannot be read") from error
+    if unlike := difference(options, theirs):
+        raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
+    counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
+    clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
+    return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped)

@@ -1,0 +1,109 @@
+"""The base of an estimator's running sums, and the account of the rows and bits behind them."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from onebit_torch.quantize.packet import Packet
+
+State = dict[str, Tensor]
+
+
+@dataclass
+class Sums:
+    """A dataclass of tensors and of other Sums. Its fields are what a `state_dict` holds.
+
+    A nested field's tensors are saved under the `prefix` in its metadata, if it has one.
+    """
+
+    def tensors(self, prefix: str = "") -> State:
+        found: State = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Sums):
+                found |= value.tensors(prefix + field.metadata.get("prefix", ""))
+            else:
+                found[prefix + field.name] = value
+        return found
+
+    def mapped(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
+        """New sums, with change(name, tensor) in place of each tensor."""
+        changed = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            changed[field.name] = (
+                value.mapped(change, prefix + field.metadata.get("prefix", ""))
+                if isinstance(value, Sums)
+                else change(prefix + field.name, value)
+            )
+        return replace(self, **changed)
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.tensors().values())).device
+
+    def to(self, device: torch.device | None, copy: bool = False) -> Self:
+        return self.mapped(lambda _, tensor: tensor.to(device, copy=copy))
+
+    def filled(self, saved: Mapping[str, Tensor], device: torch.device) -> Self:
+        """Copies of the saved tensors, which must have the shapes and dtypes of ours."""
+
+        def checked(name: str, like: Tensor) -> Tensor:
+            if (saved[name].shape, saved[name].dtype) != (like.shape, like.dtype):
+                raise TypeError(f"{name} has the wrong shape or dtype")
+            return saved[name].to(device, copy=True)
+
+        return self.mapped(checked)
+
+
+class Step(NamedTuple):
+    """The weights of one addition to the sums."""
+
+    keep: float  # multiplies what was there
+    past: float  # the weight of what was there, after that
+    added: float
+
+    @property
+    def total(self) -> float:
+        return self.past + self.added
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts of what the sums hold. A row's weight is 1 until `decay` lowers it."""
+
+    samples: int = 0
+    entries: int = 0
+    bytes: int = 0
+    weight: float = 0.0
+    squared_weight: float = 0.0
+    clipped: Tensor | int = 0  # a tensor, so that counting does not wait for a GPU
+
+    @classmethod
+    def of(cls, rows: int, packets: Iterable[Packet]) -> "Tally":
+        packets = list(packets)
+        entries = sum(math.prod(packet.shape) for packet in packets)
+        size, clipped = sum(p.nbytes for p in packets), sum(p.clipped for p in packets)
+        return cls(rows, entries, size, float(rows), float(rows), clipped)
+
+    @property
+    def effective_samples(self) -> float:
+        """Kish's effective sample size."""
+        return self.weight**2 / self.squared_weight
+
+    def plus(self, other: "Tally", keep: float = 1.0) -> "Tally":
+        return Tally(
+            self.samples + other.samples,
+            self.entries + other.entries,
+            self.bytes + other.bytes,
+            keep * self.weight + other.weight,
+            keep**2 * self.squared_weight + other.squared_weight,
+            self.clipped + other.clipped,
+        )
+
+    def to(self, device: torch.device) -> "Tally":
+        return replace(self, clipped=torch.as_tensor(self.clipped, device=device))

@@ -1,0 +1,150 @@
+"""What a scheme must provide. A new one is a subclass, its kernels, and a line in `registry`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from onebit_torch.schemes.summary import Summary
+
+Layout = tuple[int, int, int]  # (outer, columns, inner): a column has outer * inner rows
+# From row numbers to their values, and the variances of their noise if those were asked for.
+RowReader = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+
+
+class Side(NamedTuple):
+    """Side information as it is stored. Each scheme says what its fields mean."""
+
+    scale: Tensor | None = None
+    center: Tensor | None = None
+    mean: Tensor | None = None
+    std: Tensor | None = None
+
+    def is_finite(self) -> bool:
+        return all(bool(part.isfinite().all()) for part in self if part is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """A coded (outer, columns, inner) tensor, which decodes to float32 or float64 `dtype`."""
+
+    bits: int
+    layout: Layout
+    dtype: torch.dtype
+    key: Tensor
+    payload: Tensor
+    clipped: Tensor  # how many values were cut to a range
+    side: Side
+
+    @property
+    def rows(self) -> int:
+        return self.layout[0] * self.layout[2]
+
+    @property
+    def width(self) -> int:
+        return self.layout[1]
+
+    def to(self, device: torch.device | str) -> "Code":
+        side = Side(*(None if part is None else part.to(device) for part in self.side))
+        payload, clipped = self.payload.to(device), self.clipped.to(device)
+        return replace(self, payload=payload, clipped=clipped, side=side)
+
+
+class Settings(NamedTuple):
+    """A quantizer's options for one batch. Tensors have shape () or (columns,)."""
+
+    bits: int
+    scale: Tensor | str  # or "auto", or "max"
+    center: Tensor | None  # None follows the batch
+    horizon: Tensor | float  # the rows over which the receiver averages
+
+
+class FlatCodec(Protocol):
+    """Codes a float32 vector as bytes alone, with no header. Non-finite input decodes to NaN."""
+
+    @property
+    def is_blockwise(self) -> bool:
+        """Whether a vector that is cut between blocks of 256 gets the same bytes."""
+
+    @property
+    def is_dithered(self) -> bool: ...
+
+    @property
+    def is_rotated(self) -> bool: ...
+
+    @property
+    def relative_error(self) -> float | None:
+        """The squared error over the squared norm, if that holds for every input."""
+
+    def encode(self, x: Tensor, key: Tensor) -> Tensor: ...
+
+    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor: ...
+
+
+class Scheme(ABC):
+    """A way to code tensors. It owns its side information, encoding, decoding and noise."""
+
+    name: str
+    number: int  # on the wire; never reused
+
+    @abstractmethod
+    def check_options(self, bits: int, has_scale: bool, has_center: bool) -> None:
+        """Raise ValueError for options of `Quantizer` that this scheme would ignore."""
+
+    @abstractmethod
+    def truncation_bounds(
+        self, x: Tensor, settings: Settings, eta: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Where `truncate` cuts each column. An `eta` of None is automatic."""
+
+    @abstractmethod
+    def encode(self, x: Tensor, key: Tensor, settings: Settings) -> Code:
+        """Code contiguous x (outer, columns, inner). It must not wait for a GPU."""
+
+    @abstractmethod
+    def decode(self, code: Code) -> Tensor:
+        """The estimate of x, with as many entries in the same order."""
+
+    def is_finite(self, code: Code) -> bool:
+        return code.side.is_finite()
+
+    @abstractmethod
+    def noise_variance(self, code: Code) -> Tensor:
+        """The variance that coding added to each entry, in a shape that expands to the layout."""
+
+    @abstractmethod
+    def summary(self, code: Code, with_scatter: bool) -> Summary:
+        """What an estimator needs of a code whose `inner` is 1."""
+
+    def row_reader(self, code: Code, noise: bool) -> RowReader:
+        """Reads rows of a code on the CPU whose `inner` is 1. This one decodes them all."""
+
+        def read(rows: Tensor) -> tuple[Tensor, Tensor | None]:
+            values = self.decode(code).view(code.rows, code.width)[rows]
+            if not noise:
+                return values, None
+            return values, self.noise_variance(code).expand(code.layout).squeeze(2)[rows]
+
+        return read
+
+    def flat_codec(self, bits: int, scale: float | None) -> FlatCodec:
+        """The scheme for gradients, which have no rows or columns."""
+        raise ValueError(
+            f"The {self.name} scheme needs rows and columns, and gradients have none. Use "
+            "'lattice', or 'subtractive' for more bits."
+        )
+
+    def side_shape(self, layout: Layout) -> tuple[int, ...]:
+        """Of each side field that is more than one number."""
+        return (layout[1],)
+
+    @abstractmethod
+    def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
+        """In bytes, of which `available` are left in the packet."""
+
+    @abstractmethod
+    def is_well_formed(self, side: Side) -> bool:
+        """Whether side information that was read from bytes is of a form that `encode` makes."""

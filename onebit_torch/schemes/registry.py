@@ -1,0 +1,31 @@
+"""Every scheme, by its name and by its number on the wire."""
+
+from onebit_torch.schemes.base import Scheme
+from onebit_torch.schemes.plain import Plain
+from onebit_torch.schemes.rotated import Lattice, Rotated
+from onebit_torch.schemes.subtractive import Subtractive
+from onebit_torch.schemes.user import OwnScheme, UserScheme
+
+_SCHEMES = (
+    Plain(),
+    Subtractive(),
+    Rotated(),
+    Lattice(),
+)
+BY_NAME: dict[str, Scheme] = {scheme.name: scheme for scheme in _SCHEMES}
+BY_NUMBER: dict[int, Scheme] = {scheme.number: scheme for scheme in _SCHEMES}
+
+
+def find(scheme: str | OwnScheme) -> Scheme:
+    """The scheme that a `Quantizer`'s argument stands for."""
+    if isinstance(scheme, str) and scheme in BY_NAME:
+        return BY_NAME[scheme]
+    if not isinstance(scheme, OwnScheme):
+        raise ValueError(
+            f"scheme must be one of {tuple(BY_NAME)}, or an object with name, encode and decode; "
+            f"got {scheme!r}."
+        )
+    # A name that a later release takes for itself stays usable, since the number tells them apart.
+    if not 0 < len(scheme.name.encode()) < 256:
+        raise ValueError("Give your scheme a name of 1 to 255 bytes.")
+    return UserScheme(scheme)

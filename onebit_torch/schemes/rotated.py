@@ -1,0 +1,58 @@
+"""Two random Hadamard rotations of each 256 values, then their signs or the nearest roots of E8."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels import operators
+from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
+from onebit_torch.schemes.base import Code, Layout
+from onebit_torch.schemes.flat import FlatScheme
+
+_RECORD = BLOCK_BYTES + 2  # a block's codes, then its bfloat16 scale
+
+
+def _split_records(payload: Tensor) -> tuple[Tensor, Tensor]:
+    codes, scales = payload.view(-1, _RECORD).split([BLOCK_BYTES, 2], dim=1)
+    return codes, scales.flatten().clone().view(torch.bfloat16).float()
+
+
+@dataclass(frozen=True)
+class RotatedBlocks:
+    """A `FlatCodec`. The last block is padded with zeros."""
+
+    lattice: bool
+    relative_error: float
+
+    is_blockwise, is_dithered, is_rotated = True, False, True
+
+    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+        missing = -x.numel() % BLOCK
+        blocks = (torch.nn.functional.pad(x, (0, missing)) if missing else x).reshape(-1, BLOCK)
+        codes, scales = operators.encode_blocks(blocks, key, self.lattice)
+        return torch.cat([codes, scales.bfloat16().unsqueeze(1).view(torch.uint8)], dim=1).view(-1)
+
+    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
+        blocks: Tensor = operators.decode_blocks(*_split_records(payload), key, self.lattice)
+        return blocks.view(-1).narrow(0, 0, numel)
+
+
+class Rotated(FlatScheme):
+    name, number = "rotated", 2
+    codec = RotatedBlocks(lattice=False, relative_error=0.571)  # π / 2 - 1
+
+    def flat_codec(self, bits: int = 1, scale: float | None = None) -> RotatedBlocks:
+        return self.codec
+
+    def is_finite(self, code: Code) -> bool:
+        return code.side.is_finite() and bool(_split_records(code.payload)[1].isfinite().all())
+
+    def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
+        return (-(-math.prod(layout) // BLOCK) * _RECORD,)
+
+
+class Lattice(Rotated):
+    name, number = "lattice", 3
+    codec = RotatedBlocks(lattice=True, relative_error=0.475)  # measured on Gaussian values

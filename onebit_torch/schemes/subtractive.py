@@ -1,0 +1,28 @@
+"""One of 2^bits dithered levels. The receiver subtracts the dither, which leaves uniform noise."""
+
+from torch import Tensor
+
+from onebit_torch.schemes.base import Code, FlatCodec
+from onebit_torch.schemes.dithered import BlockLevels, DitheredScheme
+from onebit_torch.schemes.side import read_scale
+
+_CONTRACTIVE_BITS = 4  # from here, a block's noise is below its own energy, even for one spike
+
+
+class Subtractive(DitheredScheme):
+    name, number, subtracts_dither = "subtractive", 1, True
+
+    def mean_noise(self, scale: Tensor, power: Tensor, bits: int) -> Tensor:
+        return scale.square() / (3 * (2**bits - 1) ** 2)
+
+    def power_and_noise(self, scale: Tensor, decoded: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+        noise = self.mean_noise(scale, decoded, bits)
+        return decoded - noise, noise
+
+    def unmeasured_noise(self, code: Code, values: Tensor) -> Tensor:
+        scale = read_scale(code.side, code.dtype).view(-1, 1)
+        return self.mean_noise(scale, scale, code.bits)
+
+    def flat_codec(self, bits: int, scale: float | None) -> FlatCodec:
+        contracts = scale is None and bits >= _CONTRACTIVE_BITS
+        return BlockLevels(bits, scale, True, 0.0 if contracts else None)

@@ -1,0 +1,72 @@
+"""A scheme of the user's own, held to its protocol."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from onebit_torch.schemes.base import Code, Layout
+from onebit_torch.schemes.flat import FlatScheme
+
+
+@runtime_checkable
+class OwnScheme(Protocol):
+    """A scheme of your own, for `Quantizer(scheme=...)`. Draw all randomness from `key`."""
+
+    name: str
+
+    def encode(self, x: Tensor, key: int) -> Tensor:
+        """A 1-D uint8 tensor for the 1-D float32 x. Its length may depend on len(x) alone."""
+
+    def decode(self, payload: Tensor, numel: int, key: int) -> Tensor:
+        """`numel` values from what `encode` returned for the same key."""
+
+
+def key_as_integer(key: Tensor) -> int:
+    low, high, _ = key.tolist()
+    return int(low | high << 32) >> 1
+
+
+@dataclass(frozen=True)
+class OwnCodec:
+    """A `FlatCodec`. One more byte says that the input was not finite."""
+
+    own: OwnScheme
+
+    is_blockwise = is_dithered = is_rotated = False
+
+    @property
+    def relative_error(self) -> float | None:
+        return getattr(self.own, "relative_error", None)
+
+    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+        payload = self.own.encode(x.nan_to_num(0, 0, 0), key_as_integer(key))
+        if not isinstance(payload, Tensor) or payload.dtype != torch.uint8 or payload.ndim != 1:
+            raise ValueError(f"The scheme {self.own.name!r} must encode to a 1-D uint8 tensor.")
+        return torch.cat([payload, (~x.isfinite()).any().to(torch.uint8).view(1)])
+
+    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
+        own, broken = payload.split([len(payload) - 1, 1])
+        values = self.own.decode(own.clone(), numel, key_as_integer(key))
+        if not isinstance(values, Tensor) or values.shape != (numel,):
+            raise ValueError(
+                f"The scheme {self.own.name!r} must decode to a tensor of shape ({numel},)."
+            )
+        return torch.where(broken.bool(), torch.nan, values.float())
+
+
+class UserScheme(FlatScheme):
+    number = 255  # shared by all of them, so the name travels too
+
+    def __init__(self, own: OwnScheme) -> None:
+        self.name, self.codec = own.name, OwnCodec(own)
+
+    def flat_codec(self, bits: int = 1, scale: float | None = None) -> OwnCodec:
+        return self.codec
+
+    def is_finite(self, code: Code) -> bool:
+        return code.side.is_finite() and not code.payload[-1]
+
+    def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
+        return (max(available, 1),)
