@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 import onebit_torch as ob
 from onebit_torch.kernels import cpu, dispatch, gram, operators, reference
 from onebit_torch.quantize.keys import make_key
-from tests.kernel_cases import KEY, SHAPES, check_blocks, check_scalar
+from tests.kernel_cases import COLUMN_SHAPES, KEY, SHAPES, check_blocks, check_columns, check_scalar
 
 CPU = torch.device("cpu")
 
@@ -26,6 +26,14 @@ def test_scalar_kernels_equal_the_reference(shape, dtype, subtractive):
 def test_block_kernels_equal_the_reference(blocks, lattice):
     torch.set_num_threads(2)
     check_blocks(cpu, CPU, blocks, lattice)
+
+
+@pytest.mark.parametrize("shape", [*COLUMN_SHAPES, (2100, 150, 1)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_column_kernels_equal_the_reference(shape, dtype):
+    torch.set_num_threads(2)
+    for bits in range(1, 9):
+        check_columns(cpu, CPU, shape, dtype, bits)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 70), (257, 65), (1100, 130)])
@@ -98,6 +106,15 @@ def operator_cases(device):
         "tail_sums": (x.squeeze(2), 1, ones, ones, ones.repeat(2, 1)),
         "encode": (x, ones, ones, key, 2, True),
         "decode": (planes, ones, ones, key, 9, 1, True),
+        "encode_columns": (x, key, 2),
+        "decode_columns": (
+            operators.encode_columns(x, key, 2)[0],
+            ones[None],
+            ones[None],
+            key,
+            9,
+            1,
+        ),
         "encode_blocks": (blocks, key, True),
         "decode_blocks": (*operators.encode_blocks(blocks, key, True), key, True),
     }

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import widest_float
+from onebit_torch.kernels import rotation
 from onebit_torch.kernels.dispatch import select
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
 
@@ -88,3 +89,17 @@ def encode_blocks(x: Tensor, key: Tensor, lattice: bool) -> tuple[Tensor, Tensor
 @_operator
 def decode_blocks(codes: Tensor, scales: Tensor, key: Tensor, lattice: bool) -> Tensor:
     return scales.new_empty((codes.shape[0], BLOCK))
+
+
+@_operator
+def encode_columns(x: Tensor, key: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
+    planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
+    return planes, x.new_empty((3, blocks, x.shape[1]))
+
+
+@_operator
+def decode_columns(
+    planes: Tensor, means: Tensor, scales: Tensor, key: Tensor, outer: int, inner: int
+) -> Tensor:
+    return means.new_empty((outer, planes.shape[2], inner))

@@ -21,6 +21,7 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
         bound = (3 if flag else 1) * 32768 * ones
         encoding = (x, center, bound / 2, _KEY, 2, flag)
         planes = reference.encode(*encoding)[0]
+        columns, side = reference.encode_columns(x, _KEY, 1 + 2 * flag)
         yield {
             "pack": ((x > 0).flatten(), 1),
             "unpack": (planes, x.numel(), flag),
@@ -31,6 +32,8 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
             "decode_rows": (planes, center, 1 / bound, _KEY, 37, torch.tensor([36, 1]), flag),
             "encode_blocks": (blocks, _KEY, flag),
             "decode_blocks": (*reference.encode_blocks(blocks, _KEY, flag), _KEY, flag),
+            "encode_columns": (x, _KEY, 1 + 2 * flag),
+            "decode_columns": (columns, *side[:2], _KEY, 37, 1),
             "Gram": (planes, 37, 21, torch.tensor(_KEY), flag, not flag),
         }[name]
 

@@ -4,13 +4,16 @@
 and a shift of the dither that is zero except when ranks stratify it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from onebit_torch.devices import widest_float
+from onebit_torch.kernels import rotation
 from onebit_torch.kernels.layout import (
     BLOCK,
     BLOCK_BYTES,
@@ -132,19 +135,25 @@ def decode_rows(
 
 
 @cache
-def _shared_codebook(lattice: bool, device: torch.device) -> Tensor:
-    return torch.from_numpy(block_codebook(lattice)).to(device, non_blocking=True)
+def _shared_table(build: Callable[[Any], np.ndarray], choice: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(build(choice)).to(device, non_blocking=True)
+
+
+def table(build: Callable[[Any], np.ndarray], choice: int, like: Tensor) -> Tensor:
+    """build(choice) on the device of `like`, copied there once."""
+    # A tensor made under a tracing mode must not outlive it in the cache.
+    shared = _shared_table if type(like) is Tensor else _shared_table.__wrapped__
+    return shared(build, choice, like.device)
 
 
 def codebook(lattice: bool, like: Tensor) -> Tensor:
-    # A tensor made under a tracing mode must not outlive it in the cache.
-    build = _shared_codebook if type(like) is Tensor else _shared_codebook.__wrapped__
-    return build(lattice, like.device)
+    return table(block_codebook, lattice, like)
 
 
 def _hadamard(x: Tensor) -> Tensor:
-    for _ in range(8):
-        even, odd = x.view(len(x), BLOCK // 2, 2).unbind(2)
+    """The unscaled transform along dimension 1, whose size is a power of two."""
+    for _ in range(x.shape[1].bit_length() - 1):
+        even, odd = x.unflatten(1, (x.shape[1] // 2, 2)).unbind(2)
         x = torch.cat([even + odd, even - odd], dim=1)
     return x
 
@@ -156,7 +165,7 @@ def _rotation_signs(blocks: int, key: Sequence[int], device: torch.device) -> tu
 
 
 def _nearest_roots(groups: Tensor, signs: Tensor) -> Tensor:
-    """Bytes of the nearest roots of E8, given the values (blocks, 8, 32) and their sign bytes."""
+    """Bytes of the nearest roots of E8, given the values (blocks, 8, any) and their sign bytes."""
     sizes = groups.abs()
     total = sum(sizes.unbind(1), torch.zeros_like(signs, dtype=sizes.dtype))
     odd = (groups < 0).sum(1) & 1
@@ -188,3 +197,72 @@ def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bo
     points = torch.nn.functional.embedding(codes.long(), codebook(lattice, codes))
     rotated = points.transpose(1, 2).reshape(len(codes), BLOCK)
     return _hadamard(_hadamard(rotated) * second) * first * scales.unsqueeze(1)
+
+
+def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:
+    """Two random diagonals for each column, (2, 8 * groups, columns), from a dither a byte."""
+    random = dither(groups * columns, (key[0], key[1], 0), like.device).view(groups, 1, columns)
+    places = torch.arange(16, dtype=torch.int32, device=like.device).view(2, 1, 8, 1)
+    return 1 - 2 * ((random >> places) & 1).flatten(1, 2).float()
+
+
+def _code_groups(groups: Tensor, bits: int) -> Tensor:
+    """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
+    places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
+    if bits == 1:
+        return _nearest_roots(groups, (positive << places).sum(1)).to(torch.uint8).unsqueeze(0)
+    cells = (groups.abs() * rotation.CELLS_PER_UNIT).nan_to_num().clamp_max(rotation.CELLS - 1)
+    codes = 2 * table(rotation.nearest_levels, bits, groups)[cells.long()] + positive
+    return torch.stack([(((codes >> b) & 1) << places).sum(1) for b in range(bits)]).to(torch.uint8)
+
+
+def _group_values(planes: Tensor) -> Tensor:
+    """What planes (bits, groups, columns) stand for, as (8 * groups, columns)."""
+    if len(planes) == 1:
+        return codebook(True, planes)[planes[0].long()].transpose(1, 2).flatten(0, 1)
+    places = torch.arange(8, device=planes.device).unsqueeze(1)
+    parts = [((plane.unsqueeze(1) >> places) & 1) << bit for bit, plane in enumerate(planes)]
+    codes = torch.stack(parts).sum(0).flatten(0, 1)
+    return table(rotation.levels, len(planes), planes)[codes >> 1] * (2 * (codes & 1) - 1)
+
+
+def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+    """Planes (bits, groups, columns), and each block's mean, std and gain (3, blocks, columns).
+
+    The gain makes the decoded block's inner product with the block equal the block's own square,
+    which is what makes it unbiased (Vargaftik and others, EDEN).
+    """
+    outer, columns, inner = x.shape
+    matrix, wide = x.transpose(1, 2).reshape(outer * inner, columns), widest_float(x.device)
+    count, groups = rotation.extent(len(matrix))
+    planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
+    side, signs = x.new_empty((3, count, columns)), _column_signs(groups, columns, key, x)
+    for block, (top, size) in enumerate(rotation.blocks(len(matrix)) if columns else ()):
+        values, (first, second) = matrix[top : top + size], signs[:, top : top + size]
+        mean, std = moments(values.unsqueeze(2))[:2].to(x.dtype)
+        standard = (values - mean) * (1 / std).nan_to_num(0, 0)
+        standard = standard.float() * ((size / len(values)) ** 0.5 / size)
+        padded = torch.nn.functional.pad(standard, (0, 0, 0, size - len(values))).unsqueeze(0)
+        rotated = _hadamard(_hadamard(padded * first) * second).squeeze(0)
+        codes = _code_groups(rotated.view(size // 8, 8, columns), bits)
+        match = (rotated * _group_values(codes)).sum(0, dtype=wide)
+        gain = torch.where(match > 0, (size * len(values)) ** 0.5 / match, 0.0)
+        planes[:, top // 8 : (top + size) // 8] = codes
+        side[:, block] = torch.stack([mean, std, gain.to(x.dtype)])
+    return planes, side
+
+
+def decode_columns(
+    planes: Tensor, means: Tensor, scales: Tensor, key: Sequence[int], outer: int, inner: int
+) -> Tensor:
+    """mean + scale * (each block rotated back, less its own mean). Both are (blocks, columns)."""
+    _, groups, columns = planes.shape
+    out, wide = means.new_empty((outer * inner, columns)), widest_float(planes.device)
+    points, signs = _group_values(planes), _column_signs(groups, columns, key, planes)
+    for block, (top, size) in enumerate(rotation.blocks(len(out))):
+        first, second = signs[:, top : top + size]
+        values = _hadamard(_hadamard(points[None, top : top + size]) * second)[0] * first
+        values = values[: len(out) - top]
+        standard = (values - (values.sum(0, dtype=wide) / len(values)).float()) * (1 / size)
+        out[top : top + size] = means[block] + scales[block] * standard.to(means.dtype)
+    return out.view(outer, inner, columns).transpose(1, 2).contiguous()

@@ -5,7 +5,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, scalar
+from onebit_torch.kernels.gpu import blocks, columns, scalar
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -15,6 +15,14 @@ CASES = [
 ]
 CASES += [(blocks.encode_kernel, "fp32", {"LATTICE": lattice}) for lattice in (False, True)]
 CASES += [(blocks.decode_kernel, "fp32", {})]
+CASES += [
+    (kernel, real, constants)
+    for kernel in (columns.encode_kernel, columns.decode_kernel)
+    for real, constants in [
+        ("fp32", {"SIZE": 1024, "BITS": 1, "inner": 1}),
+        ("fp64", {"SIZE": 64, "BITS": 3, "columns": 1}),
+    ]
+]
 # Triton turns an integer argument that equals 1 into a constant.
 CASES += [
     (kernel, "fp32", {"BITS": 1, "SUBTRACTIVE": True, "inner": 1, "columns": 1, "plane_bytes": 1})
@@ -26,11 +34,15 @@ CASES += [
 @pytest.mark.parametrize(("kernel", "real", "constants"), CASES)
 def test_kernel_compiles(kernel, real, constants, capability):
     types = dict.fromkeys(
-        ("x", "out", "centers", "factors", "steps", "points", "scales"), f"*{real}"
+        ("x", "out", "centers", "factors", "steps", "scales", "means", "side"), f"*{real}"
     )
-    types |= {"planes": "*u8", "codes": "*u8", "counts": "*i32"} | dict.fromkeys(
-        constants, "constexpr"
-    )
+    types |= {
+        "planes": "*u8",
+        "codes": "*u8",
+        "counts": "*i32",
+        "nearest": "*i32",
+        "points": "*fp32",
+    } | dict.fromkeys(constants, "constexpr")
     source = ASTSource(
         kernel, {name: types.get(name, "i32") for name in kernel.arg_names}, constants
     )

@@ -5,7 +5,7 @@ import torch
 
 import onebit_torch as ob
 from onebit_torch.kernels import dispatch, gpu, probes
-from tests.kernel_cases import SHAPES, check_blocks, check_scalar
+from tests.kernel_cases import COLUMN_SHAPES, SHAPES, check_blocks, check_columns, check_scalar
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
@@ -22,6 +22,14 @@ def test_scalar_kernels_equal_the_reference(device, shape, dtype, bits, subtract
 @pytest.mark.parametrize("lattice", [False, True])
 def test_block_kernels_equal_the_reference(device, blocks, lattice):
     check_blocks(gpu, device, blocks, lattice)
+
+
+@pytest.mark.parametrize("shape", COLUMN_SHAPES)
+@pytest.mark.parametrize(
+    ("dtype", "bits"), [(torch.float32, 1), (torch.float64, 2), (torch.float32, 8)]
+)
+def test_column_kernels_equal_the_reference(device, shape, dtype, bits):
+    check_columns(gpu, device, shape, dtype, bits)
 
 
 @pytest.mark.parametrize("name", gpu.__all__)

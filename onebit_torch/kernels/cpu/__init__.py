@@ -1,6 +1,7 @@
 """Fused Numba kernels with the signatures of `reference`."""
 
 from onebit_torch.kernels.cpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.cpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.cpu.gram import Gram
 from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.cpu.statistics import moments, tail_sums
@@ -9,9 +10,11 @@ __all__ = [
     "Gram",
     "decode",
     "decode_blocks",
+    "decode_columns",
     "decode_rows",
     "encode",
     "encode_blocks",
+    "encode_columns",
     "moments",
     "pack",
     "tail_sums",

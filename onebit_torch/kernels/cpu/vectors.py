@@ -12,6 +12,8 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from onebit_torch.kernels.cpu.lanes import call_llvm
+
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
@@ -27,16 +29,11 @@ _HALVES = ir.VectorType(ir.IntType(16), 2 * _LANES)
 _WORDS = ir.VectorType(ir.IntType(32), _LANES)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
 def _extreme(name: str) -> Any:
     def typed(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             kind = arguments[0].type
-            value = _call(builder, f"llvm.{name}.{kind.intrinsic_name}", kind, *arguments)
+            value = call_llvm(builder, f"llvm.{name}.{kind.intrinsic_name}", kind, *arguments)
             value.fastmath.update(("nnan", "nsz"))
             return value
 
@@ -128,7 +125,7 @@ def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
     """Products of bytes below 128, added in neighbouring pairs."""
     if _AVX2:
         name = "llvm.x86.avx512.pmaddubs.w.512" if _AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
-        return _call(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
+        return call_llvm(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
     left, right = b.bitcast(left, _HALVES), b.bitcast(right, _HALVES)
     mask, shift = _HALVES([255] * _HALVES.count), _HALVES([8] * _HALVES.count)
     low = b.mul(b.and_(left, mask), b.and_(right, mask))
@@ -152,7 +149,7 @@ def add_byte_products(tile: _Tile, b: Any) -> None:
 
 
 def _count_bits(b: Any, words: Any) -> Any:
-    return _call(b, f"llvm.ctpop.v{_BYTES.count}i8", _BYTES, b.bitcast(words, _BYTES))
+    return call_llvm(b, f"llvm.ctpop.v{_BYTES.count}i8", _BYTES, b.bitcast(words, _BYTES))
 
 
 def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
@@ -160,7 +157,7 @@ def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
     held = b.load(digit)
     if _AVX512:
         parity, majority = (
-            _call(b, "llvm.x86.avx512.pternlog.d.512", _WORDS, held, first, second, table)
+            call_llvm(b, "llvm.x86.avx512.pternlog.d.512", _WORDS, held, first, second, table)
             for table in (ir.IntType(32)(0x96), ir.IntType(32)(0xE8))
         )
     else:

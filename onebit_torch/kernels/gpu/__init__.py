@@ -1,6 +1,7 @@
 """Triton kernels with the signatures of `reference`. What is not here runs as torch operations."""
 
 from onebit_torch.kernels.gpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.gpu.scalar import decode, encode
 
-__all__ = ["decode", "decode_blocks", "encode", "encode_blocks"]
+__all__ = ["decode", "decode_blocks", "decode_columns", "encode", "encode_blocks", "encode_columns"]

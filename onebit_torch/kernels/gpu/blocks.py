@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
 from onebit_torch.kernels.gpu.runtime import KEY_ARGUMENTS, dither, launch, signed
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
 from onebit_torch.kernels.reference import codebook
@@ -15,35 +16,8 @@ _ROWS = tl.constexpr(8)
 
 
 @triton.jit
-def _hadamard(x: tl.tensor) -> tl.tensor:
-    """The reference's eight stages, with the same additions."""
-    for _ in tl.static_range(8):
-        even, odd = tl.split(tl.reshape(x, (_ROWS, 128, 2)))
-        x = tl.reshape(tl.permute(tl.join(even + odd, even - odd), (0, 2, 1)), (_ROWS, 256))
-    return x
-
-
-@triton.jit
 def _signs(random: tl.tensor, bit: tl.constexpr) -> tl.tensor:
     return tl.where((random >> bit) & 1 == 1, -0.0625, 0.0625)
-
-
-@triton.jit
-def _nearest_roots(groups: tl.tensor, signs: tl.tensor, index: tl.tensor) -> tl.tensor:
-    sizes = tl.where(groups == groups, tl.abs(groups), 0.0)  # NaN has no smallest or largest
-    total = tl.zeros((_ROWS, 32), tl.float32)
-    for i in tl.static_range(8):  # in the reference's order, so that near ties fall the same way
-        total += tl.sum(tl.where(index == i, sizes, 0.0), 1)
-    odd = tl.sum((groups < 0).to(tl.int32), 1) & 1
-    smallest, weakest = tl.min(sizes, 1, return_indices=True)
-    largest, top = tl.max(sizes, 1, return_indices=True)
-    second, runner_up = tl.max(
-        tl.where(index == top[:, None, :], -1.0, sizes), 1, return_indices=True
-    )
-    low, high = tl.minimum(top, runner_up), tl.maximum(top, runner_up)
-    pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-    dense = 128 | (signs ^ (odd << weakest))
-    return tl.where(2 * (largest + second) > total - 2 * odd * smallest, pair, dense)
 
 
 @triton.jit(do_not_specialize=KEY_ARGUMENTS)
@@ -61,13 +35,11 @@ def encode_kernel(
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)
     inside, entry = (block < blocks)[:, None], block[:, None] * 256 + tl.arange(0, 256)[None, :]
     random = dither(entry, first, second, shift, 0)
-    y = _hadamard(
-        _hadamard(tl.load(x + entry, inside, 0) * _signs(random, 15)) * _signs(random, 14)
-    )
+    y = hadamard(hadamard(tl.load(x + entry, inside, 0) * _signs(random, 15)) * _signs(random, 14))
     groups, index = tl.reshape(y, (_ROWS, 8, 32)), tl.arange(0, 8)[None, :, None]
     code = tl.sum((groups >= 0).to(tl.int32) << index, 1)
     if LATTICE:
-        code = _nearest_roots(groups, code, index) & 255
+        code = nearest_roots(groups, code, index) & 255
     tl.store(codes + block[:, None] * 32 + tl.arange(0, 32)[None, :], code.to(tl.uint8), inside)
 
     chosen = tl.reshape(tl.load(points + code[:, None, :] * 8 + index), (_ROWS, 256))
@@ -93,7 +65,7 @@ def decode_kernel(
     inside, place = block < blocks, tl.arange(0, 256)[None, :]
     code = tl.load(codes + block * 32 + place % 32, inside, 0).to(tl.int32)
     random = dither(block * 256 + place, first, second, shift, 0)
-    y = _hadamard(_hadamard(tl.load(points + code * 8 + place // 32)) * _signs(random, 14))
+    y = hadamard(hadamard(tl.load(points + code * 8 + place // 32)) * _signs(random, 14))
     y = y * _signs(random, 15) * tl.load(scales + block, inside, 0)
     tl.store(out + block * 256 + place, y, inside)
 

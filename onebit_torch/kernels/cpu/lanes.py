@@ -1,0 +1,260 @@
+"""A vector of 16 numbers as a Numba type, for kernels that work on 16 columns at once.
+
+Arithmetic, comparisons and bit operations work lane by lane, and a scalar operand is spread over
+the lanes. LLVM lowers it to whatever registers the machine has. Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
+_I32 = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(_I32, LANES)([0] * LANES))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    return _spread(builder, context.cast(builder, value, kind, dtype))
+
+
+def _shared_dtype(left: Any, right: Any) -> Any:
+    dtypes = {kind.dtype for kind in (left, right) if isinstance(kind, Lanes)}
+    return dtypes.pop() if len(dtypes) == 1 else None
+
+
+def _define(function: Any, build: Callable[..., Any], compares: bool = False) -> None:
+    @_untyped_intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        dtype = _shared_dtype(left, right)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(arguments, signature.args, strict=True)
+            return build(builder, dtype, *(_as_lanes(context, builder, *p, dtype) for p in pairs))
+
+        return Lanes(types.boolean if compares else dtype)(left, right), generate
+
+    @overload(function, jit_options={"forceinline": True}, strict=False)
+    def implement(left: Any, right: Any) -> Any:
+        return (
+            None if _shared_dtype(left, right) is None else lambda left, right: apply(left, right)
+        )
+
+
+def _instruction(real: str, signed: str, unsigned: str | None = None) -> Callable[..., Any]:
+    def build(builder: Any, dtype: Any, *operands: Any) -> Any:
+        whole = signed if getattr(dtype, "signed", False) else unsigned or signed
+        return getattr(builder, real if isinstance(dtype, types.Float) else whole)(*operands)
+
+    return build
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    build = _instruction("fcmp_ordered", "icmp_signed", "icmp_unsigned")
+    return lambda builder, dtype, *operands: build(builder, dtype, symbol, *operands)
+
+
+for _function, _names in {
+    operator.add: ("fadd", "add"),
+    operator.sub: ("fsub", "sub"),
+    operator.mul: ("fmul", "mul"),
+    operator.truediv: ("fdiv", ""),
+    operator.and_: ("", "and_"),
+    operator.or_: ("", "or_"),
+    operator.xor: ("", "xor"),
+    operator.lshift: ("", "shl"),
+    operator.rshift: ("", "ashr", "lshr"),
+}.items():
+    _define(_function, _instruction(*_names))
+for _function, _symbol in {operator.lt: "<", operator.gt: ">", operator.eq: "=="}.items():
+    _define(_function, _comparison(_symbol), compares=True)
+
+
+@_untyped_intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """The scalar in every lane."""
+    return Lanes(value)(value), lambda context, builder, _, values: _spread(builder, values[0])
+
+
+@_untyped_intrinsic
+def lane_numbers(_: Any) -> Any:
+    """0 to 15, as uint32."""
+    return Lanes(types.uint32)(), lambda *_: ir.VectorType(_I32, LANES)(list(range(LANES)))
+
+
+@_untyped_intrinsic
+def where(_: Any, mask: Any, left: Any, right: Any) -> Any:
+    dtype = _shared_dtype(left, right)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments[1:], signature.args[1:], strict=True)
+        return builder.select(
+            arguments[0], *(_as_lanes(context, builder, *p, dtype) for p in pairs)
+        )
+
+    return Lanes(dtype)(mask, left, right), generate
+
+
+@_untyped_intrinsic
+def convert(_: Any, value: Any, to: Any) -> Any:
+    """The same numbers in the type `to`. Reals become integers by truncation."""
+    source, target = value.dtype, to.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        if kind == arguments[0].type:
+            return arguments[0]
+        if isinstance(source, types.Float) != isinstance(target, types.Float):
+            name = "fptosi" if isinstance(source, types.Float) else "sitofp"
+        elif isinstance(source, types.Float):
+            name = "fpext" if target.bitwidth > source.bitwidth else "fptrunc"
+        else:
+            name = "zext" if target.bitwidth > getattr(source, "bitwidth", 1) else "trunc"
+        return getattr(builder, name)(arguments[0], kind)
+
+    return Lanes(target)(value, to), generate
+
+
+@_untyped_intrinsic
+def reinterpret(_: Any, value: Any, to: Any) -> Any:
+    """The same bits in the type `to`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+    return Lanes(to.dtype)(value, to), generate
+
+
+@_untyped_intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
+        return call_llvm(builder, name, arguments[0].type, arguments[0])
+
+    return value(value), generate
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """To the entry of the contiguous array arguments[0] at the flat index arguments[1]."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+def _masked_access(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, ...]:
+    """The vector's type and LLVM's name for it, its address, and the mask of the first lanes."""
+    dtype = signature.args[0].dtype
+    kind = context.get_value_type(Lanes(dtype))
+    name = f"v{LANES}{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}.p0"
+    address = builder.bitcast(_pointer(context, builder, signature, arguments), kind.as_pointer())
+    count = _spread(builder, builder.trunc(arguments[2], _I32))
+    return kind, name, address, builder.icmp_signed("<", count.type(list(range(LANES))), count)
+
+
+@_untyped_intrinsic
+def load(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`count` entries from a flat index, then zeros. A `count` above 16 means 16."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name, address, mask = _masked_access(context, builder, signature, arguments)
+        return call_llvm(
+            builder, f"llvm.masked.load.{name}", kind, address, _I32(1), mask, kind(None)
+        )
+
+    return Lanes(array.dtype)(array, types.intp, types.intp), generate
+
+
+@_untyped_intrinsic
+def store(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """Write the first `count` lanes at a flat index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, name, address, mask = _masked_access(context, builder, signature, arguments)
+        parts = arguments[3], address, _I32(1), mask
+        call_llvm(builder, f"llvm.masked.store.{name}", ir.VoidType(), *parts)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp, Lanes(array.dtype)), generate
+
+
+@_untyped_intrinsic
+def look_up(_: Any, table: Any, indices: Any) -> Any:
+    """table[indices], for a table of 32-bit entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        data = context.make_array(table)(context, builder, arguments[0]).data
+        # llvmlite refuses a vector of indices, so they are put into the instruction afterwards.
+        addresses = builder.gep(data, [_I32(0)])
+        addresses.indices, addresses.type = [arguments[1]], ir.VectorType(data.type, LANES)
+        every = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+        name = f"llvm.masked.gather.v{LANES}{'f' if table.dtype == types.float32 else 'i'}32"
+        return call_llvm(builder, f"{name}.v{LANES}p0", kind, addresses, _I32(4), every, kind(None))
+
+    return Lanes(table.dtype)(table, Lanes(types.int32)), generate
+
+
+@_untyped_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat index's cache line. An index outside the array is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(
+            _pointer(context, builder, signature, arguments), cgutils.voidptr_t
+        )
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+def butterflies(radix: int) -> Any:
+    """An in-place Hadamard transform of `radix` vectors, `step` entries apart from an index."""
+
+    def typed(_: Any, array: Any, index: Any, step: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first, kind = _pointer(context, builder, signature, arguments), Lanes(array.dtype)
+            offsets = (builder.mul(arguments[2], arguments[2].type(k)) for k in range(radix))
+            vector = context.get_value_type(kind).as_pointer()
+            places = [builder.bitcast(builder.gep(first, [offset]), vector) for offset in offsets]
+            values = [builder.load(place, align=4) for place in places]
+            for stage in range(radix.bit_length() - 1):
+                for low in (k for k in range(radix) if not k >> stage & 1):
+                    a, b = values[low], values[high := low | 1 << stage]
+                    values[low], values[high] = builder.fadd(a, b), builder.fsub(a, b)
+            for value, place in zip(values, places, strict=True):
+                builder.store(value, place, align=4)
+            return context.get_dummy_value()
+
+        return types.void(array, types.intp, types.intp), generate
+
+    return intrinsic(typed)

@@ -1,0 +1,174 @@
+"""Encode and decode for the rotated_columns scheme. A program handles one block of a few columns.
+
+Its tile is (columns, rows). Each size of block is a launch of its own.
+"""
+
+from collections.abc import Sequence
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from onebit_torch.kernels import rotation
+from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
+from onebit_torch.kernels.gpu.runtime import dither, launch, signed
+from onebit_torch.kernels.reference import codebook, table
+
+_COLUMNS = tl.constexpr(8)  # a row of them is one 32-byte sector of memory
+_CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)
+_VARYING = ["first", "second", "start", "first_block", "blocks", "rows", "groups"]
+
+
+@triton.jit
+def _tile(
+    rows: tl.int32, columns: tl.int32, start: tl.int32, SIZE: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """This program's block within the run, its columns and rows, and how many rows are real."""
+    strips = tl.cdiv(columns, _COLUMNS)
+    block = (tl.program_id(0) // strips).to(tl.int64)
+    column = (tl.program_id(0) % strips).to(tl.int64) * _COLUMNS + tl.arange(0, _COLUMNS)[:, None]
+    top = start + block * SIZE
+    return block, column, top + tl.arange(0, SIZE)[None, :], tl.minimum(rows - top, SIZE)
+
+
+@triton.jit
+def _signs(random: tl.tensor, bit: tl.tensor) -> tl.tensor:
+    return tl.where((random >> bit.to(tl.int32)) & 1 == 1, -1.0, 1.0)
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def encode_kernel(
+    x: tl.tensor,
+    points: tl.tensor,
+    nearest: tl.tensor,
+    planes: tl.tensor,
+    side: tl.tensor,
+    rows: tl.int32,
+    columns: tl.int32,
+    inner: tl.int32,
+    groups: tl.int32,
+    blocks: tl.int32,
+    start: tl.int32,
+    first_block: tl.int32,
+    first: tl.int32,
+    second: tl.int32,
+    SIZE: tl.constexpr,
+    BITS: tl.constexpr,
+) -> None:
+    block, column, row, count = _tile(rows, columns, start, SIZE)
+    top, inside = start + block * SIZE, (column < columns) & (row < rows)
+    values = tl.load(x + (row // inner * columns + column) * inner + row % inner, inside, 0)
+    origin = tl.load(
+        x + (top // inner * columns + column) * inner + top % inner, column < columns, 0
+    )
+    offsets = tl.where(inside, values.to(tl.float64) - origin.to(tl.float64), 0.0)
+    real = count.to(tl.float64)
+    offset = tl.sum(offsets, 1, keep_dims=True) / real
+    variance = tl.sum(offsets * offsets, 1, keep_dims=True) / real - offset * offset
+    mean = (origin.to(tl.float64) + offset).to(values.dtype)
+    std = tl.sqrt(tl.where(variance < 0, 0.0, variance)).to(values.dtype)
+    # Division in float64 is rounded correctly, and in float32 it is not.
+    inverse = (1 / tl.where(std > 0, std, 1.0).to(tl.float64)).to(values.dtype)
+    inverse = tl.where((std > 0) & (inverse < float("inf")), inverse, 0.0)
+    factor = (tl.sqrt(SIZE / real) / SIZE).to(tl.float32)
+    standard = tl.where(inside, ((values - mean) * inverse).to(tl.float32) * factor, 0.0)
+
+    random = dither(row // 8 * columns + column, first, second, 0, 0)
+    y = hadamard(hadamard(standard * _signs(random, row % 8)) * _signs(random, row % 8 + 8))
+    y = tl.permute(tl.reshape(y, (_COLUMNS, SIZE // 8, 8)), (0, 2, 1))
+    index, positive = tl.arange(0, 8)[None, :, None], tl.where(y < 0, 0, 1)
+    byte = planes + (top // 8 + tl.arange(0, SIZE // 8)[None, :]) * columns + column
+    if BITS == 1:
+        root = nearest_roots(y, tl.sum(positive << index, 1), index) & 255
+        tl.store(byte, root.to(tl.uint8), column < columns)
+        matches = y * tl.load(points + root[:, None, :] * 8 + index)
+    else:
+        cell = tl.abs(y) * _CELLS_PER_UNIT
+        number = tl.load(nearest + tl.where(cell < _CELLS - 1, cell, _CELLS - 1).to(tl.int32))
+        for bit in tl.static_range(BITS):
+            plane = tl.sum((((2 * number + positive) >> bit) & 1) << index, 1).to(tl.uint8)
+            tl.store(byte + bit * groups.to(tl.int64) * columns, plane, column < columns)
+        matches = tl.abs(y) * tl.load(points + number)
+    match = tl.sum(tl.sum(matches, 1).to(tl.float64), 1, keep_dims=True)
+    gain = tl.where(match > 0, tl.sqrt(SIZE * real) / tl.where(match > 0, match, 1.0), 0.0)
+    place, stride = side + (first_block + block) * columns + column, blocks.to(tl.int64) * columns
+    tl.store(place, mean, column < columns)
+    tl.store(place + stride, std, column < columns)
+    tl.store(place + 2 * stride, gain.to(values.dtype), column < columns)
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def decode_kernel(
+    planes: tl.tensor,
+    points: tl.tensor,
+    means: tl.tensor,
+    scales: tl.tensor,
+    out: tl.tensor,
+    rows: tl.int32,
+    columns: tl.int32,
+    inner: tl.int32,
+    groups: tl.int32,
+    blocks: tl.int32,
+    start: tl.int32,
+    first_block: tl.int32,
+    first: tl.int32,
+    second: tl.int32,
+    SIZE: tl.constexpr,
+    BITS: tl.constexpr,
+) -> None:
+    block, column, row, count = _tile(rows, columns, start, SIZE)
+    byte, place = row // 8 * columns + column, (row % 8).to(tl.int32)
+    if BITS == 1:
+        y = tl.load(points + tl.load(planes + byte, column < columns, 0).to(tl.int32) * 8 + place)
+    else:
+        code = tl.zeros((_COLUMNS, SIZE), tl.int32)
+        for bit in tl.static_range(BITS):
+            plane = tl.load(
+                planes + bit * groups.to(tl.int64) * columns + byte, column < columns, 0
+            )
+            code += ((plane.to(tl.int32) >> place) & 1) << bit
+        y = tl.load(points + (code >> 1)) * tl.where(code & 1 == 1, 1.0, -1.0)
+    random = dither(byte, first, second, 0, 0)
+    y = hadamard(hadamard(y) * _signs(random, place + 8)) * _signs(random, place)
+    total = tl.sum(tl.where(row < rows, y, 0.0).to(tl.float64), 1, keep_dims=True)
+    standard = (y - (total / count.to(tl.float64)).to(tl.float32)) * (1 / SIZE)
+    at = (first_block + block) * columns + column
+    mean, scale = (
+        tl.load(means + at, column < columns, 0),
+        tl.load(scales + at, column < columns, 0),
+    )
+    entry, inside = (row // inner * columns + column) * inner + row % inner, column < columns
+    tl.store(out + entry, mean + scale * standard.to(mean.dtype), inside & (row < rows))
+
+
+def _points(bits: int, like: Tensor) -> Tensor:
+    return codebook(True, like) if bits == 1 else table(rotation.levels, bits, like)
+
+
+def _launch_runs(
+    kernel: object, tensors: Sequence[Tensor], shape: Sequence[int], key: Sequence[int], bits: int
+) -> None:
+    outer, columns, inner = shape
+    blocks, groups = rotation.extent(outer * inner)
+    for start, first, size, count in rotation.runs(outer * inner):
+        sizes = outer * inner, columns, inner, groups, blocks, start, first
+        programs = count * -(-columns // _COLUMNS.value)
+        launch(kernel, programs, *tensors, *sizes, *signed(key[:2]), size, bits)
+
+
+def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+    blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
+    planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
+    side, nearest = x.new_empty((3, blocks, x.shape[1])), table(rotation.nearest_levels, bits, x)
+    _launch_runs(encode_kernel, (x, _points(bits, x), nearest, planes, side), x.shape, key, bits)
+    return planes, side
+
+
+def decode_columns(
+    planes: Tensor, means: Tensor, scales: Tensor, key: Sequence[int], outer: int, inner: int
+) -> Tensor:
+    out = means.new_empty((outer, planes.shape[2], inner))
+    tensors = planes, _points(len(planes), planes), means, scales, out
+    _launch_runs(decode_kernel, tensors, out.shape, key, len(planes))
+    return out

@@ -1,0 +1,36 @@
+"""The steps that the rotated codes share, on tiles whose every row is a block."""
+
+import triton
+import triton.language as tl
+
+_MOST_STAGES = tl.constexpr(10)
+
+
+@triton.jit
+def hadamard(x: tl.tensor) -> tl.tensor:
+    """The reference's stages, with the same additions."""
+    height: tl.constexpr = x.shape[0]
+    size: tl.constexpr = x.shape[1]
+    for stage in tl.static_range(_MOST_STAGES):
+        if 1 << stage < size:
+            even, odd = tl.split(tl.reshape(x, (height, size // 2, 2)))
+            x = tl.reshape(tl.permute(tl.join(even + odd, even - odd), (0, 2, 1)), (height, size))
+    return x
+
+
+@triton.jit
+def nearest_roots(groups: tl.tensor, signs: tl.tensor, index: tl.tensor) -> tl.tensor:
+    sizes = tl.where(groups == groups, tl.abs(groups), 0.0)  # NaN has no smallest or largest
+    total = tl.zeros(signs.shape, tl.float32)
+    for i in tl.static_range(8):  # in the reference's order, so that near ties fall the same way
+        total += tl.sum(tl.where(index == i, sizes, 0.0), 1)
+    odd = tl.sum((groups < 0).to(tl.int32), 1) & 1
+    smallest, weakest = tl.min(sizes, 1, return_indices=True)
+    largest, top = tl.max(sizes, 1, return_indices=True)
+    second, runner_up = tl.max(
+        tl.where(index == top[:, None, :], -1.0, sizes), 1, return_indices=True
+    )
+    low, high = tl.minimum(top, runner_up), tl.maximum(top, runner_up)
+    pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
+    dense = 128 | (signs ^ (odd << weakest))
+    return tl.where(2 * (largest + second) > total - 2 * odd * smallest, pair, dense)

@@ -1,0 +1,80 @@
+"""What defines the rotated codes of columns. Changing any of it changes the packet format.
+
+A column is cut into blocks of 1,024 rows, and what is left into at most three shorter ones. A
+block's size is a power of two, so the last may be padded. The codes are `bits` planes of bytes,
+each (padded rows / 8, columns). A byte covers 8 neighbouring rotated values of one column: it is a
+root of E8 at one bit, and otherwise one bit of each value's level.
+"""
+
+import math
+from functools import cache
+from itertools import pairwise
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+LONGEST_BLOCK = 1024  # its 80 bits of side information cost 0.08 bit an entry
+SHORTEST_BLOCK = 64  # fewer values are too far from Gaussian after the rotation to be unbiased
+_MOST_PADDING = 128  # rows; beyond this, a further block's side information is cheaper at one bit
+_LLOYD_STEPS = 200
+_LEVEL_GRID = 4096  # levels are rounded to this many parts of 1, so that all machines agree
+CELLS_PER_UNIT = 512  # the encoder's table resolves an eighth of the finest gap between levels
+CELLS = 5 * CELLS_PER_UNIT  # the outermost level is below 5
+
+
+class Run(NamedTuple):
+    """Neighbouring blocks of one size, from row `start` and block number `first`."""
+
+    start: int
+    first: int
+    size: int
+    count: int
+
+
+def runs(rows: int) -> list[Run]:
+    whole = rows // LONGEST_BLOCK
+    found, start, first = (
+        [Run(0, 0, LONGEST_BLOCK, whole)] if whole else [],
+        whole * LONGEST_BLOCK,
+        whole,
+    )
+    while start < rows:
+        size = SHORTEST_BLOCK
+        while size < rows - start:
+            size *= 2
+        size = size if size - (rows - start) <= _MOST_PADDING else size // 2
+        found.append(Run(start, first, size, 1))
+        start, first = start + size, first + 1
+    return found
+
+
+def extent(rows: int) -> tuple[int, int]:
+    """The number of blocks, and of bytes in one plane of a column."""
+    start, first, size, count = runs(rows)[-1] if rows else Run(0, 0, 0, 0)
+    return first + count, (start + size * count) // 8
+
+
+def blocks(rows: int) -> list[tuple[int, int]]:
+    """Each block's first row and padded size."""
+    return [(run.start + k * run.size, run.size) for run in runs(rows) for k in range(run.count)]
+
+
+@cache
+def levels(bits: int) -> np.ndarray:
+    """The positive Lloyd-Max levels of a standard normal value, from the smallest up."""
+    count, normal = 1 << (bits - 1), NormalDist()
+    # Panter and Dite's approximation, the quantiles of N(0, 3), is a start that is nearly right.
+    points = [3**0.5 * normal.inv_cdf(0.5 + (k + 0.5) / (2 * count)) for k in range(count)]
+    for _ in range(_LLOYD_STEPS):
+        edges = [0.0, *((a + b) / 2 for a, b in pairwise(points)), math.inf]
+        ends = [(normal.pdf(edge), normal.cdf(-edge)) for edge in edges]
+        points = [(a[0] - b[0]) / (a[1] - b[1]) for a, b in pairwise(ends)]
+    return (np.round(np.array(points) * _LEVEL_GRID) / _LEVEL_GRID).astype(np.float32)
+
+
+@cache
+def nearest_levels(bits: int) -> np.ndarray:
+    """For each cell of sizes, the number of the level that is nearest to its middle."""
+    edges = (levels(bits)[1:] + levels(bits)[:-1]) / 2
+    return np.searchsorted(edges, (np.arange(CELLS) + 0.5) / CELLS_PER_UNIT).astype(np.int32)
