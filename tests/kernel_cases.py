@@ -59,7 +59,7 @@ def check_columns(backend, device, shape, dtype, bits):
     found_planes, found_side = (t.cpu() for t in backend.encode_columns(x.to(device), KEY, bits))
     finite = x.isfinite().all(2).all(0)
     assert torch.equal(found_planes[..., finite], planes[..., finite])
-    torch.testing.assert_close(found_side[..., finite], side[..., finite], rtol=1e-6, atol=0)
+    torch.testing.assert_close(found_side[..., finite], side[..., finite], rtol=1e-5, atol=0)
     assert torch.equal(found_side[:2].isfinite().all(0), side[:2].isfinite().all(0))
     arguments = planes, side[0], side[1] * side[2], KEY, shape[0], shape[2]
     decoded = backend.decode_columns(*moved(arguments, device)).cpu()

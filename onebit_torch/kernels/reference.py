@@ -200,9 +200,10 @@ def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bo
 
 
 def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:
-    """Two random diagonals for each column, (2, 8 * groups, columns), from a dither a byte."""
-    random = dither(groups * columns, (key[0], key[1], 0), like.device).view(groups, 1, columns)
-    places = torch.arange(16, dtype=torch.int32, device=like.device).view(2, 1, 8, 1)
+    """Three random diagonals for each column, (3, 8 * groups, columns), from two dithers a byte."""
+    first, second = (dither(groups * columns, (*key[:2], 0), like.device, draw) for draw in (0, 1))
+    random = (first | (second & 255) << 16).view(groups, 1, columns)
+    places = torch.arange(24, dtype=torch.int32, device=like.device).view(3, 1, 8, 1)
     return 1 - 2 * ((random >> places) & 1).flatten(1, 2).float()
 
 
@@ -210,7 +211,10 @@ def _code_groups(groups: Tensor, bits: int) -> Tensor:
     """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
     places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
     if bits == 1:
-        return _nearest_roots(groups, (positive << places).sum(1)).to(torch.uint8).unsqueeze(0)
+        # With its place in its last bits, no two values tie, and the fast kernels need no search.
+        marked = ((groups.view(torch.int32) & -16) | (8 + places.int())).view(torch.float32)
+        signs = ((marked > 0).long() << places).sum(1)
+        return _nearest_roots(marked, signs).to(torch.uint8).unsqueeze(0)
     cells = (groups.abs() * rotation.CELLS_PER_UNIT).nan_to_num().clamp_max(rotation.CELLS - 1)
     codes = 2 * table(rotation.nearest_levels, bits, groups)[cells.long()] + positive
     return torch.stack([(((codes >> b) & 1) << places).sum(1) for b in range(bits)]).to(torch.uint8)
@@ -238,15 +242,17 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
     planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
     side, signs = x.new_empty((3, count, columns)), _column_signs(groups, columns, key, x)
     for block, (top, size) in enumerate(rotation.blocks(len(matrix)) if columns else ()):
-        values, (first, second) = matrix[top : top + size], signs[:, top : top + size]
+        values, rounds = matrix[top : top + size], rotation.rounds(size)
         mean, std = moments(values.unsqueeze(2))[:2].to(x.dtype)
         standard = (values - mean) * (1 / std).nan_to_num(0, 0)
-        standard = standard.float() * ((size / len(values)) ** 0.5 / size)
-        padded = torch.nn.functional.pad(standard, (0, 0, 0, size - len(values))).unsqueeze(0)
-        rotated = _hadamard(_hadamard(padded * first) * second).squeeze(0)
+        standard = standard.float() * ((size / len(values)) ** 0.5 / size ** (rounds / 2))
+        rotated = torch.nn.functional.pad(standard, (0, 0, 0, size - len(values))).unsqueeze(0)
+        for diagonal in signs[:rounds, top : top + size]:
+            rotated = _hadamard(rotated * diagonal)
+        rotated = rotated[0, table(rotation.order, size, x)]
         codes = _code_groups(rotated.view(size // 8, 8, columns), bits)
         match = (rotated * _group_values(codes)).sum(0, dtype=wide)
-        gain = torch.where(match > 0, (size * len(values)) ** 0.5 / match, 0.0)
+        gain = torch.where(match > 1, (size * len(values)) ** 0.5 / match, 0.0)
         planes[:, top // 8 : (top + size) // 8] = codes
         side[:, block] = torch.stack([mean, std, gain.to(x.dtype)])
     return planes, side
@@ -260,9 +266,14 @@ def decode_columns(
     out, wide = means.new_empty((outer * inner, columns)), widest_float(planes.device)
     points, signs = _group_values(planes), _column_signs(groups, columns, key, planes)
     for block, (top, size) in enumerate(rotation.blocks(len(out))):
-        first, second = signs[:, top : top + size]
-        values = _hadamard(_hadamard(points[None, top : top + size]) * second)[0] * first
-        values = values[: len(out) - top]
-        standard = (values - (values.sum(0, dtype=wide) / len(values)).float()) * (1 / size)
+        values, rounds = (
+            points[None, top + table(rotation.places, size, planes)],
+            rotation.rounds(size),
+        )
+        for diagonal in signs[:rounds, top : top + size].flip(0):
+            values = _hadamard(values) * diagonal
+        values = values[0, : len(out) - top]
+        middle = (values.sum(0, dtype=wide) / len(values)).float()
+        standard = (values - middle) * size ** (-rounds / 2)
         out[top : top + size] = means[block] + scales[block] * standard.to(means.dtype)
     return out.view(outer, inner, columns).transpose(1, 2).contiguous()

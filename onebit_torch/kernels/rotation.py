@@ -2,7 +2,7 @@
 
 A column is cut into blocks of 1,024 rows, and what is left into at most three shorter ones. A
 block's size is a power of two, so the last may be padded. The codes are `bits` planes of bytes,
-each (padded rows / 8, columns). A byte covers 8 neighbouring rotated values of one column: it is a
+each (padded rows / 8, columns). A byte covers 8 rotated values of one column, in `order`: it is a
 root of E8 at one bit, and otherwise one bit of each value's level.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 
 LONGEST_BLOCK = 1024  # its 80 bits of side information cost 0.08 bit an entry
 SHORTEST_BLOCK = 64  # fewer values are too far from Gaussian after the rotation to be unbiased
+_SHORT_BLOCK = 256
 _MOST_PADDING = 128  # rows; beyond this, a further block's side information is cheaper at one bit
 _LLOYD_STEPS = 200
 _LEVEL_GRID = 4096  # levels are rounded to this many parts of 1, so that all machines agree
@@ -29,7 +30,7 @@ class Run(NamedTuple):
     start: int
     first: int
     size: int
-    count: int
+    blocks: int
 
 
 def runs(rows: int) -> list[Run]:
@@ -49,6 +50,13 @@ def runs(rows: int) -> list[Run]:
     return found
 
 
+def rounds(size: int) -> int:
+    """Of random signs and a Hadamard transform. With two, a few spikes in a short block would keep
+    a bias of about 1 / size.
+    """
+    return 3 if size <= _SHORT_BLOCK else 2
+
+
 def extent(rows: int) -> tuple[int, int]:
     """The number of blocks, and of bytes in one plane of a column."""
     start, first, size, count = runs(rows)[-1] if rows else Run(0, 0, 0, 0)
@@ -57,7 +65,23 @@ def extent(rows: int) -> tuple[int, int]:
 
 def blocks(rows: int) -> list[tuple[int, int]]:
     """Each block's first row and padded size."""
-    return [(run.start + k * run.size, run.size) for run in runs(rows) for k in range(run.count)]
+    return [(run.start + k * run.size, run.size) for run in runs(rows) for k in range(run.blocks)]
+
+
+@cache
+def order(size: int) -> np.ndarray:
+    """The order in which a block's rotated values are coded: the triangular numbers, modulo `size`.
+
+    A few spikes leave correlations between values whose places differ in the same bits. In their
+    own order every byte would meet the same ones, which biases E8 by some percent.
+    """
+    return (np.arange(size).cumsum() % size).astype(np.int32)
+
+
+@cache
+def places(size: int) -> np.ndarray:
+    """Where each rotated value stands in `order`."""
+    return np.argsort(order(size)).astype(np.int32)
 
 
 @cache
@@ -78,3 +102,15 @@ def nearest_levels(bits: int) -> np.ndarray:
     """For each cell of sizes, the number of the level that is nearest to its middle."""
     edges = (levels(bits)[1:] + levels(bits)[:-1]) / 2
     return np.searchsorted(edges, (np.arange(CELLS) + 0.5) / CELLS_PER_UNIT).astype(np.int32)
+
+
+@cache
+def relative_noise(bits: int) -> float:
+    """The variance that the unbiased code adds to standard normal values."""
+    if bits == 1:
+        return 0.475  # measured for the roots of E8
+    normal, points = NormalDist(), levels(bits).tolist()
+    edges = [0.0, *((a + b) / 2 for a, b in pairwise(points)), math.inf]
+    cells = list(zip(points, pairwise(edges), strict=True))
+    match = 2 * sum(q * (normal.pdf(a) - normal.pdf(b)) for q, (a, b) in cells)
+    return 2 * sum(q * q * (normal.cdf(-a) - normal.cdf(-b)) for q, (a, b) in cells) / match**2 - 1

@@ -19,8 +19,8 @@ CASES += [
     (kernel, real, constants)
     for kernel in (columns.encode_kernel, columns.decode_kernel)
     for real, constants in [
-        ("fp32", {"SIZE": 1024, "BITS": 1, "inner": 1}),
-        ("fp64", {"SIZE": 64, "BITS": 3, "columns": 1}),
+        ("fp32", {"SIZE": 1024, "ROUNDS": 2, "BITS": 1, "inner": 1}),
+        ("fp64", {"SIZE": 64, "ROUNDS": 3, "BITS": 3, "columns": 1}),
     ]
 ]
 # Triton turns an integer argument that equals 1 into a constant.
@@ -41,6 +41,7 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "codes": "*u8",
         "counts": "*i32",
         "nearest": "*i32",
+        "shuffle": "*i32",
         "points": "*fp32",
     } | dict.fromkeys(constants, "constexpr")
     source = ASTSource(

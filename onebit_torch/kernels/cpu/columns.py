@@ -12,13 +12,18 @@ from numpy import float32, float64, uint32
 from torch import Tensor
 
 from onebit_torch.kernels import rotation
-from onebit_torch.kernels.cpu.bits import key_array
+from onebit_torch.kernels.cpu.bits import draw_key, key_array
 from onebit_torch.kernels.cpu.hadamard import (
+    CHUNK,
+    PANEL,
     aligned,
-    flipped,
+    fill_coded_slots,
+    finish_rotation,
+    flip_chunk,
+    mix_chunk,
     random_bits,
     read_group,
-    transform,
+    slot,
     write_group,
 )
 from onebit_torch.kernels.cpu.lanes import (
@@ -36,27 +41,51 @@ from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.rotation import LONGEST_BLOCK
 
-_STRIP = 128  # columns; a float32 block of them is 512 KB, which fits the second cache
-_PANEL = (LONGEST_BLOCK + 1) * LANES  # the odd vector keeps the panels in different cache sets
-_AHEAD = 8  # rows to prefetch: the hardware does not follow a stride of more than a page
+_STRIP = 64  # columns; a float32 block of them is 256 KB, which stays in the second cache
+_AHEAD = 16  # rows to prefetch: the hardware does not follow a stride of more than a page
+
+
+@inlined
+def _add_moments(values: np.ndarray, at: int, count: int, sums: np.ndarray, j: int) -> None:
+    """Of `count` rows of the panel of column j. Sums about its first row do not cancel."""
+    origin = convert(load(values, j // LANES * PANEL, LANES), float64)
+    total, squares = load(sums, j, LANES), load(sums, _STRIP + j, LANES)
+    for row in range(count):
+        offset = convert(load(values, at + row * LANES, LANES), float64) - origin
+        total, squares = total + offset, squares + offset * offset
+    store(sums, j, LANES, total)
+    store(sums, _STRIP + j, LANES, squares)
 
 
 @kernel
-def _gather(x: np.ndarray, top: int, rows: int, left: int, width: int, strip: np.ndarray) -> None:
+def _gather(
+    x: np.ndarray, top: int, rows: int, left: int, width: int, strip: np.ndarray, sums: np.ndarray
+) -> None:
+    """The moments are summed on the way, while the next rows are still coming from memory."""
     use_wide_vectors()
     _, columns, inner = x.shape
-    if inner == 1:
-        for row in range(rows):
-            for j in range(0, width, LANES):
-                at = (top + row) * columns + left + j
-                prefetch(x, at + _AHEAD * columns)
-                store(strip, j // LANES * _PANEL + row * LANES, LANES, load(x, at, width - j))
-        return
-    for j in range(width):
-        at, outer, place = j // LANES * _PANEL + j % LANES, top // inner, top % inner
+    sums[:] = 0
+    if inner > 1:
+        strip[: -(-width // LANES) * PANEL] = 0
+    for j in range(width if inner > 1 else 0):
+        at, outer, place = j // LANES * PANEL + j % LANES, top // inner, top % inner
         for row in range(rows):
             strip[at + row * LANES] = x[outer, left + j, place]
             outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
+    for first in range(0, rows, 8):
+        for j in range(0, width, LANES):
+            source, at = (top + first) * columns + left + j, j // LANES * PANEL + first * LANES
+            if inner == 1 and first + 8 <= rows:  # a fixed count, which is unrolled
+                for row in range(8):
+                    prefetch(x, source + (row + _AHEAD) * columns)
+                    store(
+                        strip, at + row * LANES, LANES, load(x, source + row * columns, width - j)
+                    )
+                _add_moments(strip, at, 8, sums, j)
+                continue
+            for row in range(rows - first if inner == 1 else 0):
+                store(strip, at + row * LANES, LANES, load(x, source + row * columns, width - j))
+            _add_moments(strip, at, min(8, rows - first), sums, j)
 
 
 @kernel
@@ -68,34 +97,27 @@ def _scatter(strip: np.ndarray, top: int, rows: int, left: int, width: int, x: n
             for j in range(0, width, LANES):
                 at = (top + row) * columns + left + j
                 prefetch(x, at + _AHEAD * columns)
-                store(x, at, width - j, load(strip, j // LANES * _PANEL + row * LANES, LANES))
+                store(x, at, width - j, load(strip, j // LANES * PANEL + row * LANES, LANES))
         return
     for j in range(width):
-        at, outer, place = j // LANES * _PANEL + j % LANES, top // inner, top % inner
+        at, outer, place = j // LANES * PANEL + j % LANES, top // inner, top % inner
         for row in range(rows):
             x[outer, left + j, place] = strip[at + row * LANES]
             outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
 
 
 @inlined
-def _draw_signs(key: np.ndarray, at: int, size: int, columns: int, signs: np.ndarray) -> None:
-    """16 bits for each byte of the block's plane, whose first byte has the flat index `at`."""
+def _draw_signs(
+    key: np.ndarray, at: int, size: int, rounds: int, columns: int, signs: np.ndarray
+) -> None:
+    """8 bits a round for each byte of the block's plane, whose first has the flat index `at`."""
+    first, second = draw_key(key, 0, at), draw_key(key, 1, at)
     for group in range(size // 8):
-        positions = lane_numbers() + uint32(at + group * columns)
-        store(signs, group * LANES, LANES, random_bits(positions, key))
-
-
-@inlined
-def _moments(values: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sums about the first row do not cancel when the mean is large."""
-    origin = convert(load(values, 0, LANES), float64)
-    total = squares = spread(0.0)
-    for row in range(rows):
-        offset = convert(load(values, row * LANES, LANES), float64) - origin
-        total, squares = total + offset, squares + offset * offset
-    offset = total / rows
-    variance = squares / rows - offset * offset
-    return origin + offset, square_root(where(variance < 0, 0, variance))
+        positions = lane_numbers() + uint32(group * columns)
+        random = random_bits(positions, first)
+        if rounds > 2:
+            random = random | (random_bits(positions, second) << 16)
+        store(signs, group * LANES, LANES, random)
 
 
 @kernel
@@ -112,32 +134,42 @@ def _encode(
     use_wide_vectors()
     outer, columns, inner = x.shape
     strips, real = -(-columns // _STRIP), x.dtype.type
-    strip = aligned(-(-min(columns, _STRIP) // LANES) * _PANEL, real)
-    panel, signs = aligned(_PANEL, float32), aligned(_PANEL // 8, uint32)
+    strip = aligned(-(-min(columns, _STRIP) // LANES) * PANEL, real)
+    panel, signs = aligned(PANEL, float32), aligned(PANEL // 8, uint32)
+    slots, sums = np.empty(LONGEST_BLOCK, np.int64), aligned(2 * _STRIP, float64)
     for task in range(first, last):
         block, left = task // strips, task % strips * _STRIP
-        top, size = blocks[block]
+        top, size, rounds = blocks[block]
         rows, width = min(size, outer * inner - top), min(_STRIP, columns - left)
-        _gather(x, top, rows, left, width, strip)
+        fill_coded_slots(size, slots)
+        _gather(x, top, rows, left, width, strip, sums)
         for j in range(0, width, LANES):
-            values, at = strip[j // LANES * _PANEL :], top // 8 * columns + left + j
-            exact_mean, exact_std = _moments(values, rows)
-            mean, std = convert(exact_mean, real), convert(exact_std, real)
-            # The rotated values get a mean square of 1, after the two transforms' gain of `size`.
+            values, at = strip[j // LANES * PANEL :], top // 8 * columns + left + j
+            offset = load(sums, j, LANES) / rows
+            variance = load(sums, _STRIP + j, LANES) / rows - offset * offset
+            mean = convert(convert(load(values, 0, LANES), float64) + offset, real)
+            std = convert(square_root(where(variance < 0, 0, variance)), real)
+            # The rotated values get a mean square of 1, after each transform's gain of √size.
             inverse = where(1 / std < np.inf, 1 / std, 0)
-            factor = float32((size / rows) ** 0.5 / size)
-            for row in range(rows):
-                standard = (load(values, row * LANES, LANES) - mean) * inverse
-                store(panel, row * LANES, LANES, convert(standard, float32) * factor)
-            panel[rows * LANES : size * LANES] = 0
-            _draw_signs(key, at, size, columns, signs)
-            transform(panel, size, signs, 0)
-            transform(panel, size, signs, 8)
+            factor, zero = float32((size / rows) ** 0.5 / size ** (rounds / 2)), spread(float32(0))
+            _draw_signs(key, at, size, rounds, columns, signs)
+            for chunk in range(0, size, CHUNK):
+                start, real_rows = slot(chunk), max(min(CHUNK, rows - chunk), 0)
+                for row in range(real_rows):
+                    standard = (load(values, (chunk + row) * LANES, LANES) - mean) * inverse
+                    store(panel, start + row * LANES, LANES, convert(standard, float32) * factor)
+                for row in range(real_rows, CHUNK):
+                    store(panel, start + row * LANES, LANES, zero)
+                flip_chunk(panel, chunk, signs, 0)
+                mix_chunk(panel, chunk)
+            finish_rotation(panel, size, signs, rounds, False)
             match = spread(0.0)
             for group in range(size // 8):
-                found = write_group(panel, group, tables, planes, at + group * columns, width - j)
+                found = write_group(
+                    panel, slots, group, tables, planes, at + group * columns, width - j
+                )
                 match = match + convert(found, float64)
-            gain = where(match > 0, (size * rows) ** 0.5 / match, 0)
+            gain = where(match > 1, (size * rows) ** 0.5 / match, 0)
             for k, part in enumerate((mean, std, convert(gain, real))):
                 store(side, (k * len(blocks) + block) * columns + left + j, width - j, part)
 
@@ -157,43 +189,47 @@ def _decode(
     use_wide_vectors()
     outer, columns, inner = out.shape
     strips, real = -(-columns // _STRIP), out.dtype.type
-    strip = aligned(-(-min(columns, _STRIP) // LANES) * _PANEL, real)
-    panel, signs = aligned(_PANEL, float32), aligned(_PANEL // 8, uint32)
+    strip = aligned(-(-min(columns, _STRIP) // LANES) * PANEL, real)
+    panel, signs = aligned(PANEL, float32), aligned(PANEL // 8, uint32)
+    slots = np.empty(LONGEST_BLOCK, np.int64)
     for task in range(first, last):
         block, left = task // strips, task % strips * _STRIP
-        top, size = blocks[block]
+        top, size, rounds = blocks[block]
         rows, width = min(size, outer * inner - top), min(_STRIP, columns - left)
+        fill_coded_slots(size, slots)
         for j in range(0, width, LANES):
-            values, at = strip[j // LANES * _PANEL :], top // 8 * columns + left + j
+            values, at = strip[j // LANES * PANEL :], top // 8 * columns + left + j
             for group in range(size // 8):
-                read_group(planes, at + group * columns, width - j, levels, panel, group)
-            _draw_signs(key, at, size, columns, signs)
-            transform(panel, size, signs, -1)
-            transform(panel, size, signs, 8)
+                read_group(planes, at + group * columns, width - j, levels, panel, slots, group)
+            _draw_signs(key, at, size, rounds, columns, signs)
+            for chunk in range(0, size, CHUNK):
+                mix_chunk(panel, chunk)
+            finish_rotation(panel, size, signs, rounds, True)
             total = spread(0.0)
-            for row in range(rows):
-                random = load(signs, row // 8 * LANES, LANES)
-                value = flipped(load(panel, row * LANES, LANES), random, row % 8)
-                store(panel, row * LANES, LANES, value)
-                total = total + convert(value, float64)
-            middle, shrink = convert(total / rows, float32), float32(1 / size)
+            for chunk in range(0, size, CHUNK):
+                flip_chunk(panel, chunk, signs, 0)
+                for row in range(chunk, min(chunk + CHUNK, rows)):
+                    total = total + convert(load(panel, slot(row), LANES), float64)
+            middle, shrink = convert(total / rows, float32), float32(size ** (-rounds / 2))
             mean = load(means, block * columns + left + j, width - j)
             scale = load(scales, block * columns + left + j, width - j)
             for row in range(rows):
-                standard = (load(panel, row * LANES, LANES) - middle) * shrink
+                standard = (load(panel, slot(row), LANES) - middle) * shrink
                 store(values, row * LANES, LANES, mean + scale * convert(standard, real))
         _scatter(strip, top, rows, left, width, out)
 
 
 def _block_table(rows: int) -> np.ndarray:
-    return np.array(rotation.blocks(rows), np.int64).reshape(-1, 2)
+    table = [(top, size, rotation.rounds(size)) for top, size in rotation.blocks(rows)]
+    return np.array(table, np.int64).reshape(-1, 3)
 
 
 def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
     outer, columns, inner = x.shape
     count, groups = rotation.extent(outer * inner)
     planes, side = output((bits, groups, columns), torch.uint8), x.new_empty((3, count, columns))
-    tables = rotation.levels(bits), rotation.nearest_levels(bits)
+    levels, nearest = rotation.levels(bits), rotation.nearest_levels(bits)
+    tables = levels, nearest, nearest.searchsorted(np.arange(1, len(levels))).astype(float32)
     source = x.numpy(), _block_table(outer * inner), key_array(key), tables
     run(_encode, count * -(-columns // _STRIP), x.numel(), *source, planes.numpy(), side.numpy())
     return planes, side

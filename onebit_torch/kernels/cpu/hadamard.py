@@ -1,4 +1,4 @@
-"""The steps of a rotated code, on a panel: `size` vectors of 16 float32 lanes, end to end.
+"""The steps of a rotated code, on a panel: `size` vectors of 16 float32 lanes, placed by `slot`.
 
 Each lane is its own block, so no step moves a value between lanes.
 """
@@ -20,9 +20,11 @@ from onebit_torch.kernels.cpu.lanes import (
 from onebit_torch.kernels.cpu.runtime import inlined, kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import HASH_MULTIPLIERS, POSITION_STRIDE, block_codebook
-from onebit_torch.kernels.rotation import CELLS, CELLS_PER_UNIT
+from onebit_torch.kernels.rotation import CELLS, CELLS_PER_UNIT, LONGEST_BLOCK
 
-_CHUNK = 64  # vectors that the first six stages work on: 4 KB, which stay in the nearest cache
+CHUNK = 64  # vectors that the first six stages work on: 4 KB, which stay in the nearest cache
+PANEL = (LONGEST_BLOCK + LONGEST_BLOCK // CHUNK + 1) * LANES
+_FEW_LEVELS = 8
 _radix2, _radix4, _radix8, _radix16 = map(butterflies, (2, 4, 8, 16))
 # A byte's 8 values as signed nibbles, so that one look-up fetches them all.
 ROOTS = ((block_codebook(True).astype(np.int64) & 15) << 4 * np.arange(8)).sum(1).astype(int32)
@@ -31,13 +33,13 @@ ROOTS = ((block_codebook(True).astype(np.int64) & 15) << 4 * np.arange(8)).sum(1
 @kernel
 def aligned(count: int, dtype: type) -> np.ndarray:
     """Scratch that starts on a cache line. A vector that straddles two costs double."""
-    room = np.empty(count + 64, dtype)
+    room: np.ndarray = np.empty(count + 64, dtype)
     skipped = (64 - np.int64(room.ctypes.data) % 64) // room.itemsize
     return room[skipped : skipped + count]
 
 
 @inlined
-def random_bits(positions: np.ndarray, key: np.ndarray) -> np.ndarray:
+def random_bits(positions: np.ndarray, key: tuple[uint32, uint32, uint32]) -> np.ndarray:
     """`bits.dither`, lane by lane."""
     h = positions * uint32(POSITION_STRIDE) + key[0]
     h = (h ^ (h >> 16)) * uint32(HASH_MULTIPLIERS[0])
@@ -56,54 +58,125 @@ def magnitude(value: np.ndarray) -> np.ndarray:
     return reinterpret(reinterpret(value, uint32) & uint32((1 << 31) - 1), float32)
 
 
-@kernel
-def transform(panel: np.ndarray, size: int, signs: np.ndarray, first_bit: int) -> None:
-    """Flip signs, then the unscaled Hadamard transform, with the reference's order of additions.
+@inlined
+def slot(row: int) -> int:
+    """A vector's flat index. A gap after each chunk spreads a butterfly over the cache's sets."""
+    return (row + (row >> 6)) * LANES
 
-    Vector 8g + i takes its sign from bit first_bit + i of vector g of `signs`. -1 flips none.
-    """
-    use_wide_vectors()
-    for chunk in range(0, size, _CHUNK):
-        for group in range(chunk // 8, (chunk + _CHUNK) // 8):
-            if first_bit >= 0:
-                random = load(signs, group * LANES, LANES) >> first_bit
-                for i in range(8):
-                    at = (8 * group + i) * LANES
-                    store(panel, at, LANES, flipped(load(panel, at, LANES), random, i))
-            _radix8(panel, 8 * group * LANES, LANES)
+
+@inlined
+def fill_coded_slots(size: int, slots: np.ndarray) -> None:
+    """The flat index of the vector at each place of `rotation.order`."""
+    for place in range(size):
+        slots[place] = slot((place * (place + 1) >> 1) & (size - 1))
+
+
+@inlined
+def flip_chunk(panel: np.ndarray, top: int, signs: np.ndarray, first_bit: int) -> None:
+    """Vector 8g + i takes its sign from bit first_bit + i of vector g of `signs`."""
+    for group in range(top >> 3, (top + CHUNK) >> 3):
+        random, start = load(signs, group * LANES, LANES) >> first_bit, slot(8 * group)
         for i in range(8):
-            _radix8(panel, (chunk + i) * LANES, 8 * LANES)
-    step = _CHUNK * LANES
-    for at in range(0, step if size > _CHUNK else 0, LANES):
-        if size == 16 * _CHUNK:
+            at = start + i * LANES
+            store(panel, at, LANES, flipped(load(panel, at, LANES), random, i))
+
+
+@inlined
+def mix_chunk(panel: np.ndarray, top: int) -> None:
+    """The first six stages of the unscaled Hadamard transform, in the reference's order."""
+    for i in range(8):
+        _radix8(panel, slot(top) + 8 * i * LANES, LANES)
+    for i in range(8):
+        _radix8(panel, slot(top) + i * LANES, 8 * LANES)
+
+
+@inlined
+def mix_across_chunks(panel: np.ndarray, size: int) -> None:
+    """The remaining stages."""
+    step = slot(CHUNK)
+    for at in range(0, CHUNK * LANES if size > CHUNK else 0, LANES):
+        if size == 16 * CHUNK:
             _radix16(panel, at, step)
-        elif size == 8 * _CHUNK:
+        elif size == 8 * CHUNK:
             _radix8(panel, at, step)
-        elif size == 4 * _CHUNK:
+        elif size == 4 * CHUNK:
             _radix4(panel, at, step)
         else:
             _radix2(panel, at, step)
 
 
+@kernel
+def finish_rotation(
+    panel: np.ndarray, size: int, signs: np.ndarray, rounds: int, back: bool
+) -> None:
+    """After `mix_chunk`: the rest of the first transform, then signs and a transform for each
+    further round. Round r takes its signs from bit 8r up, and going `back` reverses their order.
+    """
+    use_wide_vectors()
+    mix_across_chunks(panel, size)
+    for done in range(1, rounds):
+        for top in range(0, size, CHUNK):
+            flip_chunk(panel, top, signs, 8 * (rounds - done if back else done))
+            mix_chunk(panel, top)
+        mix_across_chunks(panel, size)
+
+
 @inlined
-def nearest_root(panel: np.ndarray, at: int) -> tuple[np.ndarray, np.ndarray]:
+def _smaller(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return where(a < b, a, b)
+
+
+@inlined
+def _larger(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return where(a > b, a, b)
+
+
+@inlined
+def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """The level's number and size. Comparing with a few edges is quicker than two look-ups."""
+    levels, nearest, edges = tables
+    if len(levels) > _FEW_LEVELS:
+        number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
+        return number, look_up(levels, number)
+    number, level = spread(int32(0)), spread(levels[0])
+    for k in range(len(edges)):
+        below = cell < edges[k]
+        number, level = where(below, number, k + 1), where(below, level, levels[k + 1])
+    return number, level
+
+
+@inlined
+def _level(number: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    if len(levels) > _FEW_LEVELS:
+        return look_up(levels, number)
+    level = spread(levels[0])
+    for k in range(1, len(levels)):
+        level = where(number == k, levels[k], level)
+    return level
+
+
+@inlined
+def _nearest_root(
+    panel: np.ndarray, slots: np.ndarray, group: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The byte of the root of E8 nearest to 8 vectors, and its inner product with them."""
-    signs = odd = top = runner_up = weakest = spread(int32(0))
-    total, smallest = spread(float32(0)), spread(float32(np.inf))
-    largest = second = spread(float32(-1))
+    negatives = odd = largest = second = spread(int32(0))
+    total, smallest = spread(float32(0)), spread(int32((1 << 31) - 1))
     for i in range(8):
-        value = load(panel, at + i * LANES, LANES)
-        size, negative = magnitude(value), value < 0
-        signs, odd = where(negative, signs, signs | (1 << i)), where(negative, odd ^ 1, odd)
-        total = total + size
-        weaker, stronger, placed = size < smallest, size > largest, size > second
-        weakest, smallest = where(weaker, i, weakest), where(weaker, size, smallest)
-        runner_up = where(stronger, top, where(placed, i, runner_up))
-        second = where(stronger, largest, where(placed, size, second))
-        top, largest = where(stronger, i, top), where(stronger, size, largest)
-    low, high = where(top < runner_up, top, runner_up), where(top < runner_up, runner_up, top)
+        word = reinterpret(load(panel, slots[8 * group + i], LANES), int32)
+        # With its place in its last bits, a size finds its own index, and no two are equal.
+        size = (word & 0x7FFFFFF0) | (8 + i)
+        negatives, odd = negatives | ((word >> 31) & (1 << i)), odd ^ word
+        total, smallest = total + reinterpret(size, float32), _smaller(smallest, size)
+        second, largest = _larger(second, _smaller(largest, size)), _larger(largest, size)
+    signs, odd, weakest = negatives ^ 255, (odd >> 31) & 1, smallest & 7
+    low, high = _smaller(largest & 7, second & 7), _larger(largest & 7, second & 7)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-    pair_match, dense_match = 2 * (largest + second), where(odd > 0, total - 2 * smallest, total)
+    strongest, least = (
+        reinterpret(largest, float32) + reinterpret(second, float32),
+        reinterpret(smallest, float32),
+    )
+    pair_match, dense_match = strongest + strongest, where(odd > 0, total - (least + least), total)
     paired = pair_match > dense_match
     code = where(paired, pair, (signs ^ (odd << weakest)) | 128)
     return code, where(paired, pair_match, dense_match)
@@ -111,21 +184,25 @@ def nearest_root(panel: np.ndarray, at: int) -> tuple[np.ndarray, np.ndarray]:
 
 @inlined
 def write_group(
-    panel: np.ndarray, group: int, tables: tuple, planes: np.ndarray, at: int, count: int
+    panel: np.ndarray,
+    slots: np.ndarray,
+    group: int,
+    tables: tuple,
+    planes: np.ndarray,
+    at: int,
+    count: int,
 ) -> np.ndarray:
     """Code 8 vectors into each plane at a flat index. Returns their inner product with the code."""
-    bits, start = len(planes), 8 * group * LANES
+    bits = len(planes)
     if bits == 1:
-        code, match = nearest_root(panel, start)
+        code, match = _nearest_root(panel, slots, group)
         store(planes, at, count, convert(code, uint8))
         return match
-    levels, nearest = tables
     match, low, high = spread(float32(0)), spread(int32(0)), spread(int32(0))
     for i in range(8):
-        value = load(panel, start + i * LANES, LANES)
-        cell = magnitude(value) * CELLS_PER_UNIT
-        number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
-        match = match + magnitude(value) * look_up(levels, number)
+        value = load(panel, slots[8 * group + i], LANES)
+        number, level = _nearest_level(magnitude(value) * CELLS_PER_UNIT, tables)
+        match = match + magnitude(value) * level
         code = where(value < 0, 2 * number, 2 * number + 1)
         # Byte b of `low`, and of `high`, collects plane b, and plane b + 4.
         low = low | ((((code & 15) * 0x204081) & 0x01010101) << i)
@@ -138,14 +215,25 @@ def write_group(
 
 @inlined
 def read_group(
-    planes: np.ndarray, at: int, count: int, levels: np.ndarray, panel: np.ndarray, group: int
+    planes: np.ndarray,
+    at: int,
+    count: int,
+    levels: np.ndarray,
+    panel: np.ndarray,
+    slots: np.ndarray,
+    group: int,
 ) -> None:
     """The 8 vectors that `write_group` coded."""
-    bits, start = len(planes), 8 * group * LANES
+    bits = len(planes)
     if bits == 1:
         nibbles = look_up(ROOTS, convert(load(planes, at, count), int32))
         for i in range(8):
-            store(panel, start + i * LANES, LANES, convert((nibbles << 28 - 4 * i) >> 28, float32))
+            store(
+                panel,
+                slots[8 * group + i],
+                LANES,
+                convert((nibbles << 28 - 4 * i) >> 28, float32),
+            )
         return
     low = high = spread(uint32(0))
     for bit in range(bits):
@@ -157,5 +245,5 @@ def read_group(
     for i in range(8):
         code = (((low >> i) & 0x01010101) * 0x10204080) >> 28
         code = code | (((((high >> i) & 0x01010101) * 0x10204080) >> 28) << 4)
-        level = look_up(levels, convert(code >> 1, int32))
-        store(panel, start + i * LANES, LANES, flipped(level, code ^ 1, 0))
+        level = _level(convert(code >> 1, int32), levels)
+        store(panel, slots[8 * group + i], LANES, flipped(level, code ^ 1, 0))

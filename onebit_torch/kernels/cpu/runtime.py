@@ -36,7 +36,9 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(function, forceinline=True, error_model="numpy")
+    """A step of a kernel. It cannot allocate, and so counts no references to its arrays."""
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    return numba.njit(function, **options)
 
 
 def output(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:

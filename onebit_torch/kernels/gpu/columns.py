@@ -3,8 +3,9 @@
 Its tile is (columns, rows). Each size of block is a launch of its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -33,8 +34,11 @@ def _tile(
 
 
 @triton.jit
-def _signs(random: tl.tensor, bit: tl.tensor) -> tl.tensor:
-    return tl.where((random >> bit.to(tl.int32)) & 1 == 1, -1.0, 1.0)
+def _signs(
+    byte: tl.tensor, row: tl.tensor, first: tl.int32, second: tl.int32, ROUND: tl.constexpr
+) -> tl.tensor:
+    random = dither(byte, first, second, 0, ROUND // 2)
+    return tl.where((random >> (row % 8 + ROUND % 2 * 8).to(tl.int32)) & 1 == 1, -1.0, 1.0)
 
 
 @triton.jit(do_not_specialize=_VARYING)
@@ -44,6 +48,7 @@ def encode_kernel(
     nearest: tl.tensor,
     planes: tl.tensor,
     side: tl.tensor,
+    shuffle: tl.tensor,
     rows: tl.int32,
     columns: tl.int32,
     inner: tl.int32,
@@ -54,6 +59,7 @@ def encode_kernel(
     first: tl.int32,
     second: tl.int32,
     SIZE: tl.constexpr,
+    ROUNDS: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
     block, column, row, count = _tile(rows, columns, start, SIZE)
@@ -71,16 +77,18 @@ def encode_kernel(
     # Division in float64 is rounded correctly, and in float32 it is not.
     inverse = (1 / tl.where(std > 0, std, 1.0).to(tl.float64)).to(values.dtype)
     inverse = tl.where((std > 0) & (inverse < float("inf")), inverse, 0.0)
-    factor = (tl.sqrt(SIZE / real) / SIZE).to(tl.float32)
-    standard = tl.where(inside, ((values - mean) * inverse).to(tl.float32) * factor, 0.0)
+    factor = (tl.sqrt(SIZE / real) / tl.full((), SIZE ** (ROUNDS / 2), tl.float64)).to(tl.float32)
+    y = tl.where(inside, ((values - mean) * inverse).to(tl.float32) * factor, 0.0)
 
-    random = dither(row // 8 * columns + column, first, second, 0, 0)
-    y = hadamard(hadamard(standard * _signs(random, row % 8)) * _signs(random, row % 8 + 8))
+    for turn in tl.static_range(ROUNDS):
+        y = hadamard(y * _signs(row // 8 * columns + column, row, first, second, turn))
+    y = tl.gather(y, tl.broadcast_to(tl.load(shuffle + (row - top)), (_COLUMNS, SIZE)), 1)
     y = tl.permute(tl.reshape(y, (_COLUMNS, SIZE // 8, 8)), (0, 2, 1))
     index, positive = tl.arange(0, 8)[None, :, None], tl.where(y < 0, 0, 1)
     byte = planes + (top // 8 + tl.arange(0, SIZE // 8)[None, :]) * columns + column
     if BITS == 1:
-        root = nearest_roots(y, tl.sum(positive << index, 1), index) & 255
+        marked = ((y.to(tl.int32, bitcast=True) & -16) | (8 + index)).to(tl.float32, bitcast=True)
+        root = nearest_roots(marked, tl.sum(tl.where(marked > 0, 1, 0) << index, 1), index) & 255
         tl.store(byte, root.to(tl.uint8), column < columns)
         matches = y * tl.load(points + root[:, None, :] * 8 + index)
     else:
@@ -91,7 +99,7 @@ def encode_kernel(
             tl.store(byte + bit * groups.to(tl.int64) * columns, plane, column < columns)
         matches = tl.abs(y) * tl.load(points + number)
     match = tl.sum(tl.sum(matches, 1).to(tl.float64), 1, keep_dims=True)
-    gain = tl.where(match > 0, tl.sqrt(SIZE * real) / tl.where(match > 0, match, 1.0), 0.0)
+    gain = tl.where(match > 1, tl.sqrt(SIZE * real) / tl.where(match > 1, match, 1.0), 0.0)
     place, stride = side + (first_block + block) * columns + column, blocks.to(tl.int64) * columns
     tl.store(place, mean, column < columns)
     tl.store(place + stride, std, column < columns)
@@ -105,6 +113,7 @@ def decode_kernel(
     means: tl.tensor,
     scales: tl.tensor,
     out: tl.tensor,
+    shuffle: tl.tensor,
     rows: tl.int32,
     columns: tl.int32,
     inner: tl.int32,
@@ -115,10 +124,12 @@ def decode_kernel(
     first: tl.int32,
     second: tl.int32,
     SIZE: tl.constexpr,
+    ROUNDS: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
     block, column, row, count = _tile(rows, columns, start, SIZE)
-    byte, place = row // 8 * columns + column, (row % 8).to(tl.int32)
+    coded = start + block * SIZE + tl.load(shuffle + tl.arange(0, SIZE))[None, :]
+    byte, place = coded // 8 * columns + column, (coded % 8).to(tl.int32)
     if BITS == 1:
         y = tl.load(points + tl.load(planes + byte, column < columns, 0).to(tl.int32) * 8 + place)
     else:
@@ -129,10 +140,10 @@ def decode_kernel(
             )
             code += ((plane.to(tl.int32) >> place) & 1) << bit
         y = tl.load(points + (code >> 1)) * tl.where(code & 1 == 1, 1.0, -1.0)
-    random = dither(byte, first, second, 0, 0)
-    y = hadamard(hadamard(y) * _signs(random, place + 8)) * _signs(random, place)
+    for turn in tl.static_range(ROUNDS):
+        y = hadamard(y) * _signs(row // 8 * columns + column, row, first, second, ROUNDS - 1 - turn)
     total = tl.sum(tl.where(row < rows, y, 0.0).to(tl.float64), 1, keep_dims=True)
-    standard = (y - (total / count.to(tl.float64)).to(tl.float32)) * (1 / SIZE)
+    standard = (y - (total / count.to(tl.float64)).to(tl.float32)) * SIZE ** (-ROUNDS / 2)
     at = (first_block + block) * columns + column
     mean, scale = (
         tl.load(means + at, column < columns, 0),
@@ -147,21 +158,38 @@ def _points(bits: int, like: Tensor) -> Tensor:
 
 
 def _launch_runs(
-    kernel: object, tensors: Sequence[Tensor], shape: Sequence[int], key: Sequence[int], bits: int
+    kernel: object,
+    shuffle: Callable[[int], np.ndarray],
+    tensors: Sequence[Tensor],
+    shape: Sequence[int],
+    key: Sequence[int],
+    bits: int,
 ) -> None:
     outer, columns, inner = shape
     blocks, groups = rotation.extent(outer * inner)
     for start, first, size, count in rotation.runs(outer * inner):
         sizes = outer * inner, columns, inner, groups, blocks, start, first
         programs = count * -(-columns // _COLUMNS.value)
-        launch(kernel, programs, *tensors, *sizes, *signed(key[:2]), size, bits)
+        shuffled = table(shuffle, size, tensors[0])
+        launch(
+            kernel,
+            programs,
+            *tensors,
+            shuffled,
+            *sizes,
+            *signed(key[:2]),
+            size,
+            rotation.rounds(size),
+            bits,
+        )
 
 
 def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
     side, nearest = x.new_empty((3, blocks, x.shape[1])), table(rotation.nearest_levels, bits, x)
-    _launch_runs(encode_kernel, (x, _points(bits, x), nearest, planes, side), x.shape, key, bits)
+    tensors = x, _points(bits, x), nearest, planes, side
+    _launch_runs(encode_kernel, rotation.order, tensors, x.shape, key, bits)
     return planes, side
 
 
@@ -170,5 +198,5 @@ def decode_columns(
 ) -> Tensor:
     out = means.new_empty((outer, planes.shape[2], inner))
     tensors = planes, _points(len(planes), planes), means, scales, out
-    _launch_runs(decode_kernel, tensors, out.shape, key, len(planes))
+    _launch_runs(decode_kernel, rotation.places, tensors, out.shape, key, len(planes))
     return out
