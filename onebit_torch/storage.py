@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 PathLike = str | os.PathLike[str]
-_VERSION = 1
+_VERSIONS = {"fit": 2, "checkpoint": 1}  # the newest of each kind; all earlier ones are read
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def save_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], details:
         for name, tensor in tensors.items()
     }
     text = json.dumps(details)
-    metadata = {"kind": kind, "version": str(_VERSION), "details": text}
+    metadata = {"kind": kind, "version": str(_VERSIONS[kind]), "details": text}
     metadata["crc32"] = _checksum(tensors, text)
     write_bytes(path, safetensors.torch.save(tensors, metadata))
 
@@ -67,7 +67,7 @@ def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
         raise ValueError(f"{path} is damaged, or is not a saved {kind} ({error}).") from None
     if metadata.get("kind") != kind:
         raise ValueError(f"{path} is not a {kind} saved by onebit_torch.")
-    if metadata.get("version") != str(_VERSION):
+    if metadata.get("version") not in [str(known + 1) for known in range(_VERSIONS[kind])]:
         raise ValueError(
             f"{path} has format version {metadata.get('version')}. Upgrade onebit_torch."
         )

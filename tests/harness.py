@@ -19,15 +19,19 @@ class Case(NamedTuple):
     problem: Problem
     quantized: tuple[int, ...]  # which parts of a batch
     tolerance: float  # of the relative error, after `batches()`
+    scheme: str = "subtractive"
 
     def build(self, seed=0, bits=1, **options):
-        return self.make(lambda role=0: quantizer(seed, role, bits), **options)
+        return self.make(lambda role=0: self.quantizer(seed, role, bits), **options)
+
+    def quantizer(self, seed, role, bits=1):
+        return ob.Quantizer(bits, self.scheme, seed=10 * seed + role)
 
     def batches(self, device="cpu", n=3000, size=250):
         return [tuple(part.to(device) for part in batch) for batch in self.problem.batches(n, size)]
 
     def packets(self, batches, seed=0):
-        senders = {part: quantizer(seed, role) for role, part in enumerate(self.quantized)}
+        senders = {part: self.quantizer(seed, role) for role, part in enumerate(self.quantized)}
         return [
             tuple(sent(senders[k], part) if k in senders else part for k, part in enumerate(batch))
             for batch in batches
@@ -36,10 +40,6 @@ class Case(NamedTuple):
     def error(self, estimator):
         truth = self.problem.truth
         return float((answer(estimator).cpu() - truth).norm() / truth.norm())
-
-
-def quantizer(seed, role, bits=1):
-    return ob.Quantizer(bits, seed=10 * seed + role)
 
 
 def sent(sender, values):
@@ -71,3 +71,7 @@ CASES = {
         lambda q, **o: ob.MatrixCompletion((20, 20), q(), **o), CompletionProblem(20, 1), (2,), 0.35
     ),
 }
+ROTATED = {
+    f"{name}-rotated": case._replace(scheme="rotated_columns") for name, case in CASES.items()
+}
+EVERY = CASES | ROTATED

@@ -17,7 +17,7 @@ def test_default_accuracy_on_the_papers_model(device):
         found = fed(
             ob.MatrixCompletion((100, 100)).to(device), problem.batches(10_000, 256)
         ).compute()
-        assert (found.dense().cpu() - problem.truth).norm() <= 0.40
+        assert (found.dense().cpu() - problem.truth).norm() <= 0.18
 
 
 def test_the_papers_program_is_solved_as_written():
@@ -72,7 +72,11 @@ def test_a_matrix_too_large_to_hold_is_fitted():
 
 
 def test_the_log_of_a_small_matrix_stays_bounded():
-    estimator = fed(ob.MatrixCompletion((5, 5)), CompletionProblem(5, 1).batches(5000, 20))
+    estimator = fed(
+        ob.MatrixCompletion((5, 5), ob.Quantizer()), CompletionProblem(5, 1).batches(5000, 20)
+    )
+    assert len(estimator.state_dict()["cells"]) <= 50
+    estimator = fed(ob.MatrixCompletion((5, 5)), CompletionProblem(5, 1).batches(100_000, 500))
     assert len(estimator.state_dict()["cells"]) <= 50
 
 

@@ -13,7 +13,7 @@ from onebit_torch.distributed import exchange, hook, state
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
-from tests.harness import CASES
+from tests.harness import EVERY
 from tests.test_activations import MODELS
 
 QUANTIZERS = [
@@ -22,6 +22,7 @@ QUANTIZERS = [
     {"scale": "max"},
     {"scale": [1.0] * 8},
     {"scheme": "lattice"},
+    {"scheme": "rotated_columns", "truncate": "auto"},
 ]
 
 
@@ -56,17 +57,16 @@ def test_layers_run_on_fake_cuda_tensors(options):
     assert (y.device.type, y.shape, y.dtype) == ("cuda", (600, 8), torch.float16)
 
 
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("case", EVERY.values(), ids=EVERY)
 def test_estimator_updates_wait_only_for_the_finiteness_check(case):
     estimator, batches = case.build(check_finite=False, decay=0.9).to("meta"), case.batches("meta")
     with OneDevice():
         for batch in batches[:5]:
             estimator.update(*batch)
+        sums = estimator.totals().sums
         with pytest.raises(RuntimeError, match="meta"):
             case.build().update(*batches[0])
-    assert estimator.n_samples == 1250 and all(
-        value.is_meta for value in estimator.totals().sums.tensors().values()
-    )
+    assert estimator.n_samples == 1250 and all(value.is_meta for value in sums.tensors().values())
 
 
 @pytest.mark.parametrize("name", [*MODELS, "pooling"])
@@ -128,9 +128,18 @@ def test_a_device_without_float64_needs_none(monkeypatch):
     monkeypatch.setattr(
         "onebit_torch.kernels.operators.select", lambda name, device: getattr(reference, name)
     )
-    for module in ("schemes.dithered", "schemes.ranges", "schemes.levels", "schemes.rotated"):
+    for module in (
+        "schemes.dithered",
+        "schemes.ranges",
+        "schemes.levels",
+        "schemes.rotated",
+        "schemes.rotated_columns",
+    ):
         # Called directly, so that the mode sees inside the operators too.
         monkeypatch.setattr(f"onebit_torch.{module}.operators", reference)
-    x, quantizers = torch.randn(600, 8), [ob.Quantizer(), ob.Quantizer(scheme="lattice")]
+    x, quantizers = (
+        torch.randn(600, 8),
+        [ob.Quantizer(scheme=s) for s in ("subtractive", "lattice", "rotated_columns")],
+    )
     with NoDoubles():
         assert all(0.3 < (quantizer(x) - x).var() < 1.5 for quantizer in quantizers)

@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 import onebit_torch as ob
-from tests.harness import CASES, answer, fed
+from tests.harness import EVERY, answer, fed
 
-pytestmark = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+pytestmark = pytest.mark.parametrize("case", EVERY.values(), ids=EVERY)
 
 
 def assert_same_state(first, second):
@@ -26,8 +26,14 @@ def test_the_estimate_is_near_the_truth_and_improves(case, device):
 
 def test_packets_give_the_same_answer_as_tensors(case, device):
     batches = case.batches(device)
+    # An estimator that collects its batches codes them as one.
+    sent = (
+        batches
+        if case.scheme == "subtractive"
+        else [tuple(map(torch.cat, zip(*batches, strict=True)))]
+    )
     assert torch.equal(
-        answer(fed(case.build(), batches)), answer(fed(case.build(5), case.packets(batches)))
+        answer(fed(case.build(), batches)), answer(fed(case.build(5), case.packets(sent)))
     )
 
 
@@ -87,6 +93,8 @@ def test_reset_forgets_everything(case):
     assert estimator.n_samples == 0
     with pytest.raises(ValueError, match="no data"):
         estimator.compute()
+    packets = case.packets(case.batches()[2:])
+    assert torch.equal(answer(fed(estimator, packets)), answer(fed(case.build(), packets)))
 
 
 @pytest.mark.parametrize("value", [math.nan, -math.inf])
@@ -112,7 +120,9 @@ def test_wrong_shapes_unlike_merges_and_foreign_states_change_nothing(case):
         lambda: estimator.merge(ob.MatrixCompletion((2, 2))),
         lambda: estimator.merge(estimator),
         lambda: estimator.load_state_dict(case.build(bits=2).state_dict()),
-        lambda: estimator.load_state_dict({k: v for k, v in before.items() if k != "clipped"}),
+        lambda: estimator.load_state_dict(
+            {k: v for k, v in before.items() if k not in ("clipped", "backlog_0")}
+        ),
     ]
     for attempt in attempts:
         with pytest.raises(ValueError):

@@ -19,10 +19,14 @@ from torch.nn.parallel import DistributedDataParallel
 
 import onebit_torch as ob
 from onebit_torch.cli.main import main
+from tests.harness import answer
 from tests.ranks import on_ranks
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
 SCHEMES = ["plain", "subtractive", "rotated", "lattice"]
+V2 = FIXTURES.with_name("v2")
+NEW_PACKETS = [V2 / f"{name}.packet" for name in ("columns1", "columns3", "columns8", "moments")]
+PACKETS = [FIXTURES / f"{scheme}.packet" for scheme in SCHEMES] + NEW_PACKETS
 ESTIMATORS = {
     "covariance": ob.Covariance,
     "regression": ob.SparseRegression,
@@ -55,9 +59,41 @@ def test_stored_estimator_states_load_whole(name):
         safetensors.torch.load_file(FIXTURES / f"{name}.safetensors"),
     )
     estimator.load_state_dict(state)
-    torch.testing.assert_close(dict(estimator.state_dict()), state, rtol=0, atol=0)
+    again = estimator.state_dict()
+    for key in set(state) - {"format"}:  # version 2 adds a dimension for several responses
+        assert torch.equal(again[key].flatten(), state[key].flatten()), key
     estimator.compute()
     assert estimator.n_samples == 40
+    width = len(state.get("mean", ()))
+    rows = (torch.randn(60, width), torch.randn(60))[: 1 if name == "covariance" else 2]
+    estimator.update(*(rows if width else (*torch.randint(3, (2, 60)), torch.randn(60))))
+    estimator.compute()
+    assert estimator.n_samples == 100
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_stored_states_with_waiting_rows_load_whole(name):
+    estimator, state = ESTIMATORS[name](), safetensors.torch.load_file(V2 / f"{name}.safetensors")
+    estimator.load_state_dict(state)
+    torch.testing.assert_close(dict(estimator.state_dict()), state, rtol=0, atol=0)
+    wanted = safetensors.torch.load_file(V2 / "expected.safetensors")[name]
+    torch.testing.assert_close(answer(estimator), wanted, rtol=1e-4, atol=1e-5)
+    assert estimator.n_samples == 140
+
+
+def test_the_stored_fit_has_its_standard_errors():
+    fit, wanted = (
+        ob.load_fit(V2 / "regression.fit"),
+        safetensors.torch.load_file(V2 / "expected.safetensors"),
+    )
+    assert torch.equal(fit.standard_errors, wanted["standard_errors"]) and fit.coef.shape == (3, 2)
+    assert ob.load_fit(FIXTURES / "regression.fit").standard_errors is None
+
+
+@pytest.mark.parametrize("path", NEW_PACKETS, ids=lambda path: path.stem)
+def test_stored_packets_of_version_2_decode_as_they_did(path):
+    wanted = safetensors.torch.load_file(V2 / "expected.safetensors")[path.stem]
+    assert torch.equal(ob.Packet.from_bytes(path.read_bytes()).decode(), wanted)
 
 
 def test_stored_fits_predict_as_they_did(expected):
@@ -69,7 +105,8 @@ def test_the_stored_checkpoint_of_the_command_resumes(tmp_path, capsys):
     shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path)
     assert main(["covariance", "--d", "9", "--n", "300", "--out", str(tmp_path)]) == 0
     assert "Resuming after 300 samples" in capsys.readouterr().out
-    assert json.loads((tmp_path / "summary.json").read_text())["samples"] == 300
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["samples"], summary["settings"]["scheme"]) == (300, "subtractive")
 
 
 def damaged_copies(data):
@@ -79,9 +116,9 @@ def damaged_copies(data):
         yield data[:at] + bytes([data[at] ^ (1 << at % 8)]) + data[at + 1 :]
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_every_cut_or_flipped_packet_is_refused(scheme):
-    for data in damaged_copies((FIXTURES / f"{scheme}.packet").read_bytes()):
+@pytest.mark.parametrize("path", PACKETS, ids=lambda path: path.stem)
+def test_every_cut_or_flipped_packet_is_refused(path):
+    for data in damaged_copies(path.read_bytes()):
         with pytest.raises(ValueError, match="packet"):
             ob.Packet.from_bytes(data)
 
@@ -96,7 +133,7 @@ def test_every_cut_or_flipped_packed_file_is_refused(tmp_path):
 def fuzz_packets(rounds, seed=0):
     """Mutations with a valid checksum decode to the shape they claim, or raise ValueError."""
     chance, accepted = random.Random(seed), 0
-    bodies = [(FIXTURES / f"{scheme}.packet").read_bytes()[:-4] for scheme in SCHEMES]
+    bodies = [path.read_bytes()[:-4] for path in PACKETS]
     for _ in range(rounds):
         body = bytearray(chance.choice(bodies))
         for _ in range(chance.randint(1, 3)):

@@ -92,7 +92,7 @@ def resumed_mid_epoch(rank, folder, strategy):
     assert unbroken.result.n_samples == resumed.result.n_samples == 22
     assert torch.equal(answer(resumed.result), answer(unbroken.result))
     rows = case.batches(n=11, size=11)[0][0]
-    torch.testing.assert_close(resumed.result.totals().sums.columns.mean.float(), rows.mean(0))
+    torch.testing.assert_close(resumed.result.mean, rows.mean(0))
 
 
 def test_a_resume_counts_each_row_once(tmp_path):

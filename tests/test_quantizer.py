@@ -9,7 +9,7 @@ from torch import nn
 import onebit_torch as ob
 from tests.schemes import Halves
 
-SCHEMES = ["plain", "subtractive", "rotated", "lattice"]
+SCHEMES = ["plain", "subtractive", "rotated", "lattice", "rotated_columns"]
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 
 
@@ -87,7 +87,12 @@ def test_compiled_models_draw_the_same_fresh_dither_as_eager(device, backend):
         if backend == "inductor":  # slow to compile, so it gets the smallest model
             return ob.Quantizer(scale=3.0, center=0, seed=1)
         paper = ob.Truncate(2.0), ob.Dither(2.5, seed=2), ob.Sign()
-        return nn.Sequential(ob.Quantizer(seed=1), ob.Quantizer(scheme="lattice", seed=3), *paper)
+        return nn.Sequential(
+            ob.Quantizer(seed=1),
+            ob.Quantizer(scheme="lattice", seed=3),
+            ob.Quantizer(2, "rotated_columns", seed=4),
+            *paper,
+        )
 
     x, eager = torch.randn(64, 16, device=device, requires_grad=True), build()
     compiled = torch.compile(build(), fullgraph=True, backend=backend)
@@ -175,6 +180,7 @@ def test_a_scheme_of_ones_own_travels_in_packets():
         {"scale": math.nan},
         {"truncate": 0},
         {"bits": 2, "scheme": "rotated"},
+        {"scale": 2.0, "scheme": "rotated_columns"},
     ],
 )
 def test_bad_options_are_named(options):

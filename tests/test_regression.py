@@ -46,12 +46,12 @@ def test_the_papers_programs_are_solved_as_written():
     torch.testing.assert_close(found.coef, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "target"), list(zip(KINDS, (0.17, 0.10), strict=True)))
+@pytest.mark.parametrize(("kind", "target"), list(zip(KINDS, (0.09, 0.10), strict=True)))
 def test_default_accuracy_on_the_papers_gaussian_model(kind, target, device):
-    problems = [RegressionProblem(2400, 6, seed=seed) for seed in range(20, 23)]
+    problems = [RegressionProblem(2400, 6, seed=seed) for seed in range(20, 28)]
     fits = [fed(kind().to(device), problem.batches(2400, 256)).compute() for problem in problems]
     assert (
-        sum((f.coef.cpu() - p.truth).norm() for f, p in zip(fits, problems, strict=True)) / 3
+        sum((f.coef.cpu() - p.truth).norm() for f, p in zip(fits, problems, strict=True)) / 8
         <= target
     )
 
@@ -105,3 +105,46 @@ def test_a_saved_fit_predicts_and_scores_from_moments(tmp_path):
     assert torch.equal(ob.load_fit(tmp_path / "fit").predict(x), found.predict(x))
     moments.update(torch.column_stack([x, y]))
     assert moments.scores(found)["held_out_r2"] == pytest.approx(r_squared(found, x, y), abs=1e-3)
+
+
+@pytest.mark.parametrize("penalty", ["auto", 0.02])
+@pytest.mark.parametrize("kind", KINDS)
+def test_several_responses_each_get_their_own_fit(kind, penalty, tmp_path):
+    x, truth = torch.randn(6000, 8), torch.zeros(8, 3)
+    truth[0, 0], truth[3, 0], truth[5, 1] = 2, -1, 30
+    y = x @ truth + torch.tensor([1.0, 2, 3])
+    estimator = kind(penalty=penalty, bits=3)
+    found = fit(estimator, x.view(-1, 2, 8), y.view(-1, 2, 3))
+    assert ((found.coef - truth).abs() <= 0.04 * truth.norm(dim=0)).all()
+    torch.testing.assert_close(found.intercept, torch.tensor([1.0, 2, 3]), rtol=0, atol=0.05)
+    found.save(tmp_path / "fit")
+    assert torch.equal(ob.load_fit(tmp_path / "fit").predict(x), x @ found.coef + found.intercept)
+    assert not found.standard_errors[found.coef == 0].any()
+    assert (found.standard_errors[:, 0][found.coef[:, 0] != 0] > 0).all()
+    with pytest.raises(ValueError, match="y has 2 columns, but earlier batches had 3"):
+        estimator.update(x, y[:, :2])
+    assert fit(kind(), x, y[:, :1]).coef.shape == (8,)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_95_percent_intervals_hold_the_least_squares_coefficients(kind):
+    x = (
+        torch.randn(4000, 10) + torch.randn(4000, 1) + torch.linspace(0, 4, 4000).unsqueeze(1)
+    ).double()
+    x[1024:2048] *= 2
+    y = x @ torch.linspace(1, 2, 10).double() + 3 * torch.randn(4000)
+    exact = torch.linalg.lstsq(x - x.mean(0), y.unsqueeze(1)).solution[:, 0]
+    fits = [fit(kind(penalty=0), x, y) for _ in range(50)]
+    inside = torch.stack([(f.coef - exact).abs() < 1.96 * f.standard_errors for f in fits])
+    assert abs(inside.double().mean() - 0.95) < 4 * (0.95 * 0.05 / 500) ** 0.5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_ridge_does_not_trust_columns_that_are_almost_always_zero(kind):
+    # As pixels at an image's edge are: most of their few events are faint.
+    common, rare = (
+        torch.randn(6000, 100),
+        (torch.rand(6000, 300) < 0.002) * torch.rand(6000, 300) ** 3,
+    )
+    x, y = torch.cat([common, rare], 1), common.sum(1) / 10 + torch.randn(6000)
+    assert r_squared(fit(kind(), x[:2000], y[:2000]), x[2000:], y[2000:]) > 0.35

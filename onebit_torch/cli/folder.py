@@ -71,9 +71,17 @@ class Folder:
         except ValueError:
             return "a checkpoint that is damaged or from a newer release"
         # Options that a later release adds are not in an older checkpoint.
-        same = all(self.settings.get(name) == value for name, value in details["settings"].items())
+        ours = self.settings | {"scheme": self.settings["scheme"] or details["settings"]["scheme"]}
+        same = all(ours.get(name) == value for name, value in details["settings"].items())
         same = same and ("sha256" in self.settings) == ("sha256" in details["settings"])
         return None if same else "an unfinished run with other options or data"
+
+    def settle_scheme(self, default: str, resuming: bool) -> str:
+        """Without --scheme, an unfinished run keeps its own, which may be an earlier default."""
+        if resuming and (self.path / _CHECKPOINT).exists():
+            default = load_tensors(self.path / _CHECKPOINT, "checkpoint")[1]["settings"]["scheme"]
+        self.settings["scheme"] = self.settings["scheme"] or default
+        return str(self.settings["scheme"])
 
     def clear(self) -> None:
         for path in (*self.files(), *self.events.glob("events.out.tfevents.*")):

@@ -15,6 +15,7 @@ _JOBS = {
     "completion": "Complete a matrix from rows of user, item and value.",
     "pack": "Store a table as a .1bit file.",
 }
+_DEFAULT_SCHEMES = dict.fromkeys(_JOBS, "rotated_columns") | {"pack": "subtractive"}
 
 
 class _Parser(ArgumentParser):
@@ -48,7 +49,7 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
 
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:
-    # With one value in a row, a packet's header weighs more.
+    # A dithered packet with one value in a row is mostly header, unless it is long.
     rows = 1024 if job == "completion" else 256
     add = parser.add_argument
     add(
@@ -57,7 +58,7 @@ def _add_run_flags(parser: ArgumentParser, job: str) -> None:
         type=int,
         default=rows,
         metavar="N",
-        help="rows in a packet",
+        help="rows in an update",
     )
     add("--device", default="auto", choices=["auto", "cpu", "cuda"], help="where to compute")
     tuning = "--threshold" if job == "covariance" else "--penalty"
@@ -109,9 +110,8 @@ def _parser() -> ArgumentParser:
         add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
         add(
             "--scheme",
-            default="subtractive",
-            choices=["subtractive", "plain"],
-            help="of quantization",
+            choices=["rotated_columns", "subtractive", "plain"],
+            help=f"of quantization; {_DEFAULT_SCHEMES[job]} if left out",
         )
         add(
             "--seed",
@@ -134,11 +134,12 @@ def _run(job: str, options: Any) -> None:
     if job == "pack":
         from onebit_torch.cli.packing import pack
 
+        options.scheme = options.scheme or _DEFAULT_SCHEMES[job]
         pack(options)
     else:
         from onebit_torch.cli.runner import run
 
-        run(job, options)
+        run(job, options, _DEFAULT_SCHEMES[job])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -23,6 +23,7 @@ from tqdm import tqdm
 from onebit_torch.checks import require_integer
 from onebit_torch.cli.folder import Folder, settings_of
 from onebit_torch.cli.job import Job
+from onebit_torch.distributed.pooling import merged
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.lightning.tracking import log
 from onebit_torch.storage import write_bytes
@@ -80,7 +81,7 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
     first_new_sample = 0
     if not options.overwrite and (saved := folder.load()):
         module.resume_from(saved[0], [saved[1]] * ranks)
-        first_new_sample = sum(int(state["counts"][0]) for state in saved[0]) + 1
+        first_new_sample = merged(job.estimator, saved[0]).n_samples + 1
         print(f"Resuming after {first_new_sample - 1:,} samples.")
     local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     progress = _Progress(job, folder, len(share), shown=rank == 0)
@@ -139,7 +140,7 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
     print(f"Results are in {folder.path}. For curves: tensorboard --logdir {quoted}")
 
 
-def run(name: str, options: Any) -> None:
+def run(name: str, options: Any, default_scheme: str) -> None:
     rank, ranks = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
     require_integer(options.batch_size, "--batch-size", 1)
     if options.device == "cuda" and not torch.cuda.is_available():
@@ -147,6 +148,7 @@ def run(name: str, options: Any) -> None:
     if options.file is None and (options.target or options.columns or options.drop):
         raise ValueError("--target, --columns and --drop need a FILE.")
     folder = Folder.choose(options, settings_of(name, options, ranks))
+    options.scheme = folder.settle_scheme(default_scheme, resuming=not options.overwrite)
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
     with warnings.catch_warnings(), redirect_stdout(io.StringIO()) if rank else nullcontext():

@@ -52,4 +52,4 @@ def pooled(estimator: AnyEstimator, *, process_group: Any = None) -> AnyEstimato
     """
     if not isinstance(estimator, Estimator):
         raise ValueError(f"pooled() takes an estimator, not {type(estimator).__name__}.")
-    return merged(estimator, gathered(estimator.state_dict(), process_group))
+    return merged(estimator, gathered(estimator.coded_copy().state_dict(), process_group))

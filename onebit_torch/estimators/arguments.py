@@ -16,6 +16,7 @@ from onebit_torch.quantize.schedules import Schedule
 Tuning = float | Schedule | str
 
 _CPU = torch.device("cpu")
+_BYTES_PER_PAIR = 7 * 8  # two float64 sums, their copies with the waiting rows, and three results
 
 
 def check_tuning(value: Tuning, name: str) -> Tuning:
@@ -29,6 +30,8 @@ def tuned(value: Tuning, samples: float, width: int) -> float:
 
 
 def as_floats(values: Any, name: str) -> Tensor:
+    if type(values) is Tensor and values.is_floating_point() and values.layout == torch.strided:
+        return values.detach() if values.requires_grad else values
     try:
         tensor = torch.as_tensor(values).detach()
     except (TypeError, ValueError, RuntimeError) as error:
@@ -40,17 +43,23 @@ def as_floats(values: Any, name: str) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.double()
 
 
-def checked_quantizer(quantizer: Quantizer | None, name: str) -> Quantizer:
-    if quantizer is None:
-        return Quantizer()
+def checked_quantizer(quantizer: Quantizer, name: str) -> Quantizer:
     if not isinstance(quantizer, Quantizer):
         raise ValueError(f"{name} must be a Quantizer, not {quantizer!r}.")
     return quantizer
 
 
 def rows_and_columns(batch: Tensor | Packet) -> tuple[int, int]:
-    shape = tuple(batch.shape)
+    if len(shape := batch.shape) == 2:
+        return shape[0], shape[1]
     return (math.prod(shape), 1) if len(shape) < 2 else (math.prod(shape[:-1]), shape[-1])
+
+
+def as_rows(batch: Tensor | Packet) -> Tensor | Packet:
+    """A tensor (..., d) as (rows, d). A 1-D one is one column."""
+    if isinstance(batch, Tensor) and batch.ndim != 2:
+        return batch.reshape(rows_and_columns(batch))
+    return batch
 
 
 def _memory_of(device: torch.device) -> float:
@@ -67,11 +76,12 @@ def _memory_of(device: torch.device) -> float:
 def require_room(width: int, device: torch.device = _CPU) -> None:
     """Refuse at once a width whose sums, with the copies that compute() makes, cannot fit."""
     memory = _memory_of(device)
-    if (needed := 4 * 8 * width**2) > memory:
+    if (needed := _BYTES_PER_PAIR * width**2) > memory:
+        widest = math.isqrt(int(memory) // _BYTES_PER_PAIR)
         raise ValueError(
             f"{width:,} columns are too many: the {width:,} × {width:,} sums and their working "
             f"copies need {needed / 2**30:,.0f} GiB of memory, and {device} has "
-            f"{memory / 2**30:,.0f} GiB. Use at most {math.isqrt(int(memory) // 32):,} columns."
+            f"{memory / 2**30:,.0f} GiB. Use at most {widest:,} columns."
         )
 
 
@@ -82,13 +92,6 @@ def require_width(width: int, earlier: int | None, name: str = "x") -> None:
         raise ValueError(
             f"{name} has {width} columns, but earlier batches had {earlier}. Keep the width, or "
             "call reset(). A single row needs shape (1, columns)."
-        )
-
-
-def require_same_width(ours: int, theirs: int) -> None:
-    if ours != theirs:
-        raise ValueError(
-            f"Cannot merge unlike estimators: this one has {ours} columns and the other {theirs}."
         )
 
 

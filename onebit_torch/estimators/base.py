@@ -1,6 +1,7 @@
 """What every estimator shares: coding its batches, merging, saving, and the account of bits."""
 
 import copy
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +10,11 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.checks import require_finite, require_nonnegative
+from onebit_torch.checks import require_finite, require_integer, require_nonnegative
 from onebit_torch.devices import destination, exact_arithmetic, float64_home, working_dtype
 from onebit_torch.estimators import saved_state
-from onebit_torch.estimators.arguments import rows_and_columns
+from onebit_torch.estimators.arguments import checked_quantizer, rows_and_columns
+from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, evenly_weighted, require_codable
 from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
@@ -20,16 +22,22 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.summary import ExactSummary, Summary
 
 S = TypeVar("S", bound=Sums)
+_DEFAULT_SCHEME = "rotated_columns"
 Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
 
 
 def summarise(part: Part, with_scatter: bool = False) -> Summary:
     if isinstance(part, Tensor):
-        return ExactSummary(part.reshape(rows_and_columns(part)))
+        return ExactSummary(part)
     summary = part.summary(with_scatter)
     if with_scatter and summary.caveat:
         warnings.warn(summary.caveat, stacklevel=2)
     return summary
+
+
+def _rewind(streams: Mapping[Quantizer, KeyStream]) -> None:
+    for quantizer, stream in streams.items():
+        quantizer.stream = stream
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,14 @@ class Estimator(nn.Module, Generic[S]):
 
     A subclass checks a batch and hands its parts to `_add`, and says how its sums start, grow and
     merge. The sums are neither buffers nor parameters: casts and DDP's broadcasts leave them alone.
+
+    Small batches wait in a backlog until they fill a packet. Whatever reads the estimator sees
+    them as the packet that they would make now, and that packet is then dropped, so reading
+    never changes what comes later.
     """
+
+    _part_names: tuple[str, ...]
+    _weighs_each_row = False  # whether `_absorb` applies `Step.weights` itself
 
     def __init__(self, decay: float | None, check_finite: bool) -> None:
         super().__init__()
@@ -59,20 +74,42 @@ class Estimator(nn.Module, Generic[S]):
         self.check_finite = check_finite
         self._device: torch.device | None = None  # until moved, the first batch decides
         self._totals: Totals[S] | None = None
+        self._backlog: Backlog | None = None
+        self._preview: list[Totals[S]] = []  # the totals with the backlog, until they change
         self._warm_start = Sums()
+        self._defaults: list[str] = []
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        """The name of each part of a batch, and its quantizer. None keeps the part exact."""
+    def _set_quantizers(self, bits: int | None, **given: Quantizer | None) -> None:
+        """Attach each under its name. None is the default scheme at `bits`."""
+        if bits is not None and None not in given.values():
+            raise ValueError(
+                "bits is for the default quantizer. Give it to your Quantizer instead."
+            )
+        bits = 1 if bits is None else require_integer(bits, "bits", 1, 8)
+        self._defaults = [name for name, quantizer in given.items() if quantizer is None]
+        for name, quantizer in given.items():
+            quantizer = Quantizer(bits, _DEFAULT_SCHEME) if quantizer is None else quantizer
+            setattr(self, name, checked_quantizer(quantizer, name))
+
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        """One for each part of a batch. None keeps the part exact."""
         raise NotImplementedError
 
     def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> S:
         raise NotImplementedError
 
-    def _absorb(self, sums: S, parts: Sequence[Part], step: Step) -> None:
+    def _summaries(self, coded: Sequence[Part]) -> list[Any]:
+        """What `_absorb` needs of each part. It may still refuse one."""
+        return [summarise(part, with_scatter=k == 0) for k, part in enumerate(coded)]
+
+    def _absorb(self, sums: S, summaries: Sequence[Any], step: Step) -> None:
+        raise NotImplementedError
+
+    def _widths(self, sums: S) -> Sequence[int]:
+        """The columns of each part."""
         raise NotImplementedError
 
     def _merge_sums(self, ours: S, theirs: S, step: Step) -> None:
-        """Add `theirs` to `ours`, or raise before anything has changed."""
         raise NotImplementedError
 
     def _sums_like(self, saved: State) -> S:
@@ -82,6 +119,10 @@ class Estimator(nn.Module, Generic[S]):
     def _warm_start_like(self, saved: State | None) -> Sums:
         """What `compute` keeps for its next call: at first, or with a saved state's sizes."""
         return Sums()
+
+    def _migrated(self, saved: State, tally: Tally) -> State:
+        """A state of version 1, with what later versions added."""
+        return saved
 
     def update(self, *batch: Any) -> None:
         raise NotImplementedError
@@ -94,7 +135,8 @@ class Estimator(nn.Module, Generic[S]):
 
     def options(self) -> dict[str, Any]:
         """What two estimators must share for their sums to mean the same."""
-        schemes = {name: (q.scheme, q.bits) for name, q in self.quantizers().items()}
+        chosen = {name: q for name, q in self.quantizers().items() if name not in self._defaults}
+        schemes = {name: (q.scheme, q.bits) for name, q in chosen.items()}
         return {"type": type(self).__name__, "decay": self.decay, **schemes}
 
     def quantizers(self) -> dict[str, Quantizer]:
@@ -102,7 +144,27 @@ class Estimator(nn.Module, Generic[S]):
 
     def totals(self) -> Totals[S] | None:
         """Of every row so far. The caller must not change them."""
-        return self._totals
+        if not self._waiting:
+            return self._totals
+        if not self._preview:
+            streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
+            try:
+                with exact_arithmetic():
+                    copied = self._totals and self._totals.to(self._totals.sums.device, copy=True)
+                    self._preview.append(self._with_backlog(copied))
+            finally:
+                _rewind(streams)
+        return self._preview[0]
+
+    @property
+    def _waiting(self) -> int:
+        return 0 if self._backlog is None else self._backlog.rows
+
+    def _width(self, part: int) -> int | None:
+        """Of this part of the batches so far."""
+        if self._backlog is not None:
+            return self._backlog.widths[part]
+        return None if self._totals is None else self._widths(self._totals.sums)[part]
 
     def _require_totals(self) -> Totals[S]:
         if (totals := self.totals()) is None:
@@ -116,7 +178,7 @@ class Estimator(nn.Module, Generic[S]):
 
     @property
     def n_samples(self) -> int:
-        return self.tally.samples
+        return self._waiting + (self._totals.tally.samples if self._totals else 0)
 
     @property
     def bits_per_entry(self) -> float:
@@ -129,36 +191,103 @@ class Estimator(nn.Module, Generic[S]):
 
     def reset(self) -> None:
         """Forget the data. The dither goes on with fresh keys."""
-        self._totals, self._warm_start = None, self._warm_start_like(None)
+        self._totals, self._backlog, self._preview = None, None, []
+        self._warm_start = self._warm_start_like(None)
         for quantizer in self.quantizers().values():
             quantizer.stream = quantizer.stream.without_rows()
 
     def empty_copy(self) -> Self:
         """An estimator with the same options that has seen nothing."""
-        empty = copy.deepcopy(self, {id(self._totals): None})
+        empty = copy.deepcopy(
+            self, dict.fromkeys(map(id, (self._totals, self._backlog, self._preview)))
+        )
         empty.reset()
         return empty
+
+    def coded_copy(self) -> Self:
+        """An estimator with our sums, in which no row is left waiting in full precision."""
+        return self.empty_copy().merge(self)
 
     def _home(self, batch: Part) -> torch.device:
         return self._device or float64_home(batch.device)
 
-    @exact_arithmetic()
-    def _add(self, *parts: Part) -> None:
-        """Code and add a batch whose shapes have been checked."""
-        if rows := rows_and_columns(parts[0])[0]:
+    def _collects(self) -> bool:
+        # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
+        return all(
+            q.coder.gains_from_more_rows and (q.truncate is None or self.decay == 1)
+            for q in self._modules.values()
+            if isinstance(q, Quantizer)
+        )
+
+    def _add(self, *parts: Any) -> None:
+        """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
+        if not math.prod(parts[0].shape):
+            return
+        if Packet not in map(type, parts) and self._collects():
+            self._collect(parts)
+            return
+        with exact_arithmetic():
+            streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
             coded = self._coded(parts)
-            packets = (part for part in coded if isinstance(part, Packet))
-            self._totals = self._with(self._totals, coded, Tally.of(rows, packets), self.decay)
+            try:
+                summaries = self._summaries(coded)
+            except BaseException:
+                _rewind(streams)
+                raise
+            self._flush()
+            self._totals = self._with(self._totals, coded, summaries, self.decay, None)
             self._device = coded[0].device
 
+    def _collect(self, parts: Sequence[Tensor]) -> None:
+        """The path of every small batch, so it does little but copy."""
+        rows = [as_cheap_rows(part) for part in parts]
+        for k, part in enumerate(rows if self.check_finite else ()):
+            require_codable(part, self._part_names[k])
+        if self._backlog is None:
+            for quantizer, part in zip(self._part_quantizers(), parts, strict=True):
+                if quantizer is not None:
+                    quantizer.require_width(part.shape[1])
+            self._backlog, self._device = Backlog(parts), self._home(parts[-1])
+        self._preview.clear()
+        backlog, first = self._backlog, True
+        while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
+            backlog.append([part[:room] for part in rows], first)
+            self._flush()
+            rows, first = [part[room:] for part in rows], False
+        backlog.append(rows, first)
+
+    @exact_arithmetic()
+    def _flush(self) -> None:
+        if self._backlog is not None and self._backlog.rows:
+            self._totals = self._with_backlog(self._totals)
+            self._backlog.clear()
+        self._preview.clear()
+
+    def _with_backlog(self, totals: Totals[S] | None) -> Totals[S]:
+        assert self._backlog is not None
+        parts, updates, weights = self._backlog.parts(), len(self._backlog.lengths) - 1, None
+        if self.decay < 1:
+            weights = self._backlog.weights(self.decay)
+            if not self._weighs_each_row:
+                parts = [evenly_weighted(part, weights.to(part.device)) for part in parts]
+        coded = self._coded(parts)
+        return self._with(totals, coded, self._summaries(coded), self.decay**updates, weights)
+
     def _with(
-        self, totals: Totals[S] | None, coded: Sequence[Part], tally: Tally, keep: float
+        self,
+        totals: Totals[S] | None,
+        coded: Sequence[Part],
+        summaries: Sequence[Any],
+        keep: float,
+        weights: Tensor | None,
     ) -> Totals[S]:
         """The totals after a batch. Their sums are changed in place."""
         if totals is None:
             dtype = next(p.dtype for p in coded if p.dtype.is_floating_point)
             totals = Totals(self._empty_sums(coded, coded[0].device), Tally(), working_dtype(dtype))
-        self._absorb(totals.sums, coded, Step(keep, keep * totals.tally.weight, tally.weight))
+        tally = Tally.of(rows_and_columns(coded[0])[0], coded, weights)
+        step = Step(keep, keep * totals.tally.weight, tally.weight, weights)
+        self._absorb(totals.sums, summaries, step)
         return replace(totals, tally=totals.tally.plus(tally, keep))
 
     def _coded(self, parts: Sequence[Part]) -> list[Part]:
@@ -166,19 +295,22 @@ class Estimator(nn.Module, Generic[S]):
         streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
         coded: list[Part] = []
         try:
-            for (name, quantizer), part in zip(self._parts().items(), parts, strict=True):
+            for name, quantizer, part in zip(
+                self._part_names, self._part_quantizers(), parts, strict=True
+            ):
                 keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
                 exact = quantizer is None
                 coded.append(part if exact else self._packet(name, quantizer, part, keys))
         except BaseException:
-            for quantizer, stream in streams.items():
-                quantizer.stream = stream
+            _rewind(streams)
             raise
         source = next((part for part in coded if isinstance(part, Packet)), coded[-1])
         return [part.to(self._home(source)) for part in coded]
 
     def _packet(self, name: str, quantizer: Any, part: Part, used_keys: list[list[int]]) -> Packet:
-        packet = quantizer.encode(part, check_finite=False) if isinstance(part, Tensor) else part
+        packet = part
+        if isinstance(packet, Tensor):
+            packet = quantizer.encode(packet.squeeze(1), check_finite=False, moments=True)
         if packet.key in used_keys:
             if isinstance(part, Tensor):
                 return self._packet(name, quantizer, part, used_keys)
@@ -205,6 +337,15 @@ class Estimator(nn.Module, Generic[S]):
             raise ValueError(f"Cannot merge unlike estimators: {unlike}.")
         if (theirs := other.totals()) is None:
             return self
+        for part, width in enumerate(self._widths(theirs.sums)):
+            if self._width(part) not in (None, width):
+                raise ValueError(
+                    f"Cannot merge unlike estimators: this one has {self._width(part)} columns and "
+                    f"the other {width}."
+                )
+        if self.decay < 1:  # the decay that is still owed is not for the other's rows
+            self._flush()
+        self._preview.clear()
         device = self._device or theirs.sums.device
         if (ours := self._totals) is None:
             self._totals = theirs.to(device, copy=True)
@@ -220,7 +361,9 @@ class Estimator(nn.Module, Generic[S]):
         source = self._device or torch.device("cpu")
         if (target := destination(fn, source)) != source:
             self._device, self._warm_start = target, self._warm_start.to(target)
-            self._totals = self._totals and self._totals.to(target)
+            self._totals, self._preview = self._totals and self._totals.to(target), []
+            if self._backlog is not None:
+                self._backlog.move(target)
         super()._apply(fn, recurse)
         return self
 
@@ -229,7 +372,11 @@ class Estimator(nn.Module, Generic[S]):
         state = saved_state.write(self.options(), Tally() if totals is None else totals.tally)
         if totals is not None:
             state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
-            state |= totals.sums.tensors() | self._warm_start.tensors()
+            state |= totals.sums.tensors()
+        if self._backlog is not None and self._waiting:
+            state |= self._backlog.tensors()
+        if self.n_samples:
+            state |= self._warm_start.tensors()
         # Copies, because updates write in place and a snapshot must stay one.
         destination.update({prefix + name: value.clone() for name, value in state.items()})
 
@@ -261,10 +408,20 @@ class Estimator(nn.Module, Generic[S]):
         tally = saved_state.read(saved, self.options())
         for name in self.quantizers():
             KeyStream.load(saved[f"{name}._extra_state"])
-        if not tally.samples:
-            self._totals, self._warm_start = None, self._warm_start_like(None)
-            return
-        device = self._device or saved["clipped"].device
-        sums, dtype = self._sums_like(saved).filled(saved, device), saved["dtype"].dtype
-        self._warm_start = self._warm_start_like(saved).filled(saved, device)
-        self._totals, self._device = Totals(sums, tally.to(device), working_dtype(dtype)), device
+        totals, backlog = None, Backlog.load(saved, len(self._part_names))
+        device = self._device or float64_home(
+            saved.get("clipped", saved.get("backlog_0", saved["counts"])).device
+        )
+        if tally.samples:
+            saved = self._migrated(saved, tally) if saved_state.version_of(saved) == 1 else saved
+            sums = self._sums_like(saved).filled(saved, device)
+            totals = Totals(sums, tally.to(device), working_dtype(saved["dtype"].dtype))
+            if backlog is not None and backlog.widths != list(self._widths(sums)):
+                raise TypeError("its backlog has another width than its sums")
+        warm_start = self._warm_start_like(None)
+        if totals or backlog:
+            warm_start, self._device = self._warm_start_like(saved).filled(saved, device), device
+        if backlog is not None:
+            backlog.move(device)
+        self._totals, self._backlog, self._preview = totals, backlog, []
+        self._warm_start = warm_start

@@ -1,5 +1,7 @@
 """The estimators' own methods on unquantized data, to show what the bits cost."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -48,13 +50,13 @@ class ExactRegression(CompressedSensing):
     def __init__(self, penalty: float | str) -> None:
         super().__init__(Quantizer(seed=0), penalty)
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"x": None, "y": None}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [None, None]
 
 
 class ExactCompletion(MatrixCompletion):
     def __init__(self, shape: tuple[int, int], penalty: float | str) -> None:
         super().__init__(shape, Quantizer(seed=0), penalty)
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"cells": None, "values": None}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [None, None]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
     as_indices,
+    as_rows,
     check_tuning,
-    checked_quantizer,
     require_inside,
     rows_and_columns,
     tuned,
@@ -32,6 +32,7 @@ from onebit_torch.solvers.factored import factored_nuclear
 
 MAX_SIDE = 10_000_000
 _DENSE_CELLS = 250_000  # up to here, a given penalty is solved on the dense matrix
+_UNSOLVED = torch.tensor(False, device="cpu")
 
 
 @dataclass
@@ -48,15 +49,19 @@ class MatrixCompletion(Estimator[EntryLog]):
 
     Args:
         shape: (rows, columns).
-        quantizer: encodes the values given to `update`. None means `Quantizer()`.
+        quantizer: encodes the values given to `update`. None means `rotated_columns`.
         penalty: "auto" picks the rank and refits. A number or Schedule is λ in
             min Σ (Θ_ij - value)² / 2n + λ |Θ|_nuclear, with no refit.
         max_norm: the paper's bound α on every entry, for a given penalty.
         offsets: whether to fit a mean, and an offset for each row and column. None means yes,
             unless the quantizer has `center=0`.
         max_rank: the most directions that the factors may hold.
-        decay, check_finite: as for `Covariance`. The check also covers the indices.
+        bits, decay, check_finite: as for `Covariance`. The check also covers the indices.
     """
+
+    quantizer: Quantizer
+    _part_names = ("cells", "values")
+    _weighs_each_row = True
 
     def __init__(
         self,
@@ -67,6 +72,7 @@ class MatrixCompletion(Estimator[EntryLog]):
         max_norm: float | None = None,
         offsets: bool | None = None,
         max_rank: int = 32,
+        bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
@@ -75,7 +81,7 @@ class MatrixCompletion(Estimator[EntryLog]):
             raise ValueError(f"shape must be (rows, columns), not {shape!r}.")
         height, width = (require_integer(side, "each side of shape", 1, MAX_SIDE) for side in shape)
         self.shape = height, width
-        self.quantizer = checked_quantizer(quantizer, "quantizer")
+        self._set_quantizers(bits, quantizer=quantizer)
         self.penalty = check_tuning(penalty, "penalty")
         self.max_norm = None if max_norm is None else require_positive(max_norm, "max_norm")
         if max_norm is not None and (
@@ -103,7 +109,8 @@ class MatrixCompletion(Estimator[EntryLog]):
         if self.check_finite:
             require_inside(rows, self.shape[0], "rows")
             require_inside(cols, self.shape[1], "cols")
-        self._add(rows * self.shape[1] + cols, values)
+        self._add((rows * self.shape[1] + cols).unsqueeze(1), as_rows(values))
+        self._warm_start.solved = _UNSOLVED
 
     @exact_arithmetic()
     def compute(self) -> CompletionFit:
@@ -156,25 +163,33 @@ class MatrixCompletion(Estimator[EntryLog]):
     def options(self) -> dict[str, Any]:
         return {**super().options(), "shape": self.shape, "offsets": self.offsets}
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"cells": None, "values": self.quantizer}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [None, self.quantizer]
 
     def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> EntryLog:
         return EntryLog.empty(0, device)
 
-    def _absorb(self, sums: EntryLog, parts: Sequence[Part], step: Step) -> None:
-        cells, batch = parts[0], summarise(parts[1])
-        assert isinstance(cells, Tensor)
+    def _summaries(self, coded: Sequence[Part]) -> list[Any]:
+        return [coded[0], summarise(coded[1])]
+
+    def _widths(self, sums: EntryLog) -> Sequence[int]:
+        return [1, 1]
+
+    def merge(self, other: Estimator[EntryLog]) -> Self:
+        super().merge(other)
+        self._warm_start.solved = _UNSOLVED
+        return self
+
+    def _absorb(self, sums: EntryLog, summaries: Sequence[Any], step: Step) -> None:
+        cells, batch = summaries
         if not step.past and self.offsets:
             sums.origin = batch.columns.mean[0]
-        sums.add(cells, (batch.columns.mean + batch.centred()).squeeze(1), step.keep)
+        sums.add(cells.squeeze(1), (batch.columns.mean + batch.centred()).squeeze(1), step)
         if len(sums.cells) > 2 * math.prod(self.shape):
             sums.coalesce(math.prod(self.shape))
-        self._warm_start.solved = torch.tensor(False, device="cpu")
 
     def _merge_sums(self, ours: EntryLog, theirs: EntryLog, step: Step) -> None:
         ours.merge(theirs)
-        self._warm_start.solved = torch.tensor(False, device="cpu")
 
     def _sums_like(self, saved: State) -> EntryLog:
         return EntryLog.empty(len(saved["cells"]), torch.device("meta"))
@@ -182,4 +197,4 @@ class MatrixCompletion(Estimator[EntryLog]):
     def _warm_start_like(self, saved: State | None) -> _Factors:
         size = 1 if saved is None else max(saved["left"].shape[1], 1)
         left, right = (torch.zeros(n, size, dtype=torch.float32, device="cpu") for n in self.shape)
-        return _Factors(left, right, torch.tensor(False, device="cpu"))
+        return _Factors(left, right, _UNSOLVED)

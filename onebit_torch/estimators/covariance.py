@@ -1,6 +1,7 @@
 """Covariance from packets (the paper's section 2)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,35 +11,46 @@ from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
+    as_rows,
     check_tuning,
-    checked_quantizer,
     require_room,
-    require_same_width,
     require_width,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, Part, summarise
+from onebit_torch.estimators.base import Estimator, Part, Totals
+from onebit_torch.estimators.coding_noise import ProductNoise
 from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import State, Step
+from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.schemes.summary import Summary
 
 
-class Covariance(Estimator[Scatter]):
+@dataclass
+class CovarianceSums(Sums):
+    products: Scatter
+    noise: ProductNoise
+
+
+class Covariance(Estimator[CovarianceSums]):
     """The covariance of a stream of rows, from their packets, in O(d²) memory.
 
     Args:
-        quantizer: encodes tensors given to `update`. None means `Quantizer()`.
+        quantizer: encodes tensors given to `update`. None means `rotated_columns`.
         threshold: "auto" zeroes off-diagonal entries that noise explains, unless the matrix is
             dense. A number or Schedule is the paper's ζ; 0 gives the raw estimate.
         psd: whether to drop the negative eigenvalues.
         assume_centered: whether the mean is known to be zero, as in the paper. None means yes for
             a quantizer with `center=0`.
+        bits: of the default quantizer, 1 to 8. None means 1.
         decay: multiplies the weight of the past at each update.
         check_finite: False skips the only step of `update` that waits for a GPU.
     """
+
+    quantizer: Quantizer
+    _part_names = ("x",)
 
     def __init__(
         self,
@@ -47,11 +59,12 @@ class Covariance(Estimator[Scatter]):
         *,
         psd: bool = False,
         assume_centered: bool | None = None,
+        bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
         super().__init__(decay, check_finite)
-        self.quantizer = checked_quantizer(quantizer, "quantizer")
+        self._set_quantizers(bits, quantizer=quantizer)
         self.threshold = check_tuning(threshold, "threshold")
         self.psd = psd
         automatic = self.quantizer.is_centered_at_zero
@@ -59,47 +72,91 @@ class Covariance(Estimator[Scatter]):
 
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
-        x = x if isinstance(x, Packet) else as_floats(x, "x")
-        width = rows_and_columns(x)[1]
-        require_width(width, self._totals.sums.width if self._totals else None)
-        if self._totals is None:
+        x = x if isinstance(x, Packet) else as_rows(as_floats(x, "x"))
+        width, earlier = rows_and_columns(x)[1], self._width(0)
+        require_width(width, earlier)
+        if earlier is None:
             require_room(width, self._home(x))
         self._add(x)
 
-    @exact_arithmetic()
+    @property
+    def mean(self) -> Tensor:
+        """The (d,) mean of the rows. It is exact, unless the packets have a fixed range."""
+        totals = self._require_totals()
+        return totals.sums.products.columns.mean.to(totals.dtype, copy=True)
+
     def compute(self) -> Tensor:
         """The (d, d) estimate: float64 if the data was, otherwise float32."""
+        return self._estimate().to(self._require_totals().dtype)
+
+    @exact_arithmetic()
+    def correlation(self) -> Tensor:
+        """`compute()` as (d, d) correlations. A constant column has 0, and 1 with itself."""
+        matrix = self._estimate()
+        inverse = matrix.diagonal().rsqrt().nan_to_num(0, 0)
+        matrix.mul_(inverse).mul_(inverse.unsqueeze(1)).clamp_(-1, 1).fill_diagonal_(1)
+        return matrix.triu_().add_(matrix.triu(1).T).to(self._require_totals().dtype)
+
+    @exact_arithmetic()
+    def standard_errors(self) -> Tensor:
+        """The (d, d) standard deviations of the coding noise, before any threshold.
+
+        They say how far the estimate is from the full-precision sample covariance of the same
+        rows, not from the population's.
+        """
+        totals = self._require_totals()
+        errors = totals.sums.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight
+        return errors.to(totals.dtype)
+
+    def _bessel(self, totals: Totals[CovarianceSums]) -> float:
+        samples = totals.tally.effective_samples
+        return samples / (samples - 1) if samples > 1 and not self.assume_centered else 1.0
+
+    @exact_arithmetic()
+    def _estimate(self) -> Tensor:
         totals = self._require_totals()
         weight, samples = totals.tally.weight, totals.tally.effective_samples
-        matrix = totals.sums.second_moments(weight, self.assume_centered)
-        if not self.assume_centered and samples > 1:
-            matrix *= samples / (samples - 1)
+        matrix = totals.sums.products.second_moments(weight, self.assume_centered)
+        matrix *= self._bessel(totals)
         if isinstance(self.threshold, str):
             matrix.diagonal().clamp_(min=0)
-            errors, spike = totals.sums.error_scales(weight, samples)
+            errors, spike = totals.sums.products.error_scales(weight, samples)
             automatic_threshold(matrix, errors, samples, spike)
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
             matrix.clamp_(-bound, bound)  # no correlation exceeds 1
         else:
             hard_threshold(matrix, tuned(self.threshold, samples, len(matrix)))
-        return (positive_part(matrix) if self.psd else matrix).to(totals.dtype)
+        return positive_part(matrix) if self.psd else matrix
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "assume_centered": self.assume_centered}
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"x": self.quantizer}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [self.quantizer]
 
-    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> Scatter:
-        return Scatter.empty(rows_and_columns(parts[0])[1], device)
+    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> CovarianceSums:
+        width = rows_and_columns(parts[0])[1]
+        return CovarianceSums(Scatter.empty(width, device), ProductNoise.empty(width, device))
 
-    def _absorb(self, sums: Scatter, parts: Sequence[Part], step: Step) -> None:
-        sums.add(summarise(parts[0], with_scatter=True), step)
+    def _absorb(self, sums: CovarianceSums, summaries: Sequence[Summary], step: Step) -> None:
+        sums.products.add(summaries[0], step, sums.noise.add(summaries[0], step))
 
-    def _merge_sums(self, ours: Scatter, theirs: Scatter, step: Step) -> None:
-        require_same_width(ours.width, theirs.width)
-        ours.merge(theirs, step)
+    def _widths(self, sums: CovarianceSums) -> Sequence[int]:
+        return [sums.products.width]
 
-    def _sums_like(self, saved: State) -> Scatter:
-        return Scatter.empty(len(saved["mean"]), torch.device("meta"))
+    def _merge_sums(self, ours: CovarianceSums, theirs: CovarianceSums, step: Step) -> None:
+        ours.products.merge(theirs.products, step)
+        ours.noise.merge(theirs.noise)
+
+    def _sums_like(self, saved: State) -> CovarianceSums:
+        width, pairs, meta = len(saved["mean"]), len(saved["pair_noise"]) > 0, torch.device("meta")
+        return CovarianceSums(Scatter.empty(width, meta), ProductNoise.empty(width, meta, pairs))
+
+    def _migrated(self, saved: State, tally: Tally) -> State:
+        """Version 1 kept only the mean noise, which stands in for that of each batch."""
+        variance, noise = saved["variance"] / tally.weight, saved["noise"] / tally.weight
+        terms = ProductNoise.column_terms(variance, noise, knows_variance=False)
+        coupling = (saved["coupling"] / tally.weight).clamp_min(1)
+        added = ProductNoise(noise.new_zeros(0, 0), terms * tally.squared_weight * coupling)
+        return saved | added.tensors()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.sums import Sums
+from onebit_torch.estimators.sums import Step, Sums
 from onebit_torch.solvers.sparse import Cells
 
 _FADED = 1e-12  # a cell whose weight has decayed below this is forgotten
@@ -57,11 +57,12 @@ class EntryLog(Sums):
         for log, new in zip((self.cells, *self._moments), (cells, *moments), strict=True):
             _append(log, new)
 
-    def add(self, cells: Tensor, values: Tensor, keep: float) -> None:
-        for moment in self._moments if keep < 1 else ():
-            moment *= keep
+    def add(self, cells: Tensor, values: Tensor, step: Step) -> None:
+        for moment in self._moments if step.keep < 1 else ():
+            moment *= step.keep
         offsets = values - self.origin
-        self._extend(cells, (torch.ones_like(offsets), offsets, offsets.square()))
+        weights = torch.ones_like(offsets) if step.weights is None else step.weights.to(offsets)
+        self._extend(cells, (weights, weights * offsets, weights * offsets.square()))
 
     def merge(self, other: "EntryLog") -> None:
         gap, weights, totals = other.origin - self.origin, other.cell_weights, other.cell_totals

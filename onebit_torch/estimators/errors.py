@@ -29,4 +29,6 @@ def errors_against(
         "operator": operator_norm(gap),
         "max": float(gap.abs().max()),
         "relative_frobenius": float(gap.norm()) / (float(truth.norm()) or 1.0),
+        # The diagonal is side information, so this is the part that the bits estimate.
+        "relative_off_diagonal": float(gap.triu(1).norm()) / (float(truth.triu(1).norm()) or 1.0),
     }

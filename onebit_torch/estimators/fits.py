@@ -22,15 +22,21 @@ class _Savable:
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit(_Savable):
-    """y ≈ x @ coef + intercept. `names` are the columns', if the fit came from a table."""
+    """y ≈ x @ coef + intercept. `names` are the columns', if the fit came from a table.
+
+    `coef` is (d,), or (d, k) for k responses. `standard_errors` has its shape, and is 0 where it
+    is. They are those of the coding noise: how far each coefficient is from that of the same fit,
+    on the same columns, in full precision.
+    """
 
     coef: Tensor
     intercept: Tensor
     names: list[str] | None = None
+    standard_errors: Tensor | None = None
 
     def predict(self, x: Tensor) -> Tensor:
         x = as_floats(x, "x")
-        if x.shape[-1:] != self.coef.shape:
+        if x.shape[-1:] != self.coef.shape[:1]:
             raise ValueError(
                 f"x must have {len(self.coef)} columns; its shape is {tuple(x.shape)}."
             )

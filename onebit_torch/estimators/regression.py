@@ -1,29 +1,30 @@
 """Sparse regression from packets (the paper's section 3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from onebit_torch.checks import require_finite
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_floats,
+    as_rows,
     check_tuning,
-    checked_quantizer,
     require_room,
-    require_same_width,
     require_width,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, Part, summarise
+from onebit_torch.estimators.base import Estimator, Part
+from onebit_torch.estimators.coding_noise import BlockSums, coefficient_variances
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.scatter import ColumnSums, Scatter
-from onebit_torch.estimators.selection import Moments, choose
+from onebit_torch.estimators.regression_sums import RegressionSums
+from onebit_torch.estimators.selection import Design, Moments, choose, on_support
 from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
 from onebit_torch.quantize.packet import Packet
@@ -34,162 +35,179 @@ from onebit_torch.solvers.working_sets import lasso
 
 
 @dataclass
-class RegressionSums(Sums):
-    """`cross` is the scatter between x's columns and y."""
-
-    x: Scatter
-    y: ColumnSums = field(metadata={"prefix": "y_"})
-    cross: Tensor
-
-    @classmethod
-    def empty(cls, width: int, device: torch.device) -> "RegressionSums":
-        x = Scatter.empty(width, device)
-        return cls(x, ColumnSums.empty(1, device), x.scatter.new_zeros(width))
-
-    def add(self, x: Summary, y: Summary, step: Step) -> None:
-        shifts = self.x.add(x, step) * self.y.add(y.columns, step)
-        products = x.products_with(y).squeeze(1) * (step.added / x.rows)
-        self.cross = step.keep * self.cross + products + shifts
-
-    def merge(self, other: "RegressionSums", step: Step) -> None:
-        shifts = self.x.merge(other.x, step) * self.y.merge(other.y, step)
-        self.cross = self.cross + other.cross + shifts
-
-
-@dataclass
-class _Path(Sums):
-    """The solutions (points, d) along the last Lasso path."""
+class _Paths(Sums):
+    """Each response's solutions along its last Lasso path, (k, points, d), and how many it had."""
 
     start: Tensor
+    start_points: Tensor
 
 
 class _Regression(Estimator[RegressionSums]):
     """The sums and the solution that both regressions share."""
 
-    _warm_start: _Path
+    y_quantizer: Quantizer
+    _warm_start: _Paths
+    _part_names = ("x", "y")
 
-    def __init__(
-        self,
-        y_quantizer: Quantizer | None,
-        penalty: Tuning,
-        fit_intercept: bool | None,
-        decay: float | None,
-        check_finite: bool,
-    ) -> None:
-        super().__init__(decay, check_finite)
-        self.y_quantizer = checked_quantizer(y_quantizer, "y_quantizer")
+    def _configure(self, penalty: Tuning, threshold: Tuning, fit_intercept: bool | None) -> None:
         self.penalty = check_tuning(penalty, "penalty")
+        self.threshold = check_tuning(threshold, "threshold")
         automatic = not self.y_quantizer.is_centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
-        self.threshold: Tuning = "auto"
         self._warm_start = self._warm_start_like(None)
 
-    def _checked_pair(
-        self, x: Tensor | Packet, y: Tensor | Packet
-    ) -> tuple[Tensor | Packet, Tensor | Packet]:
+    def _checked_pair(self, x: Part, y: Part) -> tuple[Part, Part]:
         x = x if isinstance(x, Packet) else as_floats(x, "x")
         y = y if isinstance(y, Packet) else as_floats(y, "y")
         rows, width = rows_and_columns(x)
-        if isinstance(y, Tensor) and y.shape in (x.shape[:-1], (*x.shape[:-1], 1)):
+        if isinstance(y, Tensor) and y.shape == x.shape[:-1]:
             y = y.reshape(-1)
-        if rows_and_columns(y) != (rows, 1):
+        if rows_and_columns(y)[0] != rows:
             raise ValueError(
-                f"y must hold one value for each of x's {rows} rows; its shape is {tuple(y.shape)}."
+                f"y must hold one value, or one row, for each of x's {rows} rows; its shape is "
+                f"{tuple(y.shape)}."
             )
-        require_width(width, self._totals.sums.x.width if self._totals else None)
-        if self._totals is None:
-            require_room(width, self._home(x))
-        return x, y
+        require_width(width, self._width(0))
+        require_width(rows_and_columns(y)[1], self._width(1), "y")
+        if self._width(0) is None:
+            require_room(width + rows_and_columns(y)[1], self._home(x))
+        return as_rows(x), as_rows(y)
 
     @exact_arithmetic()
     def compute(self) -> RegressionFit:
-        """The fit so far. It starts from the last one, so calling it often is cheap."""
+        """The fit so far. It starts from the last one, so calling it often is cheap.
+
+        `coef` is (d,) for one response and (d, k) for several, each of which gets its own fit.
+        """
         totals = self._require_totals()
-        sums, weight = totals.sums, totals.tally.weight
-        x, y = sums.x.columns, sums.y
-        gram = sums.x.second_moments(weight, about_zero=not self.fit_intercept)
-        cross = sums.cross / weight * x.control_factor() * y.control_factor()
-        y_power = y.variance / weight
-        if not self.fit_intercept:
-            cross += x.mean * y.mean
-            y_power += y.mean.square()
+        sums, tally = totals.sums, totals.tally
+        gram, cross, y_powers = sums.moments(tally.weight, about_zero=not self.fit_intercept)
         if not (gram.sum() + cross.sum()).isfinite():
             raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
         if not isinstance(self.threshold, str):
-            hard_threshold(gram, tuned(self.threshold, totals.tally.effective_samples, len(gram)))
-        coef = self._solve(sums, totals.tally, gram, cross, float(y_power))
-        intercept = (y.mean[0] - x.mean @ coef) * self.fit_intercept
-        return RegressionFit(coef.to(totals.dtype), intercept.to(totals.dtype))
+            hard_threshold(gram, tuned(self.threshold, tally.effective_samples, len(gram)))
+        coef, errors = self._solve(sums, tally, gram, cross, y_powers)
+        intercept = (sums.y.mean - sums.x.columns.mean @ coef) * self.fit_intercept
+        coef, intercept, errors = (
+            t.squeeze(-1).to(totals.dtype) for t in (coef, intercept, errors)
+        )
+        return RegressionFit(coef, intercept, standard_errors=errors)
 
     def _solve(
-        self, sums: RegressionSums, tally: Tally, gram: Tensor, cross: Tensor, y_power: float
-    ) -> Tensor:
-        coef, samples = torch.zeros_like(cross), tally.effective_samples
+        self, sums: RegressionSums, tally: Tally, gram: Tensor, cross: Tensor, y_powers: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The coefficients and their standard errors, both (d, k)."""
+        coef, errors, samples = (
+            torch.zeros_like(cross),
+            torch.zeros_like(cross),
+            tally.effective_samples,
+        )
         live = (gram.diagonal() > (1e-12 * sums.x.columns.mean).square()).nonzero().squeeze(1)
-        y_noise = float(sums.y.noise) / tally.weight
-        # A fixed scale can leave too little of y's power to see beside the noise.
-        y_power = max(y_power, y_noise / samples**0.5)
-        if not len(live) or y_power <= 0:
-            return coef
+        if not len(live):
+            return coef, errors
         if len(live) < len(gram):
             gram, cross = gram[live][:, live], cross[live]
-        std, y_std = gram.diagonal().sqrt(), y_power**0.5
-        noise = sums.x.columns.noise[live] / tally.weight
+        std, y_noises = gram.diagonal().sqrt(), sums.y.noise / tally.weight
+        # A fixed scale can leave too little of y's power to see beside the noise.
+        y_stds = y_powers.maximum(y_noises / samples**0.5).sqrt()
+        noise = sums.x.columns.noise[live] / tally.weight / std.square()
+        kurtosis = sums.fourth_powers[live] / tally.weight / std**4
+        design = Design(
+            (gram / std).div_(std.unsqueeze(1)), noise, samples, kurtosis.nan_to_num(0, 0)
+        )
+        if not isinstance(self.penalty, str):
+            gram = self._convex(gram, design, std)
+        paths = []
+        for output, y_std in enumerate(y_stds.tolist()):
+            starts = self._last_path(output, live)
+            if not y_std > 0:
+                found = on_support(design, 0 * std, std.new_zeros(0, len(live)))
+            elif isinstance(self.penalty, str):
+                y_noise = float(y_noises[output]) / y_std**2
+                found = choose(Moments(design, cross[:, output] / (std * y_std), y_noise), starts)
+                coef[live, output] = found.coef * y_std / std
+            else:
+                penalty = tuned(self.penalty, samples, len(coef))
+                start = None if starts is None else starts[0]
+                coef[live, output] = x = lasso(gram, cross[:, output], penalty, start=start).x
+                found = on_support(design, x, x.unsqueeze(0))
+            path = found.path.new_zeros(len(found.path), len(coef))
+            paths.append(path.index_copy_(1, live, found.path))
+            if len(support := live[found.support]):
+                inverse = found.inverse / torch.outer(std[found.support], std[found.support])
+                known = sums.noise_on(support, output, tally)
+                variances = coefficient_variances(inverse, coef[support, output], known)
+                # What a ridge or a raised eigenvalue takes from the least-squares value.
+                fitted = design.gram[found.support] @ (coef[live, output] * std)
+                shrinkage = coef[support, output] - found.inverse @ fitted / std[found.support]
+                errors[support, output] = (variances + shrinkage.square()).sqrt()
+        points = torch.tensor([len(path) for path in paths], device="cpu")
+        self._warm_start = _Paths(pad_sequence(paths, batch_first=True), points)
+        return coef, errors
 
-        def standardised() -> Moments:
-            correlations = (gram / std).div_(std.unsqueeze(1)), cross / (std * y_std)
-            return Moments(*correlations, noise / std.square(), y_noise / y_power, samples)
+    def _convex(self, gram: Tensor, design: Design, std: Tensor) -> Tensor:
+        """The matrix for a given penalty. With a given threshold, the paper's if that is convex."""
+        if not design.noise.any():
+            return gram
+        if isinstance(self.threshold, str):
+            return design.repaired * std * std.unsqueeze(1)
+        return floor_eigenvalues(gram, lambda rows: 1e-3 * float(std[rows].min()) ** 2)
 
-        path = self._warm_start.start
-        starts = path.to(gram.device)[:, live] if len(path) else None
-        if isinstance(self.penalty, str):
-            standard, solutions = choose(standardised(), starts)
-            coef[live] = standard * y_std / std
-        else:
-            if noise.any() and isinstance(self.threshold, str):
-                gram = standardised().repaired().mul_(std).mul_(std.unsqueeze(1))
-            elif noise.any():  # the paper's program, unless that has no minimum
-                floor_eigenvalues(gram, lambda rows: 1e-3 * float(std[rows].min()) ** 2)
-            penalty = tuned(self.penalty, samples, len(coef))
-            coef[live] = lasso(gram, cross, penalty, start=None if starts is None else starts[0]).x
-            solutions = coef[live].unsqueeze(0)
-        path = coef.new_zeros(len(solutions), len(coef)).index_copy_(1, live, solutions)
-        self._warm_start = _Path(path)
-        return coef
+    def _last_path(self, output: int, live: Tensor) -> Tensor | None:
+        last = self._warm_start
+        points = int(last.start_points[output]) if len(last.start) else 0
+        return last.start[output, :points].to(live.device)[:, live] if points else None
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "fit_intercept": self.fit_intercept}
 
     def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> RegressionSums:
-        return RegressionSums.empty(rows_and_columns(parts[0])[1], device)
+        width, outputs = (rows_and_columns(part)[1] for part in parts)
+        return RegressionSums.empty(width, outputs, device)
 
-    def _absorb(self, sums: RegressionSums, parts: Sequence[Part], step: Step) -> None:
-        sums.add(summarise(parts[0], with_scatter=True), summarise(parts[1]), step)
+    def _absorb(self, sums: RegressionSums, summaries: Sequence[Summary], step: Step) -> None:
+        sums.add(summaries[0], summaries[1], step)
+
+    def _widths(self, sums: RegressionSums) -> Sequence[int]:
+        return sums.cross.shape
 
     def _merge_sums(self, ours: RegressionSums, theirs: RegressionSums, step: Step) -> None:
-        require_same_width(ours.x.width, theirs.x.width)
         ours.merge(theirs, step)
 
     def _sums_like(self, saved: State) -> RegressionSums:
-        return RegressionSums.empty(len(saved["mean"]), torch.device("meta"))
+        sizes, blocked = (len(saved["mean"]), len(saved["y_mean"])), len(saved["between"]) > 0
+        return RegressionSums.empty(*sizes, torch.device("meta"), blocked)
 
-    def _warm_start_like(self, saved: State | None) -> _Path:
-        points = 0 if saved is None else len(saved["start"])
-        width = 0 if saved is None else len(saved["mean"]) if points else saved["start"].shape[1]
-        return _Path(torch.zeros(points, width, dtype=torch.float64, device="cpu"))
+    def _warm_start_like(self, saved: State | None) -> _Paths:
+        shape = (0, 0, 0) if saved is None else saved["start"].shape
+        start = torch.zeros(shape[0], shape[1], shape[2], dtype=torch.float64, device="cpu")
+        return _Paths(start, torch.zeros(shape[0], dtype=torch.int64, device="cpu"))
+
+    def _migrated(self, saved: State, tally: Tally) -> State:
+        """Version 1 had one response, and no blocks."""
+        blocks = BlockSums.empty(len(saved["mean"]), 1, saved["mean"].device)
+        blocks.co_variances.addr_(saved["variance"] / tally.weight, saved["y_variance"])
+        paths = _Paths(
+            saved["start"].unsqueeze(0), torch.tensor([len(saved["start"])], device="cpu")
+        )
+        own = {"cross": saved["cross"].unsqueeze(1), "fourth_powers": 0 * saved["mean"]}
+        return saved | blocks.tensors() | paths.tensors() | own
 
 
 class SparseRegression(_Regression):
     """Sparse linear regression with x and y both quantized: the paper's QC-CS.
 
     Args:
-        x_quantizer, y_quantizer: encode the tensors given to `update`. None means `Quantizer()`.
+        x_quantizer, y_quantizer: encode the tensors given to `update`. None means
+            `rotated_columns`.
         penalty: "auto" standardises, selects columns and refits. A number or Schedule is λ in
             min θ'Qθ/2 - b'θ + λ|θ|₁, in the data's units, with no refit.
         threshold: "auto" repairs Q by its known noise. A number or Schedule is the paper's ζ.
         fit_intercept: None means yes, unless y's quantizer has `center=0`.
-        decay, check_finite: as for `Covariance`.
+        bits, decay, check_finite: as for `Covariance`.
     """
+
+    x_quantizer: Quantizer
 
     def __init__(
         self,
@@ -199,19 +217,20 @@ class SparseRegression(_Regression):
         *,
         threshold: Tuning = "auto",
         fit_intercept: bool | None = None,
+        bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(y_quantizer, penalty, fit_intercept, decay, check_finite)
-        self.x_quantizer = checked_quantizer(x_quantizer, "x_quantizer")
-        self.threshold = check_tuning(threshold, "threshold")
+        super().__init__(decay, check_finite)
+        self._set_quantizers(bits, y_quantizer=y_quantizer, x_quantizer=x_quantizer)
+        self._configure(penalty, threshold, fit_intercept)
 
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
-        """Add rows x (..., d) and their responses y (...). Either may be a packet."""
+        """Add rows x (..., d) and their responses y, (...) or (..., k). Either may be a packet."""
         self._add(*self._checked_pair(x, y))
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"x": self.x_quantizer, "y": self.y_quantizer}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [self.x_quantizer, self.y_quantizer]
 
 
 class CompressedSensing(_Regression):
@@ -227,31 +246,31 @@ class CompressedSensing(_Regression):
         *,
         x_truncate: Setting | None = None,
         fit_intercept: bool | None = None,
+        bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(y_quantizer, penalty, fit_intercept, decay, check_finite)
+        super().__init__(decay, check_finite)
+        self._set_quantizers(bits, y_quantizer=y_quantizer)
+        self._configure(penalty, "auto", fit_intercept)
         self.x_truncate = (
             None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
         )
 
     def update(self, x: Tensor, y: Tensor | Packet) -> None:
-        """Add rows x (..., d) and their responses y (...), or y's packet."""
+        """Add rows x (..., d) and their responses y, (...) or (..., k), or y's packet."""
         checked, y = self._checked_pair(x, y)
         if isinstance(checked, Packet):
             raise ValueError(
                 "CompressedSensing needs x itself. Give its packet to SparseRegression."
             )
-        rows, width = rows_and_columns(checked)
-        if not rows:
-            return
-        if self.check_finite:
-            require_finite(checked)
-        x = checked.reshape(rows, width)
+        x = checked
+        if self.check_finite:  # before truncation can hide an infinity
+            require_finite(x)
         if self.x_truncate is not None:
-            eta = resolve(self.x_truncate, "x_truncate", self.n_samples + rows, width, x)
+            eta = resolve(self.x_truncate, "x_truncate", self.n_samples + len(x), x.shape[1], x)
             x = x.clamp(-eta, eta)
         self._add(x, y)
 
-    def _parts(self) -> dict[str, Quantizer | None]:
-        return {"x": None, "y": self.y_quantizer}
+    def _part_quantizers(self) -> Sequence[Quantizer | None]:
+        return [None, self.y_quantizer]

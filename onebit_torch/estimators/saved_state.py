@@ -7,14 +7,17 @@ import torch
 
 from onebit_torch.estimators.sums import State, Tally
 
-VERSION = 1
+VERSION = 2
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
-    """The first option in which two estimators differ, with the remedy."""
+    """The first option in which two estimators differ, with the remedy.
+
+    One that only one of them has is a quantizer that the other left at its default.
+    """
     for name, value in ours.items():
-        if theirs.get(name) != value:
+        if theirs.get(name, value) != value:
             return (
                 f"{name} is {value} here and {theirs.get(name)} in the other. Build both with the "
                 "same options"
@@ -33,13 +36,17 @@ def write(options: dict[str, Any], tally: Tally) -> State:
     }
 
 
+def version_of(saved: State) -> int:
+    return int(saved["format"][0])
+
+
 def read(saved: State, options: dict[str, Any]) -> Tally:
     """The tally of a state that an estimator with these options can take."""
     version, *text = saved["format"][:_LONGEST_OPTIONS].tolist()
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise ValueError(f"The saved state has version {version}. Upgrade onebit_torch.")
     try:
-        theirs = dict(ast.literal_eval(bytes(text).decode()))
+        theirs = {"type": None} | dict(ast.literal_eval(bytes(text).decode()))
     except (ValueError, SyntaxError, MemoryError) as error:
         raise TypeError("its options cannot be read") from error
     if unlike := difference(options, theirs):

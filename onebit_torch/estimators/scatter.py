@@ -12,7 +12,6 @@ from torch import Tensor
 from onebit_torch.estimators.sums import Step, Sums
 from onebit_torch.schemes.summary import Columns, Summary, upper_bands
 
-_TAIL_ROWS = 64  # rows of each batch that measure how the columns' tails move together
 _LARGEST_COUPLING = 4.0
 
 
@@ -63,7 +62,7 @@ class Scatter(Sums):
 
     `scatter` is filled above its diagonal, and `columns.variance` is that diagonal. `coupling` sums
     the mean product of two standardised columns' squares, which is 1 if their tails are unrelated.
-    `loudest` has each column's sum of squares in the batch that stood out most, then its weight.
+    `loudest` has each column's sum of squares in the rows that stood out most, then its weight.
     """
 
     columns: ColumnSums
@@ -81,23 +80,28 @@ class Scatter(Sums):
     def width(self) -> int:
         return len(self.scatter)
 
-    def add(self, batch: Summary, step: Step) -> Tensor:
-        """Returns the shift of the means, as `ColumnSums.add` does."""
-        shift = self.columns.add(batch.columns, step)
-        batch.add_scatter(self.scatter, step.keep, step.added / batch.rows, shift)
+    def add(self, batch: Summary, step: Step, noise: Tensor | None = None) -> Tensor:
+        """Returns the shift of the means. `noise` goes to `Summary.add_scatter`."""
+        shift, weight = self.columns.add(batch.columns, step), step.added / batch.rows
+        batch.add_scatter(self.scatter, step.keep, weight, shift, noise)
+        if batch.is_coded:
+            self._add_tails(batch, step)
+        return shift
 
+    def _add_tails(self, batch: Summary, step: Step) -> None:
         power = (self.columns.power / step.total).clamp_min(0)
         inverse = torch.where(power > 0, power.rsqrt(), 0.0)
-        offset, factor = (batch.center - self.columns.mean) * inverse, batch.scale * inverse
-        sample = batch.units(_TAIL_ROWS).float()
-        squares = torch.addcmul(offset.float(), sample, factor.float()).square()
-        pairs = (squares.sum(1).square() - squares.square().sum(1)).mean()
+        offset = batch.columns.mean - self.columns.mean
+        squares = (batch.tail_sample() + offset).mul_(inverse).square_()
+        pairs = (squares.sum(1).square() - squares.square_().sum(1)).mean()
+        if step.weights is not None:  # rows that were scaled by their weights only seem coupled
+            pairs *= step.added**2 / (batch.rows * float(step.weights @ step.weights))
         live = (power > 0).sum()
         coupling = step.added * pairs / (live * (live - 1)).clamp_min(1)
         self.coupling = step.keep * self.coupling + coupling
-        loud = step.added * torch.nn.functional.pad(batch.columns.variance, (0, 1), value=1.0)
+        squares, rows = batch.loudest()
+        loud = torch.nn.functional.pad(squares, (0, 1), value=rows) * (step.added / batch.rows)
         self._keep_loudest(step.keep * self.loudest, loud, step.total)
-        return shift
 
     def merge(self, other: "Scatter", step: Step) -> Tensor:
         shift = self.columns.merge(other.columns, step)

@@ -7,6 +7,7 @@ ridge on all columns replaces it if that is clearly better.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ _PATH_LENGTH = 30
 _PATIENCE = 3  # points of the path without progress, once it admits many columns in vain
 _ALWAYS_TRY_DENSE = 512
 _SMALLEST_EIGENVALUE = 1e-9
+_FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
+_RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its ordinary columns
 
 
 class Candidate(NamedTuple):
@@ -28,61 +31,108 @@ class Candidate(NamedTuple):
     risk: float  # expected squared error on new rows
     price: float  # what one degree of freedom adds to it
     freedom: float
+    ridge: float = 0.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """Correlations within x, the variance that coding added to each column, and its kurtosis.
+
+    What is costly is computed once, since every response shares it.
+    """
+
+    gram: Tensor
+    noise: Tensor
+    samples: float
+    kurtosis: Tensor
+
+    def noise_edge(self, support: Tensor) -> float:
+        """The operator norm of the coding noise in this part of the Gram matrix."""
+        noise, power = (float(part[support].mean()) for part in (self.noise, self.gram.diagonal()))
+        return 2 * math.sqrt((len(support) - 1) * noise * (2 * power + noise) / self.samples)
+
+    @cached_property
+    def for_ridge(self) -> tuple["Design", Tensor]:
+        """The design with each column times a factor, and those factors.
+
+        A rare column is huge in standard deviations when it does occur, so a standardised ridge
+        lets it wreck the rows that have it. Each is measured by √(E x⁴ / 3 E x²) instead: the
+        deviation of a Gaussian column, and about the height of a rare one. One that occurred only
+        a few times has no known height, and is left out.
+        """
+        seen = self.kurtosis < max(self.samples / _FEWEST_EVENTS, _RARE_KURTOSIS)
+        factors = (self.kurtosis / 3).clamp_min(1).rsqrt() * seen
+        gram = (self.gram * factors).mul_(factors.unsqueeze(1))
+        return Design(gram, self.noise * factors.square(), self.samples, self.kurtosis), factors
+
+    def inverse(self, support: Tensor, ridge: float = 0.0) -> Tensor:
+        values, vectors = self.spectrum(support)
+        return (vectors / (values + ridge)) @ vectors.T
+
+    def _floored_spectrum(self, support: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(self.gram[support][:, support])
+        return values.clamp_min(max(self.noise_edge(support) / 2, _SMALLEST_EIGENVALUE)), vectors
+
+    @cached_property
+    def _whole_spectrum(self) -> tuple[Tensor, Tensor]:
+        return self._floored_spectrum(torch.arange(len(self.gram), device=self.gram.device))
+
+    def spectrum(self, support: Tensor) -> tuple[Tensor, Tensor]:
+        """Eigenvalues that noise could have made are raised to its level."""
+        whole = len(support) == len(self.gram)
+        return self._whole_spectrum if whole else self._floored_spectrum(support)
+
+    @cached_property
+    def repaired(self) -> Tensor:
+        """A positive semi-definite Gram matrix, thresholded if noise would drown its spectrum."""
+        if not self.noise.any():
+            return self.gram
+        gram, edge = self.gram.clone(), self.noise_edge(torch.arange(len(self.gram)))
+        if edge > 0.5:
+            automatic_threshold(gram, (1 + self.noise).sqrt() / self.samples**0.25, self.samples)
+        return floor_eigenvalues(gram, lambda rows: min(self.noise_edge(rows) / 2, 0.5))
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Correlations within x and with y, and the variance that coding added to each."""
+    """A design, its correlations with one response, and the variance that coding added to that."""
 
-    gram: Tensor
+    design: Design
     cross: Tensor
-    x_noise: Tensor
     y_noise: float
-    samples: float
-
-    def noise_edge(self, support: Tensor) -> float:
-        """The operator norm of the coding noise in this part of the Gram matrix."""
-        noise = float(self.x_noise[support].mean())
-        return 2 * math.sqrt((len(support) - 1) * noise * (2 + noise) / self.samples)
-
-    def spectrum(self, support: Tensor) -> tuple[Tensor, Tensor]:
-        """Eigenvalues that noise could have made are raised to its level."""
-        values, vectors = torch.linalg.eigh(self.gram[support][:, support])
-        return values.clamp_min(max(self.noise_edge(support) / 2, _SMALLEST_EIGENVALUE)), vectors
 
     def ridge(self, support: Tensor, ridges: Tensor) -> Candidate:
         """The best of these ridge regressions on `support`, by generalised cross-validation."""
         coef = torch.zeros_like(self.cross)
         if not len(support):
-            return Candidate(coef, 1.0, (1 + self.y_noise) / self.samples, 0.0)
-        values, vectors = self.spectrum(support)
-        noise, inverse = self.x_noise[support], 1 / (values + ridges.unsqueeze(1))
+            return Candidate(coef, 1.0, (1 + self.y_noise) / self.design.samples, 0.0)
+        values, vectors = self.design.spectrum(support)
+        noise, inverse = self.design.noise[support], 1 / (values + ridges.unsqueeze(1))
         rotated = self.cross[support] @ vectors
         coefs = (rotated * inverse) @ vectors.T
         error = 1 - (rotated.square() * inverse * (2 - values * inverse)).sum(1)
         coding = self.y_noise + coefs.square() @ noise
         freedom = inverse @ ((values > _SMALLEST_EIGENVALUE) * (values + noise @ vectors.square()))
-        left_over = (1 - freedom / self.samples).clamp_min(0.1)
+        left_over = (1 - freedom / self.design.samples).clamp_min(0.1)
         # An error below zero is luck, and so is all but a little of the coding noise vanishing.
         power = (error + coding).maximum(coding * left_over.square() / 2).clamp_min(1e-12)
         power = power / left_over.square()
         # Large coefficients make this estimate noisy, so it is raised by two standard errors.
-        doubt = 2 * (coding - self.y_noise) * math.sqrt(2 / self.samples)
+        doubt = 2 * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
         risks = torch.where(left_over > 0.1, power - coding + doubt, torch.inf)
         best = int(risks.argmin())
         coef[support] = coefs[best]
-        price = float(power[best]) / self.samples
-        return Candidate(coef, float(risks[best]), price, float(freedom[best]))
+        price = float(power[best]) / self.design.samples
+        return Candidate(coef, float(risks[best]), price, float(freedom[best]), float(ridges[best]))
 
     def refit(self, support: Tensor) -> Candidate:
         return self.ridge(support, self.cross.new_zeros(1))
 
     def pruned(self, support: Tensor, price: float, charge: float) -> Tensor:
         """Drop, weakest first, the columns whose squared t-statistic is below `charge`."""
-        values, vectors = self.spectrum(support)
-        inverse = (vectors / values) @ vectors.T
+        inverse = self.design.inverse(support)
         coef, kept = inverse @ self.cross[support], torch.ones_like(support, dtype=torch.bool)
-        variances = price * (1 + self.x_noise[support])
+        variances = price * (1 + self.design.noise[support])
         for _ in range(len(support)):
             scores = torch.where(kept, coef.square() / (inverse.diagonal() * variances), torch.inf)
             score, weakest = scores.min(0)
@@ -93,19 +143,26 @@ class Moments:
             kept[weakest] = False
         return support[kept]
 
-    def repaired(self) -> Tensor:
-        """A positive semi-definite Gram matrix, thresholded if noise would drown its spectrum."""
-        if not self.x_noise.any():
-            return self.gram
-        gram, edge = self.gram.clone(), self.noise_edge(torch.arange(len(self.gram)))
-        if edge > 0.5:
-            automatic_threshold(gram, (1 + self.x_noise).sqrt() / self.samples**0.25, self.samples)
-        return floor_eigenvalues(gram, lambda rows: min(self.noise_edge(rows) / 2, 0.5))
+
+class Choice(NamedTuple):
+    """coef[support] = inverse @ cross[support]. The next call may start from the `path`."""
+
+    coef: Tensor
+    support: Tensor
+    inverse: Tensor
+    path: Tensor
+
+
+def _charge(width: int) -> float:
+    """What a column must add to the fit, in prices: 2, and 2 log d for the search (Foster and
+    George's risk inflation criterion).
+    """
+    return 2 + 2 * math.log(width)
 
 
 def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor]:
-    gram, cross = moments.repaired(), moments.cross
-    charge = 2 + 2 * math.log(len(cross))
+    gram, cross = moments.design.repaired, moments.cross
+    charge = _charge(len(cross))
 
     def charged(candidate: Candidate) -> float:
         return candidate.risk + (charge - 2) * candidate.price * candidate.freedom
@@ -118,7 +175,7 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
         before, x = x, solve_lasso(gram, cross, L1(level), start, 1e-7, 50).x
         solutions.append(x)
         support = x.nonzero().squeeze(1)
-        if len(support) > moments.samples / 2:
+        if len(support) > moments.design.samples / 2:
             break
         if not torch.equal(x != 0, before != 0):
             price = min(moments.refit(support).price, best.price)
@@ -132,17 +189,26 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
     return best, torch.stack(solutions)
 
 
-def choose(moments: Moments, starts: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The coefficients, and the path's solutions, from which the next call may start."""
-    sparse, solutions = _sparse_choice(moments, starts)
-    width = len(moments.cross)
-    scores = (moments.cross - moments.gram @ sparse.coef).square() / (1 + moments.x_noise)
+def choose(moments: Moments, starts: Tensor | None) -> Choice:
+    sparse, path = _sparse_choice(moments, starts)
+    design, width = moments.design, len(moments.cross)
+    scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
     unexplained = float(scores.sum()) / sparse.price > width + 3 * math.sqrt(2 * width)
     if width <= _ALWAYS_TRY_DENSE or unexplained:
+        (scaled, factors), every = design.for_ridge, torch.arange(width, device=scores.device)
         ridges = torch.cat([torch.zeros(1), torch.logspace(-6, 3, 46)]).to(moments.cross)
-        dense = moments.ridge(torch.arange(width, device=ridges.device), ridges)
+        dense = Moments(scaled, moments.cross * factors, moments.y_noise).ridge(every, ridges)
         # Two standard errors of the difference in risk, if the other columns are noise.
-        doubt = 2 * dense.price * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
-        if dense.risk + doubt < sparse.risk:
-            return dense.coef, solutions
-    return sparse.coef, solutions
+        margin = 2 * dense.price * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
+        if unexplained:  # they are not, and the sparse fit's columns won a search among equals
+            margin -= (_charge(width) - 2) * sparse.price * sparse.freedom
+        if dense.risk + margin < sparse.risk:
+            inverse = scaled.inverse(every, dense.ridge).mul_(factors).mul_(factors.unsqueeze(1))
+            return Choice(dense.coef * factors, every, inverse, path)
+    return on_support(design, sparse.coef, path)
+
+
+def on_support(design: Design, coef: Tensor, path: Tensor) -> Choice:
+    support = coef.nonzero().squeeze(1)
+    inverse = design.inverse(support) if len(support) else coef.new_zeros(0, 0)
+    return Choice(coef, support, inverse, path)

@@ -66,6 +66,7 @@ class Step(NamedTuple):
     keep: float  # multiplies what was there
     past: float  # the weight of what was there, after that
     added: float
+    weights: Tensor | None = None  # of each added row, if they differ
 
     @property
     def total(self) -> float:
@@ -84,11 +85,14 @@ class Tally:
     clipped: Tensor | int = 0  # a tensor, so that counting does not wait for a GPU
 
     @classmethod
-    def of(cls, rows: int, packets: Iterable[Packet]) -> "Tally":
-        packets = list(packets)
+    def of(cls, rows: int, parts: Iterable[object], weights: Tensor | None) -> "Tally":
+        """Of one batch. Only its packets count as entries."""
+        packets = [part for part in parts if isinstance(part, Packet)]
         entries = sum(math.prod(packet.shape) for packet in packets)
         size, clipped = sum(p.nbytes for p in packets), sum(p.clipped for p in packets)
-        return cls(rows, entries, size, float(rows), float(rows), clipped)
+        if weights is None:
+            return cls(rows, entries, size, float(rows), float(rows), clipped)
+        return cls(rows, entries, size, float(weights.sum()), float(weights @ weights), clipped)
 
     @property
     def effective_samples(self) -> float:

@@ -53,7 +53,10 @@ class PackedWriter:
         names: Sequence[str] | None = None,
         label_names: Sequence[str] | None = None,
     ) -> None:
-        self._path, self._quantizer = path, checked_quantizer(quantizer, "quantizer")
+        self._path, self._quantizer = (
+            path,
+            Quantizer() if quantizer is None else checked_quantizer(quantizer, "quantizer"),
+        )
         self._names = [
             None if n is None else [str(name) for name in n] for n in (names, label_names)
         ]

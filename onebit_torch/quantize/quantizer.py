@@ -28,7 +28,8 @@ class Quantizer(KeyedModule):
 
     Args:
         bits: 1 to 8. `rotated` and `lattice` always use 1.
-        scheme: "plain" (the paper's), "subtractive", "rotated", "lattice", or one of your own.
+        scheme: "plain" (the paper's), "subtractive", "rotated_columns", "rotated", "lattice", or
+            one of your own.
         scale: the dither's half-width γ; values further from the centre are clipped. "auto" weighs
             clipping against noise, and "max" covers the whole batch.
         truncate: the distance η from the centre at which to cut values first, or "auto".
@@ -71,18 +72,21 @@ class Quantizer(KeyedModule):
         """Encode and decode, with a straight-through gradient. NaN and inf come out as NaN."""
         return straight_through(x, self.encode(x, check_finite=False).decode())
 
-    def encode(self, x: Tensor, *, dim: int = -1, check_finite: bool = True) -> Packet:
+    def encode(
+        self, x: Tensor, *, dim: int = -1, check_finite: bool = True, moments: bool = False
+    ) -> Packet:
         """Quantize x, with side information for each index of `dim`. A 1-D x is one column.
 
         NaN or inf raises ValueError. With `check_finite=False`, which never waits for a GPU, the
-        packet decodes to NaN instead.
+        packet decodes to NaN instead. `moments=True` makes the flat schemes (`rotated`, `lattice`
+        and your own) standardise each column and send its mean and deviation, for an estimator.
         """
         self._check(x, dim)
         shape, dim = tuple(x.shape), dim % max(x.ndim, 1)
         outer, columns, inner = layout = wire.column_layout(shape, dim)
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
         key, stream = self.stream.key(columns), self.stream.advanced(outer * inner)
-        settings = self._settings(values, stream.rows)
+        settings = self._settings(values, stream.rows, moments)
         if self.truncate is None or not x.numel():
             code = self.coder.encode(values, key, settings)
         else:
@@ -114,7 +118,13 @@ class Quantizer(KeyedModule):
             )
         require_integer(dim, "dim", -max(x.ndim, 1), max(x.ndim, 1) - 1)
 
-    def _settings(self, x: Tensor, rows: Tensor) -> Settings:
+    def require_width(self, width: int) -> None:
+        """Raise if a setting that has one value for each column has another number of them."""
+        for name in ("scale", "truncate", "center"):
+            if isinstance(setting := getattr(self, name), Tensor):
+                resolve(setting, name, 1, width, setting)
+
+    def _settings(self, x: Tensor, rows: Tensor, moments: bool) -> Settings:
         def resolved(setting: Checked, name: str) -> Tensor | str:
             if isinstance(setting, str):
                 return setting
@@ -122,7 +132,7 @@ class Quantizer(KeyedModule):
 
         scale, center = resolved(self.scale, "scale"), resolved(self.center, "center")
         fixed = None if isinstance(center, str) else center
-        return Settings(self.bits, scale, fixed, self.horizon or rows)
+        return Settings(self.bits, scale, fixed, self.horizon or rows, moments)
 
     def _truncated(self, x: Tensor, settings: Settings, rows: Tensor) -> Tensor:
         assert self.truncate is not None

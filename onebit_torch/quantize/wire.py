@@ -16,7 +16,7 @@ from onebit_torch.schemes.base import Code, Layout, Scheme, Side
 from onebit_torch.schemes.user import OwnScheme, UserScheme
 
 MAGIC = b"OBPK"
-VERSION = 1
+VERSION = 2  # the newest; a packet is written in the oldest version that can hold it
 MAX_DIMENSIONS = 32
 FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -70,7 +70,7 @@ def write(packet: Contents) -> bytes:
     code = packet.code
     header = _HEADER.pack(
         MAGIC,
-        VERSION,
+        packet.scheme.packet_version(code.side),
         packet.scheme.number,
         code.bits,
         FLOAT_DTYPES.index(packet.dtype),
@@ -114,10 +114,10 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
     _require(len(view) >= _HEADER.size + _CHECKSUM.size, f"it is cut short, to {len(view)} bytes")
     if view[:4] != MAGIC:
         raise ValueError("These bytes are not a packet. Pass what Packet.to_bytes() returned.")
-    if view[4] != VERSION:
+    if not 1 <= view[4] <= VERSION:
         raise ValueError(
-            f"The packet has format version {view[4]}, and this release reads {VERSION}. It is "
-            "damaged, or needs a newer onebit_torch."
+            f"The packet has format version {view[4]}, and this release reads up to {VERSION}. "
+            "It is damaged, or needs a newer onebit_torch."
         )
     body, (checksum,) = view[:-4], _CHECKSUM.unpack(view[-4:])
     _require(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
@@ -149,7 +149,7 @@ def read(
     """Nothing is allocated that the bytes do not back. Without `copy`, the payload is a view."""
     cursor = _Cursor(_verified_body(data))
     header = _HEADER.unpack(cursor.take(_HEADER.size))
-    _, _, number, bits, dtype_number, dimensions, dim, fields, *halves, clipped = header
+    _, version, number, bits, dtype_number, dimensions, dim, fields, *halves, clipped = header
     _require(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
     _require(dimensions <= MAX_DIMENSIONS and dim < max(dimensions, 1), "impossible dimensions")
     shape = struct.unpack(f"<{dimensions}I", cursor.take(4 * dimensions))
@@ -159,6 +159,7 @@ def read(
     scheme, layout = _read_scheme(cursor, number, own), column_layout(shape, dim)
     side = _read_side(cursor, fields, scheme.side_shape(layout))
     _require(scheme.is_well_formed(side), "impossible side information")
+    _require(scheme.packet_version(side) == version, "the wrong version for its scheme")
     payload = cursor.tensor(torch.uint8, scheme.payload_shape(bits, layout, len(cursor.rest)), copy)
     _require(len(cursor.rest) == 0, "it is longer than its header says")
     key, count = (torch.tensor(value, device="cpu") for value in ([*halves, 0], clipped))

@@ -1,5 +1,6 @@
 """What a scheme must provide. A new one is a subclass, its kernels, and a line in `registry`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,7 +25,8 @@ class Side(NamedTuple):
     std: Tensor | None = None
 
     def is_finite(self) -> bool:
-        return all(bool(part.isfinite().all()) for part in self if part is not None)
+        reals = (p for p in self if p is not None and p.is_floating_point() and p.numel())
+        return all(part.abs().max().item() < math.inf for part in reals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ class Settings(NamedTuple):
     scale: Tensor | str  # or "auto", or "max"
     center: Tensor | None  # None follows the batch
     horizon: Tensor | float  # the rows over which the receiver averages
+    moments: bool  # whether a scheme that would not must send each column's mean and deviation
 
 
 class FlatCodec(Protocol):
@@ -89,6 +92,8 @@ class Scheme(ABC):
 
     name: str
     number: int  # on the wire; never reused
+    version = 1  # the first packet format that has it
+    gains_from_more_rows = False  # so an estimator collects small batches before it codes them
 
     @abstractmethod
     def check_options(self, bits: int, has_scale: bool, has_center: bool) -> None:
@@ -136,6 +141,9 @@ class Scheme(ABC):
             f"The {self.name} scheme needs rows and columns, and gradients have none. Use "
             "'lattice', or 'subtractive' for more bits."
         )
+
+    def packet_version(self, side: Side) -> int:
+        return self.version
 
     def side_shape(self, layout: Layout) -> tuple[int, ...]:
         """Of each side field that is more than one number."""

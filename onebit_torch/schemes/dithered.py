@@ -26,7 +26,7 @@ from onebit_torch.schemes.side import (
     read_std,
     stored_scale,
 )
-from onebit_torch.schemes.summary import Columns, Summary
+from onebit_torch.schemes.summary import TAIL_ROWS, Columns, Summary, mixed_products
 
 
 @dataclass(frozen=True)
@@ -165,6 +165,7 @@ class DitheredSummary(Summary):
         self, scheme: DitheredScheme, code: Code, with_scatter: bool, crossed: bool = False
     ) -> None:
         self._scheme, self._code, self.rows = scheme, code, code.rows
+        self.knows_variance = code.side.mean is not None
         self.center = read_center(code.side, torch.float64).expand(code.width)
         self.scale = read_scale(code.side, torch.float64).expand(code.width)
         if with_scatter:
@@ -194,6 +195,7 @@ class DitheredSummary(Summary):
         return Columns(mean, variance, noise, excess * self._scheme.subtracts_dither)
 
     def units(self, rows: int | None = None, draws: int | None = None) -> Tensor:
+        """The first rows, from their first draws, about the centre and over the scale."""
         code = self._code
         rows = code.rows if rows is None else min(rows, code.rows)
         planes = code.payload[:draws, : (rows * code.width + 7) // 8]
@@ -201,5 +203,17 @@ class DitheredSummary(Summary):
         subtractive = self._scheme.subtracts_dither
         return decode_levels(planes, 0 * one, one, code.key, layout, subtractive).squeeze(2)
 
-    def add_scatter(self, total: Tensor, keep: float, weight: float, shift: Tensor) -> None:
+    def centred(self) -> Tensor:
+        units = self.units().double()
+        return (units - units.mean(0)) * self.scale
+
+    def tail_sample(self) -> Tensor:
+        return self.center - self.columns.mean + self.scale * self.units(TAIL_ROWS)
+
+    def products_with(self, other: Summary) -> Tensor:
+        return mixed_products(self.units(), other.centred()) * self.scale.unsqueeze(1)
+
+    def add_scatter(
+        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+    ) -> None:
         self._gram.add_to(total, keep, self.scale * weight**0.5, shift)

@@ -9,11 +9,23 @@ from torch import Tensor
 from onebit_torch.kernels import operators
 from onebit_torch.schemes.base import Code, FlatCodec, Scheme, Settings, Side
 from onebit_torch.schemes.ranges import range_of
-from onebit_torch.schemes.summary import Summary
+from onebit_torch.schemes.side import narrowed
+from onebit_torch.schemes.summary import Columns, DenseSummary, Summary
+
+_REMEDY = "Make it with encode(x, moments=True)."
+
+
+def _moments(side: Side, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    assert side.mean is not None and side.std is not None
+    return side.mean.to(dtype).unsqueeze(1), side.std.to(dtype).unsqueeze(1)
 
 
 class FlatScheme(Scheme):
-    """A `FlatCodec` in packets. The payload holds all of the side information."""
+    """A `FlatCodec` in packets, which by default have no side information.
+
+    If the side has each column's `mean` and `std`, the vector is the standardised columns end to
+    end. Units then do not matter, and an estimator gets its diagonal exactly.
+    """
 
     @abstractmethod
     def flat_codec(self, bits: int = 1, scale: float | None = None) -> FlatCodec: ...
@@ -35,19 +47,58 @@ class FlatScheme(Scheme):
         return chosen.low, chosen.high
 
     def encode(self, x: Tensor, key: Tensor, settings: Settings) -> Code:
-        payload = self.flat_codec().encode(x.view(-1).float(), key)
+        side, values = Side(), x
+        if settings.moments and x.numel():
+            mean, std, _, _ = operators.moments(x).to(x.dtype).unbind()
+            side = Side(None, None, narrowed(mean, std), narrowed(std, std))
+            mean, std = _moments(side, x.dtype)
+            values = ((x - mean) * (1 / std).nan_to_num(0, 0)).transpose(0, 1)
+        payload = self.flat_codec().encode(values.reshape(-1).float(), key)
         outer, columns, inner = x.shape
         clipped = x.new_zeros((), dtype=torch.int64)
-        return Code(1, (outer, columns, inner), x.dtype, key, payload, clipped, Side())
+        return Code(1, (outer, columns, inner), x.dtype, key, payload, clipped, side)
 
     def decode(self, code: Code) -> Tensor:
-        return self.flat_codec().decode(code.payload, math.prod(code.layout), code.key)
+        values = self.flat_codec().decode(code.payload, math.prod(code.layout), code.key)
+        if code.side.mean is None:
+            return values
+        (outer, columns, inner), (mean, std) = code.layout, _moments(code.side, code.dtype)
+        return (mean + std * values.view(columns, outer, inner).transpose(0, 1)).contiguous()
+
+    def unmeasured_noise(self, code: Code) -> Tensor | None:
+        """The noise of each entry, if the code tells it without the columns' moments."""
+        return None
 
     def noise_variance(self, code: Code) -> Tensor:
-        raise ValueError("This packet does not tell its noise. Use the subtractive scheme.")
+        if code.side.mean is not None:
+            mean, std = _moments(code.side, code.dtype)
+            return (self.decode(code) - mean).square().mean((0, 2)).unsqueeze(1) - std.square()
+        if (noise := self.unmeasured_noise(code)) is None:
+            raise ValueError(f"This packet does not tell its noise. {_REMEDY}")
+        return noise
 
     def summary(self, code: Code, with_scatter: bool) -> Summary:
-        raise ValueError(f"An estimator needs 'plain' or 'subtractive' packets, not {self.name!r}.")
+        summary = DenseSummary(self.decode(code).view(code.rows, code.width))
+        mean, variance, noise, excess = summary.columns
+        summary.knows_variance = code.side.mean is not None
+        if summary.knows_variance:
+            mean, std = (part.squeeze(1) for part in _moments(code.side, torch.float64))
+            variance, noise = std.square(), (variance - std.square()).clamp_min(0)
+        elif (entries := self.unmeasured_noise(code)) is not None:
+            noise = entries.double().mean((0, 2))
+            variance = variance - noise
+        else:
+            summary.caveat = (
+                f"A packet of {self.name!r} does not tell its noise, so each column's variance "
+                f"will include it. {_REMEDY}"
+            )
+        summary.columns = Columns(mean, variance, noise, excess)
+        return summary
+
+    def packet_version(self, side: Side) -> int:
+        return 1 if side.mean is None else 2
 
     def is_well_formed(self, side: Side) -> bool:
-        return all(part is None for part in side)
+        moments = [part for part in (side.mean, side.std) if part is not None]
+        usable = all(part.is_floating_point() and part.ndim == 1 for part in moments)
+        return side.scale is None and side.center is None and len(moments) != 1 and usable

@@ -50,5 +50,5 @@ class _TwoDraws(DitheredSummary):
 
     def products_with(self, other: Summary) -> Tensor:
         gap = self.units(draws=1) - self.units()
-        responses = other.center + other.scale * other.units()
+        responses = other.columns.mean + other.centred()
         return super().products_with(other) + (gap.double().T @ responses) * self.scale.unsqueeze(1)

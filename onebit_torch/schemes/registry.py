@@ -3,6 +3,7 @@
 from onebit_torch.schemes.base import Scheme
 from onebit_torch.schemes.plain import Plain
 from onebit_torch.schemes.rotated import Lattice, Rotated
+from onebit_torch.schemes.rotated_columns import RotatedColumns
 from onebit_torch.schemes.subtractive import Subtractive
 from onebit_torch.schemes.user import OwnScheme, UserScheme
 
@@ -11,6 +12,7 @@ _SCHEMES = (
     Subtractive(),
     Rotated(),
     Lattice(),
+    RotatedColumns(),
 )
 BY_NAME: dict[str, Scheme] = {scheme.name: scheme for scheme in _SCHEMES}
 BY_NUMBER: dict[int, Scheme] = {scheme.number: scheme for scheme in _SCHEMES}

@@ -49,6 +49,12 @@ class Rotated(FlatScheme):
     def is_finite(self, code: Code) -> bool:
         return code.side.is_finite() and bool(_split_records(code.payload)[1].isfinite().all())
 
+    def unmeasured_noise(self, code: Code) -> Tensor:
+        """A decoded block has the mean square scale², of which a known share is noise."""
+        share = self.codec.relative_error / (1 + self.codec.relative_error)
+        noise = (_split_records(code.payload)[1].to(code.dtype).square() * share).unsqueeze(1)
+        return noise.expand(-1, BLOCK).flatten()[: math.prod(code.layout)].view(code.layout)
+
     def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
         return (-(-math.prod(layout) // BLOCK) * _RECORD,)
 

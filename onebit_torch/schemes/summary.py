@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_BAND = 256  # columns: few enough to skip most of the lower half, enough for a fast product
+_BAND = 128  # columns: few enough to skip most of the lower half, enough for a fast product
+TAIL_ROWS = 64  # of a batch, that measure how the columns' tails move together
 
 
 class Columns(NamedTuple):
@@ -23,36 +24,60 @@ class Columns(NamedTuple):
     excess: Tensor
 
 
+class Blocks(NamedTuple):
+    """Runs of rows whose means are known exactly, so that coding noise acts only within each."""
+
+    sizes: list[int]
+    counts: Tensor  # the sizes, as (blocks, 1)
+    offsets: Tensor  # (blocks, columns): each block's mean less the batch's
+    variances: Tensor
+
+
 class Summary(ABC):
-    """A batch whose decoded rows are center + scale * units(). Vectors are float64, (columns,)."""
+    """A batch of rows. All that it returns is float64, and vectors have shape (columns,)."""
 
     rows: int
     columns: Columns
-    center: Tensor
-    scale: Tensor
-    caveat: str | None = None  # why `columns.variance` cannot be trusted
+    is_coded = True
+    knows_variance = True  # exactly, and not from the coded values
+    caveat: str | None = None  # why `columns.variance` cannot be trusted at all
 
     @abstractmethod
-    def units(self, rows: int | None = None) -> Tensor:
-        """The first rows, or all. The caller must not change them."""
+    def centred(self) -> Tensor:
+        """The decoded rows less their mean. The caller must not change them."""
 
     @abstractmethod
-    def add_scatter(self, total: Tensor, keep: float, weight: float, shift: Tensor) -> None:
+    def add_scatter(
+        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+    ) -> None:
         """total = keep * total + weight * scatter + shift shift', above the diagonal.
 
-        The scatter is the sum over the rows of their outer products about the batch's mean.
+        The scatter is the sum over the rows of their outer products about the batch's mean. A batch
+        with `blocks` also keeps `noise`, the variance that coding gave each entry of `total`.
         """
-
-    def centred(self) -> Tensor:
-        """The decoded rows less their mean, in float64."""
-        units = self.units().double()
-        return (units - units.mean(0)) * self.scale
 
     def products_with(self, other: "Summary") -> Tensor:
         """The scatter between our columns and those of another batch of the same rows."""
-        ours, theirs = self.units(), other.units().double()
-        products = ours.T @ (theirs - theirs.mean(0)).to(ours.dtype)
-        return products.double() * self.scale.unsqueeze(1) * other.scale
+        return self.centred().T @ other.centred()
+
+    def fourth_moments(self) -> Tensor:
+        """Of the data about its mean, or zeros if coding hides them."""
+        return torch.zeros_like(self.columns.mean)
+
+    def tail_sample(self) -> Tensor:
+        """Some of the decoded rows, less the batch's mean."""
+        return self.centred()[:TAIL_ROWS]
+
+    def loudest(self) -> tuple[Tensor, int]:
+        """The smallest part of the batch that is known to hold its most outlying row.
+
+        Returns each column's sum of squares there, and the number of rows.
+        """
+        return self.rows * self.columns.variance, self.rows
+
+    def blocks(self, sizes: list[int] | None = None) -> Blocks | None:
+        """The batch's own blocks, or those of these sizes, if it can tell."""
+        return None
 
 
 def upper_bands(width: int) -> Iterator[tuple[slice, slice]]:
@@ -60,21 +85,47 @@ def upper_bands(width: int) -> Iterator[tuple[slice, slice]]:
     return ((slice(top, top + _BAND), slice(top, None)) for top in range(0, width, _BAND))
 
 
-class ExactSummary(Summary):
-    """Of rows (n, columns) in full precision."""
+def mixed_products(units: Tensor, values: Tensor) -> Tensor:
+    """units' values at the speed of float32, for float64 `values` of any size."""
+    size = values.abs().amax(0).clamp_min(torch.finfo(torch.float64).tiny)
+    return (units.T @ (values / size).float()).double() * size
+
+
+class DenseSummary(Summary):
+    """Of rows (n, columns) that are at hand: exact ones, or a decoded packet's."""
 
     def __init__(self, x: Tensor) -> None:
         self._centred = x.to(torch.float64, copy=True)
-        self.rows, self.center = len(x), self._centred.mean(0)
-        self._centred -= self.center
-        self.scale, zeros = torch.ones_like(self.center), torch.zeros_like(self.center)
-        self.columns = Columns(self.center, self._centred.square().mean(0), zeros, zeros)
+        self.rows, mean = len(x), self._centred.mean(0)
+        self._centred -= mean
+        variance = torch.linalg.vector_norm(self._centred, dim=0).square() / len(x)
+        self.columns = Columns(mean, variance, torch.zeros_like(mean), torch.zeros_like(mean))
 
-    def units(self, rows: int | None = None) -> Tensor:
-        return self._centred[:rows]
+    def centred(self) -> Tensor:
+        return self._centred
 
-    def add_scatter(self, total: Tensor, keep: float, weight: float, shift: Tensor) -> None:
+    def add_scatter(
+        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+    ) -> None:
         for down, across in upper_bands(len(total)):
             left, right = self._centred[:, down], self._centred[:, across]
             band = total[down, across].addmm_(left.T, right, beta=keep, alpha=weight)
             band.addr_(shift[down], shift[across])
+
+
+class ExactSummary(DenseSummary):
+    """Of rows in full precision, whose every block has a known mean."""
+
+    is_coded = False
+
+    def fourth_moments(self) -> Tensor:
+        return self._centred.square().square_().mean(0)
+
+    def blocks(self, sizes: list[int] | None = None) -> Blocks | None:
+        if sizes is None:
+            return None
+        parts = self._centred.split(sizes)
+        counts = torch.stack([self._centred.new_full((1,), size) for size in sizes])
+        offsets = torch.stack([part.mean(0) for part in parts])
+        squares = torch.stack([part.square().mean(0) for part in parts])
+        return Blocks(sizes, counts, offsets, (squares - offsets.square()).clamp_min(0))

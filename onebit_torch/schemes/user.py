@@ -8,6 +8,10 @@ from torch import Tensor
 
 from onebit_torch.schemes.base import Code, Layout
 from onebit_torch.schemes.flat import FlatScheme
+from onebit_torch.schemes.summary import Summary
+
+_PROBE = 4096  # values, which show a slope that is a tenth off even through one bit's noise
+_SLOPE_TOLERANCE = 0.01  # allows for a scale that is stored in few bits
 
 
 @runtime_checkable
@@ -64,6 +68,22 @@ class UserScheme(FlatScheme):
 
     def flat_codec(self, bits: int = 1, scale: float | None = None) -> OwnCodec:
         return self.codec
+
+    def summary(self, code: Code, with_scatter: bool) -> Summary:
+        self._require_unbiased(code.payload.device)
+        return super().summary(code, with_scatter)
+
+    def _require_unbiased(self, device: torch.device) -> None:
+        """Refuse a scheme that shrinks or stretches Gaussian values, as scaled signs do."""
+        generator = torch.Generator().manual_seed(0)
+        x = torch.randn(_PROBE, generator=generator, dtype=torch.float32, device="cpu").to(device)
+        key = torch.tensor([0x9E3779B9, 0x7F4A7C15, 0], device="cpu")
+        errors = (self.codec.decode(self.codec.encode(x, key), _PROBE, key) - x) * x
+        if not errors.mean().abs() <= 5 * errors.std() / _PROBE**0.5 + _SLOPE_TOLERANCE:
+            raise ValueError(
+                f"An estimator needs an unbiased scheme, and {self.name!r} decodes Gaussian values "
+                f"to {1 + errors.mean():.2f} times their size on average. Rescale what it decodes."
+            )
 
     def is_finite(self, code: Code) -> bool:
         return code.side.is_finite() and not code.payload[-1]

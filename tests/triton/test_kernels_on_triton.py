@@ -38,7 +38,9 @@ def test_kernels_pass_the_check_at_first_use(device, name):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
-@pytest.mark.parametrize("scheme", ["plain", "subtractive", "rotated", "lattice"])
+@pytest.mark.parametrize(
+    "scheme", ["plain", "subtractive", "rotated", "lattice", "rotated_columns"]
+)
 def test_a_packet_made_by_triton_decodes_on_the_cpu(device, monkeypatch, dtype, scheme):
     with monkeypatch.context() as patch:
         patch.setitem(dispatch._BACKENDS, device.type, gpu.__name__)

@@ -1,0 +1,77 @@
+"""The running sums of a regression: x's scatter, y's moments, and the products between them."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.coding_noise import BlockSums, SupportNoise
+from onebit_torch.estimators.scatter import ColumnSums, Scatter
+from onebit_torch.estimators.sums import Step, Sums, Tally
+from onebit_torch.schemes.summary import Summary
+
+
+@dataclass
+class RegressionSums(Sums):
+    """`cross` (d, k) is the scatter between the columns of x and those of y.
+
+    `fourth_powers` sums those of x about each batch's mean, for batches that tell them.
+    """
+
+    x: Scatter
+    y: ColumnSums = field(metadata={"prefix": "y_"})
+    cross: Tensor
+    fourth_powers: Tensor
+    blocks: BlockSums
+
+    @classmethod
+    def empty(
+        cls, width: int, outputs: int, device: torch.device, blocked: bool = False
+    ) -> "RegressionSums":
+        x, blocks = Scatter.empty(width, device), BlockSums.empty(width, outputs, device, blocked)
+        return cls(
+            x,
+            ColumnSums.empty(outputs, device),
+            x.scatter.new_zeros(width, outputs),
+            x.scatter.new_zeros(width),
+            blocks,
+        )
+
+    def add(self, x: Summary, y: Summary, step: Step) -> None:
+        shifts = self.x.add(x, step), self.y.add(y.columns, step)
+        products = x.products_with(y) * (step.added / x.rows)
+        self.cross = (step.keep * self.cross + products).addr_(*shifts)
+        self.fourth_powers = step.keep * self.fourth_powers + step.added * x.fourth_moments()
+        self.blocks.add(x, y, torch.cat(shifts), step)
+
+    def merge(self, other: "RegressionSums", step: Step) -> None:
+        shifts = self.x.merge(other.x, step), self.y.merge(other.y, step)
+        self.cross = (self.cross + other.cross).addr_(*shifts)
+        self.fourth_powers = self.fourth_powers + other.fourth_powers
+        self.blocks.merge(other.blocks, torch.cat(shifts))
+
+    def moments(self, weight: float, about_zero: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean products of x with x (d, d), of x with y (d, k), and of each y with itself."""
+        x, y = self.x.columns, self.y
+        gram, power = self.x.second_moments(weight, about_zero), y.variance / weight
+        cross = self.cross / weight * x.control_factor().unsqueeze(1) * y.control_factor()
+        if about_zero:
+            return gram, cross.addr_(x.mean, y.mean), power + y.mean.square()
+        return gram, cross, power
+
+    def noise_on(self, support: Tensor, output: int, tally: Tally) -> SupportNoise:
+        """For the standard errors of one response's coefficients on these columns."""
+        x, y, size = self.x.columns, self.y, len(support)
+        scatter = self.cross.new_zeros(size + 1, size + 1)
+        scatter[:-1, :-1] = self.x.scatter[support][:, support]
+        scatter[:-1, -1] = self.cross[support, output]
+        variances = torch.cat([x.variance[support], y.variance[output, None]])
+        within = (scatter.triu_(1) + scatter.T).diagonal_scatter(variances)
+        if len(self.blocks.between):
+            joint = torch.nn.functional.pad(support, (0, 1), value=self.x.width + output)
+            within -= self.blocks.between[joint][:, joint]
+        noise = torch.cat([x.noise[support], y.noise[output, None]])
+        sums = within, noise, self.blocks.co_variances[support, output]
+        within, noise, co_variances = (total / tally.weight for total in sums)
+        orthogonal = float(self.blocks.blocked) / tally.weight
+        return SupportNoise(within, noise, co_variances, orthogonal, tally.effective_samples)
