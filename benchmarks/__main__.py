@@ -12,7 +12,9 @@ from onebit_torch.storage import write_bytes
 
 NAMES = (
     "accuracy",
+    "intervals",
     "convergence",
+    "streams",
     "kernels",
     "codecs",
     "solvers",

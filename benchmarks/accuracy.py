@@ -1,129 +1,136 @@
-"""The default estimators, in batches of 256, on the paper's problems and on real tables."""
+"""The default estimators, in batches of 256, beside fewer rows at more bits for the same bytes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow.csv
 import torch
 from torch import Tensor
 
 import onebit_torch as ob
-from benchmarks.measure import Setup, table
+from benchmarks.measure import Setup, fed, table
+from benchmarks.real_tables import numbers, ratings
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.synthetic import CompletionProblem, CovarianceProblem, RegressionProblem
-from onebit_torch.tables.dialect import Hints
-from onebit_torch.tables.table import Table
 
 _SEEDS = range(100, 110)
-Trial = Callable[[int], tuple[Iterable[tuple[Tensor, ...]], Callable[[Any], float]]]
+_RIVAL_BITS = (4, 8)
+Trial = tuple[tuple[Tensor, ...], Callable[[Any], list[float]]]  # the rows, and a result's scores
 
 
-def _synthetic(kind: Any, d: int, structure: int, n: int, norm: str, seed: int) -> Any:
+class Case(NamedTuple):
+    names: list[str]  # one for each score
+    build: Callable[..., Estimator[Any]]
+    trial: Callable[[int], Trial]
+    targets: list[str]  # of the first score, from 1 bit up
+
+
+def _synthetic(kind: Any, d: int, structure: int, n: int, norm: str, seed: int) -> Trial:
     problem = kind(d, structure, seed=seed)
-    return problem.batches(n, 256), lambda result: errors_against(result, problem.truth)[norm]
+    rows = tuple(map(torch.cat, zip(*problem.batches(n, 256), strict=True)))
+    return rows, lambda result: [errors_against(result, problem.truth)[norm]]
 
 
-def _numbers(path: Path) -> tuple[list[str], Tensor]:
-    source = Table(path, Hints())
-    columns = source.numeric_columns()
-    values = np.concatenate([rows.values for rows in source.rows(columns)])
-    return [source.names[column] for column in columns], torch.from_numpy(values).float()
+def _sample_covariance(x: Tensor, seed: int) -> Trial:
+    def score(estimate: Tensor) -> list[float]:
+        errors = errors_against(estimate, x.T.cov())
+        return [errors["relative_frobenius"], errors["relative_off_diagonal"]]
+
+    return (x,), score
 
 
-def _returns(x: Tensor, seed: int) -> Any:
-    return zip(x.split(256), strict=True), lambda c: errors_against(c, x.T.cov())[
-        "relative_frobenius"
-    ]
-
-
-def _held_out(columns: tuple[Tensor, ...], as_r2: bool, seed: int) -> Any:
+def _held_out(columns: tuple[Tensor, ...], as_r2: bool, seed: int) -> Trial:
     """A random tenth is held out, and the rest stays in the file's order."""
     held = torch.rand(len(columns[0]), generator=torch.Generator().manual_seed(seed)) < 0.1
     *inputs, truth = (column[held] for column in columns)
 
-    def score(fit: Any) -> float:
+    def score(fit: Any) -> list[float]:
         error = (fit.predict(*inputs).cpu() - truth).square().mean()
-        return float(1 - error / truth.var() if as_r2 else error.sqrt())
+        return [float(1 - error / truth.var() if as_r2 else error.sqrt())]
 
-    return zip(*(column[~held].split(256) for column in columns), strict=True), score
-
-
-def _row(
-    name: str, build: Callable[..., Estimator], trial: Trial, bits: int, target: str, setup: Setup
-) -> list[object]:
-    scores = []
-    for seed in _SEEDS:
-        torch.manual_seed(seed)
-        estimator, (batches, score) = (
-            build(partial(ob.Quantizer, bits)).to(setup.device),
-            trial(seed),
-        )
-        for batch in batches:
-            estimator.update(*batch)
-        scores.append(score(estimator.compute()))
-    spread = f"{min(scores):.3f} to {max(scores):.3f}"
-    return [name, bits, f"{estimator.bits_per_entry:.2f}", f"{np.mean(scores):.3f}", spread, target]
+    return tuple(column[~held] for column in columns), score
 
 
-def run(setup: Setup) -> str:
-    returns = _numbers(setup.data / "sp500.csv")[1]
-    names, diamonds = _numbers(setup.data / "diamonds.csv")
-    prices = diamonds[:, [name != "price" for name in names]], diamonds[:, names.index("price")]
-    users, films, stars = (
-        torch.tensor(c.to_numpy())
-        for c in pyarrow.csv.read_csv(setup.data / "movielens.csv").columns
-    )
-    users, films = (ids.unique(return_inverse=True)[1] for ids in (users, films))
-    shape, sparse = (
-        (int(users.max()) + 1, int(films.max()) + 1),
-        partial(_synthetic, RegressionProblem, 2400, 6, 2400, "l2"),
-    )
-    cases: list[tuple[str, Callable[..., Estimator], Trial, list[str]]] = [
-        (
-            "covariance, d=1000, s=3, n=2700: operator error",
-            lambda q: ob.Covariance(q()),
+def _scores(case: Case, bits: int, seed: int, device: torch.device) -> tuple[float, np.ndarray]:
+    """True bits an entry, and the scores (ours and each rival's, score)."""
+    torch.manual_seed(seed)
+    rows, score = case.trial(seed)
+    ours = fed(case.build(bits=bits).to(device), rows)
+    scores = [score(ours.compute())]
+    for more in _RIVAL_BITS:
+        share = ours.bits_per_entry / (more + ours.bits_per_entry - bits)
+        kept = torch.rand(len(rows[0])) < share
+        rival = fed(case.build(bits=more).to(device), [part[kept] for part in rows])
+        scores.append(score(rival.compute()))
+    return ours.bits_per_entry, np.array(scores)
+
+
+def _rows(case: Case, bits: int, device: torch.device) -> list[list[object]]:
+    spent, by_seed = zip(*(_scores(case, bits, seed, device) for seed in _SEEDS), strict=True)
+    rows: list[list[object]] = []
+    for k, name in enumerate(case.names):
+        ours, *rivals = np.array(by_seed)[:, :, k].T
+        figures = f"{ours.mean():.3f} ({ours.min():.3f} to {ours.max():.3f})"
+        beside, target = (f"{r.mean():.3f}" for r in rivals), "" if k else case.targets[bits - 1]
+        rows.append([name, f"{np.mean(spent):.2f}", figures, *beside, target])
+    return rows
+
+
+def _cases(setup: Setup) -> list[Case]:
+    def regression(file: str, target: str) -> Callable[[int], Trial]:
+        values = numbers(setup.data / file, target)
+        return partial(_held_out, (values[:, :-1], values[:, -1]), True)
+
+    users, films, stars = ratings(setup.data / "movielens.csv")
+    shape = int(users.max()) + 1, int(films.max()) + 1
+    sparse = partial(_synthetic, RegressionProblem, 2400, 6, 2400, "l2")
+    digits = regression("mnist.csv", "label")
+    return [
+        Case(
+            ["sp500: relative Frobenius distance to the sample covariance", "off the diagonal"],
+            ob.Covariance,
+            partial(_sample_covariance, numbers(setup.data / "sp500.csv")),
+            ["≤ 0.045", "≤ 0.022"],
+        ),
+        Case(
+            ["covariance, d=1000, s=3, n=2700: operator error"],
+            ob.Covariance,
             partial(_synthetic, CovarianceProblem, 1000, 3, 2700, "operator"),
             ["≤ 0.065", "≤ 0.06"],
         ),
-        (
-            "sp500: relative Frobenius distance to the sample covariance",
-            lambda q: ob.Covariance(q()),
-            partial(_returns, returns),
-            ["≤ 0.15", "≤ 0.06"],
-        ),
-        (
-            "1-bit CS, d=n=2400, s=6: ℓ2 error",
-            lambda q: ob.CompressedSensing(q()),
-            sparse,
-            ["≤ 0.10"],
-        ),
-        ("QC-CS, same", lambda q: ob.SparseRegression(q(), q()), sparse, ["≤ 0.17"]),
-        (
-            "diamonds: held-out R²",
-            lambda q: ob.SparseRegression(q(), q()),
-            partial(_held_out, prices, True),
+        Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse, ["≤ 0.09"]),
+        Case(["1-bit CS, the same"], ob.CompressedSensing, sparse, ["≤ 0.10"]),
+        Case(
+            ["diamonds: held-out R²"],
+            ob.SparseRegression,
+            regression("diamonds.csv", "price"),
             ["≥ 0.83", "≥ 0.845"],
         ),
-        (
-            "completion, d=100, r=2, n=10,000: Frobenius error",
-            lambda q: ob.MatrixCompletion((100, 100), q()),
+        Case(["mnist label on pixels: held-out R²"], ob.SparseRegression, digits, ["≥ 0.56"]),
+        Case(["the same with exact pixels"], ob.CompressedSensing, digits, ["≥ 0.56"]),
+        Case(
+            ["completion, d=100, r=2, n=10,000: Frobenius error"],
+            partial(ob.MatrixCompletion, (100, 100)),
             partial(_synthetic, CompletionProblem, 100, 2, 10_000, "frobenius"),
-            ["≤ 0.40"],
+            ["≤ 0.18"],
         ),
-        (
-            "movielens: held-out RMSE",
-            lambda q: ob.MatrixCompletion(shape, q()),
-            partial(_held_out, (users, films, stars.float()), False),
-            ["≤ 0.93"],
+        Case(
+            ["movielens: held-out RMSE"],
+            partial(ob.MatrixCompletion, shape),
+            partial(_held_out, (users, films, stars), False),
+            ["≤ 0.888"],
         ),
     ]
+
+
+def run(setup: Setup) -> str:
     rows = [
-        _row(name, build, trial, bits, target, setup)
-        for name, build, trial, targets in cases
-        for bits, target in enumerate(targets, 1)
+        row
+        for case in _cases(setup)
+        for bits in range(1, len(case.targets) + 1)
+        for row in _rows(case, bits, setup.device)
     ]
-    return table("problem | bits | true bits an entry | mean of 10 seeds | range | target", rows)
+    rivals = " | ".join(f"fewer rows at {bits} bits" for bits in _RIVAL_BITS)
+    return table(f"problem | true bits | mean and range of 10 seeds | {rivals} | target", rows)

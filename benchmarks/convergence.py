@@ -13,7 +13,9 @@ _BATCHES = (4, 40, 400, 4000)
 
 def _rows(device: torch.device, heavy_tailed: bool) -> list[list[object]]:
     problem, exact = CovarianceProblem(100, 3, heavy_tailed, seed=100), ExactMoments(100)
-    estimators = [ob.Covariance(ob.Quantizer(bits, seed=100)).to(device) for bits in (1, 2)]
+    estimators = [
+        ob.Covariance(ob.Quantizer(bits, "rotated_columns", seed=100)).to(device) for bits in (1, 2)
+    ]
     rows: list[list[object]] = []
     for count, (x,) in enumerate(problem.batches(256 * _BATCHES[-1], 256), 1):
         for estimator in (exact, *estimators):

@@ -14,9 +14,13 @@ def _rows(device: torch.device, count: int) -> list[list[object]]:
     target, array, rounds = torch.empty_like(x), x.cpu().numpy(), 21 if count > 1000 else 101
     encoders: dict[str, Callable[[], object]] = {
         "copy": lambda: target.copy_(x),
-        "encode, fixed scale": partial(ob.Quantizer(scale=2.0, center=0).encode, x),
-        "encode, automatic scale": partial(ob.Quantizer().encode, x),
-        "decode": ob.Quantizer().encode(x).decode,
+        "encode, `rotated_columns`": partial(ob.Quantizer(scheme="rotated_columns").encode, x),
+        "decode, `rotated_columns`": ob.Quantizer(scheme="rotated_columns").encode(x).decode,
+        "encode, `subtractive` at a fixed scale": partial(
+            ob.Quantizer(scale=2.0, center=0).encode, x
+        ),
+        "encode, `subtractive`": partial(ob.Quantizer().encode, x),
+        "decode, `subtractive`": ob.Quantizer().encode(x).decode,
     }
     times = median_seconds(encoders, rounds)
     copy = times.pop("copy")
@@ -26,7 +30,7 @@ def _rows(device: torch.device, count: int) -> list[list[object]]:
     ]
     updates = {
         scheme: partial(ob.Covariance().update, ob.Quantizer(scheme=scheme).encode(x))
-        for scheme in ("plain", "subtractive")
+        for scheme in ("plain", "subtractive", "rotated_columns")
     }
     times = median_seconds(
         {"torch": lambda: x.T @ x, **updates, "numpy": lambda: array.T @ array}, 9, warm=1

@@ -38,6 +38,12 @@ def median_seconds(
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
+def fed(estimator: Any, parts: Iterable[torch.Tensor], batch_rows: int = 256) -> Any:
+    for batch in zip(*(part.split(batch_rows) for part in parts), strict=True):
+        estimator.update(*batch)
+    return estimator
+
+
 def table(header: str, rows: Iterable[Iterable[object]]) -> str:
     lines = [f"| {header} |", "|---" * (header.count("|") + 1) + "|"]
     return "\n".join(lines + [f"| {' | '.join(map(str, row))} |" for row in rows])

@@ -1,0 +1,24 @@
+"""The real tables as tensors, in their files' order."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv
+import torch
+from torch import Tensor
+
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.table import Table
+
+
+def numbers(path: Path, last: str | None = None) -> Tensor:
+    """The numeric columns as float32, with the one named `last` at the end."""
+    source = Table(path, Hints())
+    columns = sorted(source.numeric_columns(), key=lambda column: source.names[column] == last)
+    return torch.from_numpy(np.concatenate([rows.values for rows in source.rows(columns)])).float()
+
+
+def ratings(path: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """Users and items, numbered from 0, and their ratings."""
+    users, items, stars = (torch.tensor(c.to_numpy()) for c in pyarrow.csv.read_csv(path).columns)
+    return users.unique(return_inverse=True)[1], items.unique(return_inverse=True)[1], stars.float()
