@@ -194,3 +194,12 @@ def test_a_biased_scheme_is_refused_and_changes_nothing():
     with pytest.raises(ValueError, match=r"unbiased scheme.* 0\.6"):
         estimator.update(torch.randn(100, 3))
     torch.testing.assert_close(estimator.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_one_outlying_row_lets_no_false_entry_through(bits):
+    x = torch.randn(10_000, 60)
+    x[1234] *= 25
+    assert (x.T.corrcoef().triu(1).abs() > 0.06).sum() > 50  # six standard errors
+    estimate = fed(ob.Covariance(bits=bits), [(x,)]).compute()
+    assert estimate.triu(1).count_nonzero() == 0

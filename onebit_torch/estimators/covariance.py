@@ -120,8 +120,8 @@ class Covariance(Estimator[CovarianceSums]):
         matrix *= self._bessel(totals)
         if isinstance(self.threshold, str):
             matrix.diagonal().clamp_(min=0)
-            errors, spike = totals.sums.products.error_scales(weight, samples)
-            automatic_threshold(matrix, errors, samples, spike)
+            errors, outlier = totals.sums.products.error_scales(weight, samples)
+            automatic_threshold(matrix, errors, samples, outlier)
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
             matrix.clamp_(-bound, bound)  # no correlation exceeds 1

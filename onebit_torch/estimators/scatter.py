@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.estimators.thresholds import Outlier
 from onebit_torch.schemes.summary import Columns, Summary, upper_bands
 
 _LARGEST_COUPLING = 4.0
@@ -128,12 +129,12 @@ class Scatter(Sums):
         matrix.diagonal().copy_(self.columns.variance / weight)
         return matrix.addr_(mean, mean) if about_zero else matrix
 
-    def error_scales(self, weight: float, samples: float) -> tuple[Tensor, float]:
-        """s, such that s_i s_j is the standard error of the product of two unrelated columns.
-
-        Also the largest eigenvalue, in those errors, that one outlying row can have added.
-        """
+    def error_scales(self, weight: float, samples: float) -> tuple[Tensor, Outlier]:
+        """s, such that s_i s_j is the standard error of the product of two unrelated columns."""
         power = (self.columns.power / weight).clamp_min(0)
         unit = ((self.coupling / weight).clamp(1, _LARGEST_COUPLING) / samples).sqrt()
         spike = self._excess_energy(self.loudest, weight).clamp_min(0) / (weight * unit)
-        return (power * unit).sqrt(), float(spike)
+        squares, rows = self.loudest[:-1], self.loudest[-1]
+        excess = (squares - rows * self.columns.variance / weight).clamp_min(0)
+        shares = excess / (weight * rows.clamp_min(1).sqrt() * power * unit)
+        return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(spike))

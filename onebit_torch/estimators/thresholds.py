@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 _FALSE_DISCOVERY_RATE = 0.005  # one false entry, at five standard errors, would set the error
 _POWER_STEPS = 12
+
+
+class Outlier(NamedTuple):
+    """What the most outlying row can have added to a matrix, in standard errors."""
+
+    sizes: Tensor  # sizes[i] * sizes[j] to entry (i, j)
+    eigenvalue: float
 
 
 def hard_threshold(matrix: Tensor, level: float) -> Tensor:
@@ -40,12 +48,11 @@ def floor_eigenvalues(matrix: Tensor, floor: Callable[[Tensor], float]) -> Tenso
     return matrix
 
 
-def _discovery_level(scores: Tensor, pairs: float) -> float:
+def _discovery_level(sizes: Tensor, pairs: float) -> float:
     """The score from which Benjamini and Hochberg's rule keeps entries of a symmetric matrix."""
     lowest = -float(torch.special.ndtri(torch.tensor(_FALSE_DISCOVERY_RATE / 2)))
-    sizes = scores.abs().triu_(1)
-    candidates = sizes[sizes > lowest].sort(descending=True).values
-    ranks = torch.arange(1, len(candidates) + 1, device=scores.device)
+    candidates = sizes[(sizes > lowest).triu_(1)].sort(descending=True).values
+    ranks = torch.arange(1, len(candidates) + 1, device=sizes.device)
     chances = torch.special.erfc(candidates.double() / math.sqrt(2))
     passing = candidates[chances * pairs <= _FALSE_DISCOVERY_RATE * ranks]
     return float(passing[-1]) if len(passing) else math.inf
@@ -59,17 +66,21 @@ def _spectral_norm(matrix: Tensor) -> float:
 
 
 def automatic_threshold(
-    matrix: Tensor, errors: Tensor, samples: float, spike: float = 0.0
+    matrix: Tensor, errors: Tensor, samples: float, outlier: Outlier | None = None
 ) -> Tensor:
     """Zero, in place, the entries that noise explains. (i, j) has error errors[i] * errors[j].
 
     If those entries together hold more signal than noise, the matrix is dense and is left alone.
-    An eigenvalue up to `spike` may come from one heavy-tailed row, and is not taken for signal.
+    Neither an entry nor an eigenvalue counts as signal if the `outlier` alone explains it.
     """
     inverse = torch.where(errors > 0, 1 / errors, 0.0)
     scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
     live = int((errors > 0).sum())
-    small = scores.abs() < _discovery_level(scores, live * (live - 1) / 2)
+    sizes, spike = scores.abs(), 0.0
+    if outlier is not None:
+        sizes.addr_(*[outlier.sizes.float()] * 2, alpha=-1)
+        spike = outlier.eigenvalue
+    small = sizes < _discovery_level(sizes, live * (live - 1) / 2)
     small.fill_diagonal_(False)
     if int((~small).count_nonzero()) - len(small) > live * (live - 1) / 4:
         spike = 0.0  # with this many clear entries, a loud batch is likelier a common factor's
@@ -77,8 +88,8 @@ def automatic_threshold(
     count = max(int(removed.count_nonzero()), 1)
     # Noise alone has mean square 1, and a norm at the Marchenko-Pastur edge. A signal as strong
     # doubles the first and raises the second by a quarter.
-    outlier = max(spike, math.sqrt(live), 1)
-    edge = outlier + live / outlier + live / math.sqrt(samples)
+    largest = max(spike, math.sqrt(live), 1)
+    edge = largest + live / largest + live / math.sqrt(samples)
     # The allowance keeps chance from passing for signal when there are few entries.
     energetic = float(removed.norm()) ** 2 - spike**2 > 2 * count + 2 * math.sqrt(count)
     if energetic or _spectral_norm(removed) > 1.25 * edge:
