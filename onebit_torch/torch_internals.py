@@ -1,7 +1,7 @@
 """Every use of torch's private interface. Check this file first when raising torch's pin."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +16,15 @@ foreach_mul_ = torch._foreach_mul_
 int8_matmul = torch._int_mm
 
 
-def is_recomputing() -> bool:
-    """Whether a forward is running inside backward, as a checkpoint's does."""
+def is_in_backward() -> bool:
+    """True also for a forward that a checkpoint recomputes."""
     return bool(torch._C._current_graph_task_id() != -1)
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """From inside a backward: call this when it ends, after what DDP queues in the meantime."""
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(lambda: queue(callback))
 
 
 def has_saved_tensor_hooks() -> bool:
@@ -72,3 +78,46 @@ def sparse_parts(tensor: Tensor) -> Sequence[Tensor]:
 def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside torch.compile's wrapper, or `model` itself."""
     return getattr(model, "_orig_mod", model)
+
+
+class FsdpShard(NamedTuple):
+    """One rank's padded part of a parameter, as a matrix. A vector's is one row."""
+
+    rows: int
+    width: int
+    trained: bool
+    placement: str  # of the parameter before FSDP, such as under tensor parallelism
+
+
+class FsdpGroup:
+    """The parameters that one FSDP2 module reduces together."""
+
+    def __init__(self, group: Any) -> None:
+        self._group = group
+
+    @classmethod
+    def of(cls, module: Any) -> "FsdpGroup | None":
+        groups = module._get_fsdp_state()._fsdp_param_groups
+        return cls(groups[0]) if groups else None
+
+    def shards(self) -> Iterator[FsdpShard]:
+        for parameter in self._group.fsdp_params:
+            size, sharded = parameter.padded_sharded_param_size, parameter.sharded_param
+            rows = size[0] if len(size) > 1 else 1
+            outer = sharded.placements[self._group.mesh_info.mesh.ndim :]
+            placement = "".join(str(part) for part in outer if not part.is_replicate())
+            trained = sharded.requires_grad and size.numel() > 0
+            yield FsdpShard(rows, size.numel() // max(rows, 1), trained, placement)
+
+    def unsharded_parameters(self) -> Iterator[tuple[int, Tensor]]:
+        for index, parameter in enumerate(self._group.fsdp_params):
+            if hasattr(parameter, "_unsharded_param"):
+                yield index, parameter._unsharded_param
+
+    def replica(self) -> tuple[int, int]:
+        """This rank's number among HSDP's replicas, and how many there are."""
+        info = self._group.mesh_info
+        return getattr(info, "replicate_mesh_rank", 0), getattr(info, "replicate_mesh_size", 1)
+
+    def averages_replicas(self) -> bool:
+        return bool(self._group.all_reduce_grads)

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import onebit_torch as ob
-from onebit_torch.distributed import exchange, hook, state
+from onebit_torch.distributed import accumulation, exchange, hook, state
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
@@ -88,19 +88,22 @@ def test_activation_compression_never_waits(name):
 def test_the_gradient_hook_never_waits(monkeypatch, two_stage, scheme, feedback, balance):
     collectives = mock.Mock(get_rank=lambda group: 0, get_world_size=lambda group: 2)
     monkeypatch.setattr(exchange, "dist", collectives)
-    monkeypatch.setattr(state, "dist", collectives)
     codec, model = (
-        GradientCodec(ob.Quantizer(scheme=scheme), 2, False),
+        GradientCodec(ob.Quantizer(scheme=scheme), False),
         nn.Linear(40, 30, device="meta"),
     )
-    kept = state.GradientState(
-        exchange.Exchange(codec, None, exchange.Traffic()), 0, torch.device("cpu")
-    )
+    kept = state.GradientState(0)
     kept.measure_error, buffer = True, torch.empty(1230, device="meta")
     bucket = mock.Mock(
         buffer=lambda: buffer, parameters=lambda: list(model.parameters()), index=lambda: 0
     )
-    runner = hook.BucketHook(kept, dict(model.named_parameters()), two_stage, feedback, balance, 0)
+    runner = hook.BucketHook(
+        kept,
+        exchange.Exchange(codec, None, kept.traffic),
+        dict(model.named_parameters()),
+        hook.HookOptions(two_stage, feedback, balance, 0),
+        accumulation.SharedGradients(model, model.parameters()),
+    )
     with OneDevice():
         assert all(runner.run(bucket).done() for _ in range(2))
     assert kept.steps == 2 and kept.bytes_sent > 0

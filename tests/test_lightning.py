@@ -161,4 +161,7 @@ def strategy_run(rank, folder):
 def test_the_strategy_compresses_on_cpu_logs_and_resumes_every_rank(tmp_path):
     on_ranks(2, strategy_run, tmp_path)
     assert 0.2 < curve(tmp_path / "0", "gradients/compression_error")[-1][1] < 0.45
-    assert curve(tmp_path / "0", "gradients/bytes_sent")[-1] == (7, 8 * 6 * 34)
+    assert curve(tmp_path / "0", "gradients/bytes_sent")[-1] == (
+        7,
+        8 * (6 * 34 + 9),
+    )  # 6 blocks, 65 rows

@@ -123,7 +123,7 @@ class ActivationHandle:
             self._pass = None  # an interrupt skipped the hook that ends a pass
         if self._pass is None:
             model = self._model()
-            if model is None or torch_internals.is_recomputing() or not torch.is_grad_enabled():
+            if model is None or torch_internals.is_in_backward() or not torch.is_grad_enabled():
                 return
             weights = filter(_is_plain, (*model.parameters(), *model.buffers()))
             self._pass = _Pass({torch_internals.storage_id(tensor) for tensor in weights})

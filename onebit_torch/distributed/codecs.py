@@ -1,5 +1,6 @@
 """Every scheme as a codec for flat gradients, whose bytes depend only on key and position."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,8 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Checked
 
+_LONGEST_PIECE = 1 << 30
+
 
 class Piece(NamedTuple):
     """A stretch of a flat buffer, and where it lies among all the model's gradients."""
@@ -18,6 +21,20 @@ class Piece(NamedTuple):
     start: int
     length: int
     position: int
+
+
+def short_pieces(pieces: Iterable[Piece]) -> list[Piece]:
+    """The same stretches, cut so that no kernel's 32-bit index overflows."""
+    return [
+        Piece(start + done, min(length - done, _LONGEST_PIECE), position + done)
+        for start, length, position in pieces
+        for done in range(0, length, _LONGEST_PIECE)
+    ]
+
+
+class Sender(NamedTuple):
+    rank: int
+    ranks: int
 
 
 def _number(setting: Checked | None, name: str, allowed: tuple[str, ...]) -> float | None:
@@ -36,7 +53,7 @@ def _number(setting: Checked | None, name: str, allowed: tuple[str, ...]) -> flo
 class GradientCodec:
     """Codes pieces of a flat float32 buffer. Their lengths are multiples of 256."""
 
-    def __init__(self, quantizer: Quantizer, ranks: int, stratify: bool) -> None:
+    def __init__(self, quantizer: Quantizer, stratify: bool) -> None:
         if _number(quantizer.center, "center", ("auto",)):
             raise ValueError("Gradients are coded about zero. Leave the quantizer's center out.")
         scale = _number(quantizer.scale, "scale", ("auto", "max"))
@@ -44,7 +61,7 @@ class GradientCodec:
         self.name, self.codec = quantizer.scheme, quantizer.coder.flat_codec(quantizer.bits, scale)
         if stratify and not self.codec.is_dithered:
             raise ValueError("stratify needs a dither: use the plain or the subtractive scheme.")
-        self.ranks, self.stratify = ranks, stratify
+        self.stratify = stratify
         self.joins_pieces = self.codec.is_blockwise  # otherwise it sees one parameter at a time
         self.can_balance = self.codec.is_rotated and self.truncate is None
 
@@ -60,18 +77,18 @@ class GradientCodec:
             )
         return 1 / (1 + error)
 
-    def _key(self, name: tuple[int, ...], sender: int, position: int) -> Tensor:
+    def _key(self, name: tuple[int, ...], sender: Sender, position: int) -> Tensor:
         if not self.joins_pieces:
-            return make_key(*name, sender, position)
-        if self.stratify and sender >= 0:  # one dither, shifted so that the ranks cover it evenly
-            key = make_key(*name, shift=2 * HALF_STEP * sender // self.ranks)
+            return make_key(*name, sender.rank, position)
+        if self.stratify and sender.rank >= 0:  # one dither, shifted so that ranks cover it evenly
+            key = make_key(*name, shift=2 * HALF_STEP * sender.rank // sender.ranks)
         else:
-            key = make_key(*name, sender)
+            key = make_key(*name, sender.rank)
         first, *rest = key.tolist()
         return torch.tensor([(first + position * POSITION_STRIDE) % 2**32, *rest], device="cpu")
 
     def encode(
-        self, x: Tensor, pieces: list[Piece], name: tuple[int, ...], sender: int
+        self, x: Tensor, pieces: list[Piece], name: tuple[int, ...], sender: Sender
     ) -> list[Tensor]:
         payloads = []
         for start, length, position in pieces:
@@ -82,7 +99,7 @@ class GradientCodec:
         return payloads
 
     def decode(
-        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], sender: int
+        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], sender: Sender
     ) -> list[Tensor]:
         return [
             self.codec.decode(payload, piece.length, self._key(name, sender, piece.position))

@@ -4,8 +4,9 @@ Each exchange is a generator that pauses after it has started a collective. The 
 later, in the same order on every rank, so transfers overlap other work without callbacks.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,10 +14,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.codecs import GradientCodec, Piece
+from onebit_torch.distributed.codecs import GradientCodec, Piece, Sender
 
 Steps = Generator[None, None, None]
-_OWNER = -1  # in place of a sender: the averaged share's key must not depend on who owns it
+_OWNER = Sender(-1, 1)  # the averaged share's key must not depend on who owns it
 
 
 @dataclass
@@ -24,6 +25,12 @@ class Traffic:
     gradient_bytes: int = 0
     packet_bytes: int = 0
     bytes_sent: int = 0
+
+    def count_exact(self, size: int, ranks: int, gathered: bool = False) -> None:
+        """An uncompressed mean, which goes round a ring twice unless it is gathered."""
+        self.gradient_bytes += size
+        self.packet_bytes += size
+        self.bytes_sent += size * (ranks - 1) * (ranks if gathered else 2) // ranks
 
 
 def _joined(payloads: Sequence[Tensor], like: Tensor) -> Tensor:
@@ -36,6 +43,7 @@ class Exchange:
     def __init__(self, codec: GradientCodec, group: Any, traffic: Traffic) -> None:
         self.codec, self.group, self.traffic = codec, group, traffic
         self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
+        self.sender = Sender(self.rank, self.ranks)
 
     def _average(
         self,
@@ -47,7 +55,7 @@ class Exchange:
         out: Tensor,
     ) -> None:
         """Write the mean of all ranks' payloads, summed in one order, into the pieces of `out`."""
-        ours = self.codec.decode(own, pieces, name, self.rank)  # while the others' are on their way
+        ours = self.codec.decode(own, pieces, name, self.sender)  # while the others' travel
         work.wait()
         sizes = [len(payload) for payload in own]
         for sender, payload in enumerate(
@@ -55,7 +63,9 @@ class Exchange:
         ):
             theirs = list(payload.split(sizes))
             decoded = (
-                ours if sender == self.rank else self.codec.decode(theirs, pieces, name, sender)
+                ours
+                if sender == self.rank
+                else self.codec.decode(theirs, pieces, name, Sender(sender, self.ranks))
             )
             for piece, values in zip(pieces, decoded, strict=True):
                 target = out.narrow(0, piece.start, piece.length)
@@ -69,6 +79,24 @@ class Exchange:
         work = dist.all_to_all_single(received, torch.cat(parts), sizes, lengths, self.group, True)
         self.traffic.bytes_sent += sum(lengths) - lengths[self.rank]
         return received, work
+
+    def gather_bits(self, bits: Tensor) -> Callable[[], Tensor]:
+        """Start sending bytes to all. The result waits for every rank's, as (ranks, bytes)."""
+        received = bits.new_empty(self.ranks * len(bits))
+        work = dist.all_gather_single(received, bits, self.group, async_op=True)
+        self.traffic.packet_bytes += len(bits)
+        self.traffic.bytes_sent += (self.ranks - 1) * len(bits)
+        return partial(self._arrived, work, received)
+
+    def scatter_bits(self, bits: Tensor) -> Callable[[], Tensor]:
+        """As `gather_bits`, but rank r gets row r of (ranks, bytes)."""
+        received, work = self._all_to_all(list(bits), [bits.shape[1]] * self.ranks)
+        self.traffic.packet_bytes += bits.numel()
+        return partial(self._arrived, work, received)
+
+    def _arrived(self, work: Any, received: Tensor) -> Tensor:
+        work.wait()
+        return received.view(self.ranks, -1)
 
     def all_gather(
         self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], out: Tensor
@@ -114,13 +142,7 @@ class Exchange:
     def all_reduce(self, values: Tensor) -> Steps:
         """The exact mean, in place."""
         stored = torch_internals.sparse_parts(values) if values.is_sparse else [values]
-        size = sum(part.nbytes for part in stored)
-        self.traffic.gradient_bytes += size
-        self.traffic.packet_bytes += size
-        # Sparse tensors are gathered; dense ones go round a ring twice.
-        self.traffic.bytes_sent += (
-            size * (self.ranks - 1) * (self.ranks if values.is_sparse else 2) // self.ranks
-        )
+        self.traffic.count_exact(sum(part.nbytes for part in stored), self.ranks, values.is_sparse)
         work = dist.all_reduce(values.div_(self.ranks), group=self.group, async_op=True)
         yield
         yield

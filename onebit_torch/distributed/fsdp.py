@@ -1,26 +1,57 @@
 """FSDP2's reduce-scatter, on the same codecs."""
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
 
 from onebit_torch.devices import saturate
-from onebit_torch.distributed.codecs import Piece
-from onebit_torch.distributed.state import GradientState
+from onebit_torch.distributed import zero_rows
+from onebit_torch.distributed.codecs import GradientCodec, Piece, short_pieces
+from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.kernels.layout import BLOCK
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.torch_internals import FsdpGroup, FsdpShard
+
+_SEGMENT_POSITIONS = 1 << 28  # apart, so that segments seldom share their dither
 
 
 class ReduceScatter:
-    """For `set_custom_reduce_scatter`. `state.steps` counts its calls, one for each FSDP module."""
+    """For one FSDP module's `set_custom_reduce_scatter`. `state.steps` counts all their calls."""
 
-    def __init__(self, state: GradientState) -> None:
-        self.state = state
+    def __init__(self, state: GradientState, codec: GradientCodec, group: FsdpGroup) -> None:
+        self._state, self._codec, self._group = state, codec, group
+        self._watched: set[int] = set()
+        self._with_gradient: set[int] = set()
 
     def allocate(self, size: Sequence[int], *, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.empty(*size, dtype=dtype, device=device)
+
+    def watch_gradients(self, *_: Any) -> None:
+        """FSDP leaves unused parameters out of its buffer, and does not say which."""
+        for index, whole in self._group.unsharded_parameters():
+            if whole.requires_grad and index not in self._watched:
+                self._watched.add(index)
+                whole.register_post_accumulate_grad_hook(partial(self._note_gradient, index))
+
+    def _note_gradient(self, index: int, parameter: Tensor) -> None:
+        self._with_gradient.add(index)
+
+    def _shards(self, size: int) -> list[FsdpShard]:
+        """What one rank's part of the buffer holds, in order."""
+        trained = {k: shard for k, shard in enumerate(self._group.shards()) if shard.trained}
+        used = [shard for index, shard in trained.items() if index in self._with_gradient]
+        self._with_gradient = set()
+        for shards in (list(trained.values()), used):
+            if sum(shard.rows * shard.width for shard in shards) == size:
+                return shards
+        raise RuntimeError("FSDP2's buffer has an unknown layout. Use the torch that we test with.")
 
     def __call__(
         self,
@@ -30,23 +61,79 @@ class ReduceScatter:
         op: Any,
         async_op: bool = False,
     ) -> None:
-        state, exchange = self.state, self.state.exchange
         if op not in (dist.ReduceOp.SUM, dist.ReduceOp.AVG):
             raise ValueError(
                 "A custom gradient divide factor needs set_force_sum_reduction_for_comms(True) "
                 "when gradients are compressed."
             )
-        size, name = output_tensor.numel(), (state.seed, state.steps)
-        padded = -(-size // BLOCK) * BLOCK
-        shards = input_tensor.view(exchange.ranks, size).float()
-        flat = torch.nn.functional.pad(shards, (0, padded - size)).view(-1)
-        shares = [[Piece(k * padded, padded, k * padded)] for k in range(exchange.ranks)]
-        payloads = [exchange.codec.encode(flat, share, name, exchange.rank) for share in shares]
-        exchange.traffic.gradient_bytes += input_tensor.nbytes
-        exchange.traffic.packet_bytes += sum(len(share[0]) for share in payloads)
-        mean, own = flat.new_empty(padded), shares[exchange.rank][0]._replace(start=0)
-        for _ in exchange.reduce_scatter(payloads, [own], name, mean):
-            pass  # FSDP runs this on a stream of its own, which is what overlaps it with backward
-        total = mean if op == dist.ReduceOp.AVG else mean * exchange.ranks
-        output_tensor.copy_(saturate(total.narrow(0, 0, size), output_tensor.dtype))
+        state, shards = self._state, self._shards(output_tensor.numel())
+        exchange = Exchange(self._codec, group, state.traffic)
+        sizes = [shard.rows * shard.width for shard in shards]
+        parts = input_tensor.view(exchange.ranks, -1).split(sizes, 1)
+        matrices = [p.unflatten(1, (s.rows, s.width)) for p, s in zip(parts, shards, strict=True)]
+        used = exchange.scatter_bits(zero_rows.as_bits(zero_rows.used_rows(matrices)))
+
+        replica, replicas = self._group.replica()
+        mean, starts = _coded_mean(exchange, parts, shards, (state.seed, state.steps, replica))
+        if op == dist.ReduceOp.SUM:
+            mean *= exchange.ranks
+        masks = zero_rows.used_by_any(used(), [shard.rows for shard in shards])
+        for out, start, mask in zip(output_tensor.split(sizes), starts, masks, strict=True):
+            values = mean.narrow(0, start, len(out)).view(len(mask), -1) * mask
+            out.copy_(saturate(values, out.dtype).view(-1))
+        state.traffic.gradient_bytes += input_tensor.nbytes
+        if replicas > 1 and self._group.averages_replicas():
+            state.traffic.count_exact(output_tensor.nbytes, replicas)
         state.steps += 1
+
+
+def _coded_mean(
+    exchange: Exchange, parts: Sequence[Tensor], shards: list[FsdpShard], name: tuple[int, ...]
+) -> tuple[Tensor, list[int]]:
+    """This rank's share of the mean, and where each parameter starts in it.
+
+    Parameters with like placements form a segment of whole blocks. Those that tensor parallelism
+    replicates then get the same noise on all of its ranks, and stay equal.
+    """
+    ordered, starts, segments, length = [], [0] * len(parts), [], 0
+    by_placement = sorted(range(len(parts)), key=lambda k: shards[k].placement)
+    for _, members in groupby(by_placement, key=lambda k: shards[k].placement):
+        first = length
+        for k in members:
+            ordered.append(parts[k])
+            starts[k], length = length, length + parts[k].shape[1]
+        ordered.append(parts[0].new_zeros(exchange.ranks, -length % BLOCK))
+        length += -length % BLOCK
+        segments.append((first, length - first))
+    shares = [
+        short_pieces(
+            Piece(start, size, k * _SEGMENT_POSITIONS + rank * size)
+            for k, (start, size) in enumerate(segments)
+        )
+        for rank in range(exchange.ranks)
+    ]
+    by_rank = zip(torch.cat(ordered, 1).float(), shares, strict=True)
+    payloads = [exchange.codec.encode(row, share, name, exchange.sender) for row, share in by_rank]
+    exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
+    mean = parts[0].new_empty(length, dtype=torch.float32)
+    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], name, mean):
+        pass  # FSDP runs this on a stream of its own, which is what overlaps it with backward
+    return mean, starts
+
+
+def attach(model: nn.Module, quantizer: Quantizer, stratify: bool) -> GradientState:
+    codec = GradientCodec(quantizer, stratify)
+    meshes = [p.device_mesh for p in model.parameters() if hasattr(p, "device_mesh")]
+    if not meshes:
+        raise ValueError("Call fully_shard on the whole model before compressing.")
+    # The parameters may be on the meta device, or offloaded. The mesh says where ranks talk.
+    seed, widest = quantizer.stream.seed, max(meshes, key=lambda mesh: (mesh.size(), mesh.ndim))
+    for group in widest.get_all_groups():
+        seed = shared_seed(seed, group, torch.device(widest.device_type))
+    state = GradientState(seed)
+    for module in model.modules():
+        if isinstance(module, FSDPModule) and (group := FsdpGroup.of(module)):
+            scatter: Any = ReduceScatter(state, codec, group)
+            module.set_custom_reduce_scatter(scatter)
+            module.register_forward_pre_hook(scatter.watch_gradients)
+    return state

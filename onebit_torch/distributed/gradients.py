@@ -12,11 +12,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer
+from onebit_torch.distributed import fsdp
+from onebit_torch.distributed.accumulation import SharedGradients
 from onebit_torch.distributed.codecs import GradientCodec
-from onebit_torch.distributed.exchange import Exchange, Traffic
-from onebit_torch.distributed.fsdp import ReduceScatter
-from onebit_torch.distributed.hook import BucketHook
-from onebit_torch.distributed.state import GradientState
+from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.hook import BucketHook, HookOptions
+from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.quantize.quantizer import Quantizer
 
 _EXCHANGES = ("auto", "all_gather", "two_stage")
@@ -45,27 +46,6 @@ def _compressed_parameters(
             )
         skipped.update(names)
     return {n: p for n, p in parameters.items() if n not in skipped and not p.is_complex()}
-
-
-def _new_state(
-    model: nn.Module, quantizer: Quantizer, group: Any, codec: GradientCodec
-) -> GradientState:
-    seed, device = quantizer.stream.seed, next(model.parameters()).device
-    return GradientState(Exchange(codec, group, Traffic()), seed, device)
-
-
-def _attach_to_fsdp(model: nn.Module, quantizer: Quantizer, stratify: bool) -> GradientState:
-    meshes = {getattr(parameter, "device_mesh", None) for parameter in model.parameters()}
-    if len(meshes) != 1 or (mesh := meshes.pop()) is None or mesh.ndim > 2:
-        raise ValueError("Call fully_shard on the whole model, with one mesh, before compressing.")
-    group = mesh.get_group(mesh.ndim - 1)
-    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
-    state = _new_state(model, quantizer, group, codec)
-    scatter: Any = ReduceScatter(state)
-    for module in model.modules():
-        if isinstance(module, FSDPModule):
-            module.set_custom_reduce_scatter(scatter)
-    return state
 
 
 def compress_gradients(
@@ -116,21 +96,25 @@ def compress_gradients(
             raise ValueError(
                 "FSDP2 takes only quantizer and stratify. Leave the other options out."
             )
-        return _attach_to_fsdp(model, quantizer, stratify)
+        return fsdp.attach(model, quantizer, stratify)
     if not isinstance(model, DistributedDataParallel):
         raise ValueError("Wrap the model in DistributedDataParallel, or fully_shard it, first.")
     if getattr(model, "skip_all_reduce_unused_params", False):
         raise ValueError("Compression needs every bucket. Set skip_all_reduce_unused_params=False.")
     group = process_group or model.process_group
-    codec = GradientCodec(quantizer, dist.get_world_size(group), stratify)
+    codec = GradientCodec(quantizer, stratify)
     if balance and (error_feedback or not codec.can_balance):
         raise ValueError(
             "balance needs the rotated or lattice scheme, without truncation or feedback."
         )
     balance = codec.can_balance and not error_feedback if balance is None else balance
     parameters = _compressed_parameters(model.module, uncompressed)
-    state = _new_state(model, quantizer, group, codec)
-    two_stage = state.exchange.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
-    hook = BucketHook(state, parameters, two_stage, error_feedback, balance, warmup_steps)
+    state = GradientState(
+        shared_seed(quantizer.stream.seed, group, next(model.parameters()).device)
+    )
+    link = Exchange(codec, group, state.traffic)
+    two_stage = link.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
+    options = HookOptions(two_stage, error_feedback, balance, warmup_steps)
+    hook = BucketHook(state, link, parameters, options, SharedGradients(model, parameters.values()))
     model.register_comm_hook(hook, _onebit_hook)
     return state

@@ -5,7 +5,9 @@ a fixed position, padded to whole blocks, that decides its dither. The padding a
 gradient of zero clear of its neighbours' noise.
 """
 
+from collections.abc import Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -13,14 +15,13 @@ from torch import Tensor, nn
 
 from onebit_torch import torch_internals
 from onebit_torch.devices import saturate
-from onebit_torch.distributed import balancing
-from onebit_torch.distributed.codecs import Piece
-from onebit_torch.distributed.exchange import Steps
+from onebit_torch.distributed import balancing, zero_rows
+from onebit_torch.distributed.accumulation import SharedGradients
+from onebit_torch.distributed.codecs import Piece, short_pieces
+from onebit_torch.distributed.exchange import Exchange, Steps
 from onebit_torch.distributed.memory import EntryMemory, Slot
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
-
-_LONGEST_PIECE = 1 << 30
 
 
 def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
@@ -42,14 +43,22 @@ def plan(slots: list[Slot], parts: int, join: bool) -> list[list[Piece]]:
     start = 0
     for position, padded, _ in slots:
         last = pieces[-1] if pieces and join else None
-        if last and last.position + last.length == position and last.length < _LONGEST_PIECE:
+        if last and last.position + last.length == position:
             pieces[-1] = last._replace(length=last.length + padded)
         else:
             pieces.append(Piece(start, padded, position))
         start += padded
     spans = [(0, start) if join else piece[:2] for piece in pieces]
     pairs = list(zip(pieces, spans, strict=True))
-    return [[c for p, s in pairs for c in _cut(p, *_bounds(*s, parts, k))] for k in range(parts)]
+    return [
+        short_pieces(c for p, s in pairs for c in _cut(p, *_bounds(*s, parts, k)))
+        for k in range(parts)
+    ]
+
+
+def _matrices(gradients: Sequence[Tensor], heights: list[int]) -> list[Tensor]:
+    """Those of the flat gradients that have rows, as (rows, the rest)."""
+    return [g.view(height, -1) for g, height in zip(gradients, heights, strict=True) if height]
 
 
 def _in_step(*exchanges: Steps) -> Steps:
@@ -61,25 +70,31 @@ def _in_step(*exchanges: Steps) -> Steps:
         next(exchange, None)
 
 
+class HookOptions(NamedTuple):
+    two_stage: bool
+    error_feedback: bool
+    balance: bool
+    warmup_steps: int
+
+
 class BucketHook:
     def __init__(
         self,
         state: GradientState,
+        exchange: Exchange,
         parameters: dict[str, nn.Parameter],
-        two_stage: bool,
-        error_feedback: bool,
-        balance: bool,
-        warmup_steps: int,
+        options: HookOptions,
+        shared: SharedGradients,
     ) -> None:
-        self.state, self.exchange = state, state.exchange
-        self.two_stage, self.balance, self.warmup_steps = two_stage, balance, warmup_steps
-        self.contraction = self.exchange.codec.contraction() if error_feedback else None
+        self.state, self.exchange, self.shared = state, exchange, shared
+        self.two_stage, error_feedback, self.balance, self.warmup_steps = options
+        self.contraction = exchange.codec.contraction() if error_feedback else None
         sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
         slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
         self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
         kept = self.slots.values()
         self.residuals = EntryMemory("residual", 0.0, kept if error_feedback else ())
-        self.sizes = EntryMemory("size", 1.0, kept if balance else ())
+        self.sizes = EntryMemory("size", 1.0, kept if self.balance else ())
         state.memories = [self.residuals, self.sizes]
         self._start_step()
 
@@ -118,6 +133,7 @@ class BucketHook:
         if self.errors:
             state.record_error(torch.stack(self.errors).sum(0))
         state.steps += 1
+        self.shared.note_exchange()
         self._start_step()
 
     def steps(self, buffer: Tensor, parameters: list[Tensor]) -> Steps:
@@ -126,10 +142,9 @@ class BucketHook:
             return self.exchange.all_reduce(buffer)
         gradients = buffer.split([parameter.numel() for parameter in parameters])
         pairs = list(zip(parameters, gradients, strict=True))
-        chosen = sorted(
-            ((self.slots[id(p)], g) for p, g in pairs if id(p) in self.slots), key=lambda c: c[0]
-        )
-        compressed = self._compressed([slot for slot, _ in chosen], [g for _, g in chosen])
+        chosen = [(p, g) for p, g in pairs if id(p) in self.slots]
+        chosen.sort(key=lambda pair: self.slots[id(pair[0])])
+        compressed = self._compressed([p for p, _ in chosen], [g for _, g in chosen])
         if all(coded):
             return compressed
         return _in_step(compressed, self._exact([g for p, g in pairs if id(p) not in self.slots]))
@@ -141,56 +156,74 @@ class BucketHook:
             gradients, flat.split([len(gradient) for gradient in gradients])
         )
 
-    def _compressed(self, slots: list[Slot], gradients: list[Tensor]) -> Steps:
+    def _compressed(self, parameters: list[Tensor], gradients: list[Tensor]) -> Steps:
         exchange, codec = self.exchange, self.exchange.codec
-        name = self.state.seed, self.state.steps
+        name, slots = (self.state.seed, self.state.steps), [self.slots[id(p)] for p in parameters]
         zeros, parts = gradients[0].new_zeros(BLOCK), []
         for slot, gradient in zip(slots, gradients, strict=True):
             parts += [gradient, zeros.narrow(0, 0, slot.padded - len(gradient))]
+        lengths = [len(part) for part in parts]
         flat = torch.cat(parts).float()
-        by_slot = flat.split([slot.padded for slot in slots])
+        by_slot, unpadded = flat.split([slot.padded for slot in slots]), flat.split(lengths)[::2]
+        earlier = [(own, self.shared.of(p)) for own, p in zip(unpadded, parameters, strict=True)]
+        for own, shared in earlier:
+            if shared is not None:
+                own.sub_(shared)
+        heights = [len(p) if p.ndim > 1 else 0 for p in parameters]
+        matrices = _matrices(unpadded, heights)
+        if matrices:
+            used = exchange.gather_bits(zero_rows.as_bits(zero_rows.used_rows(matrices)))
         if self.contraction:
             torch_internals.foreach_add_(by_slot, self.residuals.recall(slots, flat))
         if sizes := self.sizes.recall(slots, flat) if self.balance else []:
             torch_internals.foreach_div_(by_slot, sizes)
 
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces)
-        payloads = [codec.encode(flat, share, name, exchange.rank) for share in shares]
+        payloads = [codec.encode(flat, share, name, exchange.sender) for share in shares]
         exchange.traffic.gradient_bytes += sum(g.numel() * g.element_size() for g in gradients)
-        exchange.traffic.packet_bytes += sum(
-            len(payload) for share in payloads for payload in share
-        )
+        exchange.traffic.packet_bytes += sum(len(piece) for share in payloads for piece in share)
         if self.contraction or self.state.measure_error:
-            self._note_error(flat, sizes, slots, shares, payloads, name)
+            error = self._measured_error(flat, sizes, shares, payloads, name)
         if self.two_stage:
             yield from exchange.two_stage(payloads, shares, name, flat)
         else:
             yield from exchange.all_gather(payloads[0], shares[0], name, flat)
+
+        masks = zero_rows.used_by_any(used(), [h for h in heights if h]) if matrices else []
+        for matrix, mask in zip(matrices, masks, strict=True):
+            matrix *= mask
         if sizes:
             torch_internals.foreach_mul_(by_slot, sizes)
             if self.state.steps % balancing.EVERY == 0:
                 self.sizes.propose(slots, balancing.learned_sizes(torch.cat(sizes), flat))
         if self.contraction:
             flat *= self.contraction
-        means = saturate(flat, gradients[0].dtype).split([len(part) for part in parts])
+            # Nothing was applied to an unused row, so its residual is still owed.
+            owed = torch.cat(self.residuals.recall(slots, flat))
+            new, old = (_matrices(t.split(lengths)[::2], heights) for t in (error, owed))
+            for mask, residual, before in zip(masks, new, old, strict=True):
+                torch.where(mask, residual, before, out=residual)
+            self.residuals.propose(slots, error)
+        for own, shared in earlier:
+            if shared is not None:
+                own.add_(shared)
+        means = saturate(flat, gradients[0].dtype).split(lengths)
         torch_internals.foreach_copy_(gradients, means[::2])
 
-    def _note_error(
+    def _measured_error(
         self,
         flat: Tensor,
         sizes: list[Tensor],
-        slots: list[Slot],
         shares: list[list[Piece]],
         payloads: list[list[Tensor]],
         name: tuple[int, int],
-    ) -> None:
+    ) -> Tensor:
         error = flat.clone()
         for share, coded in zip(shares, payloads, strict=True):
-            decoded = self.exchange.codec.decode(coded, share, name, self.exchange.rank)
+            decoded = self.exchange.codec.decode(coded, share, name, self.exchange.sender)
             for piece, values in zip(share, decoded, strict=True):
                 error.narrow(0, piece.start, piece.length).sub_(values, alpha=self.contraction or 1)
         if sizes:
             error, flat = torch.stack([error, flat]).mul_(torch.cat(sizes)).unbind()
         self.errors.append(torch.stack([error @ error, flat @ flat]))
-        if self.contraction:
-            self.residuals.propose(slots, error)
+        return error

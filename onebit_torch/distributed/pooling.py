@@ -14,8 +14,11 @@ AnyEstimator = TypeVar("AnyEstimator", bound=Estimator)
 
 
 def collective_device(group: Any = None) -> torch.device:
-    on_gpu = dist.get_backend(group) == "nccl"
-    return torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
+    """The CPU if the group serves it. A group that names no backend serves only the accelerator."""
+    served = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    if "cpu" in served:
+        return torch.device("cpu")
+    return torch.device(served[0], torch.accelerator.current_device_index())
 
 
 def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, Tensor]]:

@@ -2,15 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.exchange import Traffic
 from onebit_torch.distributed.memory import EntryMemory
 
 _VERSION = 1
+
+
+def shared_seed(seed: int, group: Any, device: torch.device) -> int:
+    """The seed of the group's first rank."""
+    shared = torch.tensor(seed, device=device)
+    dist.broadcast(shared, group=group, group_src=0)
+    return int(shared)
 
 
 class GradientState:
@@ -19,24 +27,22 @@ class GradientState:
     Set `measure_error` to have `compression_error` follow each step, at the cost of one decode.
     """
 
-    def __init__(self, exchange: Exchange, seed: int, device: torch.device) -> None:
-        shared = torch.tensor(seed, device=device)
-        dist.broadcast(shared, group=exchange.group, group_src=0)
-        self.exchange, self.seed = exchange, int(shared)
+    def __init__(self, seed: int) -> None:
+        self.seed, self.traffic = seed, Traffic()
         self.memories: list[EntryMemory] = []
-        self._error = torch.zeros(2, device=device)
+        self._error = torch.zeros(2, device="cpu")
         self.steps = 0
         self.measure_error = False
 
     @property
     def bytes_sent(self) -> int:
         """This rank's traffic so far, without the transport's own headers."""
-        return self.exchange.traffic.bytes_sent
+        return self.traffic.bytes_sent
 
     @property
     def compression_ratio(self) -> float:
         """Gradient bytes over packet bytes so far, with warm-up and uncompressed parameters."""
-        traffic = self.exchange.traffic
+        traffic = self.traffic
         return traffic.gradient_bytes / traffic.packet_bytes if traffic.packet_bytes else 1.0
 
     @property
@@ -49,7 +55,7 @@ class GradientState:
         self._error = error_and_energy
 
     def state_dict(self) -> dict[str, Tensor]:
-        counts = [_VERSION, self.seed, self.steps, *astuple(self.exchange.traffic)]
+        counts = [_VERSION, self.seed, self.steps, *astuple(self.traffic)]
         memory = {k: v for memory in self.memories for k, v in memory.state_dict().items()}
         return {"counts": torch.tensor(counts, device="cpu"), **memory}
 
@@ -65,6 +71,6 @@ class GradientState:
                 )
         for kept in self.memories:
             kept.load_state_dict(memory)
-        traffic = self.exchange.traffic
+        traffic = self.traffic
         _, self.seed, self.steps, *totals = counts.tolist()
         traffic.gradient_bytes, traffic.packet_bytes, traffic.bytes_sent = totals

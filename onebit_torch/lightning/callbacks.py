@@ -64,7 +64,7 @@ class FeedEstimator(Callback):
             self._resumed = None
 
     def _feed(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if self._repeats is not None and not torch_internals.is_recomputing():
+        if self._repeats is not None and not torch_internals.is_in_backward():
             values = output if isinstance(output, Tensor) else output[0]
             self._tracker.estimator.update(
                 values[: len(values) - self._repeats].movedim(self._dim, -1)
