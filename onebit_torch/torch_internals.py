@@ -64,10 +64,18 @@ def version(tensor: Tensor) -> int:
     return tensor._version
 
 
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it is a value under torch.func."""
+    return bool(torch._C._functorch.is_functorch_wrapped_tensor(tensor))
+
+
 def is_wrapped(tensor: Tensor) -> bool:
     """Whether it stands for other tensors, as a DTensor or a value under torch.func does."""
-    transformed = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    return transformed or is_traceable_wrapper_subclass(tensor)
+    return is_transformed(tensor) or is_traceable_wrapper_subclass(tensor)
+
+
+def views_a_parameter(tensor: Tensor) -> bool:
+    return isinstance(tensor if tensor._base is None else tensor._base, nn.Parameter)
 
 
 def sparse_parts(tensor: Tensor) -> Sequence[Tensor]:

@@ -19,7 +19,8 @@ from onebit_torch import torch_internals
 from onebit_torch.activations import rules
 from onebit_torch.activations.policy import ModuleChoice, Policy
 from onebit_torch.activations.report import Report
-from onebit_torch.activations.stores import Layout, Quantized, Rounded, Store, identity
+from onebit_torch.activations.stores import Layout, Shared, Store, identity
+from onebit_torch.kernels.layout import MAX_ENTRIES
 
 _SMALLEST = 256  # entries; a packet's header would eat the gain below this
 _active: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -52,8 +53,13 @@ class _Pass:
                 tensor = torch_internals.saved_value(node, slot)
             except RuntimeError:  # changed in place or freed: backward will say so as usual
                 continue
-            if _is_plain(tensor) and torch_internals.storage_id(tensor) not in self.weights:
+            if _is_plain(tensor) and not self._is_weight(tensor):
                 yield slot, raw, tensor
+
+    def _is_weight(self, tensor: Tensor) -> bool:
+        # FSDP2 makes whole weights during the pass, and frees them by emptying their storage.
+        sharded = torch_internals.views_a_parameter(tensor) or not tensor.untyped_storage().nbytes()
+        return sharded or torch_internals.storage_id(tensor) in self.weights
 
 
 def _is_plain(tensor: Tensor | None) -> bool:
@@ -75,11 +81,10 @@ def _tensors_in(output: Any) -> Iterator[Tensor]:
         )
 
 
-def _column_layout(tensor: Tensor, layout: Layout, columns: str) -> tuple[int, int, int]:
-    if columns == "channels" and tensor.ndim > 1:
-        return layout.around(1)
-    outer, width, inner = layout.around(-1)
-    return (1, outer, width) if columns == "rows" and inner == 1 else (outer, width, inner)
+def _is_redirected(module: nn.Module) -> bool:
+    """Under DDP, Lightning runs `training_step`, loss and all, in place of the module's forward."""
+    name = getattr(vars(module).get("forward"), "__qualname__", "")
+    return name.startswith("_ForwardRedirection.")
 
 
 class ActivationHandle:
@@ -88,9 +93,7 @@ class ActivationHandle:
     def __init__(self, model: nn.Module, policy: Policy) -> None:
         self._model, self._policy, self._report = weakref.ref(model), policy, Report()
         self._names = weakref.WeakKeyDictionary({m: name for name, m in model.named_modules()})
-        self._packets: weakref.WeakValueDictionary[object, Quantized] = (
-            weakref.WeakValueDictionary()
-        )
+        self._packets: weakref.WeakValueDictionary[object, Shared] = weakref.WeakValueDictionary()
         self._pass: _Pass | None = None
         # Global hooks leave the model untouched: its copies and its fast paths are as before.
         self._hooks = [
@@ -117,7 +120,7 @@ class ActivationHandle:
         return self._report
 
     def _enter(self, module: nn.Module, inputs: Any) -> None:
-        if torch.compiler.is_compiling() or module not in self._names:
+        if torch.compiler.is_compiling() or module not in self._names or _is_redirected(module):
             return
         if self._pass is not None and self._pass.stack[0] == self._names[module]:
             self._pass = None  # an interrupt skipped the hook that ends a pass
@@ -168,29 +171,25 @@ class ActivationHandle:
         self, owner: str, node: Any, slot: str, raw: Any, tensor: Tensor, feeds_linear: bool
     ) -> None:
         expanded = tensor.nbytes > tensor.untyped_storage().nbytes()
-        if (
-            tensor.numel() < _SMALLEST
-            or expanded
-            or tensor.is_complex()
-            or self._policy.is_exact(owner)
-        ):
+        sized = _SMALLEST <= tensor.numel() <= MAX_ENTRIES
+        if not sized or expanded or tensor.is_complex() or self._policy.is_exact(owner):
             return
-        layout, key = Layout(tensor), identity(tensor)
-        store, added = rules.exact_store(node, slot, tensor), 0
+        key, store, added = identity(tensor), rules.exact_store(node, slot, tensor), 0
         if store is None:
             rule = rules.lossy_rule(node, slot, tensor, feeds_linear)
             if rule is None or (quantizer := self._policy.quantizer(owner, rule)) is None:
                 return
-            if rule.saturates:
-                store = Rounded(layout.flatten(tensor))
-            else:
-                store = packet = self._packets.setdefault(key, Quantized())
-                added = -packet.nbytes
-                if packet.bits < quantizer.bits:
-                    columns = _column_layout(tensor, layout, rule.columns)
-                    packet.encode(layout.flatten(tensor), columns, quantizer)
+            store = shared = self._packets.setdefault((key, rule.row_width), Shared())
+            added, bits = -shared.nbytes, rule.precision(quantizer)
+            if shared.bits < bits:
+                finer = rule.store(tensor, quantizer)
+                if (
+                    finer.nbytes >= tensor.nbytes
+                ):  # a few rows, with side information for each column
+                    return
+                shared.refine(finer, bits)
         self._report.add(owner, key, tensor.nbytes, added + store.nbytes)
-        _install(raw, layout, store)
+        _install(raw, Layout(tensor), store)
 
     def _count_exact(self, current: _Pass) -> None:
         counted = set()

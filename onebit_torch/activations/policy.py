@@ -1,5 +1,6 @@
 """How many bits each saved tensor gets."""
 
+import math
 import weakref
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
@@ -56,9 +57,9 @@ class Policy:
 
     def quantizer(self, owner: str, rule: Lossy) -> Quantizer | None:
         bits = self._modules.get(owner, self._kinds[rule.kind])
-        if bits is None:
+        if bits is None or not rule.least_bits <= 8:
             return None
-        bits = min(2 * bits, 8) if rule.sensitive else bits
+        bits = max(min(2 * bits, 8) if rule.sensitive else bits, math.ceil(rule.least_bits))
         if bits not in self._quantizers:
             # From 3 bits on, covering the whole range adds less error than clipping would.
             scale, seed = "auto" if bits < 3 else "max", make_seed(*self._seed, bits)

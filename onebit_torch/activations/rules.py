@@ -11,17 +11,46 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.activations.stores import Layout, Mask, Narrowed, Store, Unread, WindowIndices
+from onebit_torch.activations.stores import (
+    Layout,
+    Mask,
+    Narrowed,
+    Probabilities,
+    Quantized,
+    QuantizedRows,
+    Rounded,
+    Store,
+    Unread,
+    WindowIndices,
+)
+from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.torch_internals import saved_names, saved_value
 
 KINDS = ("linear", "norm", "activation", "attention")
 
 
 class Lossy(NamedTuple):
+    """How one saved tensor may be kept. Side information is for each index of `dim`."""
+
     kind: str
-    columns: str = "last"  # which dimension has side information: "last", "channels" or "rows"
+    dim: int = -1
+    row_width: int = 0  # if given, it is for each row of this width instead, as a norm needs
     sensitive: bool = False  # backward amplifies its error, so it gets twice the bits
-    saturates: bool = False  # its slope must stay 0 at the ends, so it is rounded to a byte
+    least_bits: float = 0  # beyond 8, it is kept exact
+    form: str = "packet"  # or, without dither, "rounded" or "probabilities"
+
+    def precision(self, quantizer: Quantizer) -> int:
+        """Which of two stores of one tensor serves both of its users."""
+        return quantizer.bits if self.form == "packet" else 9
+
+    def store(self, tensor: Tensor, quantizer: Quantizer) -> Store:
+        if self.form == "rounded":
+            return Rounded(Layout(tensor).flatten(tensor))
+        if self.form == "probabilities":
+            return Probabilities(tensor, self.dim)
+        if self.row_width:
+            return QuantizedRows(tensor, self.row_width, quantizer)
+        return Quantized(tensor, self.dim, quantizer)
 
 
 _OPERANDS = {
@@ -37,36 +66,33 @@ _CHANNEL_NORMS = (
     "CudnnBatchNorm",
     "MiopenBatchNorm",
     "BatchNormWithUpdate",
-    "NativeGroupNorm",
 )
 _SMOOTH = ("Gelu", "Silu", "Mish", "Elu", "Celu", "Hardswish")
-_ATTENTION = {
-    name: Lossy("attention", sensitive=name in ("query", "key"))
-    for name in ("query", "key", "value", "output")
+_FUSED_ATTENTION = {
+    f"ScaledDotProduct{name}"
+    for name in ("FlashAttentionForCpu", "FlashAttention", "EfficientAttention", "CudnnAttention")
 }
+_SOFTMAX = ("Softmax", "SafeSoftmax")
+_ROW_NORMS = ("NativeLayerNorm", "FusedRmsNorm", "NativeGroupNorm")
+# The error that each tensor of a fused attention may bring to a logit, or to its gradient.
+_LOGIT_ERRORS = {"query": 0.15, "key": 0.15, "value": 0.3, "output": 0.3}
+_LONGEST_SOFTMAX = 4096  # beyond this, even probabilities are under four steps of a byte
 
 _LOSSY: dict[str, dict[str, Lossy]] = {
-    "Convolution": {"input": Lossy("linear", "channels")},
-    **{name: {"input": Lossy("norm", "channels")} for name in _CHANNEL_NORMS},
-    **{name: {"input": Lossy("norm", "rows")} for name in ("NativeLayerNorm", "FusedRmsNorm")},
+    "Convolution": {"input": Lossy("linear", 1)},
+    "Linear": {"input": Lossy("linear")},  # MPS and nested tensors do not go through Addmm
+    **{name: {"input": Lossy("norm", 1)} for name in _CHANNEL_NORMS},
+    **{name: {"input": Lossy("norm")} for name in _ROW_NORMS},
     **{name: dict.fromkeys(("self", "result"), Lossy("activation")) for name in _SMOOTH},
-    **{
-        f"ScaledDotProduct{name}": _ATTENTION
-        for name in (
-            "FlashAttentionForCpu",
-            "FlashAttention",
-            "EfficientAttention",
-            "CudnnAttention",
-        )
-    },
+    **{name: dict.fromkeys(_LOGIT_ERRORS, Lossy("attention")) for name in _FUSED_ATTENTION},
 }
 # Losses are built from these too. They are compressed only on the way into a linear layer.
 _AMBIGUOUS: dict[str, dict[str, Lossy]] = {
     "Mul": dict.fromkeys(("self", "other"), Lossy("activation")),
     "Softplus": {"self": Lossy("activation")},
     "Pow": {"self": Lossy("activation", sensitive=True)},
-    **{name: {"result": Lossy("activation", saturates=True)} for name in ("Tanh", "Sigmoid")},
-    **{name: {"result": Lossy("attention", sensitive=True)} for name in ("Softmax", "SafeSoftmax")},
+    **{name: {"result": Lossy("activation", form="rounded")} for name in ("Tanh", "Sigmoid")},
+    **{name: {"result": Lossy("attention", form="probabilities")} for name in _SOFTMAX},
 }
 _MAX_POOLS = {"MaxPool2DWithIndices": 2, "MaxPool3DWithIndices": 3}
 _ADAPTIVE_POOLS = {"AdaptiveMaxPool2D": 2, "AdaptiveMaxPool3D": 3}
@@ -90,7 +116,7 @@ def saved_slots(node: Any) -> tuple[str, ...]:
 
 
 def is_linear(node: Any) -> bool:
-    return operation(node) in _OPERANDS or operation(node) == "Convolution"
+    return operation(node) in _OPERANDS or operation(node) in ("Convolution", "Linear")
 
 
 def _operand_nodes(node: Any) -> list[Any]:
@@ -124,6 +150,31 @@ def carries_data(start: Any) -> bool:
     return False
 
 
+def _norm_width(node: Any, tensor: Tensor) -> int:
+    """How many entries are normalised together."""
+    if groups := saved_value(node, "group"):
+        return int(tensor[0].numel() // groups)
+    return int(math.prod(saved_value(node, "normalized_shape")))
+
+
+def _logit_scale(node: Any) -> float:
+    """How far a logit moves if the query or the key is off by its own size, at the most.
+
+    Backward exponentiates the logits less their exact log-sum-exp, so their error must stay well
+    under 1. Reading this waits for a GPU, once for each attention.
+    """
+    if "logit_scale" not in node.metadata:
+        query, key = (saved_value(node, name).detach() for name in ("query", "key"))
+        longest = [torch.linalg.vector_norm(t, dim=-1).amax().float() for t in (query, key)]
+        width, scale = query.shape[-1], saved_value(node, "scale")
+        factor = (width**-0.5 if scale is None else abs(scale)) / width**0.5
+        readable = type(query) is Tensor and not query.is_meta
+        node.metadata["logit_scale"] = (
+            factor * float(longest[0] * longest[1]) if readable else math.inf
+        )
+    return float(node.metadata["logit_scale"])
+
+
 def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Lossy | None:
     name = operation(node)
     if name in _OPERANDS and slot in _OPERANDS[name]:
@@ -134,10 +185,17 @@ def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Loss
         # Without a gradient, only its place tells a batch from a copy of a frozen weight.
         return Lossy("linear") if index == 0 and not other else None
     if rule := _LOSSY.get(name, {}).get(slot):
-        return rule
+        if name in _FUSED_ATTENTION:
+            least = math.log2(1 + 2 * _logit_scale(node) / _LOGIT_ERRORS[slot])
+            return rule._replace(sensitive=slot in ("query", "key"), least_bits=least)
+        return rule._replace(row_width=_norm_width(node, tensor)) if name in _ROW_NORMS else rule
     rule = _AMBIGUOUS.get(name, {}).get(slot) if feeds_linear and tensor.requires_grad else None
     if name == "Pow" and saved_value(node, "exponent") not in (2, 3):
         return None  # other powers have poles
+    if rule and name in _SOFTMAX:
+        rule = rule._replace(dim=(saved_value(node, "dim") + 2**63) % 2**64 - 2**63)
+        if tensor.shape[rule.dim] > _LONGEST_SOFTMAX:
+            return None
     return rule if rule and carries_data(tensor.grad_fn or node) else None
 
 

@@ -13,8 +13,6 @@ from onebit_torch.kernels import operators
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.levels import decode_levels
 
-_FEW_ROWS = 64  # below this, side information for each column would outweigh the bits
-
 
 class Store(Protocol):
     @property
@@ -53,22 +51,61 @@ def identity(tensor: Tensor) -> tuple[object, ...]:
 
 
 class Quantized:
-    """A packet, which a later user of the same tensor may replace by a finer one."""
+    """A packet of a tensor, with side information for each of its columns."""
 
-    bits = 0
-
-    def encode(self, flat: Tensor, layout: tuple[int, int, int], quantizer: Quantizer) -> None:
-        outer, columns, inner = layout
-        dim = 0 if outer * inner < min(_FEW_ROWS, columns) else 1
-        self._packet = quantizer.encode(flat.view(layout), dim=dim, check_finite=False)
-        self.bits = quantizer.bits
-
-    @property
-    def nbytes(self) -> int:
-        return self._packet.nbytes if self.bits else 0
+    def __init__(self, tensor: Tensor, dim: int, quantizer: Quantizer) -> None:
+        layout = Layout(tensor)
+        values = layout.flatten(tensor).view(layout.around(dim))
+        self._packet = quantizer.encode(values, dim=1, check_finite=False)
+        self.nbytes = self._packet.nbytes
 
     def values(self) -> Tensor:
         return self._packet.decode()
+
+
+class QuantizedRows:
+    """A packet with side information for each run of `width` entries, in the tensor's own order."""
+
+    def __init__(self, tensor: Tensor, width: int, quantizer: Quantizer) -> None:
+        self._shape, self._layout = tensor.shape, Layout(tensor)
+        rows = tensor.detach().reshape(1, -1, width)
+        self._packet = quantizer.encode(rows, dim=1, check_finite=False)
+        self.nbytes = self._packet.nbytes
+
+    def values(self) -> Tensor:
+        return self._layout.flatten(self._packet.decode().view(self._shape))
+
+
+class Probabilities:
+    """A softmax's result, as the bytes of its square roots. It sums to 1 again when it is read.
+
+    Its backward subtracts nearly equal terms where one entry is near 1. Noise there would be all
+    that is left, so there is no dither, and small entries get the finest steps.
+    """
+
+    def __init__(self, tensor: Tensor, dim: int) -> None:
+        layout = Layout(tensor)
+        values = layout.flatten(tensor).view(layout.around(dim))
+        self._codes = values.float().sqrt().mul_(255).round_().to(torch.uint8)
+        self._totals, self._dtype = values.sum(1, keepdim=True), tensor.dtype  # 0 if all masked
+        self.nbytes = self._codes.nbytes + self._totals.nbytes
+
+    def values(self) -> Tensor:
+        squares = self._codes.float().square_()
+        squares *= self._totals / squares.sum(1, keepdim=True).clamp_min(1)
+        return squares.to(self._dtype)
+
+
+class Shared:
+    """The store of a tensor that several nodes saved. A later one may put in a finer store."""
+
+    bits, nbytes = 0, 0
+
+    def refine(self, store: Store, bits: int) -> None:
+        self._store, self.bits, self.nbytes = store, bits, store.nbytes
+
+    def values(self) -> Tensor:
+        return self._store.values()
 
 
 class Rounded:
