@@ -16,6 +16,8 @@ from onebit_torch.solvers.sparse import Cells, balanced
 
 _TOLERANCE = 3e-3  # of the predictions' change in three sweeps, beside the noise
 _MAX_SWEEPS = 60
+_NEARLY_ALL = 0.9  # of the cells; with a tenth missing, overfitting the rest costs little
+_REPLICATE_MARGIN = 1.25  # the norm of a small matrix of noise varies by about a tenth
 _SMALLEST_NOISE = 1e-6  # of the values' variance: float32 sums resolve no less
 
 
@@ -106,13 +108,30 @@ def _evening_scales(cells: Cells, residuals: Tensor) -> list[Tensor]:
     return scales
 
 
-def _objections(cells: Cells, residuals: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _replicate_noise(cells: Cells, scatter: float) -> Tensor | None:
+    """The size of each weighted residual under noise alone, where repeats of the cells tell it.
+
+    Scrambled residuals overstate the noise when many directions are equally strong. But repeats
+    may be copies that share their noise, so they are believed only if little is left to predict.
+    """
+    if (cells.weights >= 2).sum() < _NEARLY_ALL * cells.shape[0] * cells.shape[1]:
+        return None
+    variance = scatter / (cells.weights - 1).clamp_min(0).sum()
+    return (cells.weights * variance.clamp_min(_SMALLEST_NOISE)).sqrt()
+
+
+def _new_directions(
+    cells: Cells, residuals: Tensor, scatter: float, count: int
+) -> tuple[Tensor, Tensor]:
     """Up to `count` directions in the residuals that are stronger than noise."""
     row_scale, col_scale = _evening_scales(cells, residuals)
-    evened = residuals * row_scale[cells.rows] * col_scale[cells.cols]
-    coins = torch.rand(len(evened), generator=torch.Generator().manual_seed(0)) < 0.5
-    penalty = cells.leading(torch.where(coins.to(evened.device), evened, -evened), 1)[1]
-    u, strengths, v = cells.leading(evened, count)
+    scales = row_scale[cells.rows] * col_scale[cells.cols]
+    coins = torch.rand(len(scales), generator=torch.Generator().manual_seed(0)) < 0.5
+    scrambling = torch.where(coins.to(scales.device), scales, -scales)
+    penalty = cells.leading(residuals * scrambling, 1)[1]
+    if (noise := _replicate_noise(cells, scatter)) is not None:
+        penalty = penalty.minimum(_REPLICATE_MARGIN * cells.leading(noise * scrambling, 1)[1])
+    u, strengths, v = cells.leading(residuals * scales, count)
     joining = strengths > 1.01 * penalty
     return u[:, joining] * row_scale.unsqueeze(1), v[:, joining] * col_scale.unsqueeze(1)
 
@@ -138,7 +157,7 @@ def pursue(
             return left, right
         rank = left.shape[1] - 1
         residuals = cells.residuals(*with_offsets(left, right))
-        u, v = _objections(cells, residuals, max(rank, 4))
+        u, v = _new_directions(cells, residuals, scatter, max(rank, 4))
         if not u.shape[1] or rank >= min(cells.shape):
             return left, right
         if rank >= max_rank:

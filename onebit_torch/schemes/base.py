@@ -62,6 +62,7 @@ class Settings(NamedTuple):
     scale: Tensor | str  # or "auto", or "max"
     center: Tensor | None  # None follows the batch
     horizon: Tensor | float  # the rows over which the receiver averages
+    horizon_grows: bool  # whether that is the rows so far, and not a number that the user gave
     moments: bool  # whether a scheme that would not must send each column's mean and deviation
 
 

@@ -5,7 +5,10 @@ shrinkage, and leaves a distortion D = Var(g clip z - z) that no averaging remov
 noise of variance v, which grows with the radius and does average away. A product of two columns,
 averaged over n rows, is then off by about (D / 2)² + (2v + v²) / n in mean square: only copies of
 one column share all their distortion. We take the radius that minimises this, so the radius grows
-with the stream until nothing is clipped.
+with the stream.
+
+That loss is a typical pair's. A rare value that carries the signal can lose all of it at a small
+D, so the share of a column's variance that may be clipped also falls to zero at a fixed length.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,9 @@ from onebit_torch.schemes.base import Settings
 _RADII = 6  # candidates from one standard deviation up, beside not clipping at all
 _PILOT_ROWS = 512  # tails are measured on at least this many rows, and at least one row in 8
 _LARGEST_GAIN = 2.0  # beyond this the pilot's estimate of the gain is not to be trusted
+
+# Clipping may take this many rows' worth of a column's variance, and none after the longest stream.
+_CLIPPED_ROWS, _LONGEST_CLIPPED_STREAM = 1024, 32768
 
 
 class Range(NamedTuple):
@@ -71,7 +77,11 @@ def range_of(x: Tensor, moments: Tensor, settings: Settings, subtractive: bool) 
     scale_squared = (gain * (low + high) / 2).square()
     noise = scale_squared / (3 * (2**bits - 1) ** 2) if subtractive else (scale_squared - 1) / bits
     loss = (distortion / 2).square() + noise * (2 + noise) / settings.horizon
-    best = torch.where(overlap * _LARGEST_GAIN > 1, loss, torch.inf).argmin(0, keepdim=True)
+    allowed = overlap * _LARGEST_GAIN > 1
+    if settings.horizon_grows:
+        share = _CLIPPED_ROWS / settings.horizon - _CLIPPED_ROWS / _LONGEST_CLIPPED_STREAM
+        allowed &= (distortion.maximum(squared) < share) | (powers == 1)
+    best = torch.where(allowed, loss, torch.inf).argmin(0, keepdim=True)
     low, high, gain, drift = (
         t.gather(0, best).squeeze(0).to(x.dtype) for t in (low, high, gain, drift)
     )
