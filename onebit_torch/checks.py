@@ -17,8 +17,9 @@ def require_finite(x: Tensor, name: str = "x") -> None:
         return
     position = int(broken.flatten().to(torch.uint8).argmax())
     row, column = divmod(position, x.shape[-1] if x.ndim > 1 else 1)
+    shown = str(x.flatten()[position].item()).replace("nan", "NaN")
     raise ValueError(
-        f"{name} has a non-finite value ({x.flatten()[position].item()}) at row {row}, column "
+        f"{name} has a non-finite value ({shown}) at row {row}, column "
         f"{column}. Drop or impute NaN and inf values first."
     )
 

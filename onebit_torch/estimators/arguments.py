@@ -3,7 +3,6 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,20 +26,6 @@ def check_tuning(value: Tuning, name: str) -> Tuning:
 
 def tuned(value: Tuning, samples: float, width: int) -> float:
     return float(value(round(samples), width) if isinstance(value, Schedule) else value)
-
-
-def as_floats(values: Any, name: str) -> Tensor:
-    if type(values) is Tensor and values.is_floating_point() and values.layout == torch.strided:
-        return values.detach() if values.requires_grad else values
-    try:
-        tensor = torch.as_tensor(values).detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a tensor of numbers, not {type(values).__name__}."
-        ) from error
-    if tensor.is_complex() or tensor.layout != torch.strided:
-        raise ValueError(f"{name} must be real and dense. Convert it first.")
-    return tensor if tensor.is_floating_point() else tensor.double()
 
 
 def checked_quantizer(quantizer: Quantizer, name: str) -> Quantizer:
@@ -93,16 +78,6 @@ def require_width(width: int, earlier: int | None, name: str = "x") -> None:
             f"{name} has {width} columns, but earlier batches had {earlier}. Keep the width, or "
             "call reset(). A single row needs shape (1, columns)."
         )
-
-
-def as_indices(values: Any, name: str) -> Tensor:
-    try:
-        indices = torch.as_tensor(values)
-    except (TypeError, ValueError, RuntimeError):
-        indices = torch.zeros(1)
-    if indices.numel() and (indices.is_floating_point() or indices.dtype == torch.bool):
-        raise ValueError(f"{name} must be integers. Number your ids from 0 first.")
-    return indices.long()
 
 
 def require_inside(indices: Tensor, size: int, name: str) -> None:

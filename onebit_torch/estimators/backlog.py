@@ -70,7 +70,9 @@ class Backlog:
         return [buffer[: self.rows] for buffer in self._buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_arrays": {}}  # a copy's arrays would not be views of its buffers
+        # A copy's arrays would not be views of its buffers, and multiprocessing moves ours.
+        self._arrays = {}
+        return vars(self) | {"_arrays": {}}
 
     def append(self, parts: Sequence[Rows], new_update: bool) -> None:
         """Add rows for which there is room."""

@@ -10,12 +10,15 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from onebit_torch.arrays import as_floats, by_names, column_names
 from onebit_torch.checks import require_finite, require_integer, require_nonnegative
 from onebit_torch.devices import destination, exact_arithmetic, float64_home, working_dtype
 from onebit_torch.estimators import saved_state
 from onebit_torch.estimators.arguments import checked_quantizer, rows_and_columns
 from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, evenly_weighted, require_codable
+from onebit_torch.estimators.saved_state import Names
 from onebit_torch.estimators.sums import State, Step, Sums, Tally
+from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
@@ -33,6 +36,14 @@ def summarise(part: Part, with_scatter: bool = False) -> Summary:
     if with_scatter and summary.caveat:
         warnings.warn(summary.caveat, stacklevel=2)
     return summary
+
+
+def _within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
+    """The batch, cut by rows if it has more entries than a packet holds."""
+    if Packet in map(type, parts):
+        return [parts]
+    rows = MAX_ENTRIES // max(part.shape[1] for part in parts)
+    return list(zip(*(part.split(rows) for part in parts), strict=True))
 
 
 def _rewind(streams: Mapping[Quantizer, KeyStream]) -> None:
@@ -78,6 +89,7 @@ class Estimator(nn.Module, Generic[S]):
         self._preview: list[Totals[S]] = []  # the totals with the backlog, until they change
         self._warm_start = Sums()
         self._defaults: list[str] = []
+        self.column_names: Names = {}
 
     def _set_quantizers(self, bits: int | None, **given: Quantizer | None) -> None:
         """Attach each under its name. None is the default scheme at `bits`."""
@@ -192,7 +204,7 @@ class Estimator(nn.Module, Generic[S]):
     def reset(self) -> None:
         """Forget the data. The dither goes on with fresh keys."""
         self._totals, self._backlog, self._preview = None, None, []
-        self._warm_start = self._warm_start_like(None)
+        self._warm_start, self.column_names = self._warm_start_like(None), {}
         for quantizer in self.quantizers().values():
             quantizer.stream = quantizer.stream.without_rows()
 
@@ -211,6 +223,20 @@ class Estimator(nn.Module, Generic[S]):
     def _home(self, batch: Part) -> torch.device:
         return self._device or float64_home(batch.device)
 
+    def _converted(self, *batch: Any) -> tuple[list[Part], Names]:
+        """Packets and float tensors, and the names to keep once the batch is accepted.
+
+        A DataFrame's columns are put in the order of the first one's.
+        """
+        parts, names = [], self.column_names
+        for part, values in zip(self._part_names, batch, strict=True):
+            if own := column_names(values):
+                names = {part: own} | names
+                if len(own) <= len(names[part]):  # otherwise its width is refused
+                    values = by_names(values, names[part], part)
+            parts.append(values if isinstance(values, Packet) else as_floats(values, part))
+        return parts, names
+
     def _collects(self) -> bool:
         # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
         return all(
@@ -228,15 +254,18 @@ class Estimator(nn.Module, Generic[S]):
             return
         with exact_arithmetic():
             streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
-            coded = self._coded(parts)
             try:
-                summaries = self._summaries(coded)
+                pieces = [self._coded(piece) for piece in _within_a_packet(parts)]
+                summaries = [self._summaries(coded) for coded in pieces]
             except BaseException:
                 _rewind(streams)
                 raise
             self._flush()
-            self._totals = self._with(self._totals, coded, summaries, self.decay, None)
-            self._device = coded[0].device
+            for k, (coded, summary) in enumerate(zip(pieces, summaries, strict=True)):
+                self._totals = self._with(
+                    self._totals, coded, summary, 1 if k else self.decay, None
+                )
+            self._device = pieces[0][0].device
 
     def _collect(self, parts: Sequence[Tensor]) -> None:
         """The path of every small batch, so it does little but copy."""
@@ -343,6 +372,12 @@ class Estimator(nn.Module, Generic[S]):
                     f"Cannot merge unlike estimators: this one has {self._width(part)} columns and "
                     f"the other {width}."
                 )
+        if (self.column_names | other.column_names) != (other.column_names | self.column_names):
+            raise ValueError(
+                "Cannot merge estimators whose columns have other names, or another order. Give "
+                "both the same columns."
+            )
+        self.column_names = self.column_names | other.column_names
         if self.decay < 1:  # the decay that is still owed is not for the other's rows
             self._flush()
         self._preview.clear()
@@ -377,6 +412,8 @@ class Estimator(nn.Module, Generic[S]):
             state |= self._backlog.tensors()
         if self.n_samples:
             state |= self._warm_start.tensors()
+        if self.column_names:
+            state["names"] = saved_state.as_text_tensor(self.column_names)
         # Copies, because updates write in place and a snapshot must stay one.
         destination.update({prefix + name: value.clone() for name, value in state.items()})
 
@@ -408,6 +445,7 @@ class Estimator(nn.Module, Generic[S]):
         tally = saved_state.read(saved, self.options())
         for name in self.quantizers():
             KeyStream.load(saved[f"{name}._extra_state"])
+        names = saved_state.read_names(saved)
         totals, backlog = None, Backlog.load(saved, len(self._part_names))
         device = self._device or float64_home(
             saved.get("clipped", saved.get("backlog_0", saved["counts"])).device
@@ -424,4 +462,4 @@ class Estimator(nn.Module, Generic[S]):
         if backlog is not None:
             backlog.move(device)
         self._totals, self._backlog, self._preview = totals, backlog, []
-        self._warm_start = warm_start
+        self._warm_start, self.column_names = warm_start, names

@@ -8,13 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from onebit_torch.arrays import as_floats, as_indices
 from onebit_torch.checks import require_integer, require_positive
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators import low_rank
 from onebit_torch.estimators.arguments import (
     Tuning,
-    as_floats,
-    as_indices,
     as_rows,
     check_tuning,
     require_inside,

@@ -10,7 +10,6 @@ from torch import Tensor
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
-    as_floats,
     as_rows,
     check_tuning,
     require_room,
@@ -72,12 +71,14 @@ class Covariance(Estimator[CovarianceSums]):
 
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
-        x = x if isinstance(x, Packet) else as_rows(as_floats(x, "x"))
+        (x,), names = self._converted(x)
+        x = as_rows(x)
         width, earlier = rows_and_columns(x)[1], self._width(0)
         require_width(width, earlier)
         if earlier is None:
             require_room(width, self._home(x))
         self._add(x)
+        self.column_names = names
 
     @property
     def mean(self) -> Tensor:

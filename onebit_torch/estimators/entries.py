@@ -87,7 +87,9 @@ class EntryLog(Sums):
         self.cells, self.cell_weights = cells, weights
         self.cell_totals, self.cell_squares = totals, squares
         if not totals.sum().isfinite() or cells.min() < 0 or cells.max() >= math.prod(shape):
-            raise ValueError("A bad value or index got in. Call reset(), and keep check_finite on.")
+            raise ValueError(
+                "NaN, inf or a bad index got in. Call reset(), and keep check_finite on."
+            )
         mean = float(totals.sum() / weights.sum()) if centred else 0.0
         scale = math.sqrt(max(float(squares.sum() / weights.sum()) - mean**2, 0)) or 1.0
         within = float((squares - totals.square() / weights).sum().clamp_min(0)) / scale**2

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from onebit_torch.arrays import as_floats, as_indices, by_names
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.estimators.arguments import as_floats, as_indices, require_inside
+from onebit_torch.estimators.arguments import require_inside
 from onebit_torch.solvers.sparse import entries_of_product
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
 
@@ -35,7 +36,8 @@ class RegressionFit(_Savable):
     standard_errors: Tensor | None = None
 
     def predict(self, x: Tensor) -> Tensor:
-        x = as_floats(x, "x")
+        """For x (..., d). If the fit has `names`, a DataFrame's columns are found by them."""
+        x = as_floats(by_names(x, self.names, "x"), "x")
         if x.shape[-1:] != self.coef.shape[:1]:
             raise ValueError(
                 f"x must have {len(self.coef)} columns; its shape is {tuple(x.shape)}."

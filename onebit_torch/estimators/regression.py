@@ -12,7 +12,6 @@ from onebit_torch.checks import require_finite
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
-    as_floats,
     as_rows,
     check_tuning,
     require_room,
@@ -57,8 +56,6 @@ class _Regression(Estimator[RegressionSums]):
         self._warm_start = self._warm_start_like(None)
 
     def _checked_pair(self, x: Part, y: Part) -> tuple[Part, Part]:
-        x = x if isinstance(x, Packet) else as_floats(x, "x")
-        y = y if isinstance(y, Packet) else as_floats(y, "y")
         rows, width = rows_and_columns(x)
         if isinstance(y, Tensor) and y.shape == x.shape[:-1]:
             y = y.reshape(-1)
@@ -91,7 +88,7 @@ class _Regression(Estimator[RegressionSums]):
         coef, intercept, errors = (
             t.squeeze(-1).to(totals.dtype) for t in (coef, intercept, errors)
         )
-        return RegressionFit(coef, intercept, standard_errors=errors)
+        return RegressionFit(coef, intercept, self.column_names.get("x"), errors)
 
     def _solve(
         self, sums: RegressionSums, tally: Tally, gram: Tensor, cross: Tensor, y_powers: Tensor
@@ -227,7 +224,9 @@ class SparseRegression(_Regression):
 
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y, (...) or (..., k). Either may be a packet."""
-        self._add(*self._checked_pair(x, y))
+        batch, names = self._converted(x, y)
+        self._add(*self._checked_pair(*batch))
+        self.column_names = names
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [self.x_quantizer, self.y_quantizer]
@@ -259,7 +258,8 @@ class CompressedSensing(_Regression):
 
     def update(self, x: Tensor, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y, (...) or (..., k), or y's packet."""
-        checked, y = self._checked_pair(x, y)
+        batch, names = self._converted(x, y)
+        checked, y = self._checked_pair(*batch)
         if isinstance(checked, Packet):
             raise ValueError(
                 "CompressedSensing needs x itself. Give its packet to SparseRegression."
@@ -271,6 +271,7 @@ class CompressedSensing(_Regression):
             eta = resolve(self.x_truncate, "x_truncate", self.n_samples + len(x), x.shape[1], x)
             x = x.clamp(-eta, eta)
         self._add(x, y)
+        self.column_names = names
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [None, self.y_quantizer]

@@ -1,11 +1,15 @@
 """The part of a `state_dict` that all estimators share: its version, options and counts."""
 
 import ast
+import json
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from onebit_torch.estimators.sums import State, Tally
+
+Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
 VERSION = 2
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
@@ -54,3 +58,15 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
     counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
     clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
     return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped)
+
+
+def as_text_tensor(names: Names) -> Tensor:
+    return torch.tensor(list(json.dumps(names).encode()), dtype=torch.uint8, device="cpu")
+
+
+def read_names(saved: State) -> Names:
+    try:
+        names = json.loads(bytes(saved["names"].tolist())) if "names" in saved else {}
+        return {str(part): [*map(str, columns)] for part, columns in names.items()}
+    except (ValueError, RecursionError) as error:
+        raise TypeError("its names cannot be read") from error

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from onebit_torch.arrays import as_floats, as_tensor, by_names, column_names
 from onebit_torch.checks import require_finite
-from onebit_torch.estimators.arguments import as_floats, checked_quantizer
+from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.packed.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import PathLike, replacing
@@ -28,21 +29,18 @@ def _narrowest(labels: np.ndarray) -> np.ndarray:
 
 
 def _as_labels(labels: Any) -> np.ndarray:
-    try:
-        tensor = torch.as_tensor(labels).detach().cpu()
-        array: np.ndarray = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-        if array.dtype.name in LABEL_DTYPES:
-            return array.copy()
-    except (TypeError, ValueError, RuntimeError):
-        pass
-    raise ValueError(f"labels must be numbers of one of the types {LABEL_DTYPES}. Convert them.")
+    tensor = as_tensor(labels, "labels").cpu()
+    tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    if str(tensor.dtype).removeprefix("torch.") not in LABEL_DTYPES or tensor.is_sparse:
+        raise ValueError(f"labels must be dense, of one of the types {LABEL_DTYPES}. Convert them.")
+    return tensor.numpy(force=True).copy()
 
 
 class PackedWriter:
     """Writes rows as packets, and their labels exactly. Use it in a `with` block.
 
     The file appears, or replaces an older one, only when the block ends without an error.
-    `names` and `label_names` name the entries of a row and of its label.
+    `names` and `label_names` name the entries of a row and of its label, as a DataFrame's do.
     """
 
     def __init__(
@@ -67,6 +65,7 @@ class PackedWriter:
         self._rows: list[Tensor] = []
         self._labels: list[np.ndarray] = []
         self._waiting = 0
+        self._frames: list[list[str] | None] = [None, None]  # the first DataFrames' columns
         self._exit = ExitStack()
         self._file = self._exit.enter_context(replacing(self._path))
         self._exit.push(self._finish)
@@ -87,15 +86,16 @@ class PackedWriter:
                 self._write_chunk(self._waiting)
             self._file.write(self._index.to_bytes())
 
-    def _checked_index(self, x: Tensor, labels: np.ndarray | None) -> Index:
+    def _checked_index(self, x: Tensor, labels: np.ndarray | None, found: list[Any]) -> Index:
         if not x.ndim or (labels is not None and labels.shape[:1] != x.shape[:1]):
             raise ValueError(
                 "x must have a first dimension of rows, and labels one entry for each."
             )
         label_form = (None, None) if labels is None else (list(labels.shape[1:]), labels.dtype.name)
-        index = Index(
-            list(x.shape[1:]), label_form[0], label_form[1], self._names[0], self._names[1]
-        )
+        named = [
+            own if given is None else given for given, own in zip(self._names, found, strict=True)
+        ]
+        index = Index(list(x.shape[1:]), label_form[0], label_form[1], named[0], named[1])
         for shape, names in (
             (index.row_shape, index.names),
             (index.label_shape, index.label_names),
@@ -118,11 +118,14 @@ class PackedWriter:
         """Add rows (n, ...) and their labels (n, ...). A refused batch changes nothing."""
         if self._file is None:
             raise ValueError("Use the writer in a block: `with PackedWriter(path) as writer:`.")
+        x, labels = by_names(x, self._frames[0], "x"), by_names(labels, self._frames[1], "labels")
+        found = [column_names(x), column_names(labels)]
         x, exact = as_floats(x, "x"), None if labels is None else _as_labels(labels)
-        index = self._checked_index(x, exact)
+        index = self._checked_index(x, exact, found)
         rows = x.reshape(len(x), math.prod(index.row_shape))
         require_finite(rows)
         self._index = index
+        self._frames = [old or new for old, new in zip(self._frames, found, strict=True)]
         self._rows.append(rows.clone())
         self._labels += [] if exact is None else [exact]
         self._waiting += len(rows)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from onebit_torch.arrays import as_floats
 from onebit_torch.quantize.schedules import Schedule
 
 Setting = float | Tensor | Sequence[float] | Schedule | str
@@ -17,7 +18,7 @@ def check_setting(value: Any, name: str, words: tuple[str, ...], positive: bool 
     if isinstance(value, Schedule) or (isinstance(value, str) and value in words):
         return value
     try:
-        numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        numbers = as_floats(value, name).to("cpu", torch.float64, copy=True)
         valid = numbers.ndim <= 1 and numbers.numel() > 0 and not isinstance(value, bool)
         valid = valid and bool((numbers.isfinite() & ((numbers > 0) | (not positive))).all())
     except (TypeError, ValueError, RuntimeError):
