@@ -12,7 +12,7 @@ from torch import Tensor
 from onebit_torch.devices import widest_float
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.dispatch import select
-from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
+from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES
 
 LIBRARY = torch.library.Library("onebit", "DEF")
 
@@ -25,11 +25,15 @@ def _operator(fake: Callable[..., Any]) -> Any:
 
     def implementation(*arguments: Any) -> Any:
         ready = [a.detach().contiguous() if isinstance(a, Tensor) else a for a in arguments]
+        if ready[0].numel() > MAX_ENTRIES + 1:  # a last block's padding may reach 2³¹ itself
+            raise ValueError(f"A kernel takes at most {MAX_ENTRIES:,} entries. Split the tensor.")
         if key_index is not None:
             ready[key_index] = ready[key_index].tolist()
         return select(name, ready[0].device)(*ready)
 
-    LIBRARY.define(name + torch.library.infer_schema(fake, mutates_args=()))
+    # A CUDA graph replays no Python, and so would never read another key.
+    tags = () if key_index is None else (torch.Tag.cudagraph_unsafe,)
+    LIBRARY.define(name + torch.library.infer_schema(fake, mutates_args=()), tags=tags)
     LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"onebit::{name}", fake, lib=LIBRARY)
     return getattr(torch.ops.onebit, name).default

@@ -13,11 +13,18 @@ from torch.utils.data import get_worker_info
 from onebit_torch.checks import require_integer
 from onebit_torch.kernels.operators import LIBRARY
 from onebit_torch.schemes.user import key_as_integer
+from onebit_torch.torch_internals import is_transformed
 
 _STATE_VERSION = 1
+_KEY_MULTIPLIER, _SALT_STEP = 0x2C9277B5, 0x9E3779B9  # odd, and too small to overflow an int64
 
 
 def make_key(*parts: int, shift: int = 0) -> Tensor:
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "A CUDA graph would replay one dither for ever. Quantize outside the capture, or use "
+            "torch.compile(mode='reduce-overhead'), which leaves these steps out of its graphs."
+        )
     digest = hashlib.blake2b(repr(parts).encode(), digest_size=8).digest()
     return torch.tensor([*struct.unpack("<II", digest), shift], device="cpu")
 
@@ -32,6 +39,11 @@ def rank() -> int:
     return int(os.environ.get("RANK", "0"))  # spawned workers inherit only the environment
 
 
+def is_frozen() -> bool:
+    """Whether a program is being recorded that will hold a stream's place as a constant."""
+    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
+
+
 def _stream_key(stream: Tensor, width: int) -> Tensor:
     seed, calls, _ = stream.tolist()
     # A worker's copy of the call count restarts each epoch; its seed does not.
@@ -40,9 +52,35 @@ def _stream_key(stream: Tensor, width: int) -> Tensor:
 
 
 # An operator, so that a compiled model computes it on each call.
-LIBRARY.define("stream_key(Tensor stream, SymInt width) -> Tensor")
+LIBRARY.define(
+    "stream_key(Tensor stream, SymInt width) -> Tensor", tags=(torch.Tag.cudagraph_unsafe,)
+)
 LIBRARY.impl("stream_key", _stream_key, "CompositeExplicitAutograd")
 torch.library.register_fake("onebit::stream_key", lambda s, width: s.new_empty(3), lib=LIBRARY)
+
+
+def _salted(key: Tensor, salt: Tensor | int) -> Tensor:
+    """Another key for each salt below 2³⁰, in operations that a graph can hold."""
+    halves = torch.arange(3, device="cpu") < 2
+    steps = _SALT_STEP + 2 * _SALT_STEP // 3 * torch.arange(3, device="cpu")
+    return (key * _KEY_MULTIPLIER + salt * steps) % (1 << 32) * halves
+
+
+def _key_for_each_sample(info: Any, dims: Any, key: Tensor, like: Tensor) -> tuple[Tensor, int]:
+    def sample(tensor: Tensor, dim: int | None, index: int) -> Tensor:
+        return tensor if dim is None else tensor.select(dim, index)
+
+    keys = [
+        torch.ops.onebit.sample_key(_salted(sample(key, dims[0], k), k), sample(like, dims[1], k))
+        for k in range(info.batch_size)
+    ]
+    return torch.stack(keys), 0
+
+
+# The key itself, except under vmap, where the samples must not share a dither.
+LIBRARY.define("sample_key(Tensor key, Tensor like) -> Tensor")
+LIBRARY.impl("sample_key", lambda key, like: key.clone(), "CompositeExplicitAutograd")
+torch.library.register_vmap("onebit::sample_key", _key_for_each_sample, lib=LIBRARY)
 
 
 class KeyStream:
@@ -52,7 +90,8 @@ class KeyStream:
     """
 
     def __init__(self, counts: Tensor) -> None:
-        self.counts = counts
+        # A value that was made under torch.func must not outlive the transform in its wrapper.
+        self.counts = counts if torch.compiler.is_compiling() else torch.func.debug_unwrap(counts)
 
     @classmethod
     def start(cls, seed: int | None) -> "KeyStream":
@@ -69,8 +108,13 @@ class KeyStream:
     def rows(self) -> Tensor:
         return self.counts.select(0, 2)
 
-    def key(self, width: int) -> Tensor:
+    def key(self, width: int, x: Tensor) -> Tensor:
+        """The key with which to code x at this place."""
         key: Tensor = torch.ops.onebit.stream_key.default(self.counts, width)
+        if is_frozen():
+            return _salted(key, torch.randint(1 << 30, (), device="cpu"))
+        if not torch.compiler.is_compiling() and is_transformed(x):
+            key = torch.ops.onebit.sample_key(key, x.detach())
         return key
 
     def advanced(self, rows: int) -> "KeyStream":

@@ -1,31 +1,31 @@
 """The paper's three steps as layers: truncate, dither, sign."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from onebit_torch.devices import follow_device, working_dtype
+from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize.keys import KeyedModule, KeyStream
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
 from onebit_torch.schemes.levels import decode_levels
 
 
-class _StraightThrough(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, value: Tensor) -> Tensor:
-        return value.detach()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient, None
-
-
 def straight_through(x: Tensor, value: Tensor) -> Tensor:
-    """Exactly `value`, with the gradient of x."""
-    result: Tensor = _StraightThrough.apply(x, value) if x.requires_grad else value
-    return result
+    """`value`, with the derivative of x in every mode. It is NaN where x is not finite."""
+    return value + (x - x.detach())
+
+
+def in_pieces(code: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """code(x), on a few rows at a time if x has more entries than a kernel can index."""
+    if not isinstance(x, Tensor) or x.numel() <= MAX_ENTRIES:
+        return code(x)
+    rows = x.flatten(0, -2) if x.ndim > 1 else x
+    pieces = rows.split(max(MAX_ENTRIES // rows[0].numel(), 1))
+    return torch.cat([code(piece) for piece in pieces]).view(x.shape)
 
 
 class _SizedLayer(nn.Module):
@@ -70,11 +70,14 @@ class Dither(_SizedLayer, KeyedModule):
         self.stream = KeyStream.start(seed)
 
     def forward(self, x: Tensor) -> Tensor:
+        return in_pieces(self._dithered, x)
+
+    def _dithered(self, x: Tensor) -> Tensor:
         wide = x.to(working_dtype(x.dtype)) if x.is_floating_point() else x
         gamma = self._size_for(wide)
         # Set bits of the subtractive scheme decode to 1 - u, so its kernel draws the dither.
         ones = x.new_full((1, (x.numel() + 7) // 8), 255, dtype=torch.uint8)
-        unit, key = wide.new_ones(()), self.stream.key(0)
+        unit, key = wide.new_ones(()), self.stream.key(0, x)
         uniform = decode_levels(ones, -unit, unit, key, (x.numel(), 1, 1), subtractive=True)
         self.stream = self.stream.advanced(0)
         return (wide + gamma * uniform.view(x.shape)).to(x.dtype)
@@ -84,5 +87,4 @@ class Sign(nn.Module):
     """+1 where x ≥ 0 and -1 elsewhere, with a straight-through gradient. NaN and inf give NaN."""
 
     def forward(self, x: Tensor) -> Tensor:
-        values = x.detach()
-        return straight_through(x, (2 * (values >= 0) - 1).to(x.dtype) + (values - values))
+        return straight_through(x, (2 * (x >= 0) - 1).to(x.dtype))

@@ -1,17 +1,19 @@
 """Turning a minibatch into a packet."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from onebit_torch.arrays import as_floats
 from onebit_torch.checks import require_finite, require_integer, require_positive
 from onebit_torch.devices import follow_device, working_dtype
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.keys import KeyedModule, KeyStream
-from onebit_torch.quantize.layers import straight_through
+from onebit_torch.quantize.keys import KeyedModule, KeyStream, is_frozen
+from onebit_torch.quantize.layers import in_pieces, straight_through
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.settings import Checked, Setting, check_setting, resolve
 from onebit_torch.schemes import registry
@@ -70,7 +72,8 @@ class Quantizer(KeyedModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """Encode and decode, with a straight-through gradient. NaN and inf come out as NaN."""
-        return straight_through(x, self.encode(x, check_finite=False).decode())
+        decoded = in_pieces(lambda rows: self.encode(rows, check_finite=False).decode(), x)
+        return straight_through(x, decoded)
 
     def encode(
         self, x: Tensor, *, dim: int = -1, check_finite: bool = True, moments: bool = False
@@ -81,11 +84,12 @@ class Quantizer(KeyedModule):
         packet decodes to NaN instead. `moments=True` makes the flat schemes (`rotated`, `lattice`
         and your own) standardise each column and send its mean and deviation, for an estimator.
         """
+        x = x if isinstance(x, Tensor) else as_floats(x, "x")
         self._check(x, dim)
         shape, dim = tuple(x.shape), dim % max(x.ndim, 1)
         outer, columns, inner = layout = wire.column_layout(shape, dim)
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
-        key, stream = self.stream.key(columns), self.stream.advanced(outer * inner)
+        key, stream = self.stream.key(columns, values), self.stream.advanced(outer * inner)
         settings = self._settings(values, stream.rows, moments)
         if self.truncate is None or not x.numel():
             code = self.coder.encode(values, key, settings)
@@ -101,15 +105,10 @@ class Quantizer(KeyedModule):
 
     @staticmethod
     def _check(x: Tensor, dim: int) -> None:
-        if (
-            not isinstance(x, Tensor)
-            or x.dtype not in wire.FLOAT_DTYPES
-            or x.layout != torch.strided
-        ):
-            kind = f"{x.dtype} ({x.layout})" if isinstance(x, Tensor) else type(x).__name__
+        if x.dtype not in wire.FLOAT_DTYPES or x.layout != torch.strided:
             raise ValueError(
-                f"x must be a dense float tensor, not {kind}. Convert it with "
-                "torch.as_tensor(x).float()."
+                f"x must be a dense float tensor, not {x.dtype} ({x.layout}). Convert it with "
+                "x.to_dense().float()."
             )
         if x.numel() > MAX_ENTRIES or x.ndim > wire.MAX_DIMENSIONS:
             raise ValueError(
@@ -132,7 +131,8 @@ class Quantizer(KeyedModule):
 
         scale, center = resolved(self.scale, "scale"), resolved(self.center, "center")
         fixed = None if isinstance(center, str) else center
-        return Settings(self.bits, scale, fixed, self.horizon or rows, moments)
+        horizon = self.horizon or (math.inf if is_frozen() else rows)
+        return Settings(self.bits, scale, fixed, horizon, self.horizon is None, moments)
 
     def _truncated(self, x: Tensor, settings: Settings, rows: Tensor) -> Tensor:
         assert self.truncate is not None

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from onebit_torch.schemes.base import Side
 from onebit_torch.schemes.ranges import Range
+from onebit_torch.torch_internals import is_transformed
 
 _CENTER_STEPS = 32767
 _STD_STEPS = 65535
@@ -33,7 +34,8 @@ def read_std(side: Side, dtype: torch.dtype) -> Tensor:
 
 
 def _can_inspect(x: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and x.device.type == "cpu" and type(x) is Tensor
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed(x)
+    return not traced and x.device.type == "cpu" and type(x) is Tensor
 
 
 def narrowed(values: Tensor, spread: Tensor) -> Tensor:

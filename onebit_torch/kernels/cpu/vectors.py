@@ -7,16 +7,16 @@ signs, or four rows of its byte codes. Each call adds to a few rows of a (PANEL,
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 from onebit_torch.kernels.cpu.lanes import call_llvm
 
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
-    _FEATURES = binding.get_host_cpu_features().flatten()
+    _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
 _AVX512, _AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
 
 PANEL = 64
