@@ -1,3 +1,7 @@
+import copy
+import os
+import pickle
+
 import pytest
 import torch
 from torch.utils.data import DataLoader, DistributedSampler
@@ -122,3 +126,37 @@ def test_sgd_finds_the_coefficients_only_with_the_corrected_loss(tmp_path, optio
         weights.data -= slope / (10 + step)
     errors = (weights - truth).norm(dim=1)
     assert errors[0] < 0.2 and errors[1] > 1
+
+
+class Scaled(ob.PackedDataset):
+    def __init__(self, path, divisor):
+        super().__init__(path)
+        self.divisor = divisor
+
+    def __getitem__(self, index):
+        return super().__getitem__(index) / self.divisor
+
+
+@pytest.mark.parametrize("context", [None, "fork", "forkserver"])
+@pytest.mark.parametrize("change", ["replaced", "removed", "folder left"])
+def test_a_subclass_and_its_workers_read_the_file_that_was_opened(
+    tmp_path, monkeypatch, context, change
+):
+    monkeypatch.chdir(tmp_path)
+    data = Scaled(written("a.1bit", torch.full((8, 4), 255.0)), 255)
+    if change == "replaced":
+        written("a.1bit", torch.zeros(8, 4))
+    else:
+        os.remove("a.1bit") if change == "removed" else monkeypatch.chdir(tmp_path.parent)
+    workers = {"num_workers": 1, "multiprocessing_context": context, "timeout": 120}
+    (batch,) = DataLoader(data, 8, **workers if context else {})
+    assert batch.eq(1).all() and copy.deepcopy(data).divisor == 255
+
+
+def test_a_copy_that_cannot_reach_its_file_says_so(tmp_path):
+    data = ob.PackedDataset(written(tmp_path / "a.1bit", torch.ones(8, 4)))
+    pickled = pickle.dumps(data)
+    del data
+    written(tmp_path / "a.1bit", torch.zeros(8, 4))
+    with pytest.raises(ValueError, match="replaced or removed"):
+        pickle.loads(pickled)
