@@ -35,7 +35,10 @@ def trainer(folder, *callbacks, every=None, **options):
     return Trainer(
         accelerator="cpu",
         devices=ranks,
-        plugins=LightningEnvironment(),
+        plugins=[
+            LightningEnvironment(),
+            *([options.pop("plugins")] if "plugins" in options else []),
+        ],
         logger=TensorBoardLogger(folder, "", ""),
         callbacks=[*callbacks, *saving],
         enable_checkpointing=bool(every),

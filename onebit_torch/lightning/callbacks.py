@@ -1,6 +1,7 @@
 """Callbacks for the user's own model."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
@@ -10,13 +11,15 @@ from onebit_torch import torch_internals
 from onebit_torch.activations.hooks import ActivationHandle, compress_activations
 from onebit_torch.activations.policy import ModuleChoice
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.lightning.handover import Handover, ends_with_the_fit
+from onebit_torch.lightning.layouts import OutputRows
 from onebit_torch.lightning.tracking import (
     Errors,
     RankStates,
     Tracker,
+    batch_rows,
     is_logging_step,
     log,
-    repeated_rows,
 )
 
 _VERSION = 1
@@ -43,54 +46,72 @@ class FeedEstimator(Callback):
         every: int | None = None,
     ) -> None:
         self._tracker = Tracker(estimator, truth, every)
-        self.result, self._layer, self._dim = estimator, layer, dim
-        self._repeats: int | None = None  # None outside a training batch
+        self._result, self._layer, self._dim = estimator, layer, dim
+        self._rows: tuple[int, int] | None = None  # of the batch in training, and its repeats
         self._resumed: RankStates | None = None
         self._hook: Any = None
+        self._handover, self._is_launcher = Handover(), True
+
+    @property
+    def result(self) -> Estimator:
+        if self._is_launcher:
+            self._handover.collect(self._result)
+        return self._result
 
     @property
     def state_key(self) -> str:
         return f"FeedEstimator[{self._layer}]"
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        layers = dict(pl_module.named_modules())
-        if self._layer not in layers:
+        layer = dict(pl_module.named_modules()).get(self._layer)
+        if layer is None:
             raise ValueError(
                 f"The model has no layer {self._layer!r}. Use a name from named_modules()."
             )
-        self._hook = layers[self._layer].register_forward_hook(self._feed)
+        self._is_launcher = not ends_with_the_fit(trainer)
+        self._handover.collect(self._tracker.estimator, remove=self._is_launcher)
         if self._resumed:
             self._tracker.restore(self._resumed, trainer)
-            self._resumed = None
+        else:
+            self._tracker.start(trainer)
+        self._hook = layer.register_forward_hook(partial(self._feed, OutputRows(layer, self._dim)))
 
-    def _feed(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if self._repeats is not None and not torch_internals.is_in_backward():
-            values = output if isinstance(output, Tensor) else output[0]
-            self._tracker.estimator.update(
-                values[: len(values) - self._repeats].movedim(self._dim, -1)
-            )
+    def _feed(self, rows_of: OutputRows, module: nn.Module, inputs: Any, output: Any) -> None:
+        if self._rows is not None and not torch_internals.is_in_backward():
+            self._tracker.estimator.update(rows_of(output, *self._rows))
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        self._repeats = repeated_rows(trainer, batch_idx)
+        self._rows = batch_rows(trainer, batch_idx)
+
+    def on_before_backward(
+        self, trainer: Trainer, pl_module: LightningModule, loss: Tensor
+    ) -> None:
+        if pl_module.automatic_optimization:  # an optimizer such as LBFGS runs the batch again
+            self._rows = None
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self._repeats = None
+        self._rows = None
         if self._tracker.is_due(trainer.fit_loop.total_batch_idx + 1):
             self._report(trainer)
 
     def _report(self, trainer: Trainer) -> None:
-        self.result = self._tracker.total(trainer)
-        self._tracker.report(trainer, self.result, f"{self._layer}/")
+        self._result = self._tracker.total(trainer)
+        self._tracker.report(trainer, self._result, f"{self._layer}/")
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._hook.remove()
         self._report(trainer)
+        if ends_with_the_fit(trainer) and trainer.local_rank == 0:
+            self._tracker.take(self._result)
+            self._handover.leave(self._tracker.estimator)
 
-    def on_exception(self, *_: Any) -> None:
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._resumed = self._rows = None  # a checkpoint loaded for a test is not resumed later
         if self._hook is not None:
-            self._hook.remove()
+            self._hook = self._hook.remove()
+
+    on_exception = teardown
 
     def state_dict(self) -> dict[str, Any]:
         return {"version": _VERSION, "ranks": self._tracker.rank_states()}

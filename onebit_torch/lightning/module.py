@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.lightning.handover import ends_with_the_fit
 from onebit_torch.lightning.tracking import (
     Errors,
     RankStates,
     Tracker,
+    batch_rows,
     ranks_are_in_step,
-    repeated_rows,
 )
 from onebit_torch.quantize.packet import Packet
 
@@ -25,7 +26,8 @@ class EstimatorModule(LightningModule):
     """Calls `estimator.update(*batch)`, and logs error, bits and clipping against samples seen.
 
     After `fit`, `result` is the estimator with every rank's rows. A resumed fit reads past the
-    batches that its checkpoint holds, so the loader must give them in the same order.
+    batches that its checkpoint holds, so the loader must give them in the same order. A fit after
+    `load_from_checkpoint` is no resume: it adds all of its rows.
 
     Args:
         truth: what to measure the error against, or a function from `compute()` to named errors.
@@ -66,8 +68,11 @@ class EstimatorModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._in_step = ranks_are_in_step(self.trainer)
-        saved, self._resumed, self._step, self._done = self._resumed, None, 0, 0
-        if saved:
+        saved, self._resumed = self._resumed, None
+        self._step = self._done = self.trainer.global_step  # not 0 if this trainer fits again
+        if not saved:
+            self.tracker.start(self.trainer)
+        else:
             if len(saved["ranks"]) != self.trainer.world_size:
                 raise ValueError(
                     f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
@@ -80,15 +85,23 @@ class EstimatorModule(LightningModule):
         self._step += 1
         if self._step > self._done:
             parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
-            if repeats := repeated_rows(self.trainer, batch_idx):
+            if repeats := batch_rows(self.trainer, batch_idx)[1]:
                 batched = getattr(self.trainer.train_dataloader, "batch_sampler", None) is not None
+                if batched and Packet in map(type, parts):
+                    raise ValueError(
+                        "DistributedSampler repeated a row inside this packet. Give the sampler "
+                        "drop_last=True, or make the packets the data set's items."
+                    )
                 parts = [part[:-repeats] for part in parts] if batched else []
             if parts:
                 self.estimator.update(*parts)
             self._done = self._step
             if self._in_step and self.tracker.is_due(self._step):
                 self._report()
-        self.optimizers().step()  # type: ignore[union-attr]
+        # A real step would go through the precision plugin, whose scaler has seen no gradient.
+        steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        steps.increment_ready()
+        steps.increment_completed()
 
     def _report(self) -> None:
         self._result[0] = self.tracker.total(self.trainer)
@@ -96,17 +109,33 @@ class EstimatorModule(LightningModule):
 
     def on_train_end(self) -> None:
         self._report()
+        if ends_with_the_fit(self.trainer):
+            self.tracker.take(self.result)
+
+    def _put_all_rows(self, checkpoint: dict[str, Any]) -> None:
+        """In place of rank 0's, for whoever loads the `state_dict` alone."""
+        total = self.tracker.merged_state(checkpoint[_KEY]["ranks"])
+        state = checkpoint["state_dict"]
+        for name in [name for name in state if name.startswith("estimator.")]:
+            del state[name]
+        state.update({f"estimator.{name}": value for name, value in total.items()})
+        checkpoint[_KEY]["merged"] = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ranks = self.tracker.rank_states()
         done = [int(state["done"]) for state in gathered({"done": torch.tensor(self._done)})]
         checkpoint[_KEY] = {"version": _VERSION, "ranks": ranks, "batches": done}
+        self._put_all_rows(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint.get(_KEY, {}).get("version") != _VERSION:
             raise ValueError(
                 "This checkpoint is not an EstimatorModule's, or needs a newer onebit_torch."
             )
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            if not checkpoint[_KEY].get("merged"):
+                self._put_all_rows(checkpoint)
+            return  # not a resume: the next fit's rows are all new
         self._resumed = checkpoint[_KEY]
         # Lightning would restart the loader but not its count, and so repeat the first rows and
         # drop the last. We replay the fit from its start instead, and skip what is done.

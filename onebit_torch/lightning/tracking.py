@@ -1,5 +1,6 @@
 """What the module and the callback share: counting each row once, logging, and checkpoints."""
 
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.quantize.keys import KeyStream, make_seed
+from onebit_torch.quantize.wire import tensor_bytes
 
 Errors = Callable[[Any], dict[str, float]]
 RankStates = list[dict[str, Tensor]]
@@ -30,16 +32,28 @@ def is_logging_step(trainer: Trainer) -> bool:
     return bool(trainer.loggers and every and trainer.global_step % every == 0)
 
 
-def repeated_rows(trainer: Trainer, batch_index: int) -> int:
-    """How many rows at the end of this batch DistributedSampler repeated to even out the ranks."""
+def batch_rows(trainer: Trainer, batch_index: int) -> tuple[int, int]:
+    """This batch's rows, and how many at its end DistributedSampler repeated to even out the ranks.
+
+    Both are 0 under any other sampler.
+    """
     loader = trainer.train_dataloader
     batches = getattr(loader, "batch_sampler", None)
     sampler = getattr(batches, "sampler", None) or getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or sampler.drop_last:
-        return 0
+        return 0, 0
     real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    end = min((batch_index + 1) * getattr(batches, "batch_size", 1), len(sampler))
-    return max(end - real, 0)
+    size = getattr(batches, "batch_size", 1)
+    end = min((batch_index + 1) * size, len(sampler))
+    return end - batch_index * size, max(end - real, 0)
+
+
+def _digest(state: dict[str, Tensor]) -> Tensor:
+    """Of the rows that a state holds, whatever its dither."""
+    digest = hashlib.blake2b()
+    for name, value in sorted(state.items()):
+        digest.update(b"" if name.endswith("_extra_state") else tensor_bytes(value.contiguous()))
+    return torch.tensor(list(digest.digest()), device="cpu")
 
 
 class Tracker:
@@ -61,6 +75,24 @@ class Tracker:
         return step == 1 or math.floor(math.log(step, _GROWTH)) > math.floor(
             math.log(step - 1, _GROWTH)
         )
+
+    def start(self, trainer: Trainer) -> None:
+        """Rows that several ranks hold alike, as after a load or a fork, stay on the first only."""
+        if trainer.world_size == 1:
+            return
+        state = self.estimator.state_dict()
+        self.estimator.load_state_dict(state)  # spawned ranks begin on the same shared memory
+        digests = [found["digest"] for found in gathered({"digest": _digest(state)})]
+        own = trainer.global_rank
+        if any(torch.equal(earlier, digests[own]) for earlier in digests[:own]):
+            self.take(self.estimator.empty_copy())
+
+    def take(self, other: Estimator) -> None:
+        """Hold the rows of `other` in place of ours, and go on with our own keys."""
+        streams = {q: q.stream for q in self.estimator.quantizers().values()}
+        self.estimator.load_state_dict(other.state_dict())
+        for quantizer, stream in streams.items():
+            quantizer.stream = stream
 
     def total(self, trainer: Trainer) -> Estimator:
         return self.estimator if trainer.world_size == 1 else pooled(self.estimator)
@@ -88,15 +120,21 @@ class Tracker:
     def rank_states(self) -> RankStates:
         return gathered(self.estimator.state_dict())
 
+    def merged_state(self, states: RankStates) -> dict[str, Tensor]:
+        """One state with the rows of all."""
+        if len(states) == 1:
+            return states[0]
+        total = merged(self.estimator, states)
+        for quantizer in total.quantizers().values():  # the old keys must not come again
+            quantizer.stream = KeyStream.start(make_seed(quantizer.stream.seed, total.n_samples))
+        return dict(total.state_dict())
+
     def restore(self, states: RankStates, trainer: Trainer) -> None:
         """Each rank takes its own state. If their number has changed, rank 0 takes them all."""
         if len(states) == trainer.world_size:
             self.estimator.load_state_dict(states[trainer.global_rank])
             return
-        self.estimator.load_state_dict(merged(self.estimator, states).state_dict())
-        for quantizer in self.estimator.quantizers().values():  # the old keys must not come again
-            seed = make_seed(quantizer.stream.seed, self.estimator.n_samples)
-            quantizer.stream = KeyStream.start(seed)
+        self.estimator.load_state_dict(self.merged_state(states))
         if not trainer.is_global_zero:
             self.estimator.reset()
 
