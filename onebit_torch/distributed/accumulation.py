@@ -49,7 +49,8 @@ class SharedGradients:
             if kept is None or kept.is_sparse or self._versions.get(key) != _version(kept):
                 self._copies.pop(key, None)  # zeroed, or changed in a way that may differ by rank
             elif self._exchanged:
-                order = sorted(range(kept.ndim), key=lambda dim: -kept.stride(dim))
+                strides = kept.stride()
+                order = sorted(range(kept.ndim), key=lambda dim: -strides[dim])
                 self._copies[key] = kept.detach().permute(order).flatten().clone()
         self._exchanged = False
 

@@ -132,7 +132,7 @@ class EstimatorModule(LightningModule):
             raise ValueError(
                 "This checkpoint is not an EstimatorModule's, or needs a newer onebit_torch."
             )
-        if self._trainer is None or self.trainer.state.fn != "fit":
+        if self._trainer is None or self.trainer.state.fn in ("validate", "test", "predict"):
             if not checkpoint[_KEY].get("merged"):
                 self._put_all_rows(checkpoint)
             return  # not a resume: the next fit's rows are all new
