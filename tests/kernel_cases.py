@@ -66,3 +66,31 @@ def check_columns(backend, device, shape, dtype, bits):
     torch.testing.assert_close(
         decoded, reference.decode_columns(*arguments), rtol=0, atol=0, equal_nan=True
     )
+
+
+SEGMENTS = [([1], [1]), ([2, 3, 8], [1, 8, 1]), ([21, 1, 64], [1, 3, 2]), ([77, 300], [5, 1])]
+
+
+def check_segments(backend, device, rows, widths, bits):
+    x, keys = torch.randn(rows, sum(widths)), torch.randint(2**32, (rows,))
+    if rows > 5:
+        x[0], x[1], x[2], x[3, 1:] = 0, 1e30 * x[1], 1e-30 * x[2], 0
+        x[4, 0], x[5, -1] = torch.inf, torch.nan
+    arguments = x, keys, widths, bits, [0.25] * len(widths)
+    codes, scales = reference.encode_segments(*arguments)
+    found_codes, found_scales = (
+        t.cpu() for t in backend.encode_segments(*moved(arguments, device))
+    )
+    finite = x.isfinite().all(1)
+    assert torch.equal(found_codes[finite], codes[finite])
+    assert torch.equal(scales.isfinite().all(1), finite)
+    # A sum in another order can tip the rounding of a scale by one step.
+    torch.testing.assert_close(found_scales, scales, rtol=2**-7, atol=0, equal_nan=True)
+
+    arguments = codes, scales, keys, widths, bits
+    found, wanted = (
+        backend.decode_segments(*moved(arguments, device)),
+        reference.decode_segments(*arguments),
+    )
+    torch.testing.assert_close(found[0].cpu(), wanted[0], rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(found[1].cpu(), wanted[1], rtol=1e-5, atol=0, equal_nan=True)

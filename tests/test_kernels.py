@@ -7,7 +7,16 @@ from torch.utils.data import DataLoader
 import onebit_torch as ob
 from onebit_torch.kernels import cpu, dispatch, gram, operators, reference
 from onebit_torch.quantize.keys import make_key
-from tests.kernel_cases import COLUMN_SHAPES, KEY, SHAPES, check_blocks, check_columns, check_scalar
+from tests.kernel_cases import (
+    COLUMN_SHAPES,
+    KEY,
+    SEGMENTS,
+    SHAPES,
+    check_blocks,
+    check_columns,
+    check_scalar,
+    check_segments,
+)
 
 CPU = torch.device("cpu")
 
@@ -34,6 +43,13 @@ def test_column_kernels_equal_the_reference(shape, dtype):
     torch.set_num_threads(2)
     for bits in range(1, 9):
         check_columns(cpu, CPU, shape, dtype, bits)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 50])
+@pytest.mark.parametrize(("widths", "bits"), [*SEGMENTS, ([4096, 9, 9, 9], [1, 4, 6, 7])])
+def test_segment_kernels_equal_the_reference(rows, widths, bits):
+    torch.set_num_threads(2)
+    check_segments(cpu, CPU, rows, widths, bits)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 70), (257, 65), (1100, 130)])
@@ -115,6 +131,8 @@ def operator_cases(device):
             9,
             1,
         ),
+        "encode_segments": (segments := (blocks, key.to(device), [250, 6], [1, 3], [0.1, 0.0])),
+        "decode_segments": (*operators.encode_segments(*segments), *segments[1:4]),
         "encode_blocks": (blocks, key, True),
         "decode_blocks": (*operators.encode_blocks(blocks, key, True), key, True),
     }

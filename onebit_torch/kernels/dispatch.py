@@ -36,6 +36,15 @@ def select(name: str, device: torch.device) -> Any:
     return fallback
 
 
+def segment_kernels(widths: list[int], bits: list[int], jitters: list[float]) -> Any:
+    """The CPU's kernels for rows, on arrays, or None if they are not usable."""
+    names, device = ("encode_segments", "decode_segments"), torch.device("cpu")
+    if any(select(name, device) is getattr(reference, name) for name in names):
+        return None
+    module = importlib.import_module("onebit_torch.kernels.cpu.segments")
+    return module.SegmentKernels(widths, bits, jitters)
+
+
 def gram_of(codes: gram.Codes) -> gram.Gram:
     # Subclasses are fake tensors, which have no memory for a kernel to read.
     fast = codes.fit_in_bytes and type(codes.planes) is torch.Tensor

@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import widest_float
-from onebit_torch.kernels import rotation
+from onebit_torch.kernels import rotation, row_rotation
 from onebit_torch.kernels.dispatch import select
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES
 
 LIBRARY = torch.library.Library("onebit", "DEF")
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
 
 
 def _operator(fake: Callable[..., Any]) -> Any:
@@ -24,7 +28,7 @@ def _operator(fake: Callable[..., Any]) -> Any:
     key_index = parameters.index("key") if "key" in parameters else None
 
     def implementation(*arguments: Any) -> Any:
-        ready = [a.detach().contiguous() if isinstance(a, Tensor) else a for a in arguments]
+        ready = [_plain(a) if isinstance(a, Tensor) else a for a in arguments]
         if ready[0].numel() > MAX_ENTRIES + 1:  # a last block's padding may reach 2³¹ itself
             raise ValueError(f"A kernel takes at most {MAX_ENTRIES:,} entries. Split the tensor.")
         if key_index is not None:
@@ -107,3 +111,19 @@ def decode_columns(
     planes: Tensor, means: Tensor, scales: Tensor, key: Tensor, outer: int, inner: int
 ) -> Tensor:
     return means.new_empty((outer, planes.shape[2], inner))
+
+
+@_operator
+def encode_segments(
+    x: Tensor, keys: Tensor, widths: list[int], bits: list[int], jitters: list[float]
+) -> tuple[Tensor, Tensor]:
+    codes = x.new_empty((x.shape[0], row_rotation.row_bytes(widths, bits)), dtype=torch.uint8)
+    return codes, x.new_empty((x.shape[0], len(widths)), dtype=torch.bfloat16)
+
+
+@_operator
+def decode_segments(
+    codes: Tensor, scales: Tensor, keys: Tensor, widths: list[int], bits: list[int]
+) -> tuple[Tensor, Tensor]:
+    rows = codes.new_empty((codes.shape[0], sum(widths)), dtype=torch.float32)
+    return rows, torch.empty_like(scales, dtype=torch.float32)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from onebit_torch.kernels import reference
 from onebit_torch.kernels.gram import Codes, Gram
+from onebit_torch.kernels.row_rotation import row_bytes
 
 _KEY = (0xDEADBEEF, 0x8BADF00D, 7)
 
@@ -22,7 +23,15 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
         encoding = (x, center, bound / 2, _KEY, 2, flag)
         planes = reference.encode(*encoding)[0]
         columns, side = reference.encode_columns(x, _KEY, 1 + 2 * flag)
+        rows, keys, cuts = x[:3, :, 0].clone(), torch.tensor(_KEY), ([19, 2], [1 + 2 * flag, 5])
         yield {
+            "encode_segments": (rows, keys, *cuts, [0.125, 0.0]),
+            "decode_segments": (
+                planes[0, : 3 * row_bytes(*cuts)].view(3, -1),
+                rows[:, :2].bfloat16(),
+                keys,
+                *cuts,
+            ),
             "pack": ((x > 0).flatten(), 1),
             "unpack": (planes, x.numel(), flag),
             "moments": (x,),

@@ -5,7 +5,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, columns, scalar
+from onebit_torch.kernels.gpu import blocks, columns, scalar, segments
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -22,6 +22,11 @@ CASES += [
         ("fp32", {"SIZE": 1024, "ROUNDS": 2, "BITS": 1, "inner": 1}),
         ("fp64", {"SIZE": 64, "ROUNDS": 3, "BITS": 3, "columns": 1}),
     ]
+]
+CASES += [
+    (kernel, "fp32", {"SIZE": size, "BITS": bits})
+    for kernel in (segments.encode_kernel, segments.decode_kernel)
+    for size, bits in [(1024, 1), (16, 3)]
 ]
 # Triton turns an integer argument that equals 1 into a constant.
 CASES += [
@@ -43,6 +48,11 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "nearest": "*i32",
         "shuffle": "*i32",
         "points": "*fp32",
+        "turns": "*fp32",
+        "sizes": "*fp32",
+        "keys": "*i64",
+        "scale_words": "*i16",
+        "jitter": "fp32",
     } | dict.fromkeys(constants, "constexpr")
     source = ASTSource(
         kernel, {name: types.get(name, "i32") for name in kernel.arg_names}, constants

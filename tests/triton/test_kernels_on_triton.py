@@ -5,7 +5,15 @@ import torch
 
 import onebit_torch as ob
 from onebit_torch.kernels import dispatch, gpu, probes
-from tests.kernel_cases import COLUMN_SHAPES, SHAPES, check_blocks, check_columns, check_scalar
+from tests.kernel_cases import (
+    COLUMN_SHAPES,
+    SEGMENTS,
+    SHAPES,
+    check_blocks,
+    check_columns,
+    check_scalar,
+    check_segments,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
@@ -30,6 +38,12 @@ def test_block_kernels_equal_the_reference(device, blocks, lattice):
 )
 def test_column_kernels_equal_the_reference(device, shape, dtype, bits):
     check_columns(gpu, device, shape, dtype, bits)
+
+
+def test_segment_kernels_equal_the_reference(device):
+    cases = SEGMENTS if device.type == "cuda" else [([77, 3], [1, 7])]  # the interpreter is slow
+    for widths, bits in cases:
+        check_segments(gpu, device, 7, widths, bits)
 
 
 @pytest.mark.parametrize("name", gpu.__all__)

@@ -4,6 +4,7 @@ from onebit_torch.kernels.cpu.blocks import decode_blocks, encode_blocks
 from onebit_torch.kernels.cpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.cpu.gram import Gram
 from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
+from onebit_torch.kernels.cpu.segments import decode_segments, encode_segments
 from onebit_torch.kernels.cpu.statistics import moments, tail_sums
 
 __all__ = [
@@ -12,9 +13,11 @@ __all__ = [
     "decode_blocks",
     "decode_columns",
     "decode_rows",
+    "decode_segments",
     "encode",
     "encode_blocks",
     "encode_columns",
+    "encode_segments",
     "moments",
     "pack",
     "tail_sums",

@@ -6,7 +6,7 @@ Numba widens all arithmetic to 64 bits. The casts narrow it again, which doubles
 from collections.abc import Sequence
 
 import numpy as np
-from numpy import uint8, uint32, uint64
+from numpy import float32, int32, uint8, uint32, uint64
 
 from onebit_torch.kernels.cpu.runtime import inlined, kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
@@ -36,6 +36,32 @@ def dither(index: int, key: tuple[uint32, uint32, uint32]) -> np.int32:
     h = uint32(uint32(h ^ (h >> uint32(15))) + key[1])
     h = uint32(h * uint32(HASH_MULTIPLIERS[1]))
     return np.int32(uint32((h >> uint32(16)) + key[2]) & uint32(0xFFFF))
+
+
+@inlined
+def nearest_byte(y: np.ndarray, first: int, step: int, lattice: bool) -> tuple[int32, float32]:
+    """For 8 values: their signs or nearest root of E8, and their inner product with that."""
+    signs = odd = top = runner_up = weakest = int32(0)
+    total, largest, second, smallest = float32(0), float32(-1), float32(-1), float32(np.inf)
+    for i in range(8):
+        value, index = y[first + i * step], int32(i)
+        size = abs(value)
+        signs = int32(signs | (int32(value >= 0) << i))
+        odd = int32(odd ^ int32(value < 0))
+        total += size
+        weakest = index if size < smallest else weakest
+        smallest = size if size < smallest else smallest
+        runner_up = top if size > largest else index if size > second else runner_up
+        second = largest if size > largest else size if size > second else second
+        top = index if size > largest else top
+        largest = size if size > largest else largest
+    low, high = min(top, runner_up), max(top, runner_up)
+    pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
+    pair_match = float32(2) * (largest + second)
+    dense_match = total - float32(2 * odd) * smallest
+    root = pair if pair_match > dense_match else 128 | (signs ^ (odd << weakest))
+    best = pair_match if pair_match > dense_match else dense_match
+    return int32(root if lattice else signs), best if lattice else total
 
 
 @kernel

@@ -7,7 +7,7 @@ import torch
 from numpy import float32, float64, int32
 from torch import Tensor
 
-from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array
+from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array, nearest_byte
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run, summing_kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, block_codebook
@@ -48,27 +48,7 @@ def _code_groups(y: np.ndarray, lattice: bool, codes: np.ndarray, matches: np.nd
     """Each group's byte, and the inner product of the group with what the byte stands for."""
     use_wide_vectors()
     for g in range(BLOCK_BYTES):
-        signs = odd = top = runner_up = weakest = int32(0)
-        total, largest, second, smallest = float32(0), float32(-1), float32(-1), float32(np.inf)
-        for i in range(8):
-            value, index = y[g + i * BLOCK_BYTES], int32(i)
-            size = abs(value)
-            signs = int32(signs | (int32(value >= 0) << i))
-            odd = int32(odd ^ int32(value < 0))
-            total += size
-            weakest = index if size < smallest else weakest
-            smallest = size if size < smallest else smallest
-            runner_up = top if size > largest else index if size > second else runner_up
-            second = largest if size > largest else size if size > second else second
-            top = index if size > largest else top
-            largest = size if size > largest else largest
-        low, high = min(top, runner_up), max(top, runner_up)
-        pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-        pair_match = float32(2) * (largest + second)
-        dense_match = total - float32(2 * odd) * smallest
-        root = pair if pair_match > dense_match else 128 | (signs ^ (odd << weakest))
-        best = pair_match if pair_match > dense_match else dense_match
-        codes[g], matches[g] = root if lattice else signs, best if lattice else total
+        codes[g], matches[g] = nearest_byte(y, g, BLOCK_BYTES, lattice)
 
 
 @summing_kernel

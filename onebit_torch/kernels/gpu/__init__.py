@@ -3,5 +3,15 @@
 from onebit_torch.kernels.gpu.blocks import decode_blocks, encode_blocks
 from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.gpu.scalar import decode, encode
+from onebit_torch.kernels.gpu.segments import decode_segments, encode_segments
 
-__all__ = ["decode", "decode_blocks", "decode_columns", "encode", "encode_blocks", "encode_columns"]
+__all__ = [
+    "decode",
+    "decode_blocks",
+    "decode_columns",
+    "decode_segments",
+    "encode",
+    "encode_blocks",
+    "encode_columns",
+    "encode_segments",
+]

@@ -1,0 +1,230 @@
+"""Encode and decode for the rotated code of rows, one segment of one row at a time."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from numpy import float32, float64, uint32, uint64
+from torch import Tensor
+
+from onebit_torch.kernels import rotation, row_rotation
+from onebit_torch.kernels.cpu.bits import nearest_byte
+from onebit_torch.kernels.cpu.runtime import inlined, kernel, run
+from onebit_torch.kernels.cpu.vectors import use_wide_vectors
+from onebit_torch.kernels.layout import HASH_MULTIPLIERS, POSITION_STRIDE, block_codebook
+from onebit_torch.kernels.rotation import CELLS, CELLS_PER_UNIT
+from onebit_torch.kernels.row_rotation import (
+    ANGLES,
+    FIRST_PAIR_WORD,
+    SCALE_WORD,
+    SEGMENT_STRIDE,
+    STAGES,
+)
+
+_TURNS, _ROOTS = row_rotation.turns(ANGLES), block_codebook(True)
+_COST = 8  # of an entry, beside that of the kernels for which `run` decides on threads
+_NAN = 0x7FC0  # as a bfloat16
+
+
+@inlined
+def _mixed(h: int) -> uint32:
+    word = uint32(h)
+    word = uint32(uint32(word ^ (word >> uint32(16))) * uint32(HASH_MULTIPLIERS[0]))
+    word = uint32(uint32(word ^ (word >> uint32(15))) * uint32(HASH_MULTIPLIERS[1]))
+    return uint32(word ^ (word >> uint32(16)))
+
+
+@inlined
+def _draw_words(key: int, number: int, width: int, words: np.ndarray) -> None:
+    seed = _mixed(key + number * SEGMENT_STRIDE)
+    for i in range(FIRST_PAIR_WORD + width // 2):
+        words[i] = _mixed(uint32(_mixed(uint32(i * POSITION_STRIDE) + seed) + uint32(key)))
+
+
+@inlined
+def _stage(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
+    half, odd, bit = len(source) // 2, len(source) % 2, uint32(1 << stage)
+    cosine, sine = _TURNS[words[stage] % ANGLES, 0], _TURNS[words[stage] % ANGLES, 1]
+    second, pairs, flips = source[half:], target[odd:], words[FIRST_PAIR_WORD:]
+    target[0] = source[len(source) - 1]
+    for i in range(half):
+        a, b = -source[i] if flips[i] & bit else source[i], second[i]
+        pairs[2 * i], pairs[2 * i + 1] = cosine * a + sine * b, sine * a - cosine * b
+
+
+@inlined
+def _stage_back(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
+    half, odd, bit = len(source) // 2, len(source) % 2, uint32(1 << stage)
+    cosine, sine = _TURNS[words[stage] % ANGLES, 0], _TURNS[words[stage] % ANGLES, 1]
+    second, pairs, flips = target[half:], source[odd:], words[FIRST_PAIR_WORD:]
+    target[len(target) - 1] = source[0]
+    for i in range(half):
+        p, q = pairs[2 * i], pairs[2 * i + 1]
+        a = cosine * p + sine * q
+        target[i], second[i] = -a if flips[i] & bit else a, sine * p - cosine * q
+
+
+@inlined
+def _write_codes(
+    y: np.ndarray, bits: int, levels: np.ndarray, nearest: np.ndarray, codes: np.ndarray
+) -> float:
+    """Returns the inner product of y with what its codes stand for."""
+    match, whole = 0.0, len(y) // 8 if bits == 1 else 0
+    for group in range(whole):
+        codes[group], found = nearest_byte(y, 8 * group, 1, True)
+        match += found
+    for group in range(whole, (len(y) + 7) // 8):
+        word, count = uint64(0), min(8, len(y) - 8 * group)
+        for i in range(count):
+            value = y[8 * group + i]
+            cell = abs(value) * float32(CELLS_PER_UNIT)
+            number = nearest[bits, int(cell) if cell < CELLS - 1 else CELLS - 1]
+            match += abs(value) * levels[bits, number]
+            word |= uint64(2 * number + (not value < 0)) << uint64(bits * i)
+        for byte in range((count * bits + 7) // 8):
+            codes[group * bits + byte] = (word >> uint64(8 * byte)) & uint64(255)
+    return match
+
+
+@inlined
+def _read_codes(codes: np.ndarray, bits: int, levels: np.ndarray, y: np.ndarray) -> float:
+    """Returns the sum of the squares of y."""
+    whole = len(y) // 8 if bits == 1 else 0
+    for group in range(whole):
+        for i in range(8):
+            y[8 * group + i] = _ROOTS[codes[group], i]
+    energy = 0.0
+    for group in range(whole):  # the few bytes that are no root stand for zeros
+        energy += 0 if 112 <= codes[group] < 128 else 8
+    for group in range(whole, (len(y) + 7) // 8):
+        word, count = uint64(0), min(8, len(y) - 8 * group)
+        for byte in range((count * bits + 7) // 8):
+            word |= uint64(codes[group * bits + byte]) << uint64(8 * byte)
+        for i in range(count):
+            code = np.int64(word >> uint64(bits * i)) & ((1 << bits) - 1)
+            level = levels[bits, code >> 1]
+            y[8 * group + i] = level * float32(2 * (code & 1) - 1)
+            energy += level * level
+    return energy
+
+
+@kernel
+def _encode(
+    first: int,
+    last: int,
+    x: np.ndarray,
+    keys: np.ndarray,
+    segments: np.ndarray,
+    jitters: np.ndarray,
+    levels: np.ndarray,
+    nearest: np.ndarray,
+    codes: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    use_wide_vectors()
+    widest = segments[:, 1].max()
+    scratch, words = np.empty((2, widest), float32), np.empty(FIRST_PAIR_WORD + widest, uint32)
+    for row in range(first, last):
+        for number in range(len(segments)):
+            start, width, bits, first_byte = segments[number]
+            values, y, other = x[row, start:], scratch[0, :width], scratch[1, :width]
+            energy = 0.0
+            for i in range(width):
+                energy += float64(values[i]) * float64(values[i])
+            size = np.sqrt(energy / width)
+            inverse = 1 / size if size > 0 else 0.0
+            for i in range(width):
+                y[i] = values[i] * inverse
+            _draw_words(keys[row], number, width, words)
+            for stage in range(0, STAGES, 2):
+                _stage(y, other, words, stage)
+                _stage(other, y, words, stage + 1)
+            match = _write_codes(y, bits, levels, nearest, codes[row, first_byte:])
+            random = np.int64(words[SCALE_WORD])
+            jitter = 1 + jitters[number] * (1 - 2 * (random >> 31))
+            scale = float32(0 if size == 0 else size * width / match * jitter)
+            upper = (float32(scale).view(np.int32) + (random & 0xFFFF)) >> 16
+            scales[row, number] = upper if scale < np.inf else _NAN
+
+
+@kernel
+def _decode(
+    first: int,
+    last: int,
+    codes: np.ndarray,
+    scales: np.ndarray,
+    keys: np.ndarray,
+    segments: np.ndarray,
+    levels: np.ndarray,
+    out: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    use_wide_vectors()
+    widest = segments[:, 1].max()
+    scratch, words = np.empty((2, widest), float32), np.empty(FIRST_PAIR_WORD + widest, uint32)
+    for row in range(first, last):
+        for number in range(len(segments)):
+            start, width, bits, first_byte = segments[number]
+            values, y, other = out[row, start:], scratch[0, :width], scratch[1, :width]
+            energy = _read_codes(codes[row, first_byte:], bits, levels, y)
+            _draw_words(keys[row], number, width, words)
+            for stage in range(STAGES - 1, 0, -2):
+                _stage_back(y, other, words, stage)
+                _stage_back(other, y, words, stage - 1)
+            scale = np.int32(scales[row, number] << 16).view(float32)
+            for i in range(width):
+                values[i] = y[i] * scale
+            sizes[row, number] = np.sqrt(energy / width) * scale
+
+
+@cache
+def _level_tables() -> tuple[np.ndarray, np.ndarray]:
+    """`levels` and `nearest_levels`, with a row for each number of bits. One bit is a sign."""
+    levels, nearest = np.ones((9, 128), float32), np.zeros((9, CELLS), np.int32)
+    for bits in range(2, 9):
+        levels[bits, : 1 << (bits - 1)] = rotation.levels(bits)
+        nearest[bits] = rotation.nearest_levels(bits)
+    return levels, nearest
+
+
+class SegmentKernels:
+    """The two kernels on arrays, for one way to cut rows. Scales are bfloat16, held as int16.
+
+    A single row takes them a few microseconds, which torch's own overhead would multiply.
+    """
+
+    def __init__(self, widths: list[int], bits: list[int], jitters: Sequence[float] = ()) -> None:
+        self._segments = np.array(list(row_rotation.segments(widths, bits)), np.int64)
+        self._width, self._bytes = sum(widths), row_rotation.row_bytes(widths, bits)
+        self._jitters, (self._levels, self._nearest) = np.array(jitters, float64), _level_tables()
+
+    def encode(self, x: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        codes = np.empty((len(x), self._bytes), np.uint8)
+        scales = np.empty((len(x), len(self._segments)), np.int16)
+        tables = self._segments, self._jitters, self._levels, self._nearest
+        run(_encode, len(x), _COST * x.size, x, keys, *tables, codes, scales)
+        return codes, scales
+
+    def decode(
+        self, codes: np.ndarray, scales: np.ndarray, keys: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        out, sizes = np.empty((len(codes), self._width), float32), np.empty(scales.shape, float32)
+        tables = self._segments, self._levels
+        run(_decode, len(codes), _COST * out.size, codes, scales, keys, *tables, out, sizes)
+        return out, sizes
+
+
+def encode_segments(
+    x: Tensor, keys: Tensor, widths: list[int], bits: list[int], jitters: list[float]
+) -> tuple[Tensor, Tensor]:
+    codes, scales = SegmentKernels(widths, bits, jitters).encode(x.numpy(), keys.numpy())
+    return torch.from_numpy(codes), torch.from_numpy(scales).view(torch.bfloat16)
+
+
+def decode_segments(
+    codes: Tensor, scales: Tensor, keys: Tensor, widths: list[int], bits: list[int]
+) -> tuple[Tensor, Tensor]:
+    source = codes.numpy(), scales.view(torch.int16).numpy(), keys.numpy()
+    out, sizes = SegmentKernels(widths, bits).decode(*source)
+    return torch.from_numpy(out), torch.from_numpy(sizes)

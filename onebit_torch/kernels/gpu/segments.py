@@ -1,0 +1,204 @@
+"""Encode and decode for the rotated code of rows. A program handles one segment of one row."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from onebit_torch.kernels import layout, rotation, row_rotation
+from onebit_torch.kernels.gpu.hadamard import nearest_roots
+from onebit_torch.kernels.gpu.runtime import launch, signed
+from onebit_torch.kernels.reference import codebook, table
+
+_STAGES, _ANGLES = tl.constexpr(row_rotation.STAGES), tl.constexpr(row_rotation.ANGLES)
+_SCALE_WORD = tl.constexpr(row_rotation.SCALE_WORD)
+_FIRST_PAIR_WORD = tl.constexpr(row_rotation.FIRST_PAIR_WORD)
+_POSITION_STRIDE = tl.constexpr(layout.POSITION_STRIDE)
+_FIRST_MULTIPLIER, _SECOND_MULTIPLIER = map(tl.constexpr, layout.HASH_MULTIPLIERS)
+_CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)
+_VARYING = ["columns", "row_bytes", "count", "number", "start", "width", "first_byte", "salt"]
+
+
+@triton.jit
+def _mixed(h: tl.tensor) -> tl.tensor:
+    h = (h ^ (h >> 16)) * _FIRST_MULTIPLIER
+    h = (h ^ (h >> 15)) * _SECOND_MULTIPLIER
+    return h ^ (h >> 16)
+
+
+@triton.jit
+def _word(place: tl.tensor, key: tl.tensor, salt: tl.int32) -> tl.tensor:
+    seed = _mixed(key + salt.to(tl.uint32))
+    return _mixed(_mixed(place.to(tl.uint32) * _POSITION_STRIDE + seed) + key)
+
+
+@triton.jit
+def _walk(
+    y: tl.tensor,
+    turns: tl.tensor,
+    key: tl.tensor,
+    salt: tl.int32,
+    width: tl.int32,
+    BACK: tl.constexpr,
+) -> tl.tensor:
+    """Each place gathers the two values of its pair, and keeps one result of their turn."""
+    place, half, odd = tl.arange(0, y.shape[0]), width // 2, width % 2
+    if BACK:
+        is_second, is_single = place >= half, place >= 2 * half
+        pair = tl.where(is_second, place - half, place)
+        left, right = (
+            tl.where(is_single, 0, odd + 2 * pair),
+            tl.where(is_single, 0, odd + 2 * pair + 1),
+        )
+    else:
+        is_second, is_single = (place + odd) % 2 == 1, (place < odd) | (place >= width)
+        pair = (place - odd) >> 1
+        left, right = tl.where(is_single, width - 1, pair), tl.where(is_single, 0, pair + half)
+    flips = _word(pair + _FIRST_PAIR_WORD, key, salt)
+    for step in range(_STAGES):
+        stage = tl.full((), 0, tl.uint32) + (_STAGES - 1 - step if BACK else step)
+        turn = turns + 2 * (_word(stage, key, salt) % _ANGLES)
+        cosine, sine = tl.load(turn), tl.load(turn + 1)
+        sign = tl.where((flips >> stage.to(tl.uint32)) & 1 == 1, -1.0, 1.0)
+        a, b = tl.gather(y, left, 0), tl.gather(y, right, 0)
+        if BACK:
+            turned = tl.where(is_second, sine * a - cosine * b, (cosine * a + sine * b) * sign)
+        else:
+            turned = tl.where(is_second, sine * a * sign - cosine * b, cosine * a * sign + sine * b)
+        y = tl.where(is_single, a, turned)
+    return y
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def encode_kernel(
+    x: tl.tensor,
+    keys: tl.tensor,
+    turns: tl.tensor,
+    points: tl.tensor,
+    nearest: tl.tensor,
+    codes: tl.tensor,
+    scale_words: tl.tensor,
+    jitter: tl.float32,
+    columns: tl.int32,
+    row_bytes: tl.int32,
+    count: tl.int32,
+    number: tl.int32,
+    start: tl.int32,
+    width: tl.int32,
+    first_byte: tl.int32,
+    salt: tl.int32,
+    SIZE: tl.constexpr,
+    BITS: tl.constexpr,
+) -> None:
+    row, place = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    key = tl.load(keys + row).to(tl.uint32)
+    values = tl.load(x + row * columns + start + place, place < width, 0).to(tl.float64)
+    size = tl.sqrt(tl.sum(values * values) / width.to(tl.float64))
+    y = (values * tl.where(size > 0, 1 / tl.where(size > 0, size, 1.0), 0.0)).to(tl.float32)
+    y = _walk(y, turns, key, salt, width, False)
+
+    y = tl.permute(tl.reshape(y, (1, SIZE // 8, 8)), (0, 2, 1))
+    index, group = tl.arange(0, 8)[None, :, None], tl.arange(0, SIZE // 8)[None, :]
+    real, first = 8 * group[:, None, :] + index < width, codes + row * row_bytes + first_byte
+    positive = tl.where(real & ~(y < 0), 1, 0)
+    if BITS == 1:
+        signs, whole = tl.sum(positive << index, 1), group < width // 8
+        root = nearest_roots(y, signs, index) & 255
+        tl.store(first + group, tl.where(whole, root, signs).to(tl.uint8), 8 * group < width)
+        roots = tl.load(points + root[:, None, :] * 8 + index)
+        matches = tl.where(whole[:, None, :], y * roots, tl.abs(y))
+    else:
+        cell = tl.abs(y) * _CELLS_PER_UNIT
+        level = tl.load(nearest + tl.where(cell < _CELLS - 1, cell, _CELLS - 1).to(tl.int32))
+        code = tl.where(real, 2 * level + positive, 0).to(tl.int64)
+        word = tl.sum(code << (BITS * index).to(tl.int64), 1)
+        for byte in tl.static_range(BITS):
+            at = group * BITS + byte
+            tl.store(first + at, (word >> 8 * byte).to(tl.uint8), 8 * at < width * BITS)
+        matches = tl.abs(y) * tl.load(points + level)
+    match = tl.sum(tl.where(real, matches, 0.0).to(tl.float64))
+    random = _word(tl.full((), _SCALE_WORD, tl.uint32), key, salt)
+    factor = 1 + tl.where(random >> 31 == 1, -jitter, jitter).to(tl.float64)
+    scale = (size * width.to(tl.float64) / tl.where(size == 0, 1.0, match) * factor).to(tl.float32)
+    upper = (scale.to(tl.int32, bitcast=True) + (random & 0xFFFF).to(tl.int32)) >> 16
+    upper = tl.where(scale < float("inf"), upper, 0x7FC0)  # NaN
+    tl.store(scale_words + row * count + number, upper.to(tl.int16))
+
+
+@triton.jit(do_not_specialize=_VARYING)
+def decode_kernel(
+    codes: tl.tensor,
+    scale_words: tl.tensor,
+    keys: tl.tensor,
+    turns: tl.tensor,
+    points: tl.tensor,
+    out: tl.tensor,
+    sizes: tl.tensor,
+    columns: tl.int32,
+    row_bytes: tl.int32,
+    count: tl.int32,
+    number: tl.int32,
+    start: tl.int32,
+    width: tl.int32,
+    first_byte: tl.int32,
+    salt: tl.int32,
+    SIZE: tl.constexpr,
+    BITS: tl.constexpr,
+) -> None:
+    row, place = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    byte, shift = codes + row * row_bytes + first_byte + place * BITS // 8, place * BITS % 8
+    low = tl.load(byte, place < width, 0).to(tl.int32)
+    if BITS == 1:
+        sign = tl.where((low >> shift) & 1 == 1, 1.0, -1.0)
+        y = tl.where(place < width // 8 * 8, tl.load(points + low * 8 + shift), sign)
+    else:
+        high = tl.load(byte + 1, (place < width) & (shift + BITS > 8), 0).to(tl.int32)
+        code = ((low | high << 8) >> shift) & ((1 << BITS) - 1)
+        y = tl.load(points + (code >> 1)) * tl.where(code & 1 == 1, 1.0, -1.0)
+    upper = tl.load(scale_words + row * count + number).to(tl.int32)
+    scale = (upper << 16).to(tl.float32, bitcast=True)
+    power = tl.sum(tl.where(place < width, y * y, 0.0)) / width.to(tl.float32)
+    tl.store(sizes + row * count + number, tl.sqrt(power) * scale)
+    y = _walk(y, turns, tl.load(keys + row).to(tl.uint32), salt, width, True)
+    tl.store(out + row * columns + start + place, y * scale, place < width)
+
+
+def _tables(bits: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    points = codebook(True, like) if bits == 1 else table(rotation.levels, bits, like)
+    return table(row_rotation.turns, row_rotation.ANGLES, like), points
+
+
+def _arguments(widths: list[int], bits: list[int]) -> list[tuple[int, ...]]:
+    """For each segment, what both kernels take from `columns` on."""
+    shared = sum(widths), row_rotation.row_bytes(widths, bits), len(widths)
+    return [
+        (
+            *shared,
+            *(number, start, width, first_byte, *signed([number * row_rotation.SEGMENT_STRIDE])),
+            *(max(triton.next_power_of_2(width), 16), own_bits),
+        )
+        for number, (start, width, own_bits, first_byte) in enumerate(
+            row_rotation.segments(widths, bits)
+        )
+    ]
+
+
+def encode_segments(
+    x: Tensor, keys: Tensor, widths: list[int], bits: list[int], jitters: list[float]
+) -> tuple[Tensor, Tensor]:
+    codes = x.new_empty((len(x), row_rotation.row_bytes(widths, bits)), dtype=torch.uint8)
+    scales = x.new_empty((len(x), len(widths)), dtype=torch.int16)
+    for own, jitter, arguments in zip(bits, jitters, _arguments(widths, bits), strict=True):
+        tables = *_tables(own, x), table(rotation.nearest_levels, own, x)
+        launch(encode_kernel, len(x), x, keys, *tables, codes, scales, jitter, *arguments)
+    return codes, scales.view(torch.bfloat16)
+
+
+def decode_segments(
+    codes: Tensor, scales: Tensor, keys: Tensor, widths: list[int], bits: list[int]
+) -> tuple[Tensor, Tensor]:
+    out = codes.new_empty((len(codes), sum(widths)), dtype=torch.float32)
+    sizes, source = out.new_empty(scales.shape), (codes, scales.view(torch.int16), keys)
+    for own, arguments in zip(bits, _arguments(widths, bits), strict=True):
+        launch(decode_kernel, len(codes), *source, *_tables(own, codes), out, sizes, *arguments)
+    return out, sizes
