@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from onebit_torch.quantize.packet import Packet as Packet
     from onebit_torch.quantize.quantizer import Quantizer as Quantizer
     from onebit_torch.quantize.schedules import Schedule as Schedule
+    from onebit_torch.schemes.calibration import Calibration as Calibration
 
 __version__ = "0.1.0"
 
@@ -34,6 +35,7 @@ _HOMES = {
     "Sign": "quantize.layers",
     "Quantizer": "quantize.quantizer",
     "Packet": "quantize.packet",
+    "Calibration": "schemes.calibration",
     "Schedule": "quantize.schedules",
     "Covariance": "estimators.covariance",
     "SparseRegression": "estimators.regression",

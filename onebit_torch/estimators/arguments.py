@@ -3,6 +3,7 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,9 +35,11 @@ def checked_quantizer(quantizer: Quantizer, name: str) -> Quantizer:
     return quantizer
 
 
-def rows_and_columns(batch: Tensor | Packet) -> tuple[int, int]:
+def rows_and_columns(batch: Any) -> tuple[int, int]:
     if len(shape := batch.shape) == 2:
         return shape[0], shape[1]
+    if isinstance(batch, Packet) and batch.is_one_row:
+        return 1, shape[0]
     return (math.prod(shape), 1) if len(shape) < 2 else (math.prod(shape[:-1]), shape[-1])
 
 

@@ -48,11 +48,13 @@ class Backlog:
     """A (capacity, columns) buffer for each part of a batch, with its first `rows` rows in use.
 
     `lengths` has the rows that each update brought, oldest first, which gives each row its age. The
-    first is what was left over from the update that filled the last packet.
+    first is what was left over from the update that filled the last packet. `received` says which
+    parts are decoded packets, and not rows to be coded.
     """
 
     @exact_arithmetic()
-    def __init__(self, like: Sequence[Tensor]) -> None:
+    def __init__(self, like: Sequence[Tensor], received: Sequence[bool]) -> None:
+        self.received = list(received)
         self.widths = [part.shape[1] for part in like]
         fitting = 1 << (_ENTRIES // sum(self.widths)).bit_length() >> 1  # a power of two
         self.capacity = min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)
@@ -100,6 +102,8 @@ class Backlog:
 
     def tensors(self) -> State:
         parts = {f"backlog_{k}": part for k, part in enumerate(self.parts())}
+        if any(self.received):
+            parts["backlog_received"] = torch.tensor(self.received, device="cpu")
         return {"backlog_lengths": torch.tensor(self.lengths, device="cpu"), **parts}
 
     @classmethod
@@ -108,7 +112,8 @@ class Backlog:
         if "backlog_lengths" not in saved:
             return None
         parts, lengths = [saved[f"backlog_{k}"] for k in range(count)], saved["backlog_lengths"]
-        backlog = cls(parts)
+        received = saved.get("backlog_received", torch.zeros(count, dtype=torch.bool, device="cpu"))
+        backlog = cls(parts, received.view(count).tolist())
         rows = {int(lengths.sum()), *map(len, parts)}
         counted = lengths.dtype == torch.int64 and lengths.ndim == 1 and lengths.min() >= 0
         if not counted or len(rows) > 1 or not 0 < rows.pop() < backlog.capacity:

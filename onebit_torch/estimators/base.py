@@ -16,22 +16,25 @@ from onebit_torch.devices import destination, exact_arithmetic, float64_home, wo
 from onebit_torch.estimators import saved_state
 from onebit_torch.estimators.arguments import checked_quantizer, rows_and_columns
 from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, evenly_weighted, require_codable
+from onebit_torch.estimators.received import Received, can_wait, own_width, waiting_rows
 from onebit_torch.estimators.saved_state import Names
 from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.schemes.summary import ExactSummary, Summary
+from onebit_torch.schemes.summary import ExactSummary, NoisyRows, Summary
 
 S = TypeVar("S", bound=Sums)
 _DEFAULT_SCHEME = "rotated_columns"
 Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
 
 
-def summarise(part: Part, with_scatter: bool = False) -> Summary:
+def summarise(part: Part | Received, with_scatter: bool = False) -> Summary:
     if isinstance(part, Tensor):
         return ExactSummary(part)
+    if isinstance(part, Received):
+        return NoisyRows(part.values, part.deviations)
     summary = part.summary(with_scatter)
     if with_scatter and summary.caveat:
         warnings.warn(summary.caveat, stacklevel=2)
@@ -40,10 +43,16 @@ def summarise(part: Part, with_scatter: bool = False) -> Summary:
 
 def _within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
     """The batch, cut by rows if it has more entries than a packet holds."""
-    if Packet in map(type, parts):
+    if any(isinstance(part, Packet) for part in parts):
         return [parts]
     rows = MAX_ENTRIES // max(part.shape[1] for part in parts)
     return list(zip(*(part.split(rows) for part in parts), strict=True))
+
+
+def _own_widths(backlog: Backlog) -> list[int]:
+    return [
+        own_width(w) if got else w for w, got in zip(backlog.widths, backlog.received, strict=True)
+    ]
 
 
 def _rewind(streams: Mapping[Quantizer, KeyStream]) -> None:
@@ -175,7 +184,7 @@ class Estimator(nn.Module, Generic[S]):
     def _width(self, part: int) -> int | None:
         """Of this part of the batches so far."""
         if self._backlog is not None:
-            return self._backlog.widths[part]
+            return _own_widths(self._backlog)[part]
         return None if self._totals is None else self._widths(self._totals.sums)[part]
 
     def _require_totals(self) -> Totals[S]:
@@ -237,19 +246,28 @@ class Estimator(nn.Module, Generic[S]):
             parts.append(values if isinstance(values, Packet) else as_floats(values, part))
         return parts, names
 
-    def _collects(self) -> bool:
-        # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
-        return all(
-            q.coder.gains_from_more_rows and (q.truncate is None or self.decay == 1)
-            for q in self._modules.values()
-            if isinstance(q, Quantizer)
-        )
+    def _keep_names(self, names: Names) -> None:
+        if names is not self.column_names:  # Module.__setattr__ is slow beside a row's update
+            self.column_names = names
+
+    def _collects(self, parts: Sequence[Part]) -> bool:
+        for quantizer, part in zip(self._part_quantizers(), parts, strict=True):
+            if isinstance(part, Packet):
+                if not can_wait(part):
+                    return False
+            # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
+            elif quantizer is not None and not (
+                quantizer.coder.gains_from_more_rows
+                and (quantizer.truncate is None or self.decay == 1)
+            ):
+                return False
+        return True
 
     def _add(self, *parts: Any) -> None:
         """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
         if not math.prod(parts[0].shape):
             return
-        if Packet not in map(type, parts) and self._collects():
+        if self._collects(parts):
             self._collect(parts)
             return
         with exact_arithmetic():
@@ -267,16 +285,19 @@ class Estimator(nn.Module, Generic[S]):
                 )
             self._device = pieces[0][0].device
 
-    def _collect(self, parts: Sequence[Tensor]) -> None:
+    def _collect(self, parts: Sequence[Any]) -> None:
         """The path of every small batch, so it does little but copy."""
-        rows = [as_cheap_rows(part) for part in parts]
+        received = [isinstance(part, Packet) for part in parts]
+        rows = [waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
         for k, part in enumerate(rows if self.check_finite else ()):
             require_codable(part, self._part_names[k])
-        if self._backlog is None:
+        if self._backlog is None or self._backlog.received != received:
             for quantizer, part in zip(self._part_quantizers(), parts, strict=True):
-                if quantizer is not None:
+                if quantizer is not None and isinstance(part, Tensor):
                     quantizer.require_width(part.shape[1])
-            self._backlog, self._device = Backlog(parts), self._home(parts[-1])
+            self._flush()
+            like = [torch.as_tensor(part, device=part.device) for part in rows]
+            self._backlog, self._device = Backlog(like, received), self._home(parts[-1])
         self._preview.clear()
         backlog, first = self._backlog, True
         while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
@@ -294,11 +315,17 @@ class Estimator(nn.Module, Generic[S]):
 
     def _with_backlog(self, totals: Totals[S] | None) -> Totals[S]:
         assert self._backlog is not None
-        parts, updates, weights = self._backlog.parts(), len(self._backlog.lengths) - 1, None
-        if self.decay < 1:
-            weights = self._backlog.weights(self.decay)
-            if not self._weighs_each_row:
-                parts = [evenly_weighted(part, weights.to(part.device)) for part in parts]
+        updates = len(self._backlog.lengths) - 1
+        weights = self._backlog.weights(self.decay) if self.decay < 1 else None
+        mixing = None if self._weighs_each_row else weights
+        parts: list[Any] = []
+        for rows, received in zip(self._backlog.parts(), self._backlog.received, strict=True):
+            if received:
+                parts.append(Received(rows, mixing))
+            else:
+                parts.append(
+                    rows if mixing is None else evenly_weighted(rows, mixing.to(rows.device))
+                )
         coded = self._coded(parts)
         return self._with(totals, coded, self._summaries(coded), self.decay**updates, weights)
 
@@ -314,7 +341,8 @@ class Estimator(nn.Module, Generic[S]):
         if totals is None:
             dtype = next(p.dtype for p in coded if p.dtype.is_floating_point)
             totals = Totals(self._empty_sums(coded, coded[0].device), Tally(), working_dtype(dtype))
-        tally = Tally.of(rows_and_columns(coded[0])[0], coded, weights)
+        packets = [part for part in coded if not isinstance(part, Tensor)]
+        tally = Tally.of(rows_and_columns(coded[0])[0], packets, weights)
         step = Step(keep, keep * totals.tally.weight, tally.weight, weights)
         self._absorb(totals.sums, summaries, step)
         return replace(totals, tally=totals.tally.plus(tally, keep))
@@ -328,12 +356,12 @@ class Estimator(nn.Module, Generic[S]):
                 self._part_names, self._part_quantizers(), parts, strict=True
             ):
                 keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
-                exact = quantizer is None
+                exact = quantizer is None or isinstance(part, Received)
                 coded.append(part if exact else self._packet(name, quantizer, part, keys))
         except BaseException:
             _rewind(streams)
             raise
-        source = next((part for part in coded if isinstance(part, Packet)), coded[-1])
+        source = next((part for part in coded if not isinstance(part, Tensor)), coded[-1])
         return [part.to(self._home(source)) for part in coded]
 
     def _packet(self, name: str, quantizer: Any, part: Part, used_keys: list[list[int]]) -> Packet:
@@ -454,7 +482,7 @@ class Estimator(nn.Module, Generic[S]):
             saved = self._migrated(saved, tally) if saved_state.version_of(saved) == 1 else saved
             sums = self._sums_like(saved).filled(saved, device)
             totals = Totals(sums, tally.to(device), working_dtype(saved["dtype"].dtype))
-            if backlog is not None and backlog.widths != list(self._widths(sums)):
+            if backlog is not None and _own_widths(backlog) != list(self._widths(sums)):
                 raise TypeError("its backlog has another width than its sums")
         warm_start = self._warm_start_like(None)
         if totals or backlog:

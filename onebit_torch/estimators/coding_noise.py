@@ -22,7 +22,7 @@ def _zeros(device: torch.device, *shape: int) -> Tensor:
 class ProductNoise(Sums):
     """The variance that coding gave each entry of a scatter.
 
-    Batches with blocks keep it exactly in `pair_noise`, which is empty until the first comes. For
+    Rotated batches keep it exactly in `pair_noise`, which is empty until the first comes. For
     the others a d × d update would outlast their Gram update. They sum n² and (s + n / 2)² for each
     column, which bound the variance by Cauchy-Schwarz, and the variance of their diagonal.
     """
@@ -42,7 +42,8 @@ class ProductNoise(Sums):
     def add(self, batch: Summary, step: Step) -> Tensor | None:
         """Returns the matrix that `batch.add_scatter` must keep, if any."""
         self.column_noise = step.keep**2 * self.column_noise
-        if batch.blocks() is not None:
+        if batch.keeps_pair_noise:
+            self.column_noise[2] += step.added**2 / batch.rows * batch.variance_noise()
             return self._pairs()
         if step.keep < 1:
             self.pair_noise *= step.keep**2

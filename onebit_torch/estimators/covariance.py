@@ -78,11 +78,11 @@ class Covariance(Estimator[CovarianceSums]):
         if earlier is None:
             require_room(width, self._home(x))
         self._add(x)
-        self.column_names = names
+        self._keep_names(names)
 
     @property
     def mean(self) -> Tensor:
-        """The (d,) mean of the rows. It is exact, unless the packets have a fixed range."""
+        """The (d,) mean of the rows. It is exact, except from calibrated rows or a fixed range."""
         totals = self._require_totals()
         return totals.sums.products.columns.mean.to(totals.dtype, copy=True)
 

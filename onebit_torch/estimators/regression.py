@@ -59,6 +59,8 @@ class _Regression(Estimator[RegressionSums]):
         rows, width = rows_and_columns(x)
         if isinstance(y, Tensor) and y.shape == x.shape[:-1]:
             y = y.reshape(-1)
+        elif isinstance(y, Tensor) and isinstance(x, Packet) and x.is_one_row:
+            y = y.reshape(1, -1)
         if rows_and_columns(y)[0] != rows:
             raise ValueError(
                 f"y must hold one value, or one row, for each of x's {rows} rows; its shape is "
@@ -226,7 +228,7 @@ class SparseRegression(_Regression):
         """Add rows x (..., d) and their responses y, (...) or (..., k). Either may be a packet."""
         batch, names = self._converted(x, y)
         self._add(*self._checked_pair(*batch))
-        self.column_names = names
+        self._keep_names(names)
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [self.x_quantizer, self.y_quantizer]
@@ -271,7 +273,7 @@ class CompressedSensing(_Regression):
             eta = resolve(self.x_truncate, "x_truncate", self.n_samples + len(x), x.shape[1], x)
             x = x.clamp(-eta, eta)
         self._add(x, y)
-        self.column_names = names
+        self._keep_names(names)
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [None, self.y_quantizer]

@@ -1,14 +1,12 @@
 """The base of an estimator's running sums, and the account of the rows and bits behind them."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-
-from onebit_torch.quantize.packet import Packet
 
 State = dict[str, Tensor]
 
@@ -85,9 +83,8 @@ class Tally:
     clipped: Tensor | int = 0  # a tensor, so that counting does not wait for a GPU
 
     @classmethod
-    def of(cls, rows: int, parts: Iterable[object], weights: Tensor | None) -> "Tally":
-        """Of one batch. Only its packets count as entries."""
-        packets = [part for part in parts if isinstance(part, Packet)]
+    def of(cls, rows: int, packets: Sequence[Any], weights: Tensor | None) -> "Tally":
+        """Of one batch, whose coded parts are `packets`."""
         entries = sum(math.prod(packet.shape) for packet in packets)
         size, clipped = sum(p.nbytes for p in packets), sum(p.clipped for p in packets)
         if weights is None:

@@ -87,7 +87,7 @@ class EstimatorModule(LightningModule):
             parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
             if repeats := batch_rows(self.trainer, batch_idx)[1]:
                 batched = getattr(self.trainer.train_dataloader, "batch_sampler", None) is not None
-                if batched and Packet in map(type, parts):
+                if batched and any(isinstance(part, Packet) for part in parts):
                     raise ValueError(
                         "DistributedSampler repeated a row inside this packet. Give the sampler "
                         "drop_last=True, or make the packets the data set's items."

@@ -5,6 +5,7 @@ import os
 import struct
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -19,14 +20,22 @@ _STATE_VERSION = 1
 _KEY_MULTIPLIER, _SALT_STEP = 0x2C9277B5, 0x9E3779B9  # odd, and too small to overflow an int64
 
 
-def make_key(*parts: int, shift: int = 0) -> Tensor:
+def _key_words(*parts: int) -> tuple[int, int]:
     if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "A CUDA graph would replay one dither for ever. Quantize outside the capture, or use "
             "torch.compile(mode='reduce-overhead'), which leaves these steps out of its graphs."
         )
     digest = hashlib.blake2b(repr(parts).encode(), digest_size=8).digest()
-    return torch.tensor([*struct.unpack("<II", digest), shift], device="cpu")
+    return struct.unpack("<II", digest)
+
+
+def _on_the_host(*numbers: int) -> Tensor:
+    return torch.from_numpy(np.array(numbers, np.int64))  # a fifth of torch.tensor's time
+
+
+def make_key(*parts: int, shift: int = 0) -> Tensor:
+    return _on_the_host(*_key_words(*parts), shift)
 
 
 def make_seed(*parts: int) -> int:
@@ -44,11 +53,15 @@ def is_frozen() -> bool:
     return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
 
 
-def _stream_key(stream: Tensor, width: int) -> Tensor:
-    seed, calls, _ = stream.tolist()
+def _stream_words(seed: int, calls: int, width: int) -> tuple[int, int]:
     # A worker's copy of the call count restarts each epoch; its seed does not.
     worker = get_worker_info()
-    return make_key(seed, calls, width, rank(), -1 if worker is None else worker.seed)
+    return _key_words(seed, calls, width, rank(), -1 if worker is None else worker.seed)
+
+
+def _stream_key(stream: Tensor, width: int) -> Tensor:
+    seed, calls, _ = stream.tolist()
+    return _on_the_host(*_stream_words(seed, calls, width), 0)
 
 
 # An operator, so that a compiled model computes it on each call.
@@ -116,6 +129,13 @@ class KeyStream:
         if not torch.compiler.is_compiling() and is_transformed(x):
             key = torch.ops.onebit.sample_key(key, x.detach())
         return key
+
+    def for_one_row(self, width: int) -> tuple[int, "KeyStream"]:
+        """The first word of `key`, and `advanced(1)`, for a caller that is not being traced."""
+        seed, calls, rows = self.counts.tolist()
+        return _stream_words(seed, calls, width)[0], KeyStream(
+            _on_the_host(seed, calls + 1, rows + 1)
+        )
 
     def advanced(self, rows: int) -> "KeyStream":
         place = torch.arange(3, device="cpu")

@@ -1,11 +1,16 @@
 """Packed bits, and the few numbers needed to read them."""
 
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import saturate
-from onebit_torch.quantize import wire
+from onebit_torch.devices import saturate, working_dtype
+from onebit_torch.quantize import row_wire, wire
 from onebit_torch.schemes.base import RowReader
+from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.row_code import row_code
 from onebit_torch.schemes.summary import Summary
 from onebit_torch.schemes.user import OwnScheme
 
@@ -15,6 +20,10 @@ class Packet:
 
     def __init__(self, contents: wire.Contents) -> None:
         self._contents = contents
+
+    @cached_property
+    def _row(self) -> row_wire.Row | None:
+        return row_wire.as_row(self._contents)
 
     @property
     def scheme(self) -> str:
@@ -39,7 +48,7 @@ class Packet:
     @property
     def nbytes(self) -> int:
         """The length of `to_bytes()`: bits, side information, header and checksum."""
-        return wire.size(self._contents)
+        return row.nbytes if (row := self._row) else wire.size(self._contents)
 
     def decode(self) -> Tensor:
         """An estimate of the encoded tensor, with its shape and dtype."""
@@ -56,19 +65,32 @@ class Packet:
 
     def to_bytes(self) -> bytes:
         """The versioned, checksummed form that docs/formats.md describes."""
-        return wire.write(self._contents)
+        return row.to_bytes() if (row := self._row) else wire.write(self._contents)
 
     @classmethod
     def from_bytes(
-        cls, data: bytes | bytearray | memoryview, scheme: OwnScheme | None = None
+        cls,
+        data: bytes | bytearray | memoryview,
+        scheme: OwnScheme | None = None,
+        *,
+        calibration: Calibration | None = None,
     ) -> "Packet":
-        """Read `to_bytes()`; damage raises ValueError. Pass `scheme` if it was one of your own."""
-        return cls(wire.read(data, scheme))
+        """Read `to_bytes()`; damage raises ValueError.
+
+        Pass `scheme` if it was one of your own, and `calibration` if the quantizer had one.
+        """
+        if row_wire.starts(data):
+            return RowPacket(row_wire.read(bytes(data), calibration))
+        return cls(wire.read(data, scheme, calibration))
 
     def __repr__(self) -> str:
         return f"Packet({self.scheme}, bits={self.bits}, shape={self.shape}, nbytes={self.nbytes})"
 
     # What follows is for the library's own consumers.
+
+    @property
+    def contents(self) -> wire.Contents:
+        return self._contents
 
     @property
     def key(self) -> list[int]:
@@ -84,6 +106,19 @@ class Packet:
         layout = self._contents.code.layout
         return layout[2] == 1 and (len(self.shape) < 2 or layout[1] == self.shape[-1])
 
+    @property
+    def is_one_row(self) -> bool:
+        """Whether it is a vector that stands for a row, and not for a column."""
+        return len(self.shape) == 1 and self._contents.code.width > 1
+
+    @property
+    def decodes_row_by_row(self) -> bool:
+        return self._contents.scheme.decodes_row_by_row
+
+    def noisy_rows(self) -> tuple[Any, Any]:
+        """If it `decodes_row_by_row`: the rows and their noise's deviations, perhaps as arrays."""
+        return self._contents.scheme.noisy_rows(self._contents.code)
+
     def is_finite(self) -> bool:
         return self._contents.scheme.is_finite(self._contents.code)
 
@@ -94,3 +129,39 @@ class Packet:
     def row_reader(self, noise: bool) -> RowReader:
         """Decodes chosen rows of a matrix on the CPU, as float32 or float64."""
         return self._contents.scheme.row_reader(self._contents.code, noise)
+
+
+class RowPacket(Packet):
+    """One calibrated row on the CPU. It goes from sender to estimator without becoming a tensor."""
+
+    _row: row_wire.Row
+
+    def __init__(self, row: row_wire.Row) -> None:
+        self._row = row
+
+    @cached_property
+    def _contents(self) -> wire.Contents:  # type: ignore[override]
+        return self._row.contents()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._row.shape
+
+    @property
+    def key(self) -> list[int]:
+        return [self._row.key, 0, 0]
+
+    @property
+    def is_one_row(self) -> bool:
+        return self._row.dimensions == 1
+
+    @property
+    def decodes_row_by_row(self) -> bool:
+        return self._row.calibration.basis is None
+
+    def noisy_rows(self) -> tuple[Any, Any]:
+        calibration, bits, dtype, _, key, record = self._row
+        if (single := row_code(calibration, bits).single) is None:
+            return super().noisy_rows()
+        values, deviations = single.decode(record, key, working_dtype(dtype).itemsize)
+        return values[None], deviations[None]

@@ -14,10 +14,15 @@ from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize import wire
 from onebit_torch.quantize.keys import KeyedModule, KeyStream, is_frozen
 from onebit_torch.quantize.layers import in_pieces, straight_through
-from onebit_torch.quantize.packet import Packet
+from onebit_torch.quantize.packet import Packet, RowPacket
+from onebit_torch.quantize.row_wire import MOST_DIMENSIONS, Row
 from onebit_torch.quantize.settings import Checked, Setting, check_setting, resolve
 from onebit_torch.schemes import registry
 from onebit_torch.schemes.base import Settings
+from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.rotated_rows import ROW_KEYS, with_data
+from onebit_torch.schemes.row_code import row_code
+from onebit_torch.schemes.side import can_inspect
 from onebit_torch.schemes.user import OwnScheme
 
 
@@ -39,6 +44,8 @@ class Quantizer(KeyedModule):
         seed: of the dither. None draws one from torch's global generator.
         horizon: how many rows the receiver averages over, which sets how much "auto" clips. None
             means all the rows encoded so far.
+        calibration: codes each row by itself, with no scheme, scale or center to give. A 1-D
+            tensor is then one row.
 
     `scale`, `truncate` and `center` also take a number, one for each column, or a `Schedule`.
     """
@@ -53,11 +60,12 @@ class Quantizer(KeyedModule):
         seed: int | None = None,
         *,
         horizon: float | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         super().__init__()
         self.bits = require_integer(bits, "bits", 1, 8)
-        self.coder = registry.find(scheme)
-        self.scheme = self.coder.name
+        self.coder = registry.find(scheme, calibration)
+        self.scheme, self.calibration = self.coder.name, calibration
         self.scale = check_setting(scale, "scale", ("auto", "max"))
         self.truncate = None if truncate is None else check_setting(truncate, "truncate", ("auto",))
         self.center = check_setting(center, "center", ("auto",), positive=False)
@@ -85,9 +93,15 @@ class Quantizer(KeyedModule):
         and your own) standardise each column and send its mean and deviation, for an estimator.
         """
         x = x if isinstance(x, Tensor) else as_floats(x, "x")
+        if (
+            self.calibration is not None
+            and dim == -1
+            and (row := self._one_row(x, self.calibration))
+        ):
+            return row
         self._check(x, dim)
         shape, dim = tuple(x.shape), dim % max(x.ndim, 1)
-        outer, columns, inner = layout = wire.column_layout(shape, dim)
+        outer, columns, inner = layout = self.coder.layout(shape, dim)
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
         key, stream = self.stream.key(columns, values), self.stream.advanced(outer * inner)
         settings = self._settings(values, stream.rows, moments)
@@ -102,6 +116,28 @@ class Quantizer(KeyedModule):
             raise ValueError(f"x is too large for the {self.scheme} scheme's numbers. Rescale it.")
         self.stream = stream
         return Packet(wire.Contents(self.coder, code, shape, x.dtype, dim))
+
+    def _one_row(self, x: Tensor, calibration: Calibration) -> Packet | None:
+        """A sensor's path: the same packet, without torch's overhead. None for any other input."""
+        width, dimensions = calibration.width, x.ndim
+        usual = (
+            can_inspect(x) and x.dtype in (torch.float32, torch.float64) and self.truncate is None
+        )
+        if (
+            not usual
+            or x.numel() != width
+            or x.shape[-1:] != (width,)
+            or dimensions > MOST_DIMENSIONS
+        ):
+            return None
+        if x.layout != torch.strided or (single := row_code(calibration, self.bits).single) is None:
+            return None
+        values, (word, stream) = x.numpy(force=True).reshape(-1), self.stream.for_one_row(width)
+        key = with_data(word, values) % ROW_KEYS
+        if (record := single.encode(values, key)) is None:
+            return None
+        vars(self)["stream"] = stream  # Module.__setattr__ would take a tenth of the time
+        return RowPacket(Row(calibration, self.bits, x.dtype, dimensions, key, record))
 
     @staticmethod
     def _check(x: Tensor, dim: int) -> None:
@@ -119,6 +155,7 @@ class Quantizer(KeyedModule):
 
     def require_width(self, width: int) -> None:
         """Raise if a setting that has one value for each column has another number of them."""
+        self.coder.layout((1, width), 1)
         for name in ("scale", "truncate", "center"):
             if isinstance(setting := getattr(self, name), Tensor):
                 resolve(setting, name, 1, width, setting)

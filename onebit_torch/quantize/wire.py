@@ -12,7 +12,9 @@ from torch import Tensor
 from onebit_torch.devices import working_dtype
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.schemes import registry
-from onebit_torch.schemes.base import Code, Layout, Scheme, Side
+from onebit_torch.schemes.base import Code, Scheme, Side
+from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.rotated_rows import RotatedRows
 from onebit_torch.schemes.user import OwnScheme, UserScheme
 
 MAGIC = b"OBPK"
@@ -37,14 +39,10 @@ class Contents(NamedTuple):
     dim: int
 
 
-def column_layout(shape: tuple[int, ...], dim: int) -> Layout:
-    """(outer, columns, inner) around `dim`. A vector or a scalar is one column."""
-    if len(shape) < 2:
-        return math.prod(shape), 1, 1
-    return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
-
-
 def _name_field(scheme: Scheme) -> bytes:
+    """What tells this scheme from the others that share its number."""
+    if isinstance(scheme, RotatedRows):
+        return scheme.calibration.fingerprint
     name = scheme.name.encode()
     return b"" if scheme.number in registry.BY_NUMBER else bytes([len(name)]) + name
 
@@ -86,7 +84,7 @@ def write(packet: Contents) -> bytes:
     return body + _CHECKSUM.pack(zlib.crc32(body))
 
 
-def _require(condition: object, cause: str) -> None:
+def require_whole(condition: object, cause: str) -> None:
     if not condition:
         raise ValueError(f"The packet is damaged: {cause}. Ask the sender for it again.")
 
@@ -96,7 +94,7 @@ class _Cursor:
         self.rest = data
 
     def take(self, count: int) -> memoryview:
-        _require(count <= len(self.rest), "it is shorter than its header says")
+        require_whole(count <= len(self.rest), "it is shorter than its header says")
         taken, self.rest = self.rest[:count], self.rest[count:]
         return taken
 
@@ -111,7 +109,9 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(f"A packet is read from bytes, not from {type(data).__name__}.")
     view = memoryview(data).cast("B")
-    _require(len(view) >= _HEADER.size + _CHECKSUM.size, f"it is cut short, to {len(view)} bytes")
+    require_whole(
+        len(view) >= _HEADER.size + _CHECKSUM.size, f"it is cut short, to {len(view)} bytes"
+    )
     if view[:4] != MAGIC:
         raise ValueError("These bytes are not a packet. Pass what Packet.to_bytes() returned.")
     if not 1 <= view[4] <= VERSION:
@@ -120,13 +120,31 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
             "It is damaged, or needs a newer onebit_torch."
         )
     body, (checksum,) = view[:-4], _CHECKSUM.unpack(view[-4:])
-    _require(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
+    require_whole(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
     return body
 
 
-def _read_scheme(cursor: _Cursor, number: int, own: OwnScheme | None) -> Scheme:
+def calibrated_scheme(named: bytes, calibration: Calibration | None) -> RotatedRows:
+    """For a packet that names its calibration by these first bytes of the fingerprint."""
+    if not isinstance(calibration, Calibration):
+        raise ValueError(
+            f"The packet was coded with the calibration {named.hex()}. Pass it as `calibration`."
+        )
+    if not calibration.fingerprint.startswith(named):
+        raise ValueError(
+            f"The packet was coded with the calibration {named.hex()}, and this is "
+            f"{calibration.fingerprint.hex()}. Load the one that the sender saved."
+        )
+    return RotatedRows(calibration)
+
+
+def _read_scheme(
+    cursor: _Cursor, number: int, own: OwnScheme | None, calibration: Calibration | None
+) -> Scheme:
+    if number == RotatedRows.number:
+        return calibrated_scheme(bytes(cursor.take(8)), calibration)
     if number != UserScheme.number:
-        _require(number in registry.BY_NUMBER, "an unknown scheme")
+        require_whole(number in registry.BY_NUMBER, "an unknown scheme")
         return registry.BY_NUMBER[number]
     name = bytes(cursor.take(cursor.take(1)[0])).decode(errors="replace")
     if own is None or own.name != name:
@@ -137,31 +155,37 @@ def _read_scheme(cursor: _Cursor, number: int, own: OwnScheme | None) -> Scheme:
 def _read_side(cursor: _Cursor, fields: bytes, shape: tuple[int, ...]) -> Side:
     parts = []
     for field in fields:
-        _require(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
+        require_whole(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
         dtype, own_shape = _SIDE_DTYPES[field & ~_PER_COLUMN], shape if field & _PER_COLUMN else ()
         parts.append(None if dtype is None else cursor.tensor(dtype, own_shape))
     return Side(*parts)
 
 
 def read(
-    data: bytes | bytearray | memoryview, own: OwnScheme | None = None, copy: bool = True
+    data: bytes | bytearray | memoryview,
+    own: OwnScheme | None = None,
+    calibration: Calibration | None = None,
+    copy: bool = True,
 ) -> Contents:
     """Nothing is allocated that the bytes do not back. Without `copy`, the payload is a view."""
     cursor = _Cursor(_verified_body(data))
     header = _HEADER.unpack(cursor.take(_HEADER.size))
     _, version, number, bits, dtype_number, dimensions, dim, fields, *halves, clipped = header
-    _require(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
-    _require(dimensions <= MAX_DIMENSIONS and dim < max(dimensions, 1), "impossible dimensions")
+    require_whole(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
+    require_whole(
+        dimensions <= MAX_DIMENSIONS and dim < max(dimensions, 1), "impossible dimensions"
+    )
     shape = struct.unpack(f"<{dimensions}I", cursor.take(4 * dimensions))
     possible = math.prod(filter(None, shape)) <= MAX_ENTRIES and clipped <= math.prod(shape)
-    _require(possible, "impossible sizes")
+    require_whole(possible, "impossible sizes")
 
-    scheme, layout = _read_scheme(cursor, number, own), column_layout(shape, dim)
-    side = _read_side(cursor, fields, scheme.side_shape(layout))
-    _require(scheme.is_well_formed(side), "impossible side information")
-    _require(scheme.packet_version(side) == version, "the wrong version for its scheme")
+    scheme = _read_scheme(cursor, number, own, calibration)
+    layout = scheme.layout(shape, dim)
+    side = _read_side(cursor, fields, scheme.side_shape(bits, layout))
+    require_whole(scheme.is_well_formed(side), "impossible side information")
+    require_whole(scheme.packet_version(side) == version, "the wrong version for its scheme")
     payload = cursor.tensor(torch.uint8, scheme.payload_shape(bits, layout, len(cursor.rest)), copy)
-    _require(len(cursor.rest) == 0, "it is longer than its header says")
+    require_whole(len(cursor.rest) == 0, "it is longer than its header says")
     key, count = (torch.tensor(value, device="cpu") for value in ([*halves, 0], clipped))
     dtype = FLOAT_DTYPES[dtype_number]
     code = Code(bits, layout, working_dtype(dtype), key, payload, count, side)

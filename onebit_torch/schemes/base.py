@@ -95,10 +95,17 @@ class Scheme(ABC):
     number: int  # on the wire; never reused
     version = 1  # the first packet format that has it
     gains_from_more_rows = False  # so an estimator collects small batches before it codes them
+    decodes_row_by_row = False  # so an estimator collects the `noisy_rows` of small packets
 
     @abstractmethod
     def check_options(self, bits: int, has_scale: bool, has_center: bool) -> None:
         """Raise ValueError for options of `Quantizer` that this scheme would ignore."""
+
+    def layout(self, shape: tuple[int, ...], dim: int) -> Layout:
+        """(outer, columns, inner) around `dim`. A vector or a scalar is one column."""
+        if len(shape) < 2:
+            return math.prod(shape), 1, 1
+        return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
 
     @abstractmethod
     def truncation_bounds(
@@ -125,6 +132,10 @@ class Scheme(ABC):
     def summary(self, code: Code, with_scatter: bool) -> Summary:
         """What an estimator needs of a code whose `inner` is 1."""
 
+    def noisy_rows(self, code: Code) -> tuple[Tensor, Tensor]:
+        """The decoded (rows, columns), and the standard deviation of each entry's noise."""
+        raise NotImplementedError
+
     def row_reader(self, code: Code, noise: bool) -> RowReader:
         """Reads rows of a code on the CPU whose `inner` is 1. This one decodes them all."""
 
@@ -146,7 +157,7 @@ class Scheme(ABC):
     def packet_version(self, side: Side) -> int:
         return self.version
 
-    def side_shape(self, layout: Layout) -> tuple[int, ...]:
+    def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:
         """Of each side field that is more than one number."""
         return (layout[1],)
 

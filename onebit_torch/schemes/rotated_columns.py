@@ -93,7 +93,7 @@ class RotatedColumns(Scheme):
     def summary(self, code: Code, with_scatter: bool) -> Summary:
         return _RotatedSummary(code)
 
-    def side_shape(self, layout: Layout) -> tuple[int, ...]:
+    def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:
         return rotation.extent(layout[0] * layout[2])[0], layout[1]
 
     def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
@@ -112,6 +112,8 @@ class _RotatedSummary(Summary):
 
     The blocks' means are exact, and their scatter is added in float64.
     """
+
+    keeps_pair_noise = True
 
     def __init__(self, code: Code) -> None:
         self.rows, self._sizes = code.rows, _block_rows(code.rows)

@@ -33,14 +33,15 @@ def read_std(side: Side, dtype: torch.dtype) -> Tensor:
     return read_scale(side, dtype) * ((side.std.to(dtype) + 32768) / _STD_STEPS)
 
 
-def _can_inspect(x: Tensor) -> bool:
+def can_inspect(x: Tensor) -> bool:
+    """Whether reading its values neither waits for a GPU nor freezes them into a program."""
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed(x)
-    return not traced and x.device.type == "cpu" and type(x) is Tensor
+    return not traced and x.is_cpu and type(x) is Tensor
 
 
 def narrowed(values: Tensor, spread: Tensor) -> Tensor:
     """float64 values as float32, if that moves each by a negligible share of its spread."""
-    if values.dtype == torch.float64 and _can_inspect(values):
+    if values.dtype == torch.float64 and can_inspect(values):
         narrow = values.float()
         if ((narrow - values).abs() <= 1e-5 * spread).all():
             return narrow
@@ -51,7 +52,7 @@ def stored_scale(scale: Tensor) -> Tensor:
     """The scale rounded up to bfloat16, so that it still covers the data."""
     if scale.dtype == torch.float64:
         usual = (scale == 0) | ((scale > _SMALLEST_SCALE) & (scale < 1 / _SMALLEST_SCALE))
-        if not (_can_inspect(scale) and usual.all()):
+        if not (can_inspect(scale) and usual.all()):
             return scale
     scale = torch.where(scale > 0, scale.clamp_min(_SMALLEST_SCALE), scale).float()
     upper_half = (scale.view(torch.int32) + 0xFFFF) >> 16

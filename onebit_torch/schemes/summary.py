@@ -40,6 +40,7 @@ class Summary(ABC):
     columns: Columns
     is_coded = True
     knows_variance = True  # exactly, and not from the coded values
+    keeps_pair_noise = False  # whether `add_scatter` tells the noise of each pair of columns
     caveat: str | None = None  # why `columns.variance` cannot be trusted at all
 
     @abstractmethod
@@ -52,13 +53,17 @@ class Summary(ABC):
     ) -> None:
         """total = keep * total + weight * scatter + shift shift', above the diagonal.
 
-        The scatter is the sum over the rows of their outer products about the batch's mean. A batch
-        with `blocks` also keeps `noise`, the variance that coding gave each entry of `total`.
+        The scatter is the sum over the rows of their outer products about the batch's mean. With
+        `keeps_pair_noise`, `noise` keeps the variance that coding gave each entry of `total`.
         """
 
     def products_with(self, other: "Summary") -> Tensor:
         """The scatter between our columns and those of another batch of the same rows."""
         return self.centred().T @ other.centred()
+
+    def variance_noise(self) -> Tensor:
+        """With `keeps_pair_noise`: the variance that coding gave a row's square, on average."""
+        return torch.zeros_like(self.columns.mean)
 
     def fourth_moments(self) -> Tensor:
         """Of the data about its mean, or zeros if coding hides them."""
@@ -111,6 +116,41 @@ class DenseSummary(Summary):
             left, right = self._centred[:, down], self._centred[:, across]
             band = total[down, across].addmm_(left.T, right, beta=keep, alpha=weight)
             band.addr_(shift[down], shift[across])
+
+
+class NoisyRows(DenseSummary):
+    """Of decoded rows whose noise is uncorrelated, and has a known deviation in each entry."""
+
+    knows_variance, keeps_pair_noise = False, True
+
+    def __init__(self, values: Tensor, deviations: Tensor) -> None:
+        super().__init__(values)
+        self._noise = deviations.double().square()
+        noise = self._noise.mean(0)
+        self.columns = self.columns._replace(variance=self.columns.variance - noise, noise=noise)
+
+    def _powers(self) -> Tensor:
+        """s + n / 2 in each entry, for the signal's square s and the noise's variance n."""
+        return (self._centred.square() - self._noise / 2).maximum(self._noise / (2 * self.rows))
+
+    def variance_noise(self) -> Tensor:
+        return 4 * (self._noise * self._powers()).mean(0)
+
+    def add_scatter(
+        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+    ) -> None:
+        super().add_scatter(total, keep, weight, shift)
+        if noise is not None:
+            halves = self._noise.T @ self._powers()
+            noise.mul_(keep**2).add_((halves + halves.T).triu_(), alpha=weight**2)
+
+    def tail_sample(self) -> Tensor:
+        return self._centred
+
+    def loudest(self) -> tuple[Tensor, int]:
+        sizes = (self.columns.variance + self.columns.noise).rsqrt().nan_to_num(0, 0)
+        index = torch.linalg.vector_norm(self._centred * sizes, dim=1).argmax(0, keepdim=True)
+        return self._centred.index_select(0, index).squeeze(0).square() - self.columns.noise, 1
 
 
 class ExactSummary(DenseSummary):

@@ -1,0 +1,67 @@
+"""Small packets of calibrated rows, decoded so that they can wait in a backlog.
+
+A waiting row holds its values, the deviations of their noise, and two more numbers: on a packet's
+first row, its bytes and its key.
+"""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.backlog import evenly_weighted
+from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.rotated_rows import ROW_KEYS
+
+_LARGEST_PACKET = 1 << 20  # entries. A larger one pays for its own update, and float32 counts these
+_REPEATS = 0.01  # the share of packets that may share a key, beyond chance
+
+
+def can_wait(packet: Packet) -> bool:
+    return packet.decodes_row_by_row and math.prod(packet.shape) <= _LARGEST_PACKET
+
+
+def waiting_rows(packet: Packet) -> Tensor | np.ndarray:
+    values, deviations = packet.noisy_rows()
+    account = np.zeros((values.shape[0], 2), np.float32)
+    account[0] = packet.nbytes, packet.key[0] % ROW_KEYS
+    if isinstance(values, np.ndarray):
+        return np.concatenate([values, deviations, account], 1)
+    return torch.cat([values, deviations, torch.from_numpy(account).to(values.device)], 1)
+
+
+def own_width(waiting_width: int) -> int:
+    return waiting_width // 2 - 1
+
+
+class Received:
+    """Waiting rows as one part of a batch. With `weights`, they are mixed to have even ones."""
+
+    def __init__(self, rows: Tensor, weights: Tensor | None) -> None:
+        width = own_width(rows.shape[1])
+        self.values, self.deviations, account = rows.split([width, width, 2], 1)
+        self.shape, self.dtype, self.device = self.values.shape, rows.dtype, rows.device
+        sizes, keys = account.cpu().long().unbind(1)
+        self.nbytes, self.clipped = int(sizes.sum()), 0
+        _warn_of_shared_keys(keys[sizes > 0])
+        if weights is not None:
+            weights = weights.to(rows.device)
+            self.values = evenly_weighted(self.values, weights)
+            self.deviations = self.deviations * (weights / weights.mean()).sqrt().unsqueeze(1)
+
+    def to(self, device: torch.device) -> "Received":
+        self.values, self.deviations = self.values.to(device), self.deviations.to(device)
+        self.device = device
+        return self
+
+
+def _warn_of_shared_keys(keys: Tensor) -> None:
+    repeats, chance = len(keys) - len(keys.unique()), len(keys) ** 2 / (2 * ROW_KEYS)
+    if repeats > _REPEATS * len(keys) + 2 * chance + 1:
+        warnings.warn(
+            f"{repeats:,} of the last {len(keys):,} packets repeat another's rotation, so their "
+            "noise does not average out. Send each packet once, and give each sender its own seed.",
+            stacklevel=2,
+        )

@@ -1,0 +1,101 @@
+"""The short form of a packet of one calibrated row. docs/formats.md is its specification."""
+
+import struct
+import zlib
+from typing import Any, NamedTuple
+
+import torch
+
+from onebit_torch.devices import working_dtype
+from onebit_torch.quantize.wire import (
+    FLOAT_DTYPES,
+    Contents,
+    calibrated_scheme,
+    require_whole,
+    tensor_bytes,
+)
+from onebit_torch.schemes.base import Code, Side
+from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.rotated_rows import NONE_CLIPPED, RotatedRows
+from onebit_torch.schemes.row_code import row_code
+
+_MAGIC, _VERSION = 0xB0, 1  # the upper and lower half of the first byte
+_HEADER = struct.Struct("<BB2s3s")  # that; bits, dtype and dimensions; fingerprint; key
+_CHECKSUM_BYTES = 4
+MOST_DIMENSIONS = 7
+
+
+class Row(NamedTuple):
+    """A packet of one row, as plain numbers and bytes. `record` is its scales, then its codes."""
+
+    calibration: Calibration
+    bits: int
+    dtype: torch.dtype
+    dimensions: int
+    key: int
+    record: bytes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*[1] * (self.dimensions - 1), self.calibration.width)[: self.dimensions]
+
+    @property
+    def nbytes(self) -> int:
+        return _HEADER.size + len(self.record) + _CHECKSUM_BYTES
+
+    def to_bytes(self) -> bytes:
+        form = self.bits - 1 | FLOAT_DTYPES.index(self.dtype) << 3 | self.dimensions << 5
+        named, key = self.calibration.fingerprint[:2], self.key.to_bytes(3, "little")
+        body = _HEADER.pack(_MAGIC | _VERSION, form, named, key) + self.record
+        return body + _checksum(body, self.calibration)
+
+    def contents(self) -> Contents:
+        length = row_code(self.calibration, self.bits).row_bytes
+        scales, payload = (
+            torch.frombuffer(bytearray(part), dtype=dtype).unsqueeze(0)
+            for part, dtype in (
+                (self.record[:-length], torch.bfloat16),
+                (self.record[-length:], torch.uint8),
+            )
+        )
+        layout, key = (1, self.calibration.width, 1), torch.tensor([self.key, 0, 0], device="cpu")
+        code = Code(
+            self.bits, layout, working_dtype(self.dtype), key, payload, NONE_CLIPPED, Side(scales)
+        )
+        dim = max(self.dimensions - 1, 0)
+        return Contents(RotatedRows(self.calibration), code, self.shape, self.dtype, dim)
+
+
+def _checksum(body: bytes, calibration: Calibration) -> bytes:
+    """It covers the whole fingerprint, of which the packet has room for two bytes."""
+    return zlib.crc32(calibration.fingerprint + body).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def as_row(packet: Contents) -> Row | None:
+    """If the short form can hold it."""
+    scheme, code, shape, dtype, _ = packet
+    if not isinstance(scheme, RotatedRows) or code.rows != 1 or len(shape) > MOST_DIMENSIONS:
+        return None
+    assert code.side.scale is not None
+    record = tensor_bytes(code.side.scale) + tensor_bytes(code.payload)
+    return Row(scheme.calibration, code.bits, dtype, len(shape), code.key.tolist()[0], record)
+
+
+def starts(data: Any) -> bool:
+    is_bytes = isinstance(data, bytes | bytearray | memoryview)
+    return is_bytes and len(data) > 0 and bytes(data[:1])[0] >> 4 == _MAGIC >> 4
+
+
+def read(data: bytes, calibration: Calibration | None) -> Row:
+    require_whole(len(data) > _HEADER.size + _CHECKSUM_BYTES, "it is cut short")
+    first, form, named, key = _HEADER.unpack_from(data)
+    require_whole(first & 15 == _VERSION, f"it has version {first & 15}, or needs a newer release")
+    calibration, body = calibrated_scheme(named, calibration).calibration, data[:-_CHECKSUM_BYTES]
+    whole = _checksum(body, calibration) == data[-_CHECKSUM_BYTES:]
+    require_whole(whole, "its checksum fails, so it was changed, or has another calibration")
+    bits, dimensions, record = (form & 7) + 1, form >> 5, body[_HEADER.size :]
+    coder = row_code(calibration, bits)
+    fits = len(record) == 2 * len(coder.widths) + coder.row_bytes
+    require_whole(fits and (dimensions or calibration.width == 1), "it has impossible sizes")
+    dtype = FLOAT_DTYPES[form >> 3 & 3]
+    return Row(calibration, bits, dtype, dimensions, int.from_bytes(key, "little"), record)

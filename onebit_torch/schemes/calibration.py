@@ -1,0 +1,144 @@
+"""What the sender and the receiver of single rows know of the columns in advance."""
+
+import hashlib
+import math
+import struct
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onebit_torch.arrays import as_floats
+from onebit_torch.checks import require_finite
+from onebit_torch.devices import exact_arithmetic
+from onebit_torch.schemes import row_statistics
+from onebit_torch.storage import PathLike, write_bytes
+
+MAX_WIDTH = 1 << 20
+MAX_BASIS_WIDTH = 8192  # its eigenvectors take minutes, and 2 GB
+_MOST_ENTRIES = 1 << 25  # of the sample that are read; further rows change little
+_FEWEST_ROWS = 1024  # that are read however wide they are
+_MAGIC, _VERSION = b"OBCA", 1
+_HEADER = struct.Struct("<4s3I")  # magic, version, columns, axes
+_CHECKSUM = struct.Struct("<I")
+
+
+class Basis(NamedTuple):
+    axes: Tensor  # (columns, axes), float16
+    variances: Tensor  # along each, float64, largest first
+    bits: Tensor  # (8, axes), uint8: for each axis, at 1 to 8 bits a value
+
+
+def _forms(width: int, axes: int) -> list[tuple[str, tuple[int, ...]]]:
+    """The stored arrays: centres, sizes, rare columns, and the fields of `Basis`."""
+    columns = [("<f8", (width,)), ("<f8", (width,)), ("u1", (width,))]
+    basis = [("<f2", (width, axes)), ("<f8", (axes,)), ("u1", (8, axes))]
+    return [*columns, *(basis if axes else ())]
+
+
+class Calibration:
+    """Each column's centre and size, and perhaps principal axes. Get one from `fit` or `load`.
+
+    It never changes. A packet names it by `fingerprint`, a hash of its contents.
+    """
+
+    def __init__(self, centers: Tensor, sizes: Tensor, rare: Tensor, basis: Basis | None) -> None:
+        self.centers, self.sizes, self.rare, self.basis = centers, sizes, rare.bool(), basis
+        self.width = len(centers)
+        self.fingerprint = hashlib.blake2b(self.to_bytes(), digest_size=8).digest()
+
+    @classmethod
+    @exact_arithmetic()
+    def fit(cls, sample: Any, basis: bool = False) -> "Calibration":
+        """Learn from rows (..., d) that are like the ones to come. A few hundred are enough.
+
+        Later rows may leave the sample's range: they stay unbiased, and only get noisier. With
+        `basis=True`, the bits go to the principal axes, for which the sample should have several
+        rows for each column. Such packets decode to the least squared error, so they are shrunk,
+        and cannot feed an estimator.
+        """
+        x = as_floats(sample, "sample")
+        widest = MAX_BASIS_WIDTH if basis else MAX_WIDTH
+        if x.ndim < 2 or not x.numel() or x.shape[-1] > widest:
+            raise ValueError(
+                f"sample must have shape (rows, columns), with at least one row and 1 to "
+                f"{widest:,} columns; got {tuple(x.shape)}."
+            )
+        require_finite(x := x.flatten(0, -2), "sample")
+        if len(x) > (most := max(_MOST_ENTRIES // x.shape[1], _FEWEST_ROWS)):
+            generator = torch.Generator().manual_seed(0)
+            x = x[torch.randperm(len(x), generator=generator, device="cpu")[:most]]
+        x = x.cpu().double()
+        if not x.abs().max() < 1e150:
+            raise ValueError("sample has values whose squares overflow. Rescale it.")
+        centers, sizes, rare = row_statistics.centers_and_sizes(x)
+        if not basis:
+            return cls(centers, sizes, rare, None)
+        mean, units, variances, axes = row_statistics.principal_axes(x, sizes)
+        bits = torch.stack([row_statistics.allocated_bits(variances, b) for b in range(1, 9)])
+        return cls(mean, units, torch.zeros_like(rare), Basis(axes.half(), variances, bits))
+
+    def trimmed(self, bits: int) -> "Calibration":
+        """Without the axes that get nothing at these bits."""
+        if self.basis is None:
+            return self
+        axes, variances, allocated = self.basis
+        used = int(allocated[bits - 1].count_nonzero())
+        basis = Basis(axes[:, :used].clone(), variances[:used], allocated[:, :used])
+        return Calibration(self.centers, self.sizes, self.rare, basis)
+
+    def to_bytes(self) -> bytes:
+        """The versioned, checksummed form that docs/formats.md describes."""
+        header = _HEADER.pack(_MAGIC, _VERSION, self.width, len(self.basis[1]) if self.basis else 0)
+        arrays = self.centers, self.sizes, self.rare, *(self.basis or ())
+        body = header + b"".join(array.numpy().tobytes() for array in arrays)
+        return body + _CHECKSUM.pack(zlib.crc32(body))
+
+    @classmethod
+    def from_bytes(
+        cls, data: bytes | memoryview, source: object = "The calibration"
+    ) -> "Calibration":
+        """Read `to_bytes()`. Damage raises a ValueError that names the `source`."""
+
+        def require(condition: object, cause: str) -> None:
+            if not condition:
+                raise ValueError(f"{source} is damaged: {cause}. Get the sender's copy again.")
+
+        require(len(data) >= _HEADER.size + _CHECKSUM.size, "it is cut short")
+        magic, version, width, axes = _HEADER.unpack_from(data)
+        require(magic == _MAGIC, "it is not what Calibration.save wrote")
+        require(version == _VERSION, f"it has version {version}, or needs a newer onebit_torch")
+        require(_CHECKSUM.pack(zlib.crc32(data[:-4])) == data[-4:], "its checksum fails")
+        forms = _forms(width, axes)
+        lengths = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in forms]
+        fits = _HEADER.size + sum(lengths) + _CHECKSUM.size == len(data)
+        require(fits and axes <= width and 0 < width <= MAX_WIDTH, "it has impossible sizes")
+        arrays, offset = [], _HEADER.size
+        for (dtype, shape), length in zip(forms, lengths, strict=True):
+            array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
+            arrays.append(torch.from_numpy(array.copy()))
+            offset += length
+        centers, sizes, rare, *rest = arrays
+        usable = all(a.isfinite().all() for a in arrays) and sizes.min() > 0 and rare.max() <= 1
+        if basis := Basis(*rest) if rest else None:
+            falling = (basis.bits.int().diff(dim=1) <= 0).all() and basis.bits[:, 0].min() > 0
+            usable = usable and falling and basis.bits.max() <= 8 and basis.variances.min() > 0
+        require(usable, "it has impossible values")
+        return cls(centers, sizes, rare, basis)
+
+    def save(self, path: PathLike) -> None:
+        write_bytes(path, self.to_bytes())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        return cls.from_bytes(Path(path).read_bytes(), path)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Calibration":
+        return self
+
+    def __repr__(self) -> str:
+        basis = f", axes={len(self.basis.variances)}" if self.basis else ""
+        return f"Calibration({self.fingerprint.hex()}, columns={self.width}{basis})"

@@ -1,0 +1,98 @@
+"""What a calibration learns from its sample: each column's centre and size, and principal axes."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels import rotation
+from onebit_torch.kernels.row_rotation import LONGEST_SEGMENT
+
+_TAIL = 0.05  # of the rows, at each end: more than the first tokens of sequences of 32
+_LIKE_SIZES = 8  # columns within this factor of the median keep their units under a basis
+_PRIOR_ROWS = 1 / 8  # for each column: enough to rank the axes that a short sample does not span
+_SPARE = 0.09  # the share of the bits that scales may add, which keeps a file within 1.1 times
+_MOST_SEGMENTS = 6  # of a basis, for each of which a row pays a 16-bit scale
+_BISECTIONS = 40
+
+
+def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of float64 (rows, columns): winsorised means and deviations, and which columns are rare.
+
+    A rare column has one value in nearly all rows. That is its centre, and its size is that of
+    its other values. A constant column is a rare one whose size has to be guessed.
+    """
+    rows, width = x.shape
+    cut, ordered = int(_TAIL * rows), x.sort(0).values
+    low, median, high = ordered[cut], ordered[rows // 2], ordered[rows - 1 - cut]
+    size, center = torch.std_mean(x.clamp(low, high), 0, correction=0)
+    spread, others = (x - median).square().mean(0).sqrt(), (x != median).double().mean(0)
+    # The tails of a sparse column are its signal, and no column may outweigh all the others.
+    size = torch.where(others < 0.75, x.std(0, correction=0), size).maximum(spread / width**0.5)
+    rare = low == high
+    size = torch.where(rare, spread / others.sqrt(), size)
+    known = size > 0
+    peers = size[known & rare] if (known & rare).any() else size[known]
+    guess = peers.median() if len(peers) else size.new_ones(())
+    return torch.where(rare, median, center), torch.where(known, size, guess), rare
+
+
+def principal_axes(x: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The mean, a unit for each column, and the variances and axes in those units, largest first.
+
+    Columns of like sizes are taken to share their units, so that the plain squared error is least.
+    """
+    rows, width = x.shape
+    units = sizes / (sizes / sizes.median()).clamp(1 / _LIKE_SIZES, _LIKE_SIZES)
+    mean = x.mean(0)
+    standard = (x - mean) / units
+    scatter = standard.T @ standard
+    prior = (scatter.diagonal() / rows).minimum((sizes / units).square())
+    scatter.diagonal().add_(prior, alpha=_PRIOR_ROWS * width)
+    variances, axes = torch.linalg.eigh(scatter / (rows + _PRIOR_ROWS * width))
+    floor = 1e-12 * float(variances[-1]) or 1.0  # below it, an eigenvalue is rounding error
+    return mean, units, variances.flip(0).clamp_min(floor), axes.flip(1)
+
+
+@cache
+def _distortions() -> np.ndarray:
+    """The share of an axis's variance that is lost at 0 to 8 bits, when it is decoded shrunk."""
+    noise = np.array([rotation.relative_noise(bits) for bits in range(1, 9)])
+    return np.concatenate([[1], noise / (1 + noise)])
+
+
+def _row_bytes(bits: np.ndarray) -> int:
+    counts = np.bincount(bits, minlength=9)[1:]
+    return int((-(-counts * np.arange(1, 9) // 8) + 2 * -(-counts // LONGEST_SEGMENT)).sum())
+
+
+def _water_filled(variances: np.ndarray, choices: list[int], budget: int) -> np.ndarray:
+    """Each axis takes the choice that is best at one price for a bit: the lowest that fits."""
+    options, low, high = np.array(choices), np.log(variances[-1]) - 20, np.log(variances[0]) + 1
+    losses, best = np.outer(variances, _distortions()[options]), np.zeros(len(variances), int)
+    for _ in range(_BISECTIONS):
+        level = (low + high) / 2
+        bits = options[(losses + np.exp(level) * options).argmin(1)]
+        best, low, high = (bits, low, level) if _row_bytes(bits) <= budget else (best, level, high)
+    return best if best.any() else np.eye(1, len(variances), dtype=int)[0] * max(choices)
+
+
+def allocated_bits(variances: Tensor, bits: int) -> Tensor:
+    """For each axis, by reverse water-filling (Cover and Thomas, section 10.3.3).
+
+    Every number of bits in use costs a scale, so they are dropped one by one while that pays.
+    """
+    values, entries = variances.numpy(), bits * len(variances)
+    budget = max(int((1 + _SPARE) * entries / 8), -(-entries // 8) + 2)
+
+    def loss(choices: list[int]) -> float:
+        return float(values @ _distortions()[_water_filled(values, choices, budget)])
+
+    choices = sorted({0, *_water_filled(values, list(range(9)), budget + 16).tolist()})
+    while len(choices) > 2:
+        fewer = min(([c for c in choices if c != dropped] for dropped in choices[1:]), key=loss)
+        if len(choices) <= _MOST_SEGMENTS + 1 and loss(fewer) >= loss(choices):
+            break
+        choices = fewer
+    return torch.from_numpy(_water_filled(values, choices, budget).astype(np.uint8))
