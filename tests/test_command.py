@@ -201,3 +201,15 @@ def test_under_torchrun_each_row_counts_once():
     assert done.returncode == 0, done.stderr
     summary = json.loads(Path("out/summary.json").read_text())
     assert summary["samples"] == 4000 and summary["error"]["relative_frobenius"] < 0.05
+
+
+def test_pack_reports_its_error_and_jobs_refuse_a_basis(tmp_path, capsys):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).normal(size=(500, 20)).cumsum(1))
+    errors = []
+    for name, flags in (("plain", []), ("basis", ["--basis"])):
+        out = str(tmp_path / f"{name}.1bit")
+        assert main(["pack", str(tmp_path / "x.npy"), "--out", out, *flags]) == 0
+        errors.append(float(capsys.readouterr().out.split("squared error is ")[1].split()[0]))
+        assert main(["covariance", out, "--out", str(tmp_path / name)]) == len(flags)
+    assert "without the basis" in capsys.readouterr().err
+    assert errors[1] < 0.1 and 0.4 < errors[0] < 0.7

@@ -123,8 +123,24 @@ def test_every_cut_or_flipped_packet_is_refused(path):
             ob.Packet.from_bytes(data)
 
 
-def test_every_cut_or_flipped_packed_file_is_refused(tmp_path):
-    for number, data in enumerate(damaged_copies((FIXTURES / "rows.1bit").read_bytes())):
+@pytest.mark.parametrize("name", ["calibrated", "basis"])
+def test_stored_calibrated_rows_decode_as_they_did(name):
+    wanted = safetensors.torch.load_file(V2 / "rows.safetensors")
+    calibration = ob.Calibration.load(V2 / f"{name}.calibration")
+    for form in ("row", "rows"):
+        data = (V2 / f"{name}.{form}").read_bytes()
+        packet = ob.Packet.from_bytes(data, calibration=calibration)
+        torch.testing.assert_close(packet.decode(), wanted[f"{name}.{form}"])
+        for broken in damaged_copies(data):
+            with pytest.raises(ValueError, match="packet"):
+                ob.Packet.from_bytes(broken, calibration=calibration)
+    found = ob.PackedDataset(V2 / f"{name}.1bit")[:]
+    torch.testing.assert_close(found, (wanted[f"{name}.1bit"], torch.arange(40) % 7))
+
+
+@pytest.mark.parametrize("file", [FIXTURES / "rows.1bit", V2 / "calibrated.1bit"], ids=["v1", "v2"])
+def test_every_cut_or_flipped_packed_file_is_refused(tmp_path, file):
+    for number, data in enumerate(damaged_copies(file.read_bytes())):
         (path := tmp_path / f"{number}.1bit").write_bytes(data)
         with pytest.raises(ValueError, match=f"{number}.1bit is damaged"):
             ob.PackedDataset(path)[:]
@@ -147,8 +163,8 @@ def fuzz_packets(rounds, seed=0):
     return accepted
 
 
-def fuzz_indexes(folder, rounds, seed=0):
-    chance, data, refused = random.Random(seed), (FIXTURES / "rows.1bit").read_bytes(), 0
+def fuzz_indexes(folder, rounds, file, seed=0):
+    chance, data, refused = random.Random(seed), file.read_bytes(), 0
     start = len(data) - 12 - struct.unpack("<I", data[-12:-8])[0]
     values = [
         None,
@@ -189,8 +205,9 @@ def test_fuzzed_packets_never_crash():
     assert 0 < fuzz_packets(3000) < 3000
 
 
-def test_fuzzed_indexes_never_crash(tmp_path):
-    assert 500 < fuzz_indexes(tmp_path, 1000) < 1000
+@pytest.mark.parametrize("file", [FIXTURES / "rows.1bit", V2 / "basis.1bit"], ids=["v1", "v2"])
+def test_fuzzed_indexes_never_crash(tmp_path, file):
+    assert 500 < fuzz_indexes(tmp_path, 1000, file) < 1000
 
 
 def test_a_damaged_fit_is_named(tmp_path):

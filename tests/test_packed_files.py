@@ -160,3 +160,87 @@ def test_a_copy_that_cannot_reach_its_file_says_so(tmp_path):
     written(tmp_path / "a.1bit", torch.zeros(8, 4))
     with pytest.raises(ValueError, match="replaced or removed"):
         pickle.loads(pickled)
+
+
+def by_default(path, x, labels=None, **options):
+    with ob.PackedWriter(path, **options) as writer:
+        writer.write(x, labels)
+    return ob.PackedDataset(path), writer
+
+
+def low_rank(rows, width=256):
+    return torch.randn(rows, 8) @ torch.randn(8, width) + 0.3 * torch.randn(rows, width)
+
+
+@pytest.mark.parametrize("basis", [False, True])
+def test_every_row_is_equally_good_and_reads_alone(tmp_path, device, basis):
+    x = low_rank(9000)
+    x[::100] *= 30
+    data, writer = by_default(tmp_path / "a.1bit", x, torch.arange(9000), basis=basis)
+    whole, rows = (
+        torch.cat([packet.decode() for packet, _ in data.packets()]),
+        torch.randperm(9000)[:99],
+    )
+    found = ob.PackedDataset(tmp_path / "a.1bit", device=device)[rows]
+    assert found[0].device == device
+    torch.testing.assert_close([t.cpu() for t in found], [whole[rows], rows], rtol=1e-4, atol=1e-3)
+    assert ((whole - x).square().sum(1) / x.square().sum(1)).quantile(0.99) < (
+        0.06 if basis else 0.9
+    )
+    assert writer.relative_error == pytest.approx(
+        float((whole - x).square().mean() / x.var(0).mean()), rel=1e-3
+    )
+    assert sum(packet.nbytes for packet, _ in data.packets()) * 8 / x.numel() < 1.1
+
+
+def test_the_default_file_is_unbiased_for_estimators_and_the_corrected_loss(tmp_path):
+    x = torch.randn(100_000, 16) + torch.randn(100_000, 1)
+    truth = torch.ones(16)  # along the common factor, where noise orthogonal to a row would show
+    data, _ = by_default(tmp_path / "a.1bit", x, x @ truth)
+    assert (data.feed(ob.Covariance()).compute() - x.T.cov()).mean().abs() < 0.008
+    decoded, y, noise = ob.PackedDataset(tmp_path / "a.1bit", noise=True)[:]
+    size = torch.ones((), requires_grad=True)
+    losses = [
+        ob.corrected_mse(decoded @ (size * truth), y, size * truth, n) for n in (noise, 0 * noise)
+    ]
+    corrected, plain = (torch.autograd.grad(loss, size)[0] / (2 * y.var()) for loss in losses)
+    assert corrected.abs() < 0.004 and plain > 0.04
+
+
+def test_a_basis_refuses_what_would_be_biased(tmp_path):
+    data, _ = by_default(tmp_path / "a.1bit", low_rank(100, 20), basis=True)
+    for call in (
+        lambda: data.feed(ob.Covariance()),
+        lambda: ob.PackedDataset(tmp_path / "a.1bit", noise=True),
+    ):
+        with pytest.raises(ValueError, match="without the basis"):
+            call()
+    with pytest.raises(ValueError, match="Leave the quantizer out"):
+        ob.PackedWriter(tmp_path / "b.1bit", ob.Quantizer(), basis=True)
+
+
+@pytest.mark.parametrize("basis", [False, True])
+def test_a_sorted_file_is_calibrated_again_and_an_even_one_is_not(tmp_path, basis):
+    first, second = low_rank(8192, 64), 20 + 3 * low_rank(8192, 64)
+    for name, x, count in (("even", first, 1), ("sorted", torch.cat([first, second]), 2)):
+        data, _ = by_default(tmp_path / name, x, basis=basis)
+        assert len({p.contents.scheme.calibration.fingerprint for p, _ in data.packets()}) == count
+    assert (data[8192:] - second).square().mean() < (0.05 if basis else 0.6) * second.var(0).mean()
+    given = ob.Quantizer(calibration=ob.Calibration.fit(first, basis))
+    with pytest.warns(UserWarning, match="unlike the calibration"):
+        written(tmp_path / "given", second, quantizer=given)
+
+
+def test_a_folder_of_files_is_one_data_set(tmp_path):
+    x = low_rank(33, 20)
+    for rank, rows in enumerate(torch.arange(33).split(3)):
+        by_default(tmp_path / f"rank{rank}.1bit", x[rows], rows, bits=8)
+    data, order = ob.PackedDataset(tmp_path), torch.randperm(33)
+    torch.testing.assert_close(data[order], (x[order], order), rtol=0, atol=0.2)
+    assert data.feed(ob.Covariance()).n_samples == len(data) == 33
+    with ob.PackedWriter(tmp_path / "late.1bit") as writer:
+        writer.write(x[:, :5])
+        with pytest.warns(UserWarning, match="unfinished"):
+            ob.PackedDataset(tmp_path)
+    with pytest.raises(ValueError, match="other shapes"):
+        ob.PackedDataset(tmp_path)

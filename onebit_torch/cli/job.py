@@ -46,4 +46,5 @@ def packed(table: Table, options: Any) -> PackedSource | None:
         return None
     if options.columns or options.drop:
         raise ValueError("A .1bit file is read whole. Give --columns and --drop to `onebit pack`.")
+    table.source.dataset.require_unbiased("an estimate")
     return table.source

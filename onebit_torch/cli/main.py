@@ -15,7 +15,7 @@ _JOBS = {
     "completion": "Complete a matrix from rows of user, item and value.",
     "pack": "Store a table as a .1bit file.",
 }
-_DEFAULT_SCHEMES = dict.fromkeys(_JOBS, "rotated_columns") | {"pack": "subtractive"}
+_DEFAULT_SCHEME = "rotated_columns"
 
 
 class _Parser(ArgumentParser):
@@ -111,7 +111,7 @@ def _parser() -> ArgumentParser:
         add(
             "--scheme",
             choices=["rotated_columns", "subtractive", "plain"],
-            help=f"of quantization; {_DEFAULT_SCHEMES[job]} if left out",
+            help=f"{'calibrated rows' if job == 'pack' else _DEFAULT_SCHEME} if left out",
         )
         add(
             "--seed",
@@ -122,6 +122,7 @@ def _parser() -> ArgumentParser:
         )
         if job == "pack":
             add("--out", required=True, metavar="FILE.1bit", help="the file to write")
+            add("--basis", action="store_true", help="less error, but no unbiased estimates")
         else:
             add("--out", metavar="DIR", help=f"for the results; runs/{job}-N if left out")
             _add_run_flags(flags, job)
@@ -134,12 +135,11 @@ def _run(job: str, options: Any) -> None:
     if job == "pack":
         from onebit_torch.cli.packing import pack
 
-        options.scheme = options.scheme or _DEFAULT_SCHEMES[job]
         pack(options)
     else:
         from onebit_torch.cli.runner import run
 
-        run(job, options, _DEFAULT_SCHEMES[job])
+        run(job, options, _DEFAULT_SCHEME)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

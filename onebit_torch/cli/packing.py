@@ -9,12 +9,22 @@ from tqdm import tqdm
 
 from onebit_torch.cli import inputs
 from onebit_torch.packed.writer import PackedWriter
+from onebit_torch.quantize.keys import make_seed
 
 _EXACT_INTEGERS = 2**53
 
 
 def pack(options: Any) -> None:
-    out, quantizer = Path(options.out), inputs.quantizer(options)
+    if options.scheme and options.basis:
+        raise ValueError("--basis has its own code. Leave --scheme out.")
+    out = Path(options.out)
+    code: dict[str, Any] = {
+        "bits": options.bits,
+        "basis": options.basis,
+        "seed": make_seed(options.seed, 0),
+    }
+    if options.scheme:
+        code = {"quantizer": inputs.quantizer(options)}
     if out.exists() and not options.overwrite:
         raise ValueError(f"{out} exists. Choose another --out, or add --overwrite.")
     table = inputs.open_table(options)
@@ -34,7 +44,7 @@ def pack(options: Any) -> None:
     names, label_names = ([table.names[column] for column in part] for part in (features, targets))
     out.parent.mkdir(parents=True, exist_ok=True)
     rows = 0
-    with PackedWriter(out, quantizer, names=names, label_names=label_names or None) as writer:
+    with PackedWriter(out, **code, names=names, label_names=label_names or None) as writer:
         for values, _ in tqdm(
             table.rows(features + targets), unit=" blocks", disable=None, leave=False
         ):
@@ -48,3 +58,4 @@ def pack(options: Any) -> None:
     size, entries = out.stat().st_size, rows * (len(features) + len(targets))
     print(f"Wrote {rows:,} rows of {len(features)} columns to {out}: {size:,} bytes, ", end="")
     print(f"{4 * entries / size:.1f} times smaller than float32.")
+    print(f"The squared error is {writer.relative_error:.3g} of the rows' variance.")

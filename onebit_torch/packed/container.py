@@ -13,12 +13,14 @@ import numpy as np
 from onebit_torch.storage import PathLike
 
 MAGIC = b"OB1F"
-VERSION = 1
+VERSION = 2
 START = MAGIC + struct.pack("<I", VERSION)
+_STARTS = [MAGIC + struct.pack("<I", version) for version in range(1, VERSION + 1)]
 MAX_ROW_ENTRIES = 1 << 20
 LABEL_DTYPES = ("bool", "uint8", "int8", "int16", "int32", "float16", "float32", "int64", "float64")
 
 _MAX_INDEX_BYTES = 1 << 26
+_MOST_ENTRIES_A_BYTE = 8192  # under a basis, where a row may need only its first axis
 _END = struct.Struct("<II4s")  # the index's length and checksum, and the magic again
 
 
@@ -28,13 +30,17 @@ def damaged(path: PathLike, cause: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Chunk:
-    """A packet of `rows` rows, followed by their labels as `label_dtype`."""
+    """A packet of `rows` rows, followed by their labels as `label_dtype`.
+
+    A calibration may come first, which then holds until the next one.
+    """
 
     rows: int
     packet_bytes: int
     label_bytes: int
     label_dtype: str | None
     crc32: int
+    calibration_bytes: int = 0
 
 
 @dataclass
@@ -48,7 +54,7 @@ class Index:
 
     @property
     def offsets(self) -> list[int]:
-        sizes = (chunk.packet_bytes + chunk.label_bytes for chunk in self.chunks)
+        sizes = (c.calibration_bytes + c.packet_bytes + c.label_bytes for c in self.chunks)
         return list(accumulate(sizes, initial=len(START)))
 
     def to_bytes(self) -> bytes:
@@ -81,8 +87,8 @@ def _is_consistent(index: Index) -> bool:
         and all(dtype in LABEL_DTYPES if labels else dtype is None for dtype in dtypes)
         and all(
             _are_counts([c.rows, c.packet_bytes], 1)
-            and _are_counts([c.label_bytes, c.crc32], 0)
-            and c.rows * math.prod(index.row_shape) <= 8 * c.packet_bytes
+            and _are_counts([c.label_bytes, c.crc32, c.calibration_bytes], 0)
+            and c.rows * math.prod(index.row_shape) <= _MOST_ENTRIES_A_BYTE * c.packet_bytes
             and c.label_bytes == c.rows * labels * np.dtype(c.label_dtype).itemsize
             for c in index.chunks
         )
@@ -95,7 +101,7 @@ def read_index(data: np.ndarray, path: PathLike) -> Index:
         raise ValueError(f"{path} is damaged, or is not a .1bit file. Make one with `onebit pack`.")
     if len(data) < len(START) + _END.size:
         raise damaged(path, "it is cut short")
-    if bytes(data[: len(START)]) != START:
+    if bytes(data[: len(START)]) not in _STARTS:
         raise ValueError(f"{path} is damaged, or has a newer format. Try upgrading onebit_torch.")
     length, checksum, magic = _END.unpack(bytes(data[-_END.size :]))
     start = len(data) - _END.size - length

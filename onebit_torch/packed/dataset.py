@@ -1,6 +1,10 @@
 """The rows of a .1bit file, as a data set."""
 
+import re
+import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,43 +12,84 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from onebit_torch.devices import saturate
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.regression import SparseRegression
-from onebit_torch.packed.file import PackedFile
+from onebit_torch.packed.file import PackedFile, by_group
 from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.rotated_rows import require_unbiased
 from onebit_torch.storage import PathLike
 
 
-class PackedDataset(Dataset[Any]):
-    """The rows of a .1bit file, decoded a batch at a time.
+def _files_of(path: PathLike) -> list[PackedFile]:
+    """A folder's, in the order of their names, with numbers in them counted as numbers."""
+    if not Path(path).is_dir():
+        return [PackedFile(path)]
+    if drafts := [draft.name for draft in Path(path).glob(".*.1bit.*.partial")]:
+        warnings.warn(
+            f"{path} holds the unfinished {drafts[0]}, whose rows are left out. Wait for every "
+            "writer, or delete what a killed one left.",
+            stacklevel=3,
+        )
+    paths = sorted(
+        Path(path).glob("*.1bit"), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(24), p.name)
+    )
+    if not (files := [PackedFile(own) for own in paths]):
+        raise ValueError(f"{path} holds no .1bit file. Give a file, or the folder that has them.")
+    for file in files:
+        if replace(file.index, chunks=[]) != replace(files[0].index, chunks=[]):
+            raise ValueError(
+                f"{file.path} and {files[0].path} have other shapes, names or types of label. Keep "
+                "each data set in a folder of its own."
+            )
+    return files
 
-    An item is x, or (x, label) if the file has labels. With `noise=True` the variance of x's
-    coding noise comes last, for `corrected_mse`. An index may also be a slice or a list.
+
+class PackedDataset(Dataset[Any]):
+    """The rows of a .1bit file, or of a folder of them, decoded a batch at a time.
+
+    An item is x, or (x, label) if the file has labels. An index may also be a slice or a list.
+
+    Args:
+        noise: put the variance of x's coding noise last, for `corrected_mse`.
+        device: where to decode calibrated rows, so that only bits cross to it. A GPU needs
+            `num_workers=0`.
     """
 
-    def __init__(self, path: PathLike, *, noise: bool = False) -> None:
-        self._path, self._noise, self._file = path, noise, PackedFile(path)
-        index = self._file.index
-        self._starts = np.cumsum([0, *(chunk.rows for chunk in index.chunks)])
+    def __init__(
+        self, path: PathLike, *, noise: bool = False, device: torch.device | str = "cpu"
+    ) -> None:
+        self._path, self._noise, self._device = path, noise, torch.device(device)
+        self._files = _files_of(path)
+        self._starts = np.cumsum([0, *(file.rows for file in self._files)])
+        index = self._files[0].index
         self.names, self.label_names = index.names, index.label_names
         self.row_shape, self.label_shape = index.row_shape, index.label_shape
+        if noise:
+            self.require_unbiased("a corrected loss")
 
     def __len__(self) -> int:
         return int(self._starts[-1])
 
+    def require_unbiased(self, purpose: str) -> None:
+        """Raise if a file was packed with a basis."""
+        for file in self._files:
+            if file.rows and (calibration := file.calibration(0)):
+                require_unbiased(calibration, purpose)
+
     def packets(self) -> Iterator[tuple[Packet, Tensor | None]]:
         """Each chunk's packet, with shape (rows, entries of a row), and its labels."""
-        for number in range(len(self._starts) - 1):
-            packet, labels = self._file.chunk(number)
-            yield packet, None if labels is None else self._file.widened(labels)
+        for file in self._files:
+            for number in range(len(file.index.chunks)):
+                packet, labels = file.chunk(number)
+                yield packet, None if labels is None else file.widened(labels)
 
     def feed(self, estimator: Estimator) -> Estimator:
         """Update an estimator with the file's packets as they are, and return it.
 
         The labels are y for `SparseRegression`, and (row, column) for `MatrixCompletion`.
         """
+        self.require_unbiased("an estimate")
         for _ in self.packets():  # damage must be found before the estimator has changed
             pass
         for packet, labels in self.packets():
@@ -58,30 +103,22 @@ class PackedDataset(Dataset[Any]):
                 estimator.update(*labels.unbind(1), packet)
         return estimator
 
-    def _parts(self, number: int, rows: np.ndarray) -> list[Tensor]:
-        chunk, shape = self._file.open_chunk(number, self._noise), (len(rows), *self.row_shape)
-        x, noise = chunk.read(torch.from_numpy(rows))
-        parts = [saturate(x, chunk.dtype).view(shape)]
-        if chunk.labels is not None:
-            parts.append(self._file.widened(chunk.labels[rows]))
-        if noise is not None:
-            parts.append(noise.reshape(shape))
-        return parts
-
     def _batch(self, indices: Any) -> list[Tensor]:
         rows, count = np.asarray(indices).reshape(-1), int(self._starts[-1])
         if rows.size and (
             rows.dtype.kind not in "iu" or rows.min() < -count or rows.max() >= count
         ):
             raise IndexError(f"Indices must be integers inside the {count:,} rows of {self._path}.")
+        if not rows.size:
+            return [part[:0] for part in self._batch(0)]
         rows = rows.astype(np.int64) % count
-        numbers = np.searchsorted(self._starts, rows, "right") - 1
-        groups = [
-            self._parts(number, rows[numbers == number] - self._starts[number])
-            for number in np.unique(numbers).tolist() or [0]
-        ]
-        places = torch.from_numpy(np.argsort(np.argsort(numbers, kind="stable")))
-        return [torch.cat(parts)[places] for parts in zip(*groups, strict=True)]
+
+        def read(number: int, own: np.ndarray) -> list[Tensor]:
+            return self._files[number].read(
+                rows[own] - self._starts[number], self._noise, self._device
+            )
+
+        return by_group(np.searchsorted(self._starts, rows, "right") - 1, read)
 
     def __getitem__(self, index: Any) -> Any:
         index = (

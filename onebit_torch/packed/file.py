@@ -3,6 +3,7 @@
 import math
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,21 +11,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from onebit_torch.devices import saturate, working_dtype
 from onebit_torch.packed.container import damaged, read_index
 from onebit_torch.quantize import wire
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.base import RowReader
+from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.rotated_rows import RotatedRows
+from onebit_torch.schemes.row_code import row_code
 from onebit_torch.storage import PathLike
 
 _ENDING = 12  # bytes, which hold the checksum of the index, and so of every chunk's checksum
+_CHECKSUM_BYTES = 4
+_KEPT_CALIBRATIONS = 64  # each may hold megabytes of axes
+_BY_CHUNK = -1  # chunk k of another scheme is a group of its own, with this number less k
 
 
-class OpenChunk(NamedTuple):
-    """A verified chunk. Its bits and labels stay in the map."""
+class _Place(NamedTuple):
+    """A chunk's group of like ones, its first key, and the offsets of its parts in the file."""
 
-    read: RowReader
-    dtype: torch.dtype
-    labels: np.ndarray | None
+    group: Any
+    key: Any
+    codes: Any
+    scales: Any
+    labels: Any
 
 
 def _fingerprint(path: PathLike) -> tuple[int, bytes] | None:
@@ -50,7 +60,17 @@ class PackedFile:
         self._data = np.memmap(self._handle, np.uint8, "c").view(np.ndarray)
         self.index = read_index(self._data, self.path)
         self._offsets = self.index.offsets
-        self._opened: dict[int, OpenChunk] = {}
+        chunks = self.index.chunks
+        self._starts = np.cumsum([0, *(chunk.rows for chunk in chunks)])
+        self.rows = int(self._starts[-1])
+        holders = [k if chunk.calibration_bytes else -1 for k, chunk in enumerate(chunks)]
+        self._holders = np.maximum.accumulate(np.array(holders, int))
+        self._label_dtypes = np.array([str(chunk.label_dtype) for chunk in chunks])
+        self._is_open = np.zeros(len(chunks), bool)
+        self._places = np.zeros((len(chunks), len(_Place._fields)), np.int64)
+        self._groups: dict[tuple[int, int, torch.dtype], int] = {}
+        self._calibrations: dict[int, Calibration] = {}
+        self._readers: dict[int, tuple[RowReader, torch.dtype]] = {}
 
     def __del__(self) -> None:
         if hasattr(self, "_handle"):
@@ -71,13 +91,27 @@ class PackedFile:
             f"{self._absolute} was replaced or removed after it was opened. Open it again."
         )
 
+    def calibration(self, number: int) -> Calibration | None:
+        """The one that holds for this chunk."""
+        if (holder := int(self._holders[number])) < 0:
+            return None
+        if holder not in self._calibrations:
+            if len(self._calibrations) >= _KEPT_CALIBRATIONS:
+                del self._calibrations[next(iter(self._calibrations))]
+            stored = self._data[self._offsets[holder] :][
+                : self.index.chunks[holder].calibration_bytes
+            ]
+            self._calibrations[holder] = Calibration.from_bytes(stored.data, self.path)
+        return self._calibrations[holder]
+
     def chunk(self, number: int, copy: bool = True) -> tuple[Packet, np.ndarray | None]:
         """Its verified packet, and its labels as they are stored."""
-        chunk, start = self.index.chunks[number], self._offsets[number]
+        chunk, calibration = self.index.chunks[number], self.calibration(number)
+        start = self._offsets[number] + chunk.calibration_bytes
         end = start + chunk.packet_bytes
         stored = self._data[end : end + chunk.label_bytes]
         try:
-            packet = Packet(wire.read(self._data[start:end].data, copy=copy))
+            packet = Packet(wire.read(self._data[start:end].data, None, calibration, copy))
         except ValueError:
             raise damaged(self.path, f"the packet of chunk {number} fails its checks") from None
         if zlib.crc32(stored.data, zlib.crc32(self._data[end - 4 : end].data)) != chunk.crc32:
@@ -90,12 +124,94 @@ class PackedFile:
         labels = stored.view(str(chunk.label_dtype))
         return packet, labels.reshape(chunk.rows, *self.index.label_shape)
 
-    def open_chunk(self, number: int, noise: bool) -> OpenChunk:
-        if number not in self._opened:
-            packet, labels = self.chunk(number, copy=False)
-            self._opened[number] = OpenChunk(packet.row_reader(noise), packet.dtype, labels)
-        return self._opened[number]
-
     def widened(self, labels: np.ndarray) -> Tensor:
         """Stored labels, in the type in which they were written."""
         return torch.from_numpy(labels.astype(self.index.label_dtype))
+
+    def _open(self, number: int) -> None:
+        """Verify a chunk, and note where its parts lie."""
+        packet, _ = self.chunk(number, copy=False)
+        (scheme, code, *_), chunk = packet.contents, self.index.chunks[number]
+        labels = self._offsets[number + 1] - chunk.label_bytes
+        place = _Place(_BY_CHUNK - number, 0, 0, 0, labels)
+        if isinstance(scheme, RotatedRows):
+            assert code.side.scale is not None
+            codes = labels - _CHECKSUM_BYTES - code.payload.nbytes
+            form = int(self._holders[number]), code.bits, packet.dtype
+            group = self._groups.setdefault(form, len(self._groups))
+            place = _Place(group, packet.key[0], codes, codes - code.side.scale.nbytes, labels)
+        self._places[number], self._is_open[number] = place, True
+
+    def _gathered(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """(len(starts), length) bytes of the file."""
+        return np.lib.stride_tricks.sliding_window_view(self._data, length)[starts]
+
+    def _calibrated(
+        self, group: int, places: _Place, rows: np.ndarray, noise: bool, device: Any
+    ) -> list[Tensor]:
+        holder, bits, dtype = list(self._groups)[group]
+        calibration = self.calibration(holder)
+        assert calibration is not None
+        coder = row_code(calibration, bits)
+        scale_bytes = 2 * len(coder.widths)
+        codes, scales, keys = (
+            torch.from_numpy(part).to(device)
+            for part in (
+                self._gathered(places.codes + rows * coder.row_bytes, coder.row_bytes),
+                self._gathered(places.scales + rows * scale_bytes, scale_bytes),
+                places.key + rows,
+            )
+        )
+        x, deviations = coder.decode(
+            codes, scales.view(torch.bfloat16), keys, working_dtype(dtype), noise
+        )
+        return [saturate(x, dtype), *([] if deviations is None else [deviations.square_()])]
+
+    def _by_chunk(self, number: int, rows: np.ndarray, noise: bool, device: Any) -> list[Tensor]:
+        if number not in self._readers:
+            packet, _ = self.chunk(number, copy=False)
+            self._readers[number] = packet.row_reader(noise), packet.dtype
+        read, dtype = self._readers[number]
+        x, variances = read(torch.from_numpy(rows))
+        return [part.to(device) for part in (saturate(x, dtype), variances) if part is not None]
+
+    def _labels(self, numbers: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Tensor:
+        shape, dtypes = self.index.label_shape or [], self._label_dtypes[numbers]
+        labels = np.empty((len(rows), math.prod(shape)), self.index.label_dtype)
+        for dtype in np.unique(dtypes):
+            own, length = dtypes == dtype, labels.shape[1] * np.dtype(dtype).itemsize
+            labels[own] = self._gathered(starts[own] + rows[own] * length, length).view(dtype)
+        return torch.from_numpy(labels).view(len(rows), *shape)
+
+    def read(self, rows: np.ndarray, noise: bool, device: Any) -> list[Tensor]:
+        """These rows; then their labels, if any; then their noise, if asked for.
+
+        All the rows under one calibration are decoded together, whichever chunks they lie in.
+        """
+        numbers = np.searchsorted(self._starts, rows, "right") - 1
+        for number in np.unique(numbers[~self._is_open[numbers]]).tolist():
+            self._open(number)
+        rows, places = rows - self._starts[numbers], _Place(*self._places[numbers].T)
+
+        def decoded(group: int, own: np.ndarray) -> list[Tensor]:
+            if group <= _BY_CHUNK:
+                return self._by_chunk(_BY_CHUNK - group, rows[own], noise, device)
+            return self._calibrated(
+                group, _Place(*(p[own] for p in places)), rows[own], noise, device
+            )
+
+        x, *rest = (
+            t.reshape(len(rows), *self.index.row_shape) for t in by_group(places.group, decoded)
+        )
+        if self.index.label_shape is None:
+            return [x, *rest]
+        return [x, self._labels(numbers, places.labels, rows).to(device), *rest]
+
+
+def by_group(groups: np.ndarray, read: Callable[[int, np.ndarray], list[Tensor]]) -> list[Tensor]:
+    """read(group, mask) for each group, with the results' rows put back in their places."""
+    found = [read(group, groups == group) for group in np.unique(groups).tolist()]
+    if len(found) == 1:
+        return found[0]
+    places = torch.from_numpy(np.argsort(np.argsort(groups, kind="stable")))
+    return [torch.cat(parts)[places] for parts in zip(*found, strict=True)]

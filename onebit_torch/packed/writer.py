@@ -13,12 +13,19 @@ from torch import Tensor
 from onebit_torch.arrays import as_floats, as_tensor, by_names, column_names
 from onebit_torch.checks import require_finite
 from onebit_torch.estimators.arguments import checked_quantizer
+from onebit_torch.packed.calibrating import Calibrator
 from onebit_torch.packed.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
+from onebit_torch.packed.errors import ErrorSums
+from onebit_torch.quantize import wire
+from onebit_torch.quantize.keys import make_seed
+from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.schemes.calibration import MAX_BASIS_WIDTH, Calibration
 from onebit_torch.storage import PathLike, replacing
 
-_CHUNK_ROWS = 4096  # side information then costs 0.02 bit an entry
+_CHUNK_ROWS = 4096  # enough for a calibration, and for side information to cost 0.02 bit an entry
 _CHUNK_ENTRIES = 1 << 27
+_NARROWEST_ROW = 16  # below this, a row's scale would cost more than its values at one bit
 
 
 def _narrowest(labels: np.ndarray) -> np.ndarray:
@@ -40,7 +47,14 @@ class PackedWriter:
     """Writes rows as packets, and their labels exactly. Use it in a `with` block.
 
     The file appears, or replaces an older one, only when the block ends without an error.
-    `names` and `label_names` name the entries of a row and of its label, as a DataFrame's do.
+
+    Args:
+        quantizer: None codes each row by itself, with a calibration from the first rows, and a new
+            one when the error grows. Rows of under 16 entries get `Quantizer(bits)` instead.
+        bits, seed: of that default. None means 1 bit, and a seed from torch's generator.
+        basis: spend the bits on the principal axes, which the file then holds. The rows come back
+            with far less error, but shrunk, so they cannot feed an estimator or `corrected_mse`.
+        names, label_names: of the entries of a row and of its label. A DataFrame brings its own.
     """
 
     def __init__(
@@ -48,19 +62,35 @@ class PackedWriter:
         path: PathLike,
         quantizer: Quantizer | None = None,
         *,
+        bits: int | None = None,
+        basis: bool = False,
+        seed: int | None = None,
         names: Sequence[str] | None = None,
         label_names: Sequence[str] | None = None,
     ) -> None:
-        self._path, self._quantizer = (
-            path,
-            Quantizer() if quantizer is None else checked_quantizer(quantizer, "quantizer"),
-        )
+        if quantizer is not None and (bits is not None or basis or seed is not None):
+            raise ValueError("bits, basis and seed are for the default. Leave the quantizer out.")
+        self._is_default, self._basis = quantizer is None, basis
+        if quantizer is None:
+            quantizer = Quantizer(1 if bits is None else bits, seed=seed)
+        self._path, self._quantizer = path, checked_quantizer(quantizer, "quantizer")
         self._names = [
             None if n is None else [str(name) for name in n] for n in (names, label_names)
         ]
         self._file: IO[bytes] | None = None
+        self._errors = ErrorSums()
+
+    @property
+    def relative_error(self) -> float:
+        """The squared error of the chunks so far, over their variance."""
+        return self._errors.relative()
 
     def __enter__(self) -> Self:
+        given = self._quantizer.calibration
+        basis = self._basis if given is None else given.basis is not None
+        self._calibrator = Calibrator(self._quantizer.bits, basis, given)
+        self._calibration: Calibration | None = None
+        self._errors = ErrorSums()
         self._index: Index | None = None
         self._rows: list[Tensor] = []
         self._labels: list[np.ndarray] = []
@@ -124,6 +154,11 @@ class PackedWriter:
         index = self._checked_index(x, exact, found)
         rows = x.reshape(len(x), math.prod(index.row_shape))
         require_finite(rows)
+        self._quantizer.require_width(rows.shape[1])
+        if self._basis and rows.shape[1] > MAX_BASIS_WIDTH:
+            raise ValueError(
+                f"A basis takes rows of up to {MAX_BASIS_WIDTH:,} entries. Leave it out."
+            )
         self._index = index
         self._frames = [old or new for old, new in zip(self._frames, found, strict=True)]
         self._rows.append(rows.clone())
@@ -132,16 +167,35 @@ class PackedWriter:
         while self._waiting >= (size := min(_CHUNK_ROWS, _CHUNK_ENTRIES // rows.shape[1])):
             self._write_chunk(size)
 
+    def _coded(self, x: Tensor) -> tuple[bytes, Packet]:
+        """The calibration, if it is a new one, and the packet."""
+        quantizer, earlier = self._quantizer, self._calibration
+        by_rows = self._is_default and (self._basis or x.shape[1] >= _NARROWEST_ROW)
+        if not by_rows and quantizer.calibration is None:
+            return b"", quantizer.encode(x)
+        self._calibration = self._calibrator.for_chunk(x)
+        if by_rows:
+            seed = make_seed(quantizer.stream.seed, len(self._index.chunks) if self._index else 0)
+            quantizer = Quantizer(quantizer.bits, seed=seed, calibration=self._calibration)
+        return (
+            b"" if self._calibration is earlier else self._calibration.to_bytes(),
+            quantizer.encode(x),
+        )
+
     def _write_chunk(self, count: int) -> None:
         assert self._file is not None and self._index is not None
         rows = torch.cat(self._rows) if len(self._rows) > 1 else self._rows[0]
-        packet = self._quantizer.encode(rows[:count]).to_bytes()
+        calibration, coded = self._coded(rows[:count])
+        self._errors.add(rows[:count], coded)
+        packet = wire.write(coded.contents)
         self._rows, self._waiting, stored, dtype = [rows[count:]], self._waiting - count, b"", None
         if self._labels:
             labels = np.concatenate(self._labels) if len(self._labels) > 1 else self._labels[0]
             narrow, self._labels = _narrowest(labels[:count]), [labels[count:]]
             stored, dtype = narrow.tobytes(), narrow.dtype.name
-        self._file.write(packet + stored)
+        self._file.write(calibration + packet + stored)
         # The packet ends in its own CRC, after which a running CRC is the same for every packet.
         checksum = zlib.crc32(stored, zlib.crc32(packet[-4:]))
-        self._index.chunks.append(Chunk(count, len(packet), len(stored), dtype, checksum))
+        self._index.chunks.append(
+            Chunk(count, len(packet), len(stored), dtype, checksum, len(calibration))
+        )
