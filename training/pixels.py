@@ -1,6 +1,7 @@
 """Train the classifier from a .1bit file, for its accuracy against the bits in a pixel."""
 
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,17 @@ class Options:
     out: str = "runs/pixels"
 
 
-def _run(options: Options, bits: int, seed: int) -> list[float]:
-    """Bits a pixel in the file, and accuracy on clean and on packed held-out images."""
+def _run(options: Options, bits: int, basis: bool, seed: int) -> list[float]:
+    """Bits a pixel in the packets, and accuracy on clean and on packed held-out images."""
     data, path = load(Path(options.data) / options.task.file), Path(options.out) / "images.1bit"
     packed, size = data, 32.0
     if bits < 32:
-        with ob.PackedWriter(path, ob.Quantizer(bits, seed=seed)) as writer:
+        with ob.PackedWriter(path, bits=bits, basis=basis, seed=seed) as writer:
             writer.write(data.x, data.y)
             writer.write(data.held_x, data.held_y)
         x, _ = ob.PackedDataset(path)[:]
         packed = data._replace(x=x[: len(data.x)], held_x=x[len(data.x) :])
-        size = 8 * path.stat().st_size / x.numel()
+        size = 8 * sum(packet.nbytes for packet, _ in ob.PackedDataset(path).packets()) / x.numel()
     torch.manual_seed(seed)
     model = data.build()
     train(model, options.task, packed, seed)
@@ -42,15 +43,17 @@ def _run(options: Options, bits: int, seed: int) -> list[float]:
 def main(arguments: list[str] | None = None) -> None:
     options = parse(Options, arguments, CONFIGS / "pixels.yaml")
     ledger = Ledger(options.out)
-    print("| bits | bits a pixel in the file | accuracy on clean images | on packed images |")
-    print("|---" * 4 + "|")
-    for bits in options.bits:
-        jobs = [(options.task, bits, seed) for seed in range(options.seeds)]
+    print("| bits | basis | bits a pixel | accuracy on clean images | on packed images |")
+    print("|---" * 5 + "|")
+    for bits, basis in product(options.bits, (False, True)):
+        if basis and bits == 32:
+            continue
+        jobs = [(options.task, bits, basis, seed) for seed in range(options.seeds)]
         for job in jobs:
             if job not in ledger:
                 ledger[job] = _run(options, *job[1:])
         size, clean, packed = np.mean([ledger[job] for job in jobs], axis=0)
-        print(f"| {bits} | {size:.2f} | {clean:.1f} | {packed:.1f} |")
+        print(f"| {bits} | {'yes' if basis else 'no'} | {size:.2f} | {clean:.1f} | {packed:.1f} |")
 
 
 if __name__ == "__main__":
