@@ -94,3 +94,15 @@ def check_segments(backend, device, rows, widths, bits):
     )
     torch.testing.assert_close(found[0].cpu(), wanted[0], rtol=0, atol=0, equal_nan=True)
     torch.testing.assert_close(found[1].cpu(), wanted[1], rtol=1e-5, atol=0, equal_nan=True)
+
+
+def check_half_columns(backend, device, dtype):
+    x = torch.randn(70, 9, 1).to(dtype)
+    x[:, 0] = 65_000 * x[:, 0].sign()  # noise takes it past float16's largest value
+    planes, side = reference.encode_columns(x.float(), KEY, 1)
+    found_planes, found_side = backend.encode_columns(x.to(device), KEY, 1)
+    assert torch.equal(found_planes.cpu(), planes) and found_side.dtype == torch.float32
+    arguments = planes, side[0], side[1] * side[2], KEY, 70, 1, dtype
+    decoded = backend.decode_columns(*moved(arguments, device)).cpu()
+    assert decoded.isfinite().all()
+    torch.testing.assert_close(decoded, reference.decode_columns(*arguments))

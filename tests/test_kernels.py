@@ -14,6 +14,7 @@ from tests.kernel_cases import (
     SHAPES,
     check_blocks,
     check_columns,
+    check_half_columns,
     check_scalar,
     check_segments,
 )
@@ -43,6 +44,11 @@ def test_column_kernels_equal_the_reference(shape, dtype):
     torch.set_num_threads(2)
     for bits in range(1, 9):
         check_columns(cpu, CPU, shape, dtype, bits)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_column_kernels_take_half_precision(dtype):
+    check_half_columns(cpu, CPU, dtype)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 50])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import widest_float
+from onebit_torch.devices import widest_float, working_dtype
 from onebit_torch.kernels import rotation, row_rotation
 from onebit_torch.kernels.dispatch import select
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES
@@ -103,14 +103,20 @@ def decode_blocks(codes: Tensor, scales: Tensor, key: Tensor, lattice: bool) -> 
 def encode_columns(x: Tensor, key: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
-    return planes, x.new_empty((3, blocks, x.shape[1]))
+    return planes, x.new_empty((3, blocks, x.shape[1]), dtype=working_dtype(x.dtype))
 
 
 @_operator
 def decode_columns(
-    planes: Tensor, means: Tensor, scales: Tensor, key: Tensor, outer: int, inner: int
+    planes: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    key: Tensor,
+    outer: int,
+    inner: int,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    return means.new_empty((outer, planes.shape[2], inner))
+    return means.new_empty((outer, planes.shape[2], inner), dtype=dtype)
 
 
 @_operator

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import widest_float
+from onebit_torch.devices import saturate, widest_float, working_dtype
 from onebit_torch.kernels import rotation, row_rotation
 from onebit_torch.kernels.layout import (
     BLOCK,
@@ -236,7 +236,7 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
     The gain makes the decoded block's inner product with the block equal the block's own square,
     which is what makes it unbiased (Vargaftik and others, EDEN).
     """
-    outer, columns, inner = x.shape
+    (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
     matrix, wide = x.transpose(1, 2).reshape(outer * inner, columns), widest_float(x.device)
     count, groups = rotation.extent(len(matrix))
     planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
@@ -259,7 +259,13 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
 
 
 def decode_columns(
-    planes: Tensor, means: Tensor, scales: Tensor, key: Sequence[int], outer: int, inner: int
+    planes: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    key: Sequence[int],
+    outer: int,
+    inner: int,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
     """mean + scale * (each block rotated back, less its own mean). Both are (blocks, columns)."""
     _, groups, columns = planes.shape
@@ -276,7 +282,9 @@ def decode_columns(
         middle = (values.sum(0, dtype=wide) / len(values)).float()
         standard = (values - middle) * size ** (-rounds / 2)
         out[top : top + size] = means[block] + scales[block] * standard.to(means.dtype)
-    return out.view(outer, inner, columns).transpose(1, 2).contiguous()
+    return saturate(
+        out.view(outer, inner, columns).transpose(1, 2).contiguous(), dtype or out.dtype
+    )
 
 
 def _mixed(h: Tensor) -> Tensor:

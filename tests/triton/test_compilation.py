@@ -5,7 +5,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, columns, scalar, segments
+from onebit_torch.kernels.gpu import blocks, columns, planes, scalar, segments
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -28,6 +28,12 @@ CASES += [
     for kernel in (segments.encode_kernel, segments.decode_kernel)
     for size, bits in [(1024, 1), (16, 3)]
 ]
+CASES += [
+    (kernel, half, {"SIZE": 64, "ROUNDS": 3, "BITS": 4})
+    for kernel, half in [(columns.encode_kernel, "bf16"), (columns.decode_kernel, "fp16")]
+]
+CASES += [(planes.pack_kernel, "fp32", {"BITS": 2})]
+CASES += [(planes.unpack_kernel, "fp32", {"BITS": 2, "WEIGHTED": True})]
 # Triton turns an integer argument that equals 1 into a constant.
 CASES += [
     (kernel, "fp32", {"BITS": 1, "SUBTRACTIVE": True, "inner": 1, "columns": 1, "plane_bytes": 1})
@@ -38,10 +44,12 @@ CASES += [
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(("kernel", "real", "constants"), CASES)
 def test_kernel_compiles(kernel, real, constants, capability):
-    types = dict.fromkeys(
-        ("x", "out", "centers", "factors", "steps", "scales", "means", "side"), f"*{real}"
-    )
+    side = ("centers", "factors", "steps", "scales", "means", "side")
+    types = dict.fromkeys(side, "*fp64" if real == "fp64" else "*fp32")
     types |= {
+        "x": f"*{real}",
+        "out": f"*{real}",
+        "levels": "*u8",
         "planes": "*u8",
         "codes": "*u8",
         "counts": "*i32",

@@ -4,13 +4,14 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.kernels import dispatch, gpu, probes
+from onebit_torch.kernels import dispatch, gpu, probes, reference
 from tests.kernel_cases import (
     COLUMN_SHAPES,
     SEGMENTS,
     SHAPES,
     check_blocks,
     check_columns,
+    check_half_columns,
     check_scalar,
     check_segments,
 )
@@ -38,6 +39,19 @@ def test_block_kernels_equal_the_reference(device, blocks, lattice):
 )
 def test_column_kernels_equal_the_reference(device, shape, dtype, bits):
     check_columns(gpu, device, shape, dtype, bits)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_column_kernels_take_half_precision(device, dtype):
+    check_half_columns(gpu, device, dtype)
+
+
+@pytest.mark.parametrize("bits", [1, 3, 8])
+def test_packing_equals_the_reference(device, bits):
+    levels = torch.randint(2**bits, (4099,), dtype=torch.uint8)
+    planes = gpu.pack(levels.to(device), bits)
+    assert torch.equal(planes.cpu(), reference.pack(levels, bits))
+    assert torch.equal(gpu.unpack(planes, 4099, True).cpu(), levels)
 
 
 def test_segment_kernels_equal_the_reference(device):

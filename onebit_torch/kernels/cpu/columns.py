@@ -11,6 +11,7 @@ import torch
 from numpy import float32, float64, uint32
 from torch import Tensor
 
+from onebit_torch.devices import saturate, working_dtype
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.cpu.bits import draw_key, key_array
 from onebit_torch.kernels.cpu.hadamard import (
@@ -225,7 +226,7 @@ def _block_table(rows: int) -> np.ndarray:
 
 
 def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
-    outer, columns, inner = x.shape
+    (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
     count, groups = rotation.extent(outer * inner)
     planes, side = output((bits, groups, columns), torch.uint8), x.new_empty((3, count, columns))
     levels, nearest = rotation.levels(bits), rotation.nearest_levels(bits)
@@ -236,11 +237,17 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
 
 
 def decode_columns(
-    planes: Tensor, means: Tensor, scales: Tensor, key: Sequence[int], outer: int, inner: int
+    planes: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    key: Sequence[int],
+    outer: int,
+    inner: int,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
     count, columns = means.shape
     out, levels = output((outer, columns, inner), means.dtype), rotation.levels(len(planes))
     source = planes.numpy(), means.numpy(), scales.numpy(), _block_table(outer * inner)
     tasks = count * -(-columns // _STRIP)
     run(_decode, tasks, out.numel(), *source, key_array(key), levels, out.numpy())
-    return out
+    return saturate(out, dtype or out.dtype)

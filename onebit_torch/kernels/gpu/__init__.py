@@ -2,6 +2,7 @@
 
 from onebit_torch.kernels.gpu.blocks import decode_blocks, encode_blocks
 from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
+from onebit_torch.kernels.gpu.planes import pack, unpack
 from onebit_torch.kernels.gpu.scalar import decode, encode
 from onebit_torch.kernels.gpu.segments import decode_segments, encode_segments
 
@@ -14,4 +15,6 @@ __all__ = [
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "pack",
+    "unpack",
 ]

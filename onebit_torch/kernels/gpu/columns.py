@@ -11,6 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
 from onebit_torch.kernels.gpu.runtime import dither, launch, signed
@@ -18,6 +19,7 @@ from onebit_torch.kernels.reference import codebook, table
 
 _COLUMNS = tl.constexpr(8)  # a row of them is one 32-byte sector of memory
 _CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)
+_LARGEST_HALF = tl.constexpr(torch.finfo(torch.float16).max)
 _VARYING = ["first", "second", "start", "first_block", "blocks", "rows", "groups"]
 
 
@@ -65,14 +67,16 @@ def encode_kernel(
     block, column, row, count = _tile(rows, columns, start, SIZE)
     top, inside = start + block * SIZE, (column < columns) & (row < rows)
     values = tl.load(x + (row // inner * columns + column) * inner + row % inner, inside, 0)
+    values = values.to(side.dtype.element_ty)  # half precision is worked on as float32
     origin = tl.load(
         x + (top // inner * columns + column) * inner + top % inner, column < columns, 0
     )
-    offsets = tl.where(inside, values.to(tl.float64) - origin.to(tl.float64), 0.0)
+    origin = origin.to(values.dtype).to(tl.float64)
+    offsets = tl.where(inside, values.to(tl.float64) - origin, 0.0)
     real = count.to(tl.float64)
     offset = tl.sum(offsets, 1, keep_dims=True) / real
     variance = tl.sum(offsets * offsets, 1, keep_dims=True) / real - offset * offset
-    mean = (origin.to(tl.float64) + offset).to(values.dtype)
+    mean = (origin + offset).to(values.dtype)
     std = tl.sqrt(tl.where(variance < 0, 0.0, variance)).to(values.dtype)
     # Division in float64 is rounded correctly, and in float32 it is not.
     inverse = (1 / tl.where(std > 0, std, 1.0).to(tl.float64)).to(values.dtype)
@@ -150,7 +154,11 @@ def decode_kernel(
         tl.load(scales + at, column < columns, 0),
     )
     entry, inside = (row // inner * columns + column) * inner + row % inner, column < columns
-    tl.store(out + entry, mean + scale * standard.to(mean.dtype), inside & (row < rows))
+    values = mean + scale * standard.to(mean.dtype)
+    if out.dtype.element_ty == tl.float16:  # noise must not make a large value infinite
+        overflows = (tl.abs(values) > _LARGEST_HALF) & (tl.abs(values) < float("inf"))
+        values = tl.where(overflows, tl.where(values > 0, _LARGEST_HALF, -_LARGEST_HALF), values)
+    tl.store(out + entry, values.to(out.dtype.element_ty), inside & (row < rows))
 
 
 def _points(bits: int, like: Tensor) -> Tensor:
@@ -187,16 +195,23 @@ def _launch_runs(
 def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
-    side, nearest = x.new_empty((3, blocks, x.shape[1])), table(rotation.nearest_levels, bits, x)
+    side = x.new_empty((3, blocks, x.shape[1]), dtype=working_dtype(x.dtype))
+    nearest = table(rotation.nearest_levels, bits, x)
     tensors = x, _points(bits, x), nearest, planes, side
     _launch_runs(encode_kernel, rotation.order, tensors, x.shape, key, bits)
     return planes, side
 
 
 def decode_columns(
-    planes: Tensor, means: Tensor, scales: Tensor, key: Sequence[int], outer: int, inner: int
+    planes: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    key: Sequence[int],
+    outer: int,
+    inner: int,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    out = means.new_empty((outer, planes.shape[2], inner))
+    out = means.new_empty((outer, planes.shape[2], inner), dtype=dtype)
     tensors = planes, _points(len(planes), planes), means, scales, out
     _launch_runs(decode_kernel, rotation.places, tensors, out.shape, key, len(planes))
     return out
