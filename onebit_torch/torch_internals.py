@@ -1,5 +1,7 @@
 """Every use of torch's private interface. Check this file first when raising torch's pin."""
 
+import inspect
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -51,8 +53,47 @@ def saved_value(node: Any, name: str) -> Any:
 
 
 def saved_handle(node: Any, name: str) -> Any:
-    """The object on which hooks for one saved tensor are registered."""
+    """The object on which hooks for one saved tensor are registered, or a tuple of them."""
     return getattr(node, _RAW + name)
+
+
+def result_form(node: Any, number: int = 0) -> tuple[tuple[int, ...], torch.dtype]:
+    """The shape and dtype of one result of the operation that made this node."""
+    form = node._input_metadata[number]
+    return tuple(form.shape), form.dtype
+
+
+def checkpoint_inputs() -> list[Any]:
+    """Inside a checkpoint that is not reentrant: the handles of the tensors that it keeps."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    cells = getattr(hooks and hooks[0], "__closure__", None) or ()
+    kept = [getattr(cell.cell_contents, "saved_args", ()) for cell in cells]
+    return [
+        a for arguments in kept for a in arguments if isinstance(a, torch._C._autograd.SavedTensor)
+    ]
+
+
+def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | None:
+    """Inside a saved-tensor hook that is being traced: the saved node of the forward graph, the
+    backward graph, and which of the forward's inputs are parameters or buffers.
+    """
+    from torch._functorch._aot_autograd.graph_compile import _get_saved_tensor_hook_context
+
+    if (context := _get_saved_tensor_hook_context()) is None:
+        return None
+    # The context leaves those out, but the function that made it has them.
+    callers = (frame.f_locals for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    static = next(found["static_input_indices"] for found in callers if "pack_hook_gm" in found)
+    return context["_node"], context["_bw_graph"], set(static)
+
+
+def compiled_call(module: nn.Module) -> Any:
+    """What `module.compile()` put in place of its call, or None."""
+    return module._compiled_call_impl
+
+
+def set_compiled_call(module: nn.Module, call: Any) -> None:
+    module._compiled_call_impl = call
 
 
 def storage_id(tensor: Tensor) -> int:
@@ -85,7 +126,8 @@ def sparse_parts(tensor: Tensor) -> Sequence[Tensor]:
 
 def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside torch.compile's wrapper, or `model` itself."""
-    return getattr(model, "_orig_mod", model)
+    inner = getattr(model, "_modules", {}).get("_orig_mod")
+    return model if inner is None else inner
 
 
 class FsdpShard(NamedTuple):

@@ -9,7 +9,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import onebit_torch as ob
-from onebit_torch.activations import hooks, rules
+from onebit_torch.activations import replacing, rules
 from tests.ranks import on_ranks
 from tests.test_activations import Calls, compare, gradients, ratio
 
@@ -58,7 +58,7 @@ def test_one_large_sample_does_not_drown_the_others_in_a_norm(norm):
 
 
 def test_a_tensor_past_the_kernels_index_stays_exact(monkeypatch):
-    monkeypatch.setattr(hooks, "MAX_ENTRIES", 2047)
+    monkeypatch.setattr(replacing, "MAX_ENTRIES", 2047)
     model = nn.Sequential(nn.Linear(32, 32), nn.ReLU())
     errors, report = compare(model, torch.randn(64, 32))
     assert not any(errors) and ratio(report) == 1

@@ -78,9 +78,9 @@ def test_masks_and_indices_are_exact_and_small(device, layer, layout):
 
 
 @pytest.mark.parametrize("bits", [1, 3])
-def test_unclipped_weight_gradients_are_unbiased_and_input_gradients_exact(device, bits):
+def test_weight_gradients_are_unbiased_and_input_gradients_exact(device, bits):
     model, x, count = nn.Linear(32, 8).to(device), torch.rand(128, 32, device=device), 100
-    x = x.round() if bits == 1 else x  # one bit clips the tails, and two values have none
+    x[:, 0], x[0] = 30 * x[:, 0], 30 * x[0]
     _, exact_x, exact_weight, _ = gradients(model, x)
     draws = []
     for _ in range(count):  # a new block each time, which must not repeat the dither
@@ -91,6 +91,7 @@ def test_unclipped_weight_gradients_are_unbiased_and_input_gradients_exact(devic
     draws = torch.stack(draws)
     scores = (draws.mean(0) - exact_weight) / (draws.std(0) / math.sqrt(count))
     assert abs(scores.square().mean() - 1) < 4 * math.sqrt(2 / 256)
+    assert ((0.9 * draws.mean(0) - exact_weight) / draws.std(0)).square().mean() * count > 2
 
 
 MODELS = {

@@ -1,84 +1,24 @@
-"""Keeping packets in place of the tensors that autograd saves.
+"""`compress_activations`: following a model's calls, to keep codes of what autograd saves."""
 
-A saved-tensor hook is not told which operation it serves, and that decides what may be lost. So
-after each module has run, we walk the part of the graph that it added, and replace what each node
-saved. Functional calls are reached that way too.
-"""
-
+import warnings
 import weakref
-from bisect import bisect_right
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
 from onebit_torch import torch_internals
-from onebit_torch.activations import rules
+from onebit_torch.activations import compiled, gelu, module_hooks
 from onebit_torch.activations.policy import ModuleChoice, Policy
+from onebit_torch.activations.replacing import Pass
 from onebit_torch.activations.report import Report
-from onebit_torch.activations.stores import Layout, Shared, Store, identity
-from onebit_torch.kernels.layout import MAX_ENTRIES
+from onebit_torch.activations.rules import Lossy
+from onebit_torch.activations.stores import Shared
 
-_SMALLEST = 256  # entries; a packet's header would eat the gain below this
 _active: weakref.WeakSet[nn.Module] = weakref.WeakSet()
-
-
-@dataclass
-class _Pass:
-    """One outermost call. Nodes are numbered as they are made, which says who made them."""
-
-    weights: set[int]
-    stack: list[str] = field(default_factory=list)
-    numbers: list[int] = field(default_factory=list)
-    owners: list[str] = field(default_factory=list)
-    visited: dict[Any, bool] = field(default_factory=dict)
-
-    def mark(self) -> None:
-        self.numbers.append(torch_internals.next_node_number())
-        self.owners.append(self.stack[-1])
-
-    def owner(self, node: Any) -> str:
-        return self.owners[bisect_right(self.numbers, torch_internals.node_number(node)) - 1]
-
-    def saved(self, node: Any) -> Iterator[tuple[str, Any, Tensor]]:
-        """The node's saved tensors that are not weights, and that nobody has replaced yet."""
-        for slot in rules.saved_slots(node):
-            try:
-                raw = torch_internals.saved_handle(node, slot)
-                if not hasattr(raw, "data") or raw.unpack_hook is not None:
-                    continue
-                tensor = torch_internals.saved_value(node, slot)
-            except RuntimeError:  # changed in place or freed: backward will say so as usual
-                continue
-            if _is_plain(tensor) and not self._is_weight(tensor):
-                yield slot, raw, tensor
-
-    def _is_weight(self, tensor: Tensor) -> bool:
-        # FSDP2 makes whole weights during the pass, and frees them by emptying their storage.
-        sharded = torch_internals.views_a_parameter(tensor) or not tensor.untyped_storage().nbytes()
-        return sharded or torch_internals.storage_id(tensor) in self.weights
-
-
-def _is_plain(tensor: Tensor | None) -> bool:
-    """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
-    if tensor is None or nn.parameter.is_lazy(tensor) or torch_internals.is_wrapped(tensor):
-        return False
-    return tensor.layout == torch.strided and not tensor.is_nested
-
-
-def _tensors_in(output: Any) -> Iterator[Tensor]:
-    if isinstance(output, Tensor):
-        yield output
-    elif isinstance(output, Mapping | list | tuple):
-        for item in output.values() if isinstance(output, Mapping) else output:
-            yield from _tensors_in(item)
-    elif hasattr(output, "__dataclass_fields__"):
-        yield from _tensors_in(
-            [getattr(output, name, None) for name in output.__dataclass_fields__]
-        )
 
 
 def _is_redirected(module: nn.Module) -> bool:
@@ -94,18 +34,26 @@ class ActivationHandle:
         self._model, self._policy, self._report = weakref.ref(model), policy, Report()
         self._names = weakref.WeakKeyDictionary({m: name for name, m in model.named_modules()})
         self._packets: weakref.WeakValueDictionary[object, Shared] = weakref.WeakValueDictionary()
-        self._pass: _Pass | None = None
-        # Global hooks leave the model untouched: its copies and its fast paths are as before.
-        self._hooks = [
-            register_module_forward_pre_hook(self._enter),
-            register_module_forward_hook(self._leave, always_call=True),
-        ]
+        self._pass: Pass | None = None
+        self._compiled: list[ExitStack] = []
+        # `module.compile()` compiles the hooks too, so its call is wrapped instead.
+        self._wrapped = weakref.WeakSet(m for m in self._names if torch_internals.compiled_call(m))
+        for module in self._wrapped:
+            call = partial(
+                self._compiled_call, self._names[module], torch_internals.compiled_call(module)
+            )
+            torch_internals.set_compiled_call(module, call)
+        module_hooks.add(self)
         self._finalizer = weakref.finalize(model, self.remove)
         _active.add(model)
 
     def remove(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
+        module_hooks.remove(self)
+        while self._wrapped:
+            call = torch_internals.compiled_call(module := self._wrapped.pop())
+            torch_internals.set_compiled_call(
+                module, call.args[1] if isinstance(call, partial) else call
+            )
         if self._finalizer.detach():
             _active.discard(self._model())  # type: ignore[arg-type]
 
@@ -119,91 +67,69 @@ class ActivationHandle:
         """Bytes before and after, layer by layer, in each layer's latest forward. Print it."""
         return self._report
 
-    def _enter(self, module: nn.Module, inputs: Any) -> None:
-        if torch.compiler.is_compiling() or module not in self._names or _is_redirected(module):
+    def _compiled_call(self, name: str, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with ExitStack() as stack:
+            self._start_compiled(name, stack)
+            return call(*args, **kwargs)
+
+    def _start_compiled(self, name: str, stack: ExitStack) -> None:
+        recording = torch.is_grad_enabled() and not torch_internals.is_in_backward()
+        if not recording or torch_internals.has_saved_tensor_hooks():
             return
-        if self._pass is not None and self._pass.stack[0] == self._names[module]:
+        if self._policy.chooses_modules:
+            warnings.warn("A compiled part stays exact when `modules` is given.", stacklevel=2)
+            return
+        self._report.restart(name)
+        stack.enter_context(compiled.compressing(self._policy, partial(self._report.add, name)))
+
+    def _name_of(self, module: nn.Module) -> str | None:
+        return self._names.get(module, self._names.get(torch_internals.uncompiled(module)))
+
+    def enter(self, module: nn.Module) -> None:
+        if (name := self._name_of(module)) is None:
+            return
+        if torch_internals.uncompiled(module) is not module:
+            self._compiled.append(ExitStack())
+            self._start_compiled(name, self._compiled[-1])
+            return
+        if _is_redirected(module):
+            return
+        if self._pass is not None and self._pass.stack[0] == name:
             self._pass = None  # an interrupt skipped the hook that ends a pass
         if self._pass is None:
             model = self._model()
             if model is None or torch_internals.is_in_backward() or not torch.is_grad_enabled():
                 return
-            weights = filter(_is_plain, (*model.parameters(), *model.buffers()))
-            self._pass = _Pass({torch_internals.storage_id(tensor) for tensor in weights})
-            self._report.restart(self._names[module])
-        self._pass.stack.append(self._names[module])
+            self._pass = Pass(model, self._policy, self._report, self._packets)
+            self._report.restart(name)
+        self._pass.stack.append(name)
         self._pass.mark()
+        if self._policy.kinds["checkpoint"] and torch_internals.has_saved_tensor_hooks():
+            self._pass.replace_checkpoint_inputs()
 
-    def _leave(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        if torch.compiler.is_compiling() or self._pass is None or module not in self._names:
-            return
-        current = self._pass
+    def leave(self, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
+        if self._name_of(module) is None:
+            return None
+        if torch_internals.uncompiled(module) is not module:
+            self._compiled.pop().close()
+            return None
+        if (current := self._pass) is None:
+            return None
+        # Inside a checkpoint, the saved tensors are already taken care of.
+        is_ours, fused = not torch_internals.has_saved_tensor_hooks(), None
+        compressed = self._policy.bits(current.stack[-1], Lossy("activation"))
+        if is_ours and compressed and gelu.is_written_out(module, inputs, output):
+            fused = output = gelu.TanhGelu.apply(inputs[0], output.detach())
         current.stack.pop()
         if current.stack:
             current.mark()
         else:
             self._pass = None
-        # Inside a checkpoint, the saved tensors are already taken care of.
-        if not torch_internals.has_saved_tensor_hooks():
-            self._walk(current, output)
+        if is_ours:
+            current.walk(output)
         if not current.stack:
-            self._count_exact(current)
-
-    def _walk(self, current: _Pass, output: Any) -> None:
-        waiting = [(tensor.grad_fn, False) for tensor in _tensors_in(output)]
-        while waiting:
-            node, feeds_linear = waiting.pop()
-            if (
-                node is None
-                or hasattr(node, "variable")
-                or torch_internals.node_number(node) < current.numbers[0]
-            ):
-                continue
-            if node in current.visited and current.visited[node] >= feeds_linear:
-                continue
-            current.visited[node] = feeds_linear
-            for slot, raw, tensor in current.saved(node):
-                self._replace(current.owner(node), node, slot, raw, tensor, feeds_linear)
-            feeds_linear = feeds_linear or rules.is_linear(node)
-            waiting += [(parent, feeds_linear) for parent, _ in node.next_functions]
-
-    def _replace(
-        self, owner: str, node: Any, slot: str, raw: Any, tensor: Tensor, feeds_linear: bool
-    ) -> None:
-        expanded = tensor.nbytes > tensor.untyped_storage().nbytes()
-        sized = _SMALLEST <= tensor.numel() <= MAX_ENTRIES
-        if not sized or expanded or tensor.is_complex() or self._policy.is_exact(owner):
-            return
-        key, store, added = identity(tensor), rules.exact_store(node, slot, tensor), 0
-        if store is None:
-            rule = rules.lossy_rule(node, slot, tensor, feeds_linear)
-            if rule is None or (quantizer := self._policy.quantizer(owner, rule)) is None:
-                return
-            store = shared = self._packets.setdefault((key, rule.row_width), Shared())
-            added, bits = -shared.nbytes, rule.precision(quantizer)
-            if shared.bits < bits:
-                finer = rule.store(tensor, quantizer)
-                if (
-                    finer.nbytes >= tensor.nbytes
-                ):  # a few rows, with side information for each column
-                    return
-                shared.refine(finer, bits)
-        self._report.add(owner, key, tensor.nbytes, added + store.nbytes)
-        _install(raw, Layout(tensor), store)
-
-    def _count_exact(self, current: _Pass) -> None:
-        counted = set()
-        for node in current.visited:
-            for _, _, tensor in current.saved(node):
-                if (key := identity(tensor)) not in counted:
-                    counted.add(key)
-                    size = min(tensor.nbytes, tensor.untyped_storage().nbytes())
-                    self._report.add(current.owner(node), key, size, size)
-
-
-def _install(raw: Any, layout: Layout, store: Store) -> None:
-    # A function of its own, so that these closures cannot capture the tensor.
-    raw.register_hooks(lambda _: store, lambda kept: layout.shaped(kept.values()))
+            current.count_exact()
+        return fused
 
 
 def compress_activations(
@@ -217,8 +143,9 @@ def compress_activations(
     """Keep packets in place of the tensors that autograd saves while `model` or its parts run.
 
     Args:
-        bits: for the inputs of linear and convolution layers. Below 3, their tails are clipped.
-        kinds: bits for "linear", "norm", "activation" and "attention". None keeps a kind exact.
+        bits: for the inputs of linear and convolution layers, where they cannot be recomputed.
+        kinds: bits for "linear", "norm", "activation", "attention" and "checkpoint". None keeps a
+            kind exact, which the inputs of checkpoints are unless you name them.
         modules: bits for all that a module saves, by instance, class or pattern of its name.
         seed: of the dither. None follows `torch.manual_seed`, and draws nothing from it.
     """

@@ -11,22 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from onebit_torch.activations.stores import (
-    Layout,
-    Mask,
-    Narrowed,
-    Probabilities,
-    Quantized,
-    QuantizedRows,
-    Rounded,
-    Store,
-    Unread,
-    WindowIndices,
-)
-from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.torch_internals import saved_names, saved_value
+from onebit_torch.activations import codes
+from onebit_torch.activations.gelu import TANH_GELU
+from onebit_torch.activations.stores import Layout, Mask, Narrowed, Store, Unread, WindowIndices
+from onebit_torch.torch_internals import result_form, saved_handle, saved_names, saved_value
 
-KINDS = ("linear", "norm", "activation", "attention")
+KINDS = ("linear", "norm", "activation", "attention", "checkpoint")
 
 
 class Lossy(NamedTuple):
@@ -34,23 +24,36 @@ class Lossy(NamedTuple):
 
     kind: str
     dim: int = -1
-    row_width: int = 0  # if given, it is for each row of this width instead, as a norm needs
-    sensitive: bool = False  # backward amplifies its error, so it gets twice the bits
+    form: str = "columns"  # or "normalised", "groups", "rounded" or "probabilities"
+    width: int = 0  # of a row or a group, where it is not one dimension
+    statistics: tuple[Tensor, Tensor] | None = None  # see `Normalised`
     least_bits: float = 0  # beyond 8, it is kept exact
-    form: str = "packet"  # or, without dither, "rounded" or "probabilities"
 
-    def precision(self, quantizer: Quantizer) -> int:
+    def precision(self, bits: int) -> int:
         """Which of two stores of one tensor serves both of its users."""
-        return quantizer.bits if self.form == "packet" else 9
+        return 9 if self.form in ("rounded", "probabilities") else bits
 
-    def store(self, tensor: Tensor, quantizer: Quantizer) -> Store:
+    def store(self, tensor: Tensor, bits: int, key: Tensor) -> Store:
+        layout = Layout(tensor)
         if self.form == "rounded":
-            return Rounded(Layout(tensor).flatten(tensor))
+            return codes.Rounded(layout.flatten(tensor))
         if self.form == "probabilities":
-            return Probabilities(tensor, self.dim)
-        if self.row_width:
-            return QuantizedRows(tensor, self.row_width, quantizer)
-        return Quantized(tensor, self.dim, quantizer)
+            return codes.Probabilities(tensor, self.dim)
+        if self.form == "groups":
+            return codes.Groups(tensor, self.width, bits, key)
+        if self.form == "normalised":
+            return codes.Normalised(tensor, self.width, self.statistics, bits, key)
+        shape = (-1, self.width, 1) if self.width else layout.around(self.dim)
+        return codes.coded(layout.flatten(tensor).view(shape), bits, key)
+
+
+def normalised(kind: str, tensor: Tensor) -> Lossy:
+    """For the rows of a sequence or a table. An image has none, and is coded by its channels."""
+    return (
+        Lossy(kind, 1)
+        if tensor.ndim > 3
+        else Lossy(kind, form="normalised", width=tensor.shape[-1])
+    )
 
 
 _OPERANDS = {
@@ -59,7 +62,7 @@ _OPERANDS = {
     "Bmm": ("self", "mat2"),
     "Baddbmm": ("batch1", "batch2"),
 }
-_CHANNEL_NORMS = (
+CHANNEL_NORMS = (
     "NativeBatchNorm",
     "NativeBatchNormLegit",
     "NativeBatchNormLegitNoStats",
@@ -75,13 +78,14 @@ _FUSED_ATTENTION = {
 _SOFTMAX = ("Softmax", "SafeSoftmax")
 _ROW_NORMS = ("NativeLayerNorm", "FusedRmsNorm", "NativeGroupNorm")
 # The error that each tensor of a fused attention may bring to a logit, or to its gradient.
-_LOGIT_ERRORS = {"query": 0.15, "key": 0.15, "value": 0.3, "output": 0.3}
+_LOGIT_ERRORS = {"query": 0.1, "key": 0.1, "value": 0.3, "output": 0.3}
 _LONGEST_SOFTMAX = 4096  # beyond this, even probabilities are under four steps of a byte
 
 _LOSSY: dict[str, dict[str, Lossy]] = {
     "Convolution": {"input": Lossy("linear", 1)},
+    TANH_GELU: {"tensors": Lossy("activation")},
     "Linear": {"input": Lossy("linear")},  # MPS and nested tensors do not go through Addmm
-    **{name: {"input": Lossy("norm", 1)} for name in _CHANNEL_NORMS},
+    **{name: {"input": Lossy("norm", 1)} for name in CHANNEL_NORMS},
     **{name: {"input": Lossy("norm")} for name in _ROW_NORMS},
     **{name: dict.fromkeys(("self", "result"), Lossy("activation")) for name in _SMOOTH},
     **{name: dict.fromkeys(_LOGIT_ERRORS, Lossy("attention")) for name in _FUSED_ATTENTION},
@@ -90,7 +94,7 @@ _LOSSY: dict[str, dict[str, Lossy]] = {
 _AMBIGUOUS: dict[str, dict[str, Lossy]] = {
     "Mul": dict.fromkeys(("self", "other"), Lossy("activation")),
     "Softplus": {"self": Lossy("activation")},
-    "Pow": {"self": Lossy("activation", sensitive=True)},
+    "Pow": {"self": Lossy("activation", least_bits=8)},
     **{name: {"result": Lossy("activation", form="rounded")} for name in ("Tanh", "Sigmoid")},
     **{name: {"result": Lossy("attention", form="probabilities")} for name in _SOFTMAX},
 }
@@ -104,7 +108,8 @@ _SHAPE_ONLY |= {"AdaptiveAvgPool2D", "AdaptiveAvgPool3D"}
 def _describe(node_type: type) -> tuple[str, tuple[str, ...]]:
     slots = saved_names(node_type)
     custom = issubclass(node_type, torch.autograd.function.BackwardCFunction)
-    return "" if custom else node_type.__name__.rpartition("Backward")[0], slots
+    name = node_type.__name__.rpartition("Backward")[0]
+    return "" if custom and name not in (TANH_GELU, "CheckpointFunction") else name, slots
 
 
 def operation(node: Any) -> str:
@@ -113,6 +118,15 @@ def operation(node: Any) -> str:
 
 def saved_slots(node: Any) -> tuple[str, ...]:
     return _describe(node.__class__)[1]
+
+
+def saved_handles(node: Any) -> list[tuple[str, Any]]:
+    """Each slot with its handle, or none if an earlier backward has freed them."""
+    try:
+        found = [(slot, saved_handle(node, slot)) for slot in saved_slots(node)]
+    except RuntimeError:
+        return []
+    return [(slot, h) for slot, own in found for h in (own if isinstance(own, tuple) else (own,))]
 
 
 def is_linear(node: Any) -> bool:
@@ -150,11 +164,27 @@ def carries_data(start: Any) -> bool:
     return False
 
 
-def _norm_width(node: Any, tensor: Tensor) -> int:
-    """How many entries are normalised together."""
+def _norm_rule(node: Any, tensor: Tensor) -> Lossy:
     if groups := saved_value(node, "group"):
-        return int(tensor[0].numel() // groups)
-    return int(math.prod(saved_value(node, "normalized_shape")))
+        return Lossy("norm", form="groups", width=tensor[0].numel() // groups)
+    statistics = saved_value(node, "result1"), saved_value(node, "result2")
+    width = math.prod(saved_value(node, "normalized_shape"))
+    known = operation(node) == "NativeLayerNorm"
+    return Lossy("norm", form="normalised", width=width, statistics=statistics if known else None)
+
+
+def _scales_rows(node: Any, slot: str, tensor: Tensor) -> bool:
+    """Whether it is the square or the product of an RMSNorm that is written out."""
+    if operation(node) == "Pow":
+        return bool(saved_value(node, "exponent") == 2)
+    parent, number = node.next_functions[slot == "self"]
+    return parent is not None and result_form(parent, number)[0] == (*tensor.shape[:-1], 1)
+
+
+def _linear_rule(node: Any, tensor: Tensor) -> Lossy:
+    """An input that is small beside its output, as inside a LoRA adapter, can afford 8 bits."""
+    narrow = 8 * tensor.numel() <= math.prod(result_form(node)[0])
+    return Lossy("linear", least_bits=8 * narrow)
 
 
 def _logit_scale(node: Any) -> float:
@@ -180,23 +210,39 @@ def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Loss
     if name in _OPERANDS and slot in _OPERANDS[name]:
         index = _OPERANDS[name].index(slot)
         own, other = (carries_data(n) for n in _operand_nodes(node)[:: -1 if index else 1])
-        if tensor.requires_grad:
-            return Lossy("attention" if other else "linear") if own else None
+        if tensor.requires_grad and other:
+            return Lossy("attention", dim=-1 - (tensor.stride(-1) != 1)) if own else None
         # Without a gradient, only its place tells a batch from a copy of a frozen weight.
-        return Lossy("linear") if index == 0 and not other else None
+        is_data = own if tensor.requires_grad else index == 0 and not other
+        return _linear_rule(node, tensor) if is_data else None
+    if name == "CheckpointFunction":
+        return normalised("checkpoint", tensor) if tensor.requires_grad else None
     if rule := _LOSSY.get(name, {}).get(slot):
         if name in _FUSED_ATTENTION:
             least = math.log2(1 + 2 * _logit_scale(node) / _LOGIT_ERRORS[slot])
-            return rule._replace(sensitive=slot in ("query", "key"), least_bits=least)
-        return rule._replace(row_width=_norm_width(node, tensor)) if name in _ROW_NORMS else rule
+            # A column is one dimension of one head, if the heads lie side by side.
+            side_by_side = tensor.stride(-3) < tensor.stride(-2)
+            return rule._replace(
+                least_bits=least, width=tensor.shape[-3] * tensor.shape[-1] * side_by_side
+            )
+        return _norm_rule(node, tensor) if name in _ROW_NORMS else rule
     rule = _AMBIGUOUS.get(name, {}).get(slot) if feeds_linear and tensor.requires_grad else None
-    if name == "Pow" and saved_value(node, "exponent") not in (2, 3):
-        return None  # other powers have poles
-    if rule and name in _SOFTMAX:
+    if rule is None or not carries_data(tensor.grad_fn or node):
+        return None
+    if name in ("Pow", "Mul") and _scales_rows(node, slot, tensor):
+        return (
+            Lossy("norm", form="normalised", width=tensor.shape[-1])
+            if tensor.shape[-1] > 1
+            else None
+        )
+    if name == "Pow":  # other powers have poles
+        return rule if saved_value(node, "exponent") == 3 else None
+    if name == "Mul" and tensor.shape[-1] == 1:  # a factor for each row, which is small
+        return None
+    if name in _SOFTMAX:
         rule = rule._replace(dim=(saved_value(node, "dim") + 2**63) % 2**64 - 2**63)
-        if tensor.shape[rule.dim] > _LONGEST_SOFTMAX:
-            return None
-    return rule if rule and carries_data(tensor.grad_fn or node) else None
+        return rule if tensor.shape[rule.dim] <= _LONGEST_SOFTMAX else None
+    return rule
 
 
 def _pooling_indices(node: Any, indices: Tensor, sizes: list[int]) -> Store:
@@ -216,6 +262,8 @@ def _pooling_indices(node: Any, indices: Tensor, sizes: list[int]) -> Store:
 
 def _dropout_mask(values: Tensor) -> Store | None:
     """A mask, if every value is 0 or one other number. NumPy compares faster than torch here."""
+    if len(set(values[:: len(values) // 16].tolist())) > 2:  # as in a rotary embedding's table
+        return None
     top = values[:4096].amax(0, keepdim=True)
     words, word = (t.view(torch.uint8).numpy().view(f"i{t.element_size()}") for t in (values, top))
     bits = words == word

@@ -1,8 +1,10 @@
-"""The forms in which a tensor that autograd saved is kept. None holds the tensor itself."""
+"""What every store of a saved tensor shares, and the exact ones. None holds the tensor itself."""
 
 import math
+import weakref
+from collections import deque
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -10,8 +12,9 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 from onebit_torch import torch_internals
 from onebit_torch.kernels import operators
-from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.levels import decode_levels
+
+_KEPT_VALUES = 4  # a gated MLP reads its two inputs, and two functions of them
 
 
 class Store(Protocol):
@@ -26,98 +29,76 @@ class Layout:
     """How a tensor lay in memory. Backward kernels expect the same order of strides."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self.order = sorted(range(tensor.ndim), key=lambda dim: -tensor.stride()[dim])
-        self.sizes = [tensor.shape[dim] for dim in self.order]
+        shape, strides = tensor.shape, tensor.stride()
+        self.order = sorted(range(len(shape)), key=lambda dim: -strides[dim])
+        self.sizes = [shape[dim] for dim in self.order]
+        self._is_plain = self.order == sorted(self.order)
 
     def flatten(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().permute(self.order).reshape(-1)
+        tensor = tensor.detach()
+        return (tensor if self._is_plain else tensor.permute(self.order)).reshape(-1)
 
     def around(self, dim: int) -> tuple[int, int, int]:
         at = self.order.index(dim % len(self.order))
         return math.prod(self.sizes[:at]), self.sizes[at], math.prod(self.sizes[at + 1 :])
 
     def shaped(self, flat: Tensor) -> Tensor:
+        if self._is_plain:
+            return flat.view(self.sizes)
         inverse = sorted(range(len(self.order)), key=self.order.__getitem__)
         return flat.view(self.sizes).permute(inverse)
 
 
+class _Unpack(NamedTuple):
+    layout: Layout
+
+    def __call__(self, store: Store) -> Tensor:
+        return self.layout.shaped(store.values())
+
+
+def install(handle: Any, layout: Layout, store: Store) -> None:
+    """Put the store in place of the saved tensor. No closure here can capture that tensor."""
+    handle.register_hooks(lambda _: store, _Unpack(layout))
+
+
+def can_be_read_twice(handle: Any) -> bool:
+    """A checkpoint's tensors cannot, and nothing is known of other hooks."""
+    return handle.unpack_hook is None or isinstance(handle.unpack_hook, _Unpack)
+
+
 def identity(tensor: Tensor) -> tuple[object, ...]:
     """Equal for views of the same values. The weak reference keeps the address from reuse."""
-    layout = Layout(tensor)
-    dense = tensor.detach().permute(layout.order).is_contiguous()
+    dense = tensor.is_contiguous() or tensor.detach().permute(Layout(tensor).order).is_contiguous()
     extent = tensor.numel() if dense else (tensor.shape, tensor.stride())
     storage = StorageWeakRef(tensor.untyped_storage())
     return storage, tensor.storage_offset(), extent, tensor.dtype, torch_internals.version(tensor)
 
 
-class Quantized:
-    """A packet of a tensor, with side information for each of its columns."""
+class Shared:
+    """The store of a tensor that several nodes saved. A later one may put in a finer store.
 
-    def __init__(self, tensor: Tensor, dim: int, quantizer: Quantizer) -> None:
-        layout = Layout(tensor)
-        values = layout.flatten(tensor).view(layout.around(dim))
-        self._packet = quantizer.encode(values, dim=1, check_finite=False)
-        self.nbytes = self._packet.nbytes
-
-    def values(self) -> Tensor:
-        return self._packet.decode()
-
-
-class QuantizedRows:
-    """A packet with side information for each run of `width` entries, in the tensor's own order."""
-
-    def __init__(self, tensor: Tensor, width: int, quantizer: Quantizer) -> None:
-        self._shape, self._layout = tensor.shape, Layout(tensor)
-        rows = tensor.detach().reshape(1, -1, width)
-        self._packet = quantizer.encode(rows, dim=1, check_finite=False)
-        self.nbytes = self._packet.nbytes
-
-    def values(self) -> Tensor:
-        return self._layout.flatten(self._packet.decode().view(self._shape))
-
-
-class Probabilities:
-    """A softmax's result, as the bytes of its square roots. It sums to 1 again when it is read.
-
-    Its backward subtracts nearly equal terms where one entry is near 1. Noise there would be all
-    that is left, so there is no dither, and small entries get the finest steps.
+    During backward the last few keep their values, since the next node often reads them again.
     """
 
-    def __init__(self, tensor: Tensor, dim: int) -> None:
-        layout = Layout(tensor)
-        values = layout.flatten(tensor).view(layout.around(dim))
-        self._codes = values.float().sqrt().mul_(255).round_().to(torch.uint8)
-        self._totals, self._dtype = values.sum(1, keepdim=True), tensor.dtype  # 0 if all masked
-        self.nbytes = self._codes.nbytes + self._totals.nbytes
+    bits, nbytes = 0.0, 0
+    _recent: ClassVar[deque[weakref.ref["Shared"]]] = deque()
 
-    def values(self) -> Tensor:
-        squares = self._codes.float().square_()
-        squares *= self._totals / squares.sum(1, keepdim=True).clamp_min(1)
-        return squares.to(self._dtype)
+    def __init__(self) -> None:
+        self.kept: Tensor | None = None
 
-
-class Shared:
-    """The store of a tensor that several nodes saved. A later one may put in a finer store."""
-
-    bits, nbytes = 0, 0
-
-    def refine(self, store: Store, bits: int) -> None:
+    def refine(self, store: Store, bits: float) -> None:
         self._store, self.bits, self.nbytes = store, bits, store.nbytes
 
     def values(self) -> Tensor:
-        return self._store.values()
-
-
-class Rounded:
-    """Values in [-1, 1] as bytes. Without dither, a saturated unit keeps its slope of exactly 0."""
-
-    def __init__(self, flat: Tensor) -> None:
-        self._codes, self._dtype = (flat * 127).round_().to(torch.int8), flat.dtype
-        self._unit = flat.sum(dtype=torch.float32) * 0 + 127  # NaN if any value is
-        self.nbytes = self._codes.nbytes
-
-    def values(self) -> Tensor:
-        return self._codes.to(self._dtype).div_(self._unit)
+        if (values := self.kept) is not None:
+            return values
+        values = self._store.values()
+        if torch_internals.is_in_backward():
+            self.kept = values
+            self._recent.append(weakref.ref(self))
+            if len(self._recent) > _KEPT_VALUES and (oldest := self._recent.popleft()()):
+                oldest.kept = None
+        return values
 
 
 class Mask:

@@ -1,0 +1,213 @@
+"""Compressing what a compiled graph saves, by hooks that the compiler traces into it.
+
+The compiler has already chosen what to save and what to recompute, so a tensor is judged by what
+the backward graph does with it. One that meets any operation not listed here stays exact.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, GraphModule, Node
+
+from onebit_torch import torch_internals
+from onebit_torch.activations.codes import decode_rotated, encode_rotated
+from onebit_torch.activations.policy import Policy
+from onebit_torch.activations.replacing import SMALLEST
+from onebit_torch.activations.stores import Layout
+from onebit_torch.kernels import operators
+from onebit_torch.kernels.layout import MAX_ENTRIES
+
+Account = Callable[[object, int, int], None]  # a tensor's identity, and its bytes before and after
+_Kinds = tuple[tuple[str, int | None], ...]
+
+_PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "convolution", "convolution_backward"}
+_VIEWS = {
+    "view",
+    "_unsafe_view",
+    "reshape",
+    "permute",
+    "t",
+    "transpose",
+    "expand",
+    "alias",
+    "detach",
+}
+_VIEWS |= {"clone", "convert_element_type", "_to_copy", "squeeze", "unsqueeze"}
+_SMOOTH = {
+    "gelu",
+    "silu",
+    "mish",
+    "mul",
+    "add",
+    "sub",
+    "neg",
+    "sum",
+    "tanh",
+    "sigmoid",
+    "erf",
+    "pow",
+}
+_NORMS = {"native_layer_norm", "native_batch_norm", "_native_batch_norm_legit_functional"}
+_NORMS |= {"_fused_rms_norm"}
+_SIGN_TESTS = {"le", "threshold_backward"}  # of a ReLU's result
+_FEWEST_ROWS = 64  # a shorter column would be padded
+
+_running = threading.local()
+
+
+def _note(x: Tensor, stored: int) -> Tensor:
+    """The key for a tensor that is about to be coded. It counts the tensor in the report."""
+    policy, account = _running.compressing
+    account(object(), x.nbytes, stored)
+    key: Tensor = policy.next_key()
+    return key
+
+
+# An operator, so that the graph calls it on every run.
+operators.LIBRARY.define(
+    "note_activation(Tensor x, SymInt stored) -> Tensor", tags=(torch.Tag.cudagraph_unsafe,)
+)
+operators.LIBRARY.impl("note_activation", _note, "CompositeExplicitAutograd")
+torch.library.register_fake(
+    "onebit::note_activation",
+    lambda x, stored: torch.empty(3, dtype=torch.int64, device="cpu"),
+    lib=operators.LIBRARY,
+)
+
+
+def _name(operator: Any) -> str:
+    return str(getattr(operator, "overloadpacket", operator)).rpartition(".")[2]
+
+
+def _origin(node: Node) -> str:
+    """The operation of which this node is a part, before it was decomposed."""
+    return _name(node.meta.get("original_aten", node.target)).removesuffix("_backward")
+
+
+def _closure(starts: Iterable[Node], step: Callable[[Node], Iterable[Node]]) -> set[Node]:
+    waiting, found = list(starts), set()
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting += step(node)
+    return found
+
+
+class _Plan(NamedTuple):
+    bits: int
+    normalised: bool  # its rows are brought to one size first
+    rectified: bool  # it is a ReLU's result, whose zeros must come back exactly
+
+
+def _is_smooth(node: Node) -> bool:
+    has_pole = _name(node.target) == "pow" and node.args[1] not in (1, 2, 3)
+    return _origin(node) in _SMOOTH | _NORMS and not has_pole
+
+
+def _plan(kinds: _Kinds) -> _Plan | None:
+    """For the saved tensor that is being traced."""
+    if (graphs := torch_internals.graphs_being_compiled()) is None:
+        return None
+    saved, backward, static = graphs
+    inputs = saved.graph.find_nodes(op="placeholder")
+    data = _closure((n for k, n in enumerate(inputs) if k not in static), lambda n: n.users)
+    arguments = {node.name: node for node in backward.find_nodes(op="placeholder")}
+    gradients = _closure(
+        (n for name, n in arguments.items() if "tangents" in name), lambda n: n.users
+    )
+    if saved not in data or saved.name not in arguments:
+        return None
+
+    rectified = any(_name(n.target) == "relu" for n in _closure([saved], _viewed))
+    tests = _SIGN_TESTS if rectified else set()
+
+    def onwards(node: Node) -> Iterable[Node]:
+        return () if node in gradients or _name(node.target) in tests else node.users
+
+    uses = _closure(arguments[saved.name].users, onwards)
+    others = {node for node in uses if _name(node.target) not in _VIEWS | _PRODUCTS}
+    if not all(_is_smooth(node) or _name(node.target) in tests for node in others):
+        return None
+    later = _closure([saved], lambda n: n.users)
+    if others and not any(_name(node.target) in _PRODUCTS for node in later):
+        return None  # it is part of a loss
+    kind = "norm" if any(_origin(node) in _NORMS for node in others) else "activation"
+    if not others:
+        kind = "attention" if any("bmm" in _name(node.target) for node in uses) else "linear"
+    bits = dict(kinds)[kind]
+    return None if bits is None else _Plan(bits, bool(others) and not rectified, rectified)
+
+
+def _viewed(node: Node) -> Iterable[Node]:
+    return node.all_input_nodes[:1] if _name(node.target) in _VIEWS else ()
+
+
+def _columns(layout: Layout) -> tuple[int, int, int]:
+    """An image's are its channels, and those of anything else lie side by side."""
+    return layout.around(1 if len(layout.order) > 3 else layout.order[-1])
+
+
+def pack(x: Tensor, kinds: _Kinds) -> Any:
+    if (plan := _plan(kinds)) is None or not x.is_floating_point() or x.ndim < 2:
+        return x.detach()
+    layout = Layout(x)
+    outer, columns, inner = _columns(layout)
+    if not SMALLEST <= x.numel() <= MAX_ENTRIES or outer * inner < _FEWEST_ROWS or columns == 1:
+        return x.detach()
+    values, extras = layout.flatten(x).view(outer, columns, inner), []
+    bits = plan.bits + plan.rectified
+    key = torch.ops.onebit.note_activation(
+        x, x.numel() * bits // 8 + 8 * columns * -(-outer * inner // 1024)
+    )
+    if plan.rectified:
+        extras = [operators.pack(~(values <= 0).flatten(), 1)]
+    elif plan.normalised and x.ndim <= 3:
+        sizes = values.float().square().mean(1, keepdim=True).sqrt().clamp_min(1e-30)
+        values, extras = (values / sizes).to(x.dtype), [sizes]
+    # An empty tensor carries the shape, the order and the dtype, also where sizes are symbolic.
+    form = x.new_empty((*layout.sizes, 0))
+    _running.order = layout.order
+    return (form, key, *encode_rotated(values, plan.bits, key), *extras)
+
+
+def unpack(packed: Any) -> Tensor:
+    if isinstance(packed, Tensor):
+        return packed
+    form, key, planes, side, *extras = packed
+    order, sizes = _running.order, form.shape[:-1]  # each is traced right after its `pack`
+    at = order.index(1) if len(order) > 3 else len(order) - 1
+    outer, inner = math.prod(sizes[:at]), math.prod(sizes[at + 1 :])
+    values = decode_rotated((planes, side), key, outer, inner, form.dtype)
+    if extras and extras[0].dtype == torch.uint8:
+        positive = operators.unpack(extras[0], values.numel(), False).view(values.shape) > 0
+        values = torch.where(positive, values.clamp_min(torch.finfo(form.dtype).tiny), 0)
+    elif extras:
+        values = (values * extras[0]).to(form.dtype)
+    return values.view(sizes).permute(sorted(range(len(order)), key=order.__getitem__))
+
+
+def _as_graph(function: Callable[..., Any], *constants: Any) -> GraphModule:
+    graph = Graph()
+    call = graph.call_function(function, (graph.placeholder("x"), *constants))
+    call.meta["is_wrapped"] = True  # which keeps the result out of the compiler's cache
+    graph.output(call)
+    return GraphModule(torch.nn.Module(), graph)
+
+
+@cache
+def _hooks(kinds: _Kinds) -> tuple[GraphModule, GraphModule]:
+    """The same objects each time, or the model would be compiled again."""
+    return _as_graph(pack, kinds), _as_graph(unpack)
+
+
+@contextmanager
+def compressing(policy: Policy, account: Account) -> Iterator[None]:
+    _running.compressing = policy, account
+    with torch.autograd.graph.saved_tensors_hooks(*_hooks(tuple(sorted(policy.kinds.items())))):
+        yield

@@ -1,0 +1,181 @@
+"""Replacing the tensors that the nodes of one forward pass have saved.
+
+A saved-tensor hook is not told which operation it serves, and that decides what may be lost. So
+after each module has run, we walk the part of the graph that it added, and replace what each node
+saved. Functional calls are reached that way too.
+"""
+
+import weakref
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from onebit_torch import torch_internals
+from onebit_torch.activations import recomputing, rules
+from onebit_torch.activations.policy import Policy
+from onebit_torch.activations.report import Report
+from onebit_torch.activations.stores import Layout, Shared, Store, identity, install
+from onebit_torch.kernels import rotation
+from onebit_torch.kernels.layout import MAX_ENTRIES
+
+SMALLEST = 256  # entries; side information would eat the gain below this
+_CHECK_EVERY = 128  # steps between comparisons of a recomputed tensor with the real one
+_LARGEST_ERROR = 0.1  # of one that is recomputed: several times what 4 bits leave
+# For each model and each place in it: how often it has run, and whether recomputing was right.
+_checks: weakref.WeakKeyDictionary[nn.Module, dict[object, tuple[int, bool]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def is_plain(tensor: Tensor | None) -> bool:
+    """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
+    if tensor is None or nn.parameter.is_lazy(tensor) or torch_internals.is_wrapped(tensor):
+        return False
+    return tensor.layout == torch.strided and not tensor.is_nested
+
+
+def _tensors_in(output: Any) -> Iterator[Tensor]:
+    if isinstance(output, Tensor):
+        yield output
+    elif isinstance(output, Mapping | list | tuple):
+        for item in output.values() if isinstance(output, Mapping) else output:
+            yield from _tensors_in(item)
+    elif hasattr(output, "__dataclass_fields__"):
+        yield from _tensors_in(
+            [getattr(output, name, None) for name in output.__dataclass_fields__]
+        )
+
+
+class Pass:
+    """One outermost call. Nodes are numbered as they are made, which says who made them."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        policy: Policy,
+        report: Report,
+        stores: weakref.WeakValueDictionary[object, Shared],
+    ) -> None:
+        self._policy, self._report, self._stores = policy, report, stores
+        self._checks = _checks.setdefault(model, {})
+        self._weights = {torch_internals.storage_id(t) for t in filter(is_plain, model.buffers())}
+        self.stack: list[str] = []
+        self._numbers: list[int] = []
+        self._owners: list[str] = []
+        self._visited: dict[Any, bool] = {}  # whether the node's result goes on to a linear layer
+        self._exact: dict[Any, list[tuple[str, Any]]] = {}  # what each node still keeps whole
+
+    def mark(self) -> None:
+        """The nodes from here on are the innermost module's."""
+        self._numbers.append(torch_internals.next_node_number())
+        self._owners.append(self.stack[-1])
+
+    def _owner(self, node: Any) -> tuple[str, int]:
+        """Its module, and its number among the nodes that this made in one stretch."""
+        number = torch_internals.node_number(node)
+        stretch = bisect_right(self._numbers, number) - 1
+        return self._owners[stretch], number - self._numbers[stretch]
+
+    def _unreplaced(self, handle: Any) -> Tensor | None:
+        """The tensor, unless it is a weight or somebody has replaced it."""
+        if handle.unpack_hook is not None or not is_plain(data := handle.data):
+            return None
+        # FSDP2 makes whole weights during the pass, and frees them by emptying their storage.
+        sharded = torch_internals.views_a_parameter(data) or not data.untyped_storage().nbytes()
+        return None if sharded or torch_internals.storage_id(data) in self._weights else data
+
+    def walk(self, output: Any) -> None:
+        """Replace what the nodes behind `output` saved, in the order in which they were made."""
+        waiting, found = [(tensor.grad_fn, False) for tensor in _tensors_in(output)], {}
+        while waiting:
+            node, feeds_linear = waiting.pop()
+            if (
+                node is None
+                or self._visited.get(node, -1) >= feeds_linear
+                or hasattr(node, "variable")
+            ):
+                continue
+            if (number := torch_internals.node_number(node)) >= self._numbers[0]:
+                self._visited[node], found[number] = feeds_linear, node
+                feeds_linear = feeds_linear or rules.is_linear(node)
+                waiting += [(parent, feeds_linear) for parent, _ in node.next_functions]
+        for _, node in sorted(found.items()):
+            if slots := self._exact[node] if node in self._exact else rules.saved_handles(node):
+                self._exact[node] = [slot for slot in slots if self._stays_exact(node, *slot)]
+
+    def _stays_exact(self, node: Any, slot: str, handle: Any) -> bool:
+        if (data := self._unreplaced(handle)) is None:
+            return False
+        owner, place = self._owner(node)
+        expanded = data.nbytes > data.untyped_storage().nbytes()
+        sized = SMALLEST <= data.numel() <= MAX_ENTRIES
+        if not sized or expanded or data.is_complex() or self._policy.is_exact(owner):
+            return True
+        try:
+            # A result is saved without its graph, which only its node can put back.
+            is_result = slot.startswith(("result", "output"))
+            tensor = torch_internals.saved_value(node, slot) if is_result else handle.unpack()
+        except RuntimeError:  # changed in place: backward will say so as usual
+            return False
+        if (store := rules.exact_store(node, slot, tensor)) is not None:
+            self._report.add(owner, identity(tensor), tensor.nbytes, store.nbytes)
+            install(handle, Layout(tensor), store)
+            return False
+        rule = rules.lossy_rule(node, slot, tensor, self._visited[node])
+        site = None if is_result else (owner, place, slot)
+        return rule is None or not self._replace(owner, handle, tensor, rule, site)
+
+    def _replace(
+        self, owner: str, handle: Any, tensor: Tensor, rule: rules.Lossy, site: object
+    ) -> bool:
+        if (bits := self._policy.bits(owner, rule)) is None:
+            return False
+        key = identity(tensor)
+        shared = self._stores.setdefault((key, rule.form in ("normalised", "groups")), Shared())
+        before, precision = shared.nbytes, rule.precision(bits)
+        if shared.bits < precision:
+            recomputable = site and rule.form == "columns" and not rule.least_bits
+            store = self._recomputed(tensor, bits, site) if recomputable else None
+            store = store or rule.store(tensor, bits, self._policy.next_key())
+            if store.nbytes >= tensor.nbytes:  # a few rows, with side information for each column
+                return False
+            shared.refine(store, precision)
+        self._report.add(owner, key, tensor.nbytes, shared.nbytes - before)
+        install(handle, Layout(tensor), shared)
+        return True
+
+    def _recomputed(self, tensor: Tensor, bits: int, site: object) -> Store | None:
+        """If it can be, with no more error than these bits allow. Checking waits for a GPU."""
+        if tensor.output_nr or (source := recomputing.recipe(tensor.grad_fn)) is None:
+            return None
+        store, site = (
+            recomputing.Recomputed(tensor, source),
+            (site, bits, *self._policy.kinds.values()),
+        )
+        runs, is_right = self._checks.get(site, (0, False))
+        if runs % _CHECK_EVERY == 0:
+            allowed = min(_LARGEST_ERROR, 8 * rotation.relative_noise(bits))
+            is_right = store.relative_error(tensor) <= allowed
+        self._checks[site] = runs + 1, is_right
+        return store if is_right else None
+
+    def replace_checkpoint_inputs(self) -> None:
+        for handle in torch_internals.checkpoint_inputs():
+            data = self._unreplaced(handle)
+            if data is not None and data.requires_grad and SMALLEST <= data.numel() <= MAX_ENTRIES:
+                rule = rules.normalised("checkpoint", data)
+                self._replace(self.stack[-1], handle, data, rule, None)
+
+    def count_exact(self) -> None:
+        counted = set()
+        for node, slots in self._exact.items():
+            for _, handle in slots:
+                if (data := self._unreplaced(handle)) is not None and (
+                    key := identity(data)
+                ) not in counted:
+                    counted.add(key)
+                    size = min(data.nbytes, data.untyped_storage().nbytes())
+                    self._report.add(self._owner(node)[0], key, size, size)
