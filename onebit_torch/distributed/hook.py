@@ -5,8 +5,6 @@ a fixed position, padded to whole blocks, that decides its dither. The padding a
 gradient of zero clear of its neighbours' noise.
 """
 
-from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -17,48 +15,12 @@ from onebit_torch import torch_internals
 from onebit_torch.devices import saturate
 from onebit_torch.distributed import balancing, zero_rows
 from onebit_torch.distributed.accumulation import SharedGradients
-from onebit_torch.distributed.codecs import Piece, short_pieces
+from onebit_torch.distributed.codecs import Piece
 from onebit_torch.distributed.exchange import Exchange, Steps
-from onebit_torch.distributed.memory import EntryMemory, Slot
+from onebit_torch.distributed.memory import EntryMemory
+from onebit_torch.distributed.planning import matrices_of, plan, slots_of
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
-
-
-def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
-    """The part of `piece` that lies between two places in the buffer."""
-    start, stop = max(start, piece.start), min(stop, piece.start + piece.length)
-    return (
-        [Piece(start, stop - start, piece.position + start - piece.start)] if start < stop else []
-    )
-
-
-def _bounds(start: int, length: int, parts: int, part: int) -> tuple[int, int]:
-    low, high = (start + length // BLOCK * k // parts * BLOCK for k in (part, part + 1))
-    return low, high
-
-
-def plan(slots: list[Slot], parts: int, join: bool) -> list[list[Piece]]:
-    """Slots laid end to end, as `parts` shares of pieces. If `join`, neighbours form one piece."""
-    pieces: list[Piece] = []
-    start = 0
-    for position, padded, _ in slots:
-        last = pieces[-1] if pieces and join else None
-        if last and last.position + last.length == position:
-            pieces[-1] = last._replace(length=last.length + padded)
-        else:
-            pieces.append(Piece(start, padded, position))
-        start += padded
-    spans = [(0, start) if join else piece[:2] for piece in pieces]
-    pairs = list(zip(pieces, spans, strict=True))
-    return [
-        short_pieces(c for p, s in pairs for c in _cut(p, *_bounds(*s, parts, k)))
-        for k in range(parts)
-    ]
-
-
-def _matrices(gradients: Sequence[Tensor], heights: list[int]) -> list[Tensor]:
-    """Those of the flat gradients that have rows, as (rows, the rest)."""
-    return [g.view(height, -1) for g, height in zip(gradients, heights, strict=True) if height]
 
 
 def _in_step(*exchanges: Steps) -> Steps:
@@ -89,8 +51,7 @@ class BucketHook:
         self.state, self.exchange, self.shared = state, exchange, shared
         self.two_stage, error_feedback, self.balance, self.warmup_steps = options
         self.contraction = exchange.codec.contraction() if error_feedback else None
-        sizes = [-(-parameter.numel() // BLOCK) * BLOCK for parameter in parameters.values()]
-        slots = map(Slot, accumulate(sizes, initial=0), sizes, parameters)
+        slots = slots_of(parameters)
         self.slots = {id(p): s for p, s in zip(parameters.values(), slots, strict=True) if s.padded}
         kept = self.slots.values()
         self.residuals = EntryMemory("residual", 0.0, kept if error_feedback else ())
@@ -170,7 +131,7 @@ class BucketHook:
             if shared is not None:
                 own.sub_(shared)
         heights = [len(p) if p.ndim > 1 else 0 for p in parameters]
-        matrices = _matrices(unpadded, heights)
+        matrices = matrices_of(unpadded, heights)
         if matrices:
             used = exchange.gather_bits(zero_rows.as_bits(zero_rows.used_rows(matrices)))
         if self.contraction:
@@ -200,7 +161,7 @@ class BucketHook:
             flat *= self.contraction
             # Nothing was applied to an unused row, so its residual is still owed.
             owed = torch.cat(self.residuals.recall(slots, flat))
-            new, old = (_matrices(t.split(lengths)[::2], heights) for t in (error, owed))
+            new, old = (matrices_of(t.split(lengths)[::2], heights) for t in (error, owed))
             for mask, residual, before in zip(masks, new, old, strict=True):
                 torch.where(mask, residual, before, out=residual)
             self.residuals.propose(slots, error)
