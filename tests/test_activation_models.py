@@ -27,14 +27,13 @@ def mlp(activation=nn.GELU):
         (mlp(), (8, 64, 64), ["1", "3"]),
         (mlp(transformers.activations.NewGELUActivation), (512, 64), ["1", "3"]),
         (nn.Sequential(nn.RMSNorm(64), nn.Dropout(), nn.Linear(64, 64)), (512, 64), ["2"]),
-        (nn.Sequential(convolution_block(4, 8), nn.Conv2d(8, 8, 1)), (8, 4, 8, 8), ["1"]),
+        (nn.Sequential(convolution_block(4, 8), nn.Conv2d(8, 32, 1)), (8, 4, 8, 8), ["1"]),
     ],
     ids=["gelu", "written out", "rms and dropout", "batch norm"],
 )
 def test_a_cheap_function_of_a_kept_tensor_takes_no_bytes(device, model, shape, free, autocast):
     errors, report = compare(model.to(device), torch.randn(shape, device=device), autocast)
-    for name in free:  # autocast's copy of the weight is all that is left
-        assert report.layers[name].stored == 2 * model.get_submodule(name).weight.numel() * autocast
+    assert not any(report.layers[name].stored for name in free)
     assert errors[-2] < 0.2  # one bit of its own would leave 0.69
 
 
@@ -48,6 +47,21 @@ def test_a_tensor_changed_behind_autograds_back_is_not_recomputed():
         Calls(binarised, nn.LayerNorm(64), nn.Linear(64, 64)), torch.randn(512, 64), bits=3
     )
     assert errors[-2] < 0.25 and report.layers["parts.1"].stored > 0
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_autocasts_weights_are_cast_again_also_after_an_early_step(frozen):
+    layer, x = nn.Linear(64, 64), torch.randn(8, 64, requires_grad=True)
+    optimizer = torch.optim.SGD(layer.parameters(), 1.0)
+    layer.weight.grad = torch.ones_like(layer.weight)
+    layer.requires_grad_(not frozen)
+    with torch.autocast("cpu"):
+        (exact,) = torch.autograd.grad(layer(x).sum(), x)
+        with ob.compress_activations(layer) as handle:
+            loss = layer(x).sum()
+    assert handle.report().stored_bytes < 2 * 64 * 64
+    optimizer.step()
+    assert torch.equal(torch.autograd.grad(loss, x)[0], exact)
 
 
 def test_only_the_tanh_gelu_gets_the_fused_backward():

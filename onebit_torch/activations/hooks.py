@@ -67,6 +67,10 @@ class ActivationHandle:
         """Bytes before and after, layer by layer, in each layer's latest forward. Print it."""
         return self._report
 
+    def restart_keys(self, *seed: int) -> None:
+        """Make the rotations from here on a function of these numbers alone."""
+        self._policy.restart_keys(seed)
+
     def _compiled_call(self, name: str, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
             self._start_compiled(name, stack)
@@ -102,8 +106,7 @@ class ActivationHandle:
                 return
             self._pass = Pass(model, self._policy, self._report, self._packets)
             self._report.restart(name)
-        self._pass.stack.append(name)
-        self._pass.mark()
+        self._pass.enter(name, module)
         if self._policy.kinds["checkpoint"] and torch_internals.has_saved_tensor_hooks():
             self._pass.replace_checkpoint_inputs()
 

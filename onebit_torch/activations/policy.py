@@ -50,7 +50,10 @@ class Policy:
                 self._modules.update((n, value) for n, _ in module.named_modules(prefix=name))
         seed = torch.initial_seed() if seed is None else require_integer(seed, "seed", 0)
         _uses[model] = _uses.get(model, 0) + 1
-        self._seed, self._keys = (seed, _uses[model]), 0
+        self.restart_keys((seed, _uses[model]))
+
+    def restart_keys(self, seed: tuple[int, ...]) -> None:
+        self._seed, self._keys = seed, 0
 
     def is_exact(self, owner: str) -> bool:
         return self._modules.get(owner, 1) is None

@@ -113,12 +113,3 @@ class Recomputed:
     def values(self) -> Tensor:
         with exact_arithmetic():
             return self._layout.flatten(self._source().to(self._dtype))
-
-    def relative_error(self, tensor: Tensor) -> float:
-        """Against the tensor itself, which may have been changed behind autograd's back."""
-        if tensor.is_meta or type(tensor) is not Tensor:  # it has no values to compare
-            return 0.0
-        exact, found = self._layout.flatten(tensor), self.values()
-        wide = torch.promote_types(exact.dtype, torch.float32)
-        error, size = (torch.linalg.vector_norm(t, dtype=wide) for t in (found - exact, exact))
-        return float(error / size) ** 2

@@ -18,6 +18,8 @@ from onebit_torch.activations import recomputing, rules
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.report import Report
 from onebit_torch.activations.stores import Layout, Shared, Store, identity, install
+from onebit_torch.activations.weight_casts import WeightCast
+from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.layout import MAX_ENTRIES
 
@@ -63,10 +65,16 @@ class Pass:
         self._checks = _checks.setdefault(model, {})
         self._weights = {torch_internals.storage_id(t) for t in filter(is_plain, model.buffers())}
         self.stack: list[str] = []
+        self._modules: dict[str, nn.Module] = {}
         self._numbers: list[int] = []
         self._owners: list[str] = []
         self._visited: dict[Any, bool] = {}  # whether the node's result goes on to a linear layer
         self._exact: dict[Any, list[tuple[str, Any]]] = {}  # what each node still keeps whole
+
+    def enter(self, name: str, module: nn.Module) -> None:
+        self._modules[name] = module
+        self.stack.append(name)
+        self.mark()
 
     def mark(self) -> None:
         """The nodes from here on are the innermost module's."""
@@ -126,7 +134,23 @@ class Pass:
             return False
         rule = rules.lossy_rule(node, slot, tensor, self._visited[node])
         site = None if is_result else (owner, place, slot)
-        return rule is None or not self._replace(owner, handle, tensor, rule, site)
+        if rule is None:
+            return not (rules.is_linear(node) and self._replace_cast(owner, handle, tensor, site))
+        return not self._replace(owner, handle, tensor, rule, site)
+
+    def _replace_cast(self, owner: str, handle: Any, tensor: Tensor, site: object) -> bool:
+        """If the tensor is its module's weight in fewer bits."""
+        weight = dict(self._modules[owner].named_parameters(recurse=False)).get("weight")
+        if weight is None or weight.dtype == tensor.dtype or weight.numel() != tensor.numel():
+            return False
+        if not (is_plain(weight) and weight.is_contiguous() and self._policy.kinds["linear"]):
+            return False
+        store = WeightCast(weight, tensor.dtype)
+        if not self._is_right(store, tensor, 0.0, site):
+            return False
+        self._report.add(owner, identity(tensor), tensor.nbytes, 0)
+        install(handle, Layout(tensor), store)
+        return True
 
     def _replace(
         self, owner: str, handle: Any, tensor: Tensor, rule: rules.Lossy, site: object
@@ -148,19 +172,25 @@ class Pass:
         return True
 
     def _recomputed(self, tensor: Tensor, bits: int, site: object) -> Store | None:
-        """If it can be, with no more error than these bits allow. Checking waits for a GPU."""
+        """If it can be, with no more error than these bits allow."""
         if tensor.output_nr or (source := recomputing.recipe(tensor.grad_fn)) is None:
             return None
-        store, site = (
-            recomputing.Recomputed(tensor, source),
-            (site, bits, *self._policy.kinds.values()),
-        )
-        runs, is_right = self._checks.get(site, (0, False))
-        if runs % _CHECK_EVERY == 0:
-            allowed = min(_LARGEST_ERROR, 8 * rotation.relative_noise(bits))
-            is_right = store.relative_error(tensor) <= allowed
+        store = recomputing.Recomputed(tensor, source)
+        allowed = min(_LARGEST_ERROR, 8 * rotation.relative_noise(bits))
+        return store if self._is_right(store, tensor, allowed, site) else None
+
+    def _is_right(self, store: Store, tensor: Tensor, allowed: float, site: object) -> bool:
+        """The tensor may have been changed behind autograd's back. Checking waits for a GPU."""
+        site = site, allowed, tensor.dtype, *self._policy.kinds.values()
+        runs, is_right = self._checks.get(site, (0, True))
+        if runs % _CHECK_EVERY == 0 and type(tensor) is Tensor and not tensor.is_meta:
+            exact, wide = Layout(tensor).flatten(tensor), working_dtype(tensor.dtype)
+            error, size = (
+                torch.linalg.vector_norm(t, dtype=wide) for t in (store.values() - exact, exact)
+            )
+            is_right = bool(error <= allowed**0.5 * size)
         self._checks[site] = runs + 1, is_right
-        return store if is_right else None
+        return is_right
 
     def replace_checkpoint_inputs(self) -> None:
         for handle in torch_internals.checkpoint_inputs():

@@ -23,6 +23,11 @@ class Report:
     def stored_bytes(self) -> int:
         return sum(layer.stored for layer in self.layers.values())
 
+    def metrics(self) -> dict[str, float]:
+        """Under the names by which loggers know them."""
+        sizes = {"original_bytes": self.original_bytes, "stored_bytes": self.stored_bytes}
+        return {f"activations/{name}": size for name, size in sizes.items()}
+
     def restart(self, module: str) -> None:
         """Forget a module that runs again, and its parts."""
         inside = [n for n in self.layers if not module or f"{n}.".startswith(f"{module}.")]

@@ -98,6 +98,8 @@ _AMBIGUOUS: dict[str, dict[str, Lossy]] = {
     **{name: {"result": Lossy("activation", form="rounded")} for name in ("Tanh", "Sigmoid")},
     **{name: {"result": Lossy("attention", form="probabilities")} for name in _SOFTMAX},
 }
+_DATA_SOURCES = {"Embedding", "EmbeddingBag", "CheckpointFunction", "MkldnnRnnLayer", "CudnnRnn"}
+_CARRIES_DATA = "onebit_carries_data"
 _MAX_POOLS = {"MaxPool2DWithIndices": 2, "MaxPool3DWithIndices": 3}
 _ADAPTIVE_POOLS = {"AdaptiveMaxPool2D": 2, "AdaptiveMaxPool3D": 3}
 _SHAPE_ONLY = {*_MAX_POOLS, *_ADAPTIVE_POOLS, "AvgPool2D", "AvgPool3D"}
@@ -137,6 +139,15 @@ def _operand_nodes(node: Any) -> list[Any]:
     return [parent for parent, _ in node.next_functions[-2:]]
 
 
+def _is_data_itself(node: Any) -> bool:
+    name = operation(node)
+    if hasattr(node, "variable"):
+        return not isinstance(node.variable, nn.Parameter)
+    if name in _OPERANDS:  # a product of two weights is a weight
+        return name == "Addmm" or None in _operand_nodes(node)
+    return name in _LOSSY or name in _DATA_SOURCES
+
+
 def carries_data(start: Any) -> bool:
     """Whether a node's result depends on a batch, and so is not a weight or a function of one."""
     waiting, seen = [start], set()
@@ -145,20 +156,8 @@ def carries_data(start: Any) -> bool:
         if node is None or node in seen:
             continue
         seen.add(node)
-        name = operation(node)
-        if hasattr(node, "variable"):
-            if not isinstance(node.variable, nn.Parameter):
-                return True
-        elif name in _OPERANDS:  # a product of two weights is a weight
-            if name == "Addmm" or None in _operand_nodes(node):
-                return True
-        elif name in _LOSSY or name in (
-            "Embedding",
-            "EmbeddingBag",
-            "CheckpointFunction",
-            "MkldnnRnnLayer",
-            "CudnnRnn",
-        ):
+        if _CARRIES_DATA in node.metadata or _is_data_itself(node):
+            start.metadata[_CARRIES_DATA] = True  # so that the next search ends here
             return True
         waiting += [parent for parent, _ in node.next_functions]
     return False

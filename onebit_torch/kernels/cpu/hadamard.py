@@ -12,6 +12,7 @@ from onebit_torch.kernels.cpu.lanes import (
     convert,
     load,
     look_up,
+    permute,
     reinterpret,
     spread,
     store,
@@ -133,26 +134,23 @@ def _larger(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @inlined
 def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """The level's number and size. Comparing with a few edges is quicker than two look-ups."""
+    """The level's number and size. A search among a few edges is quicker than two look-ups."""
     levels, nearest, edges = tables
     if len(levels) > _FEW_LEVELS:
         number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
         return number, look_up(levels, number)
-    number, level = spread(int32(0)), spread(levels[0])
-    for k in range(len(edges)):
-        below = cell < edges[k]
-        number, level = where(below, number, k + 1), where(below, level, levels[k + 1])
-    return number, level
+    number, bounds = spread(int32(0)), load(edges, 0, len(edges))
+    for step in (4, 2, 1):
+        if step < len(levels):
+            number = where(cell < permute(bounds, number + (step - 1)), number, number + step)
+    return number, permute(load(levels, 0, len(levels)), number)
 
 
 @inlined
 def _level(number: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    if len(levels) > _FEW_LEVELS:
+    if len(levels) > LANES:
         return look_up(levels, number)
-    level = spread(levels[0])
-    for k in range(1, len(levels)):
-        level = where(number == k, levels[k], level)
-    return level
+    return permute(load(levels, 0, len(levels)), number)
 
 
 @inlined
@@ -206,7 +204,8 @@ def write_group(
         code = where(value < 0, 2 * number, 2 * number + 1)
         # Byte b of `low`, and of `high`, collects plane b, and plane b + 4.
         low = low | ((((code & 15) * 0x204081) & 0x01010101) << i)
-        high = high | ((((code >> 4) * 0x204081) & 0x01010101) << i)
+        if bits > 4:
+            high = high | ((((code >> 4) * 0x204081) & 0x01010101) << i)
     for bit in range(bits):
         plane = (low if bit < 4 else high) >> 8 * (bit % 4)
         store(planes, bit * planes.shape[1] * planes.shape[2] + at, count, convert(plane, uint8))
@@ -244,6 +243,7 @@ def read_group(
             high = high | (plane << 8 * (bit - 4))
     for i in range(8):
         code = (((low >> i) & 0x01010101) * 0x10204080) >> 28
-        code = code | (((((high >> i) & 0x01010101) * 0x10204080) >> 28) << 4)
+        if bits > 4:
+            code = code | (((((high >> i) & 0x01010101) * 0x10204080) >> 28) << 4)
         level = _level(convert(code >> 1, int32), levels)
         store(panel, slots[8 * group + i], LANES, flipped(level, code ^ 1, 0))

@@ -224,6 +224,22 @@ def look_up(_: Any, table: Any, indices: Any) -> Any:
 
 
 @_untyped_intrinsic
+def permute(_: Any, table: Any, indices: Any) -> Any:
+    """table[indices], for a table in one vector. LLVM makes it one instruction where it can."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = arguments[0].type(ir.Undefined)
+        for lane in map(_I32, range(LANES)):
+            value = builder.extract_element(
+                arguments[0], builder.extract_element(arguments[1], lane)
+            )
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return table(table, Lanes(types.int32)), generate
+
+
+@_untyped_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for a flat index's cache line. An index outside the array is harmless."""
 

@@ -1,0 +1,52 @@
+"""Autocast's copy of a weight, made again in backward. It is often most of what is left."""
+
+import weakref
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+from onebit_torch import torch_internals
+
+_live: weakref.WeakSet["WeightCast"] = weakref.WeakSet()
+
+
+def _before_step(*_: Any) -> None:
+    for cast in list(_live):
+        cast.keep()
+
+
+@cache
+def _watch_optimizers() -> None:
+    register_optimizer_step_pre_hook(_before_step)
+
+
+class WeightCast:
+    """If an optimizer steps before backward, as in some GANs, the copy is made before it does."""
+
+    nbytes = 0
+
+    def __init__(self, weight: Tensor, dtype: torch.dtype) -> None:
+        self._weight, self._dtype = weight, dtype
+        self._version = torch_internals.version(weight)
+        _watch_optimizers()
+        _live.add(self)
+
+    def _is_current(self) -> bool:
+        return torch_internals.version(self._weight) == self._version
+
+    def keep(self) -> None:
+        _live.discard(self)
+        if self._is_current() and self._weight.untyped_storage().nbytes():
+            self._weight = self.values()
+            self._version = torch_internals.version(self._weight)
+
+    def values(self) -> Tensor:
+        if not self._is_current():
+            raise RuntimeError(
+                "A weight was changed in place between forward and backward. Change it afterwards, "
+                "or keep its layer exact with compress_activations(modules={layer: None})."
+            )
+        return self._weight.detach().to(self._dtype).view(-1)
