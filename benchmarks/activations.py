@@ -1,91 +1,115 @@
-"""Memory held between forward and backward, and step time, beside activation checkpointing."""
+"""Peak and held memory, step time and gradient error, beside activation checkpointing."""
 
-import ctypes
-import gc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.profiler import ProfilerActivity, profile, record_function
-from torch.utils.checkpoint import checkpoint_sequential
 
 import onebit_torch as ob
-from benchmarks.measure import Setup, median_seconds, peak_megabytes, table
-from benchmarks.networks import NETWORKS, DistilGpt2
+from benchmarks.measure import Setup, median_seconds, table
+from benchmarks.networks import NETWORKS, Network
 
-_METHODS = ("exact", "compressed", "checkpointed")
-
-
-def _forward(model: Any, x: Tensor, method: str) -> Tensor:
-    if isinstance(model, DistilGpt2):
-        (
-            model.model.gradient_checkpointing_enable
-            if method == "checkpointed"
-            else model.model.gradient_checkpointing_disable
-        )()
-    with ob.compress_activations(model) if method == "compressed" else nullcontext():
-        by_segment = method == "checkpointed" and isinstance(model, nn.Sequential)
-        y: Tensor = (
-            checkpoint_sequential(model, 4, x, use_reentrant=False) if by_segment else model(x)
-        )
-    return y.square().mean()
+# Whether each checkpoints its layers, and its `kinds` if it compresses.
+_METHODS: dict[str, tuple[bool, dict[str, int] | None]] = {
+    "exact": (False, None),
+    "compressed": (False, {}),
+    "checkpointed": (True, None),
+    "both": (True, {"checkpoint": 8}),
+}
+_ROUNDS = 3
 
 
-def _step(model: nn.Module, x: Tensor, method: str) -> None:
+def loss_of(
+    network: Network,
+    number: int,
+    checkpointed: bool,
+    kinds: Mapping[str, int | None] | None,
+    autocast: bool = False,
+) -> Tensor:
+    """On this batch, with the same dropout each time."""
+    model, device = network.model.train(), next(network.model.parameters()).device
+    if checkpointed != model.is_activation_checkpointing:
+        getattr(model, f"activation_checkpointing_{'enable' if checkpointed else 'disable'}")()
+        model.disable_input_require_grads()
+    batch = {name: part.to(device) for name, part in network.batch(number).items()}
+    torch.manual_seed(number)
+    compressing = nullcontext() if kinds is None else ob.compress_activations(model, kinds=kinds)
+    with compressing, torch.autocast(device.type, torch.bfloat16, enabled=autocast):
+        loss: Tensor = model(**batch).loss
+    return loss
+
+
+def gradient(network: Network, forward: Callable[[], Tensor]) -> list[Tensor]:
+    network.model.zero_grad()
+    forward().backward()
+    return [p.grad for p in network.model.parameters() if p.grad is not None]
+
+
+def relative_error(found: list[Tensor], exact: list[Tensor]) -> float:
+    error = sum(float((a - b).square().sum()) for a, b in zip(found, exact, strict=True))
+    return error / sum(float(part.square().sum()) for part in exact)
+
+
+def allocated(model: Any, forward: Callable[[], Tensor]) -> tuple[int, int]:
+    """From torch's allocator: the most during the step, and the bytes held after forward."""
     model.zero_grad()
-    _forward(model, x, method).backward()
-
-
-def _allocated(model: nn.Module, x: Tensor, method: str) -> tuple[int, int]:
-    """From torch's allocator: the bytes held after forward, and the most during the step."""
-    model.zero_grad()
-    if x.is_cuda:
+    if next(model.parameters()).is_cuda:
         torch.cuda.reset_peak_memory_stats()
-        before, loss = torch.cuda.memory_allocated(), _forward(model, x, method)
+        before, loss = torch.cuda.memory_allocated(), forward()
         held = torch.cuda.memory_allocated() - before
         loss.backward()
-        return held, torch.cuda.max_memory_allocated() - before
+        return torch.cuda.max_memory_allocated() - before, held
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
-        loss = _forward(model, x, method)
+        loss = forward()
         with record_function("held"):
             loss.backward()
     results: Any = trace.profiler
     events = sorted(results.kineto_results.events(), key=lambda event: event.start_ns())
     totals = list(accumulate(event.nbytes() for event in events))
-    return totals[[event.name() for event in events].index("held")], max(totals)
+    return max(totals), totals[[event.name() for event in events].index("held")]
 
 
-def _peak(step: Callable[[], None]) -> float:
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")  # restarts this process's high-water mark
-    step()
-    return peak_megabytes()
+def _row(name: str, network: Network, autocast: bool) -> list[object]:
+    forwards = {m: partial(loss_of, network, 0, *how, autocast) for m, how in _METHODS.items()}
+    sizes = zip(*(allocated(network.model, forward) for forward in forwards.values()), strict=True)
+    cells = [" / ".join(f"{size / 2**20:,.0f}" for size in four) for four in sizes]
+    if autocast:
+        return [name, "bfloat16", *cells, "", ""]
+    exact, *others = median_seconds(
+        {m: partial(gradient, network, f) for m, f in forwards.items()}, _ROUNDS
+    ).values()
+    times = f"{exact:.2f} s / " + " / ".join(f"{seconds / exact:.2f}×" for seconds in others)
+    right = gradient(network, forwards["exact"])
+    errors = (relative_error(gradient(network, forwards[m]), right) for m in ("compressed", "both"))
+    return [name, "float32", *cells, times, " / ".join(f"{error:.3f}" for error in errors)]
 
 
-def _row(name: str, device: torch.device) -> list[object]:
-    torch.manual_seed(0)
-    model, x = NETWORKS[name]()
-    model, x = model.to(device), x.to(device)
-    steps = {method: partial(_step, model, x, method) for method in _METHODS}
-    times = median_seconds(steps, 9)
-    held, most = zip(*(_allocated(model, x, method) for method in _METHODS), strict=True)
-    gains = [
-        f"{held[0] / size:.1f}× less, {times[method] / times['exact']:.2f}× the time"
-        for method, size in zip(_METHODS[1:], held[1:], strict=True)
+def _compiled_row(device: torch.device) -> str:
+    layers = [
+        [torch.nn.Linear(512, 2048), torch.nn.GELU(), torch.nn.Linear(2048, 512)] for _ in range(4)
     ]
-    peaks = [size / 2**20 for size in most], map(_peak, steps.values())
-    cells = (" / ".join(f"{size:,.0f}" for size in sizes) for sizes in peaks)
-    return [name, f"{held[0] / 2**20:,.0f} MB, {times['exact']:.2f} s", *gains, *cells]
+    model = torch.nn.Sequential(*(layer for block in layers for layer in block)).to(device)
+    fast, x, held = torch.compile(model, fullgraph=True), torch.randn(1024, 512, device=device), []
+    for compress in (False, True):
+        with ob.compress_activations(model) if compress else nullcontext():
+            fast(x).sum().backward()
+            held.append(allocated(model, lambda: fast(x).sum())[1] / 2**20)
+    return (
+        f"A compiled MLP with GELU, of 4 × 512, holds {held[1]:.1f} MB in place of {held[0]:.1f}."
+    )
 
 
 def run(setup: Setup) -> str:
-    header = (
-        "model | exact: held, step | compressed | checkpointed | allocator's peak | process's peak"
-    )
-    return table(header, [_row(name, setup.device) for name in NETWORKS])
+    rows = []
+    for name, build in NETWORKS.items():
+        torch.manual_seed(0)
+        network = build(setup.data)
+        network.model.to(setup.device)
+        rows += [_row(name, network, autocast) for autocast in (False, True)]
+    header = "model | type | peak, MB | held, MB | step | gradient's error: compressed / both"
+    return f"{table(header, rows)}\n\n{_compiled_row(setup.device)}"

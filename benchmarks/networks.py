@@ -1,75 +1,103 @@
-"""The models on which activation compression is measured, each with a batch."""
+"""Whole models with their own loss, on real text, for measuring activation compression."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from training.models import convolution_block
-
-
-class Residual(nn.Module):
-    """ResNet's basic block."""
-
-    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
-        super().__init__()
-        last = nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False), nn.BatchNorm2d(outputs)
-        self.body = nn.Sequential(convolution_block(inputs, outputs, stride), *last)
-        projection = nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)
-        self.shortcut = nn.Sequential(*projection) if stride > 1 else nn.Identity()
-
-    def forward(self, x: Tensor) -> Tensor:
-        out: Tensor = self.body(x)
-        out += self.shortcut(x)
-        return out.relu_()
+_FIRST_CHARACTER = 2_000_000  # of the text, away from its front matter
 
 
-def _head(channels: int, classes: int) -> nn.Module:
-    return nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, classes))
+class Network(NamedTuple):
+    model: Any
+    batch: Callable[[int], dict[str, Tensor]]  # the same for the same number
 
 
-def linear_stack() -> tuple[nn.Module, Tensor]:
-    layers = [nn.Sequential(nn.Linear(1024, 1024), nn.ReLU()) for _ in range(8)]
-    return nn.Sequential(*layers, nn.Linear(1024, 10)), torch.randn(2048, 1024)
+def _tokens(data: Path, name: str) -> Tensor:
+    from transformers import AutoTokenizer
+
+    text = (data / "shakespeare.txt").read_text()[_FIRST_CHARACTER:][:400_000]
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    return torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False).input_ids)
 
 
-def convolution_stack() -> tuple[nn.Module, Tensor]:
-    layers = [convolution_block(64, 64) for _ in range(8)]
-    return nn.Sequential(*layers, _head(64, 10)), torch.randn(32, 64, 32, 32)
+def _language_batches(tokens: Tensor, rows: int, length: int) -> Callable[[int], dict[str, Tensor]]:
+    batches = tokens[: len(tokens) // (rows * length) * rows * length].view(-1, rows, length)
+    return lambda number: dict.fromkeys(("input_ids", "labels"), batches[number % len(batches)])
 
 
-def resnet18() -> tuple[nn.Module, Tensor]:
-    stem = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64), nn.ReLU(inplace=True)
-    widths = [64, 64, 64, 128, 128, 256, 256, 512, 512]
-    blocks = [Residual(a, b, b // a) for a, b in pairwise(widths)]
-    model = nn.Sequential(nn.Sequential(*stem, nn.MaxPool2d(3, 2, 1)), *blocks, _head(512, 1000))
-    return model, torch.randn(16, 3, 224, 224)
+def distilgpt2(data: Path, lora: bool = False) -> Network:
+    from transformers import AutoModelForCausalLM
+
+    name = "distilbert/distilgpt2"
+    model: Any = AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+    if lora:
+        from peft import LoraConfig, get_peft_model
+
+        model = get_peft_model(model, LoraConfig(r=8, fan_in_fan_out=True))
+    return Network(model, _language_batches(_tokens(data, name), 4, 128))
 
 
-def encoder() -> tuple[nn.Module, Tensor]:
-    layers = [
-        nn.TransformerEncoderLayer(512, 8, 2048, 0.1, "gelu", batch_first=True) for _ in range(4)
-    ]
-    return nn.Sequential(*layers, nn.Linear(512, 10)), torch.randn(16, 128, 512)
+def distilbert(data: Path) -> Network:
+    """Its head is new, and the label says whether a window holds a question mark."""
+    from transformers import AutoModelForSequenceClassification, AutoTokenizer
+
+    name = "distilbert/distilbert-base-uncased"
+    vocabulary, windows = (
+        AutoTokenizer.from_pretrained(name).vocab,
+        _language_batches(_tokens(data, name), 16, 32),
+    )
+
+    def batch(number: int) -> dict[str, Tensor]:
+        ids = windows(number)["input_ids"].clone()
+        ids[:, 0], ids[:, -1] = vocabulary["[CLS]"], vocabulary["[SEP]"]
+        return {"input_ids": ids, "labels": (ids == vocabulary["?"]).any(1).long()}
+
+    return Network(AutoModelForSequenceClassification.from_pretrained(name), batch)
 
 
-class DistilGpt2(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        from transformers import AutoModel
+def vit(data: Path) -> Network:
+    from transformers import AutoModelForImageClassification
 
-        self.model = AutoModel.from_pretrained("distilbert/distilgpt2").train()
+    table = torch.from_numpy(np.loadtxt(data / "mnist.csv", np.float32, delimiter=",", skiprows=1))
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        hidden: Tensor = self.model(tokens, use_cache=False).last_hidden_state
-        return hidden.mean(1)
+    def batch(number: int) -> dict[str, Tensor]:
+        rows = table[number :: len(table) // 2 + 250]
+        images = torch.nn.functional.interpolate(rows[:, :-1].view(-1, 1, 28, 28) / 127.5 - 1, 224)
+        return {
+            "pixel_values": images.expand(-1, 3, -1, -1).contiguous(),
+            "labels": rows[:, -1].long(),
+        }
+
+    model = AutoModelForImageClassification.from_pretrained("google/vit-base-patch16-224")
+    return Network(model, batch)
 
 
-NETWORKS: dict[str, Callable[[], tuple[nn.Module, Tensor]]] = {
-    "Linear + ReLU, 8 × 1024, batch 2048": linear_stack,
-    "Conv + BatchNorm + ReLU, 8 × 64, batch 32": convolution_stack,
-    "ResNet-18, 224², batch 16": resnet18,
-    "encoder with GELU, 4 × 512, 16 × 128 tokens": encoder,
-    "distilgpt2, 8 × 128 tokens": lambda: (DistilGpt2(), torch.randint(50257, (8, 128))),
+def llama(data: Path, width: int) -> Network:
+    """With new weights, on bytes."""
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    sizes: dict[str, Any] = {
+        "hidden_size": width,
+        "intermediate_size": width * 11 // 4,
+        "vocab_size": 256,
+    }
+    config = LlamaConfig(
+        num_hidden_layers=4, num_attention_heads=width // 64, use_cache=False, **sizes
+    )
+    text = torch.from_numpy(np.fromfile(data / "shakespeare.txt", np.uint8)[_FIRST_CHARACTER:])
+    return Network(LlamaForCausalLM(config), _language_batches(text.long(), 8, 128))
+
+
+NETWORKS: dict[str, Callable[[Path], Network]] = {
+    "distilgpt2, 4 × 128": distilgpt2,
+    "distilgpt2 with LoRA": partial(distilgpt2, lora=True),
+    "DistilBERT, 16 × 32": distilbert,
+    "ViT-B/16, 2 images": vit,
+    "Llama 4 × 512, 8 × 128": partial(llama, width=512),
+    "Llama 4 × 256, 8 × 128": partial(llama, width=256),
 }

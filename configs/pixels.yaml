@@ -1,2 +1,2 @@
 task: {file: mnist.csv, steps: 240, batch: 64}
-bits: [32, 4, 2, 1]
+bits: [32, 2, 1]
