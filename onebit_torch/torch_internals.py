@@ -13,8 +13,6 @@ _RAW = "_raw_saved_"
 
 foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
-foreach_div_ = torch._foreach_div_
-foreach_mul_ = torch._foreach_mul_
 int8_matmul = torch._int_mm
 
 
@@ -171,3 +169,8 @@ class FsdpGroup:
 
     def averages_replicas(self) -> bool:
         return bool(self._group.all_reduce_grads)
+
+
+def timeout_of(group: Any, device: torch.device) -> Any:
+    """A process group's time-out, which the groups made from it do not inherit."""
+    return group._get_backend(device).options._timeout

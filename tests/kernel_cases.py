@@ -106,3 +106,25 @@ def check_half_columns(backend, device, dtype):
     decoded = backend.decode_columns(*moved(arguments, device)).cpu()
     assert decoded.isfinite().all()
     torch.testing.assert_close(decoded, reference.decode_columns(*arguments))
+
+
+def check_balanced_blocks(backend, device, senders):
+    x, sizes = torch.randn(senders, 11, 256), 0.5 + torch.rand(11, 256)
+    x[:, 0] = 0
+    keys = [(KEY[0] + sender, KEY[1], 0) for sender in range(senders)]
+    coded = [
+        reference.encode_blocks(own, key, True, sizes) for own, key in zip(x, keys, strict=True)
+    ]
+    found = backend.encode_blocks(*moved((x[0], keys[0], True, sizes), device))
+    assert torch.equal(found[0].cpu(), coded[0][0])
+    results = []
+    for kernels, place in ((reference, "cpu"), (backend, device)):
+        out, learned = (sizes.to(place, copy=True) for _ in range(2))
+        parts = moved([*map(torch.stack, zip(*coded, strict=True)), keys, True, sizes], place)
+        kernels.average_blocks(*parts, out)
+        for finite in (True, False):
+            kernels.learn_sizes(out, torch.tensor(finite, device=place), 0.15, 1e-3, learned)
+        results.append((out.cpu(), learned.cpu()))
+    assert torch.equal(results[0][0], results[1][0])
+    torch.testing.assert_close(results[0][1], results[1][1])
+    assert (results[0][0] - x.mean(0)).square().mean() < 0.7 / senders

@@ -59,9 +59,9 @@ def unbiased_and_identical(rank, exchange):
     sizes, steps = (1009, 7, 263, 1), 60
     gradients = own_gradients(rank, *sizes)
     exact = everyone(torch.cat(gradients)).mean(0)
-    for scheme in ("plain", "subtractive", "rotated", "lattice"):
-        model = wrapped(*sizes)
-        compress_gradients(model, ob.Quantizer(scheme=scheme, seed=rank), exchange=exchange)
+    for scheme in ("plain", "subtractive", "rotated", "lattice", "rotated_columns"):
+        model, bits = wrapped(*sizes), 3 if scheme == "rotated_columns" else 1
+        compress_gradients(model, ob.Quantizer(bits, scheme, seed=rank), exchange=exchange)
         results = torch.stack([averaged(model, gradients) for _ in range(steps)])
         assert_identical(results)
         # The mean's squared error is the variance over the steps, unless it is biased or repeats.
@@ -75,6 +75,28 @@ def unbiased_and_identical(rank, exchange):
 @pytest.mark.parametrize("exchange", EXCHANGES)
 def test_three_ranks_with_prime_sizes_get_one_unbiased_mean(device, exchange):
     on_ranks(3, unbiased_and_identical, exchange, device=device)
+
+
+def in_place(rank):
+    sizes = (1024, 7, 512, 263)
+    for exchange in EXCHANGES:
+        results = []
+        for smallest in (512, 1 << 30):
+            with mock.patch("onebit_torch.distributed.hook._SMALLEST_DIRECT", smallest):
+                quantizer = ob.Quantizer(scheme="lattice", seed=0)
+                compress_gradients(model := wrapped(*sizes), quantizer, exchange=exchange)
+                results.append([averaged(model, own_gradients(rank, *sizes)) for _ in range(6)])
+        torch.testing.assert_close(*results, rtol=0, atol=0)
+    for bits, noise in ((2, 0.133), (4, 0.0096), (8, 5e-5)):
+        state = compress_gradients(model := wrapped(1 << 16), ob.Quantizer(bits, "rotated_columns"))
+        state.measure_error = True
+        averaged(model, [torch.randn(1 << 16)])
+        assert state.compression_error == pytest.approx(noise, rel=0.2)
+        assert state.compression_ratio == 32 / (bits + 1 / 8)
+
+
+def test_gradients_coded_where_they_lie_and_at_more_bits(device):
+    on_ranks(2, in_place, device=device)
 
 
 def traffic(rank):

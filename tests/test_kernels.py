@@ -12,6 +12,7 @@ from tests.kernel_cases import (
     KEY,
     SEGMENTS,
     SHAPES,
+    check_balanced_blocks,
     check_blocks,
     check_columns,
     check_half_columns,
@@ -49,6 +50,11 @@ def test_column_kernels_equal_the_reference(shape, dtype):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_column_kernels_take_half_precision(dtype):
     check_half_columns(cpu, CPU, dtype)
+
+
+@pytest.mark.parametrize("senders", [1, 3])
+def test_balancing_and_averaging_equal_the_reference(senders):
+    check_balanced_blocks(cpu, CPU, senders)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 50])

@@ -5,20 +5,16 @@ divided by the fourth root of its usual power, the scaling that leaves the least
 ranks learn that power from the averaged gradients, so they agree on it without sending it.
 """
 
-import torch
 from torch import Tensor
 
+from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import BLOCK
 
-EVERY = 4  # steps between updates, each of which costs as much as coding the gradient
-_RATE = 0.15
+EVERY = 4  # steps between updates, each of which is one more pass over the gradient and its sizes
+_RATE = 0.15  # so that the sizes follow about the last 25 steps
 _FLOOR = 1e-3  # of the block's mean power, so that a rare large entry cannot take over its block
 
 
-def learned_sizes(sizes: Tensor, mean: Tensor) -> Tensor:
-    """Update `sizes` in place. Power is relative to the block's, so loss scale does not matter."""
-    blocks = mean.view(-1, BLOCK)
-    norms = torch.linalg.vector_norm(blocks, dim=1, keepdim=True)
-    shares = (blocks * (BLOCK**0.5 / norms).nan_to_num_(0, 0)).view(-1)
-    power = sizes.square_().square_().lerp_(sizes.new_full((), _FLOOR), _RATE)
-    return power.addcmul_(shares, shares, value=_RATE).sqrt_().sqrt_()
+def learn(sizes: Tensor, mean: Tensor, finite: Tensor) -> None:
+    """In place, if `finite`. Power is relative to the block's, so loss scale does not matter."""
+    operators.learn_sizes(mean.view(-1, BLOCK), finite, _RATE, _FLOOR, sizes.view(-1, BLOCK))

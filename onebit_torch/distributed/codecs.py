@@ -1,6 +1,7 @@
 """Every scheme as a codec for flat gradients, whose bytes depend only on key and position."""
 
-from collections.abc import Iterable
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from onebit_torch.quantize.keys import make_key
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Checked
+from onebit_torch.schemes.rotated import RotatedBlocks
 
 _LONGEST_PIECE = 1 << 30
 
@@ -21,6 +23,37 @@ class Piece(NamedTuple):
     start: int
     length: int
     position: int
+
+
+class Run(NamedTuple):
+    """Float32 values that lie together, and perhaps the sizes by which they are balanced."""
+
+    start: int
+    values: Tensor
+    sizes: Tensor | None = None
+
+
+class Buffer:
+    """A flat buffer that is made of runs, so that large gradients are coded where they lie.
+
+    No piece may span two runs.
+    """
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        self.runs, self._starts = runs, [run.start for run in runs]
+
+    @classmethod
+    def of(cls, values: Tensor) -> "Buffer":
+        return cls([Run(0, values)])
+
+    def part(self, piece: Piece) -> tuple[Tensor, Tensor | None]:
+        """The piece's values and sizes."""
+        start, values, sizes = self.runs[bisect_right(self._starts, piece.start) - 1]
+        span = 0, piece.start - start, piece.length
+        return values.narrow(*span), None if sizes is None else sizes.narrow(*span)
+
+    def new_bytes(self, count: int) -> Tensor:
+        return self.runs[0].values.new_empty(count, dtype=torch.uint8)
 
 
 def short_pieces(pieces: Iterable[Piece]) -> list[Piece]:
@@ -71,7 +104,7 @@ class GradientCodec:
         if error is None or self.truncate is not None:
             raise ValueError(
                 f"Error feedback can diverge with this {self.name!r} quantizer, whose error may "
-                "exceed its input. Use 'rotated', 'lattice', 'subtractive' from "
+                "exceed its input. Use a rotated scheme, 'subtractive' from "
                 "4 bits, or a scheme that states its relative_error, with no "
                 "fixed scale or truncation."
             )
@@ -88,20 +121,44 @@ class GradientCodec:
         return torch.tensor([(first + position * POSITION_STRIDE) % 2**32, *rest], device="cpu")
 
     def encode(
-        self, x: Tensor, pieces: list[Piece], name: tuple[int, ...], sender: Sender
+        self, x: Buffer, pieces: list[Piece], name: tuple[int, ...], sender: Sender
     ) -> list[Tensor]:
         payloads = []
-        for start, length, position in pieces:
-            values = x.narrow(0, start, length)
+        for piece in pieces:
+            (values, sizes), key = x.part(piece), self._key(name, sender, piece.position)
             if self.truncate is not None:  # x - x keeps an infinity visible
                 values = values.clamp(-self.truncate, self.truncate) + (values - values)
-            payloads.append(self.codec.encode(values, self._key(name, sender, position)))
+            if isinstance(self.codec, RotatedBlocks):
+                payloads.append(self.codec.encode(values, key, sizes))
+            else:
+                payloads.append(self.codec.encode(values if sizes is None else values / sizes, key))
         return payloads
 
+    def average(
+        self,
+        payloads: Tensor,
+        piece: Piece,
+        name: tuple[int, ...],
+        senders: Sequence[Sender],
+        out: tuple[Tensor, Tensor | None],
+    ) -> None:
+        """Write the mean of one piece's payloads (senders, bytes), summed in their order."""
+        (values, sizes), keys = out, [self._key(name, sender, piece.position) for sender in senders]
+        if isinstance(self.codec, RotatedBlocks):
+            self.codec.average(payloads, torch.stack(keys), sizes, values)
+            return
+        values.zero_()
+        for payload, key in zip(payloads.unbind(), keys, strict=True):
+            values.add_(self.codec.decode(payload, piece.length, key), alpha=1 / len(keys))
+        if sizes is not None:
+            values *= sizes
+
     def decode(
-        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], sender: Sender
-    ) -> list[Tensor]:
-        return [
-            self.codec.decode(payload, piece.length, self._key(name, sender, piece.position))
-            for payload, piece in zip(payloads, pieces, strict=True)
-        ]
+        self, payload: Tensor, piece: Piece, name: tuple[int, ...], sender: Sender, x: Buffer
+    ) -> Tensor:
+        """What one payload of x stands for, in new memory."""
+        values, sizes = x.part(piece)
+        self.average(
+            payload.unsqueeze(0), piece, name, [sender], (out := torch.empty_like(values), sizes)
+        )
+        return out

@@ -1,12 +1,18 @@
 """Averaging a flat buffer across ranks as packed bits.
 
 Each exchange is a generator that pauses after it has started a collective. The caller resumes it
-later, in the same order on every rank, so transfers overlap other work without callbacks.
+later, in the same order on every rank, so transfers overlap other work without callbacks. A whole
+exchange pauses exactly twice, even if it has one collective:
+
+1. It starts its first collective, and pauses.
+2. If it has a second, it waits for the first and starts that. It pauses.
+3. It waits, and writes the mean.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -14,7 +20,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.codecs import GradientCodec, Piece, Sender
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Piece, Sender
 
 Steps = Generator[None, None, None]
 _OWNER = Sender(-1, 1)  # the averaged share's key must not depend on who owns it
@@ -33,10 +39,14 @@ class Traffic:
         self.bytes_sent += size * (ranks - 1) * (ranks if gathered else 2) // ranks
 
 
-def _joined(payloads: Sequence[Tensor], like: Tensor) -> Tensor:
-    if len(payloads) == 1:
-        return payloads[0]
-    return torch.cat([like.new_empty(0, dtype=torch.uint8), *payloads])
+def _joined(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
+    return payloads[0] if len(payloads) == 1 else torch.cat([like.new_bytes(0), *payloads])
+
+
+def squared_error(exact: Tensor, decoded: Tensor) -> Tensor:
+    """And the square of `exact`, in a form that can be summed over pieces."""
+    error = decoded - exact
+    return torch.stack([error @ error, exact @ exact])
 
 
 class Exchange:
@@ -47,32 +57,31 @@ class Exchange:
 
     def _average(
         self,
-        work: Any,
         received: Tensor,
         own: list[Tensor],
         pieces: list[Piece],
         name: tuple[int, ...],
-        out: Tensor,
+        out: Buffer,
     ) -> None:
-        """Write the mean of all ranks' payloads, summed in one order, into the pieces of `out`."""
-        ours = self.codec.decode(own, pieces, name, self.sender)  # while the others' travel
-        work.wait()
-        sizes = [len(payload) for payload in own]
-        for sender, payload in enumerate(
-            received.view(self.ranks, sum(sizes)).unbind() if own else ()
-        ):
-            theirs = list(payload.split(sizes))
-            decoded = (
-                ours
-                if sender == self.rank
-                else self.codec.decode(theirs, pieces, name, Sender(sender, self.ranks))
-            )
-            for piece, values in zip(pieces, decoded, strict=True):
-                target = out.narrow(0, piece.start, piece.length)
-                if sender == 0:
-                    torch.mul(values, 1 / self.ranks, out=target)
-                else:
-                    target.add_(values, alpha=1 / self.ranks)
+        """Write the mean of all ranks' payloads, which are as long as our own, into `out`."""
+        sizes, senders = (
+            [len(p) for p in own],
+            [Sender(rank, self.ranks) for rank in range(self.ranks)],
+        )
+        by_piece = received.view(self.ranks, sum(sizes)).split(sizes, 1) if own else ()
+        for payloads, piece in zip(by_piece, pieces, strict=True):
+            self.codec.average(payloads, piece, name, senders, out.part(piece))
+
+    def own_values(
+        self,
+        x: Buffer,
+        shares: list[list[Piece]],
+        payloads: list[list[Tensor]],
+        name: tuple[int, ...],
+    ) -> Iterator[tuple[Piece, Tensor]]:
+        """What the other ranks will decode for each of our pieces."""
+        for piece, payload in zip(chain(*shares), chain(*payloads), strict=True):
+            yield piece, self.codec.decode(payload, piece, name, self.sender, x)
 
     def _all_to_all(self, parts: list[Tensor], sizes: list[int]) -> tuple[Tensor, Any]:
         received, lengths = parts[0].new_empty(sum(sizes)), [len(part) for part in parts]
@@ -99,7 +108,7 @@ class Exchange:
         return received.view(self.ranks, -1)
 
     def all_gather(
-        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], out: Buffer
     ) -> Steps:
         """Every rank decodes every rank's packet."""
         own = _joined(payloads, out)
@@ -108,23 +117,25 @@ class Exchange:
         self.traffic.bytes_sent += (self.ranks - 1) * len(own)
         yield
         yield
-        self._average(work, received, payloads, pieces, name, out)
+        work.wait()
+        self._average(received, payloads, pieces, name, out)
 
     def reduce_scatter(
-        self, payloads: list[list[Tensor]], pieces: list[Piece], name: tuple[int, ...], out: Tensor
+        self, payloads: list[list[Tensor]], pieces: list[Piece], name: tuple[int, ...], out: Buffer
     ) -> Steps:
         """Rank r gets payloads[r] from every rank, and averages them into its own `pieces`."""
         parts = [_joined(share, out) for share in payloads]
         received, work = self._all_to_all(parts, [len(parts[self.rank])] * self.ranks)
         yield
-        self._average(work, received, payloads[self.rank], pieces, name, out)
+        work.wait()
+        self._average(received, payloads[self.rank], pieces, name, out)
 
     def two_stage(
         self,
         payloads: list[list[Tensor]],
         shares: list[list[Piece]],
         name: tuple[int, ...],
-        out: Tensor,
+        out: Buffer,
     ) -> Steps:
         """Each rank averages one share, codes that again and sends it to all: under two packets."""
         yield from self.reduce_scatter(payloads, shares[self.rank], name, out)
@@ -134,10 +145,8 @@ class Exchange:
         received, work = self._all_to_all([own] * self.ranks, totals)
         yield
         work.wait()
-        pieces = [piece for share in shares for piece in share]
-        decoded = self.codec.decode(list(received.split(sizes)), pieces, name, _OWNER)
-        for piece, values in zip(pieces, decoded, strict=True):
-            out.narrow(0, piece.start, piece.length).copy_(values)
+        for piece, payload in zip(chain(*shares), received.split(sizes), strict=True):
+            self.codec.average(payload.unsqueeze(0), piece, name, [_OWNER], out.part(piece))
 
     def all_reduce(self, values: Tensor) -> Steps:
         """The exact mean, in place."""

@@ -12,7 +12,7 @@ from torch.distributed.fsdp import FSDPModule
 
 from onebit_torch.devices import saturate
 from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import GradientCodec, Piece, short_pieces
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Piece, short_pieces
 from onebit_torch.distributed.exchange import Exchange
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.kernels.layout import BLOCK
@@ -113,10 +113,13 @@ def _coded_mean(
         for rank in range(exchange.ranks)
     ]
     by_rank = zip(torch.cat(ordered, 1).float(), shares, strict=True)
-    payloads = [exchange.codec.encode(row, share, name, exchange.sender) for row, share in by_rank]
+    payloads = [
+        exchange.codec.encode(Buffer.of(row), share, name, exchange.sender)
+        for row, share in by_rank
+    ]
     exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
     mean = parts[0].new_empty(length, dtype=torch.float32)
-    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], name, mean):
+    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], name, Buffer.of(mean)):
         pass  # FSDP runs this on a stream of its own, which is what overlaps it with backward
     return mean, starts
 

@@ -63,12 +63,13 @@ def compress_gradients(
     """Make a DDP or FSDP2 model exchange its gradients as packed bits. Call it on every rank.
 
     Args:
-        quantizer: gives the scheme, bits and seed. None means the `lattice` scheme.
+        quantizer: gives the scheme, bits and seed. None means `lattice`, which has one bit.
+            `Quantizer(bits, "rotated_columns")` is its like at 2 to 8.
         exchange: "all_gather" sends a packet to every rank. "two_stage" sends under two packets
             in all, and codes the mean once more. "auto" gathers on up to 4 ranks.
         error_feedback: add each step's coding error to the next gradient.
         balance: scale entries by their usual size before a rotation, which keeps one float32 for
-            each. None means yes for `rotated` and `lattice` without error feedback.
+            each. None means yes for the rotated codes without error feedback.
         warmup_steps: how many first steps to average exactly.
         uncompressed: parameters, or patterns of their names, to average exactly.
         process_group: the ranks to average over. None means DDP's own.
@@ -104,9 +105,7 @@ def compress_gradients(
     group = process_group or model.process_group
     codec = GradientCodec(quantizer, stratify)
     if balance and (error_feedback or not codec.can_balance):
-        raise ValueError(
-            "balance needs the rotated or lattice scheme, without truncation or feedback."
-        )
+        raise ValueError("balance needs a rotated scheme, without truncation or feedback.")
     balance = codec.can_balance and not error_feedback if balance is None else balance
     parameters = _compressed_parameters(model.module, uncompressed)
     state = GradientState(

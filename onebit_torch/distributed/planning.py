@@ -1,6 +1,6 @@
 """Laying parameters out in whole blocks, and cutting them into each rank's share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from itertools import accumulate
 
 from torch import Tensor
@@ -28,12 +28,17 @@ def _bounds(start: int, length: int, parts: int, part: int) -> tuple[int, int]:
     return low, high
 
 
-def plan(slots: list[Slot], parts: int, join: bool) -> list[list[Piece]]:
-    """Slots laid end to end, as `parts` shares of pieces. If `join`, neighbours form one piece."""
+def plan(
+    slots: list[Slot], parts: int, join: bool, breaks: Container[int] = ()
+) -> list[list[Piece]]:
+    """Slots laid end to end, as `parts` shares of pieces.
+
+    If `join`, neighbours form one piece, except at the places in `breaks`.
+    """
     pieces: list[Piece] = []
     start = 0
     for position, padded, _ in slots:
-        last = pieces[-1] if pieces and join else None
+        last = pieces[-1] if pieces and join and start not in breaks else None
         if last and last.position + last.length == position:
             pieces[-1] = last._replace(length=last.length + padded)
         else:

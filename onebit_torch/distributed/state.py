@@ -21,18 +21,12 @@ def shared_seed(seed: int, group: Any, device: torch.device) -> int:
     return int(shared)
 
 
-class GradientState:
-    """Returned by `compress_gradients`. Save one for each rank.
+class Account:
+    """One rank's steps, bytes and coding error."""
 
-    Set `measure_error` to have `compression_error` follow each step, at the cost of one decode.
-    """
-
-    def __init__(self, seed: int) -> None:
-        self.seed, self.traffic = seed, Traffic()
-        self.memories: list[EntryMemory] = []
+    def __init__(self, seed: int, traffic: Traffic) -> None:
+        self.seed, self.traffic, self.steps = seed, traffic, 0
         self._error = torch.zeros(2, device="cpu")
-        self.steps = 0
-        self.measure_error = False
 
     @property
     def bytes_sent(self) -> int:
@@ -53,6 +47,23 @@ class GradientState:
 
     def record_error(self, error_and_energy: Tensor) -> None:
         self._error = error_and_energy
+
+    def metrics(self) -> dict[str, float]:
+        """Under the names by which loggers know them."""
+        names = "bytes_sent", "compression_ratio", "compression_error"
+        return {f"gradients/{name}": getattr(self, name) for name in names}
+
+
+class GradientState(Account):
+    """Returned by `compress_gradients`. Save one for each rank.
+
+    Set `measure_error` to have `compression_error` follow each step, at the cost of one decode.
+    """
+
+    def __init__(self, seed: int) -> None:
+        super().__init__(seed, Traffic())
+        self.memories: list[EntryMemory] = []
+        self.measure_error = False
 
     def state_dict(self) -> dict[str, Tensor]:
         counts = [_VERSION, self.seed, self.steps, *astuple(self.traffic)]

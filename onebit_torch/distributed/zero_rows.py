@@ -11,11 +11,36 @@ from torch import Tensor
 
 from onebit_torch.kernels import operators
 
+_GLANCE = 16  # columns: one cache line of each row
+
+
+def _has_entries(matrix: Tensor) -> Tensor:
+    # Two vectorised passes are quicker than any(), and no tiny value underflows as in a norm.
+    return (matrix.amax(-1) != 0) | (matrix.amin(-1) != 0)
+
+
+def _used(matrix: Tensor) -> Tensor:
+    if not matrix.is_cpu or matrix.shape[-1] <= 4 * _GLANCE:
+        return _has_entries(matrix)
+    used = _has_entries(matrix[..., :_GLANCE])  # settles nearly every row of a dense gradient
+    if 2 * int(used.count_nonzero()) < used.numel():
+        return _has_entries(matrix)
+    doubtful = ~used
+    used[doubtful] = _has_entries(matrix[doubtful])
+    return used
+
 
 def used_rows(matrices: Sequence[Tensor]) -> Tensor:
     """For matrices (..., rows, columns), whether each row has any entry but 0, end to end."""
-    # Two vectorised passes are quicker than any(), and no tiny value underflows as in a norm.
-    return torch.cat([(m.amax(-1) != 0) | (m.amin(-1) != 0) for m in matrices], -1)
+    return torch.cat([_used(matrix) for matrix in matrices], -1)
+
+
+def clear_unused(matrices: Sequence[Tensor], masks: Sequence[Tensor]) -> None:
+    for matrix, mask in zip(matrices, masks, strict=True):
+        if matrix.is_cpu:
+            matrix.index_fill_(0, (~mask).flatten().nonzero().squeeze(1), 0)
+        else:  # finding the rows would wait for the GPU
+            matrix.masked_fill_(~mask, 0)
 
 
 def as_bits(used: Tensor) -> Tensor:

@@ -22,7 +22,10 @@ def _plain(tensor: Tensor) -> Tensor:
 
 
 def _operator(fake: Callable[..., Any]) -> Any:
-    """Register the kernel of this name. The decorated function gives the shapes of its results."""
+    """Register the kernel of this name. The decorated function gives the shapes of its results.
+
+    An argument named `out` is written in place, and must be contiguous.
+    """
     name = fake.__name__
     parameters = list(fake.__annotations__)
     key_index = parameters.index("key") if "key" in parameters else None
@@ -37,7 +40,9 @@ def _operator(fake: Callable[..., Any]) -> Any:
 
     # A CUDA graph replays no Python, and so would never read another key.
     tags = () if key_index is None else (torch.Tag.cudagraph_unsafe,)
-    LIBRARY.define(name + torch.library.infer_schema(fake, mutates_args=()), tags=tags)
+    LIBRARY.define(
+        name + torch.library.infer_schema(fake, mutates_args={"out"} & {*parameters}), tags=tags
+    )
     LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"onebit::{name}", fake, lib=LIBRARY)
     return getattr(torch.ops.onebit, name).default
@@ -90,13 +95,25 @@ def decode(
 
 
 @_operator
-def encode_blocks(x: Tensor, key: Tensor, lattice: bool) -> tuple[Tensor, Tensor]:
+def encode_blocks(
+    x: Tensor, key: Tensor, lattice: bool, sizes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     return x.new_empty((x.shape[0], BLOCK_BYTES), dtype=torch.uint8), x.new_empty(x.shape[0])
 
 
 @_operator
 def decode_blocks(codes: Tensor, scales: Tensor, key: Tensor, lattice: bool) -> Tensor:
     return scales.new_empty((codes.shape[0], BLOCK))
+
+
+@_operator
+def average_blocks(
+    codes: Tensor, scales: Tensor, key: Tensor, lattice: bool, sizes: Tensor | None, out: Tensor
+) -> None: ...
+
+
+@_operator
+def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, out: Tensor) -> None: ...
 
 
 @_operator

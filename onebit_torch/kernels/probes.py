@@ -24,7 +24,13 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
         planes = reference.encode(*encoding)[0]
         columns, side = reference.encode_columns(x, _KEY, 1 + 2 * flag)
         rows, keys, cuts = x[:3, :, 0].clone(), torch.tensor(_KEY), ([19, 2], [1 + 2 * flag, 5])
+        sizes = blocks.abs() + 1
+        senders = [
+            part.repeat(2, *[1] * part.ndim) for part in reference.encode_blocks(blocks, _KEY, flag)
+        ]
         yield {
+            "average_blocks": (*senders, [_KEY, (1, 2, 0)], flag, sizes, 0 * blocks),
+            "learn_sizes": (blocks, torch.tensor(flag), 0.25, 0.5, sizes),
             "encode_segments": (rows, keys, *cuts, [0.125, 0.0]),
             "decode_segments": (
                 planes[0, : 3 * row_bytes(*cuts)].view(3, -1),
@@ -39,7 +45,7 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
             "encode": encoding,
             "decode": (planes, center, 1 / bound, _KEY, 37, 1, flag),
             "decode_rows": (planes, center, 1 / bound, _KEY, 37, torch.tensor([36, 1]), flag),
-            "encode_blocks": (blocks, _KEY, flag),
+            "encode_blocks": (blocks, _KEY, flag, sizes),
             "decode_blocks": (*reference.encode_blocks(blocks, _KEY, flag), _KEY, flag),
             "encode_columns": (x, _KEY, 1 + 2 * flag),
             "decode_columns": (columns, *side[:2], _KEY, 37, 1),
@@ -50,6 +56,7 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
 def _results(name: str, kernel: Any, arguments: tuple[Any, ...]) -> tuple[Tensor, ...]:
     if name != "Gram":
         result = kernel(*arguments)
+        result = arguments[-1] if result is None else result  # it works in place
         return result if isinstance(result, tuple) else (result,)
     gram = kernel(Codes(*arguments))
     total = torch.zeros_like(gram.mean).diag()
@@ -59,7 +66,7 @@ def _results(name: str, kernel: Any, arguments: tuple[Any, ...]) -> tuple[Tensor
 
 def agrees(name: str, kernel: Any, device: torch.device) -> bool:
     for arguments in _calls(name):
-        moved = tuple(a.to(device) if isinstance(a, Tensor) else a for a in arguments)
+        moved = tuple(a.to(device, copy=True) if isinstance(a, Tensor) else a for a in arguments)
         expected = _results(name, Gram if name == "Gram" else getattr(reference, name), arguments)
         for found, wanted in zip(_results(name, kernel, moved), expected, strict=True):
             tolerance = 1e-4 if wanted.is_floating_point() else 0  # sums may be reordered

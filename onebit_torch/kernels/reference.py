@@ -178,8 +178,11 @@ def _nearest_roots(groups: Tensor, signs: Tensor) -> Tensor:
     return torch.where(2 * (largest + second_largest) > total - 2 * odd * smallest, pair, dense)
 
 
-def encode_blocks(x: Tensor, key: Sequence[int], lattice: bool) -> tuple[Tensor, Tensor]:
-    """Codes (blocks, 32) and unbiasing scales (blocks,) of float32 x with shape (blocks, 256)."""
+def encode_blocks(
+    x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Codes (blocks, 32) and unbiasing scales (blocks,) of float32 x / sizes, (blocks, 256)."""
+    x = x if sizes is None else x / sizes
     first, second = _rotation_signs(len(x), key, x.device)
     groups = _hadamard(_hadamard(x * first) * second).view(len(x), 8, BLOCK_BYTES)
     codes = ((groups >= 0).long() << torch.arange(8, device=x.device).unsqueeze(1)).sum(1)
@@ -197,6 +200,31 @@ def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bo
     points = torch.nn.functional.embedding(codes.long(), codebook(lattice, codes))
     rotated = points.transpose(1, 2).reshape(len(codes), BLOCK)
     return _hadamard(_hadamard(rotated) * second) * first * scales.unsqueeze(1)
+
+
+def average_blocks(
+    codes: Tensor,
+    scales: Tensor,
+    key: Sequence[Sequence[int]],
+    lattice: bool,
+    sizes: Tensor | None,
+    out: Tensor,
+) -> None:
+    """out = sizes * the mean of the senders' blocks. The first three are by sender."""
+    parts = (
+        decode_blocks(c, s * (1 / len(key)), k, lattice)
+        for c, s, k in zip(codes, scales, key, strict=True)
+    )
+    total = sum(parts, torch.zeros_like(out))
+    out.copy_(total if sizes is None else total * sizes)
+
+
+def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, sizes: Tensor) -> None:
+    """If `finite`, move sizes⁴ towards floor + each entry's power over its block's, in place."""
+    norms = torch.linalg.vector_norm(mean, dim=1, keepdim=True, dtype=widest_float(mean.device))
+    shares = mean * (BLOCK**0.5 / norms).float().nan_to_num(0, 0)
+    power = (1 - rate) * sizes.square().square() + rate * (floor + shares.square())
+    sizes.copy_(torch.where(finite, power.sqrt().sqrt(), sizes))
 
 
 def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:

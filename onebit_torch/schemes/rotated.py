@@ -19,6 +19,10 @@ def _split_records(payload: Tensor) -> tuple[Tensor, Tensor]:
     return codes, scales.flatten().clone().view(torch.bfloat16).float()
 
 
+def _as_blocks(values: Tensor | None) -> Tensor | None:
+    return None if values is None else values.view(-1, BLOCK)
+
+
 @dataclass(frozen=True)
 class RotatedBlocks:
     """A `FlatCodec`. The last block is padded with zeros."""
@@ -28,15 +32,25 @@ class RotatedBlocks:
 
     is_blockwise, is_dithered, is_rotated = True, False, True
 
-    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+    def encode(self, x: Tensor, key: Tensor, sizes: Tensor | None = None) -> Tensor:
+        """Of x / sizes, if x is whole blocks."""
         missing = -x.numel() % BLOCK
         blocks = (torch.nn.functional.pad(x, (0, missing)) if missing else x).reshape(-1, BLOCK)
-        codes, scales = operators.encode_blocks(blocks, key, self.lattice)
+        codes, scales = operators.encode_blocks(blocks, key, self.lattice, _as_blocks(sizes))
         return torch.cat([codes, scales.bfloat16().unsqueeze(1).view(torch.uint8)], dim=1).view(-1)
 
     def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
         blocks: Tensor = operators.decode_blocks(*_split_records(payload), key, self.lattice)
         return blocks.view(-1).narrow(0, 0, numel)
+
+    def average(self, payloads: Tensor, keys: Tensor, sizes: Tensor | None, out: Tensor) -> None:
+        """out = sizes * the mean of what the payloads (senders, bytes) stand for, in one pass."""
+        codes, scales = (
+            t.unflatten(0, (len(keys), -1)) for t in _split_records(payloads.flatten())
+        )
+        operators.average_blocks(
+            codes, scales, keys, self.lattice, _as_blocks(sizes), _as_blocks(out)
+        )
 
 
 class Rotated(FlatScheme):

@@ -9,12 +9,14 @@ that makes it unbiased, in 16 bits.
 """
 
 import math
+from dataclasses import dataclass
 from itertools import groupby
 
 import torch
 from torch import Tensor
 
 from onebit_torch.kernels import operators, rotation
+from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.schemes.base import Code, Layout, Scheme, Settings, Side
 from onebit_torch.schemes.side import narrowed
 from onebit_torch.schemes.summary import Blocks, Columns, Summary, mixed_products, upper_bands
@@ -41,6 +43,32 @@ def _moments(code: Code, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
 def _block_rows(rows: int) -> list[int]:
     return [min(size, rows - top) for top, size in rotation.blocks(rows)]
+
+
+@dataclass(frozen=True)
+class RotatedLevels:
+    """A `FlatCodec` in which each block is a column, with its mean and scale as bfloat16."""
+
+    bits: int
+
+    is_blockwise, is_dithered, is_rotated = False, False, True
+
+    @property
+    def relative_error(self) -> float:
+        return rotation.relative_noise(self.bits)
+
+    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+        planes, (mean, std, gain) = operators.encode_columns(x.view(1, -1, BLOCK), key, self.bits)
+        side = torch.cat([mean, std * gain]).bfloat16()
+        return torch.cat([side.view(torch.uint8).flatten(), planes.flatten()])
+
+    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
+        blocks = numel // BLOCK
+        side, planes = payload.split([4 * blocks, len(payload) - 4 * blocks])
+        means, scales = side.clone().view(torch.bfloat16).float().view(2, 1, blocks)
+        planes = planes.view(self.bits, BLOCK // 8, blocks)
+        values: Tensor = operators.decode_columns(planes, means, scales, key, 1, BLOCK)
+        return values.view(-1)
 
 
 class RotatedColumns(Scheme):
@@ -92,6 +120,9 @@ class RotatedColumns(Scheme):
 
     def summary(self, code: Code, with_scatter: bool) -> Summary:
         return _RotatedSummary(code)
+
+    def flat_codec(self, bits: int, scale: float | None) -> RotatedLevels:
+        return RotatedLevels(bits)
 
     def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:
         return rotation.extent(layout[0] * layout[2])[0], layout[1]

@@ -13,7 +13,10 @@ CASES = [
     for kernel in (scalar.encode_kernel, scalar.decode_kernel)
     for real, bits, subtractive in [("fp32", 1, True), ("fp32", 3, False), ("fp64", 8, True)]
 ]
-CASES += [(blocks.encode_kernel, "fp32", {"LATTICE": lattice}) for lattice in (False, True)]
+CASES += [
+    (blocks.encode_kernel, "fp32", {"LATTICE": flag, "SIZED": flag}) for flag in (False, True)
+]
+CASES += [(blocks.average_kernel, "fp32", {"SIZED": True}), (blocks.learn_kernel, "fp32", {})]
 CASES += [(blocks.decode_kernel, "fp32", {})]
 CASES += [
     (kernel, real, constants)
@@ -60,7 +63,8 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "sizes": "*fp32",
         "keys": "*i64",
         "scale_words": "*i16",
-        "jitter": "fp32",
+        "finite": "*u8",
+        **dict.fromkeys(("jitter", "share", "rate", "floor"), "fp32"),
     } | dict.fromkeys(constants, "constexpr")
     source = ASTSource(
         kernel, {name: types.get(name, "i32") for name in kernel.arg_names}, constants

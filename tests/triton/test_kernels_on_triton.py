@@ -9,6 +9,7 @@ from tests.kernel_cases import (
     COLUMN_SHAPES,
     SEGMENTS,
     SHAPES,
+    check_balanced_blocks,
     check_blocks,
     check_columns,
     check_half_columns,
@@ -52,6 +53,10 @@ def test_packing_equals_the_reference(device, bits):
     planes = gpu.pack(levels.to(device), bits)
     assert torch.equal(planes.cpu(), reference.pack(levels, bits))
     assert torch.equal(gpu.unpack(planes, 4099, True).cpu(), levels)
+
+
+def test_balancing_and_averaging_equal_the_reference(device):
+    check_balanced_blocks(gpu, device, 3)
 
 
 def test_segment_kernels_equal_the_reference(device):

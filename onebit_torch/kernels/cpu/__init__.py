@@ -1,6 +1,11 @@
 """Fused Numba kernels with the signatures of `reference`."""
 
-from onebit_torch.kernels.cpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.cpu.blocks import (
+    average_blocks,
+    decode_blocks,
+    encode_blocks,
+    learn_sizes,
+)
 from onebit_torch.kernels.cpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.cpu.gram import Gram
 from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
@@ -9,6 +14,7 @@ from onebit_torch.kernels.cpu.statistics import moments, tail_sums
 
 __all__ = [
     "Gram",
+    "average_blocks",
     "decode",
     "decode_blocks",
     "decode_columns",
@@ -18,6 +24,7 @@ __all__ = [
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "learn_sizes",
     "moments",
     "pack",
     "tail_sums",

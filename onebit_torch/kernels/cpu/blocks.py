@@ -69,6 +69,7 @@ def _encode(
     x: np.ndarray,
     key: np.ndarray,
     lattice: bool,
+    sizes: np.ndarray,
     codes: np.ndarray,
     scales: np.ndarray,
 ) -> None:
@@ -77,8 +78,12 @@ def _encode(
     signs, matches = np.empty(BLOCK, float32), np.empty(BLOCK_BYTES, float32)
     for block in range(first, last):
         _draw_signs(key, block, y, signs)
-        for i in range(BLOCK):
-            y[i] *= x[block, i]
+        if len(sizes):
+            for i in range(BLOCK):
+                y[i] *= x[block, i] / sizes[block, i]
+        else:
+            for i in range(BLOCK):
+                y[i] *= x[block, i]
         _hadamard(y, scratch)
         for i in range(BLOCK):
             y[i] *= signs[i]
@@ -88,42 +93,98 @@ def _encode(
 
 
 @kernel
-def _decode(
+def _average(
     first: int,
     last: int,
     codes: np.ndarray,
     scales: np.ndarray,
-    key: np.ndarray,
+    keys: np.ndarray,
     codebook: np.ndarray,
+    sizes: np.ndarray,
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    y, scratch = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
+    y, scratch, total = np.empty(BLOCK, float32), np.empty(BLOCK, float32), np.empty(BLOCK, float32)
     outer_signs, inner_signs = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
     for block in range(first, last):
-        _draw_signs(key, block, outer_signs, inner_signs)
-        for g in range(BLOCK_BYTES):
-            code = codes[block, g]
-            for i in range(8):
-                y[g + i * BLOCK_BYTES] = codebook[code, i]
-        _hadamard(y, scratch)
-        for i in range(BLOCK):
-            y[i] *= inner_signs[i]
-        _hadamard(y, scratch)
-        scale = scales[block]
-        for i in range(BLOCK):
-            out[block, i] = y[i] * outer_signs[i] * scale
+        total[:] = -0.0  # the zero that changes no sum, not even one of zeros
+        for sender in range(len(keys)):
+            _draw_signs(keys[sender], block, outer_signs, inner_signs)
+            for g in range(BLOCK_BYTES):
+                code = codes[sender, block, g]
+                for i in range(8):
+                    y[g + i * BLOCK_BYTES] = codebook[code, i]
+            _hadamard(y, scratch)
+            for i in range(BLOCK):
+                y[i] *= inner_signs[i]
+            _hadamard(y, scratch)
+            scale = scales[sender, block] * float32(1 / len(keys))
+            for i in range(BLOCK):
+                total[i] += y[i] * outer_signs[i] * scale
+        if len(sizes):
+            for i in range(BLOCK):
+                out[block, i] = total[i] * sizes[block, i]
+        else:
+            for i in range(BLOCK):
+                out[block, i] = total[i]
 
 
-def encode_blocks(x: Tensor, key: Sequence[int], lattice: bool) -> tuple[Tensor, Tensor]:
+@summing_kernel
+def _learn(
+    first: int, last: int, mean: np.ndarray, rate: float32, floor: float32, sizes: np.ndarray
+) -> None:
+    use_wide_vectors()
+    for block in range(first, last):
+        energy = 0.0
+        for i in range(BLOCK):
+            energy += float64(mean[block, i]) * float64(mean[block, i])
+        factor = float32(np.sqrt(BLOCK / energy))
+        factor = factor if factor < np.inf else float32(0)
+        for i in range(BLOCK):
+            share, square = mean[block, i] * factor, sizes[block, i] * sizes[block, i]
+            power = (float32(1) - rate) * square * square + rate * (floor + share * share)
+            sizes[block, i] = np.sqrt(np.sqrt(power))
+
+
+def _as_array(sizes: Tensor | None) -> np.ndarray:
+    return np.empty((0, BLOCK), float32) if sizes is None else sizes.numpy()
+
+
+def encode_blocks(
+    x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     codes, scales = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8), x.new_empty(len(x))
     outputs = codes.numpy(), scales.numpy()
-    run(_encode, len(x), x.numel(), x.numpy(), key_array(key), lattice, *outputs)
+    run(_encode, len(x), x.numel(), x.numpy(), key_array(key), lattice, _as_array(sizes), *outputs)
     return codes, scales
+
+
+def average_blocks(
+    codes: Tensor,
+    scales: Tensor,
+    key: Sequence[Sequence[int]],
+    lattice: bool,
+    sizes: Tensor | None,
+    out: Tensor,
+) -> None:
+    source = codes.numpy(), scales.numpy(), np.array(key, np.uint32), _CODEBOOKS[lattice]
+    run(_average, len(out), out.numel(), *source, _as_array(sizes), out.numpy())
 
 
 def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bool) -> Tensor:
     out = output((len(codes), BLOCK), torch.float32)
-    source = codes.numpy(), scales.numpy(), key_array(key), _CODEBOOKS[lattice]
-    run(_decode, len(codes), out.numel(), *source, out.numpy())
+    average_blocks(codes.unsqueeze(0), scales.unsqueeze(0), [key], lattice, None, out)
     return out
+
+
+def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, sizes: Tensor) -> None:
+    if finite:
+        run(
+            _learn,
+            len(mean),
+            mean.numel(),
+            mean.numpy(),
+            float32(rate),
+            float32(floor),
+            sizes.numpy(),
+        )

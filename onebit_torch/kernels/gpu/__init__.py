@@ -1,12 +1,18 @@
 """Triton kernels with the signatures of `reference`. What is not here runs as torch operations."""
 
-from onebit_torch.kernels.gpu.blocks import decode_blocks, encode_blocks
+from onebit_torch.kernels.gpu.blocks import (
+    average_blocks,
+    decode_blocks,
+    encode_blocks,
+    learn_sizes,
+)
 from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.gpu.planes import pack, unpack
 from onebit_torch.kernels.gpu.scalar import decode, encode
 from onebit_torch.kernels.gpu.segments import decode_segments, encode_segments
 
 __all__ = [
+    "average_blocks",
     "decode",
     "decode_blocks",
     "decode_columns",
@@ -15,6 +21,7 @@ __all__ = [
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "learn_sizes",
     "pack",
     "unpack",
 ]

@@ -23,6 +23,7 @@ def _signs(random: tl.tensor, bit: tl.constexpr) -> tl.tensor:
 @triton.jit(do_not_specialize=KEY_ARGUMENTS)
 def encode_kernel(
     x: tl.tensor,
+    sizes: tl.tensor,
     points: tl.tensor,
     codes: tl.tensor,
     scales: tl.tensor,
@@ -31,11 +32,15 @@ def encode_kernel(
     second: tl.int32,
     shift: tl.int32,
     LATTICE: tl.constexpr,
+    SIZED: tl.constexpr,
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)
     inside, entry = (block < blocks)[:, None], block[:, None] * 256 + tl.arange(0, 256)[None, :]
     random = dither(entry, first, second, shift, 0)
-    y = hadamard(hadamard(tl.load(x + entry, inside, 0) * _signs(random, 15)) * _signs(random, 14))
+    y = tl.load(x + entry, inside, 0)
+    if SIZED:
+        y = tl.div_rn(y, tl.load(sizes + entry, inside, 1))
+    y = hadamard(hadamard(y * _signs(random, 15)) * _signs(random, 14))
     groups, index = tl.reshape(y, (_ROWS, 8, 32)), tl.arange(0, 8)[None, :, None]
     code = tl.sum((groups >= 0).to(tl.int32) << index, 1)
     if LATTICE:
@@ -48,6 +53,62 @@ def encode_kernel(
     energy = tl.sum(unit * unit, 1)  # a sum keeps the NaN that a maximum may drop
     scale = largest * (energy / tl.where(energy == 0, 1.0, tl.sum(unit * chosen, 1)))
     tl.store(scales + block, scale, block < blocks)
+
+
+@triton.jit
+def _rotated_back(
+    codes: tl.tensor, points: tl.tensor, block: tl.tensor, inside: tl.tensor, random: tl.tensor
+) -> tl.tensor:
+    place = tl.arange(0, 256)[None, :]
+    code = tl.load(codes + block * 32 + place % 32, inside, 0).to(tl.int32)
+    y = hadamard(hadamard(tl.load(points + code * 8 + place // 32)) * _signs(random, 14))
+    return y * _signs(random, 15)
+
+
+@triton.jit(do_not_specialize=["senders"])
+def average_kernel(
+    codes: tl.tensor,
+    points: tl.tensor,
+    scales: tl.tensor,
+    keys: tl.tensor,
+    sizes: tl.tensor,
+    out: tl.tensor,
+    share: tl.float32,
+    senders: tl.int32,
+    blocks: tl.int32,
+    SIZED: tl.constexpr,
+) -> None:
+    block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
+    inside, entry = block < blocks, block * 256 + tl.arange(0, 256)[None, :]
+    total, sender = tl.zeros((_ROWS, 256), tl.float32), 0
+    while sender < senders:
+        key, own = keys + 3 * sender, block.to(tl.int64) + sender * tl.cast(blocks, tl.int64)
+        random = dither(entry, tl.load(key), tl.load(key + 1), tl.load(key + 2).to(tl.int32), 0)
+        scale = tl.load(scales + own, inside, 0) * share
+        total += _rotated_back(codes, points, own, inside, random) * scale
+        sender += 1
+    if SIZED:
+        total *= tl.load(sizes + entry, inside, 1)
+    tl.store(out + entry, total, inside)
+
+
+@triton.jit
+def learn_kernel(
+    x: tl.tensor,
+    finite: tl.tensor,
+    sizes: tl.tensor,
+    rate: tl.float32,
+    floor: tl.float32,
+    blocks: tl.int32,
+) -> None:
+    block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
+    inside, entry = block < blocks, block * 256 + tl.arange(0, 256)[None, :]
+    mean, size = tl.load(x + entry, inside, 0), tl.load(sizes + entry, inside, 1)
+    energy = tl.sum(mean.to(tl.float64) * mean.to(tl.float64), 1, keep_dims=True)
+    factor = tl.sqrt(256 / tl.where(energy > 0, energy, 1.0)).to(tl.float32)
+    share = mean * tl.where(factor < float("inf"), factor, 0.0)
+    power = (1 - rate) * size * size * size * size + rate * (floor + share * share)
+    tl.store(sizes + entry, tl.sqrt(tl.sqrt(power)), inside & (tl.load(finite) != 0))
 
 
 @triton.jit(do_not_specialize=KEY_ARGUMENTS)
@@ -63,17 +124,18 @@ def decode_kernel(
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
     inside, place = block < blocks, tl.arange(0, 256)[None, :]
-    code = tl.load(codes + block * 32 + place % 32, inside, 0).to(tl.int32)
     random = dither(block * 256 + place, first, second, shift, 0)
-    y = hadamard(hadamard(tl.load(points + code * 8 + place // 32)) * _signs(random, 14))
-    y = y * _signs(random, 15) * tl.load(scales + block, inside, 0)
+    y = _rotated_back(codes, points, block, inside, random) * tl.load(scales + block, inside, 0)
     tl.store(out + block * 256 + place, y, inside)
 
 
-def encode_blocks(x: Tensor, key: Sequence[int], lattice: bool) -> tuple[Tensor, Tensor]:
+def encode_blocks(
+    x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     codes, scales = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8), x.new_empty(len(x))
     programs, points = -(-len(x) // _ROWS.value), codebook(lattice, x)
-    launch(encode_kernel, programs, x, points, codes, scales, len(x), *signed(key), lattice)
+    tensors = x, x if sizes is None else sizes, points, codes, scales
+    launch(encode_kernel, programs, *tensors, len(x), *signed(key), lattice, sizes is not None)
     return codes, scales
 
 
@@ -82,3 +144,22 @@ def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bo
     programs, points = -(-len(codes) // _ROWS.value), codebook(lattice, codes)
     launch(decode_kernel, programs, codes, points, scales, out, len(codes), *signed(key))
     return out
+
+
+def average_blocks(
+    codes: Tensor,
+    scales: Tensor,
+    key: Sequence[Sequence[int]],
+    lattice: bool,
+    sizes: Tensor | None,
+    out: Tensor,
+) -> None:
+    keys = torch.tensor(key, device="cpu").to(out.device, non_blocking=True)
+    tensors = codes, codebook(lattice, codes), scales, keys, out if sizes is None else sizes, out
+    programs = -(-len(out) // _ROWS.value)
+    launch(average_kernel, programs, *tensors, 1 / len(key), len(key), len(out), sizes is not None)
+
+
+def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, sizes: Tensor) -> None:
+    programs = -(-len(mean) // _ROWS.value)
+    launch(learn_kernel, programs, mean, finite.view(torch.uint8), sizes, rate, floor, len(mean))
