@@ -1,6 +1,7 @@
-"""Exchanging gradients as packed bits, and pooling estimators across ranks."""
+"""Exchanging gradients or changes of weights as bits, and pooling estimators across ranks."""
 
 from onebit_torch.distributed.gradients import compress_gradients
+from onebit_torch.distributed.local import local_steps
 from onebit_torch.distributed.pooling import pooled
 
-__all__ = ["compress_gradients", "pooled"]
+__all__ = ["compress_gradients", "local_steps", "pooled"]

@@ -145,13 +145,7 @@ class CompressActivations(Callback):
     ) -> None:
         assert self.handle is not None
         if is_logging_step(trainer):
-            report = self.handle.report()
-            sizes = {"original_bytes": report.original_bytes, "stored_bytes": report.stored_bytes}
-            log(
-                trainer,
-                {f"activations/{name}": size for name, size in sizes.items()},
-                trainer.global_step,
-            )
+            log(trainer, self.handle.report().metrics(), trainer.global_step)
 
     def on_train_end(self, *_: Any) -> None:
         if self.handle is not None:

@@ -63,9 +63,7 @@ class OneBitStrategy(DDPStrategy):
         super().post_backward(closure_loss)
         state, module = self.state, self.lightning_module
         if state and module and state.measure_error and state.steps > self._steps_before:
-            names = "bytes_sent", "compression_ratio", "compression_error"
-            metrics = {f"gradients/{name}": getattr(state, name) for name in names}
-            log(module.trainer, metrics, module.trainer.global_step)
+            log(module.trainer, state.metrics(), module.trainer.global_step)
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
