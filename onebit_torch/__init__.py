@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from onebit_torch import distributed as distributed
+    from onebit_torch import huggingface as huggingface
     from onebit_torch import lightning as lightning
     from onebit_torch import solvers as solvers
     from onebit_torch.activations.hooks import compress_activations as compress_activations
@@ -47,7 +48,7 @@ _HOMES = {
     "PackedWriter": "packed.writer",
     "corrected_mse": "packed.losses",
 }
-_SUBPACKAGES = ("solvers", "distributed", "lightning")
+_SUBPACKAGES = ("solvers", "distributed", "lightning", "huggingface")
 __all__ = [*_HOMES]
 
 

@@ -29,6 +29,7 @@ def _rank(rank, ranks, folder, on_gpus, work, arguments):
     os.environ.update(
         RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(ranks), GLOO_SOCKET_IFNAME="lo"
     )
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0", OMP_NUM_THREADS="1")  # as torchrun
     torch.set_num_threads(1)
     torch.manual_seed(0)
     if on_gpus:

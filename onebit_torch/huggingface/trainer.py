@@ -1,0 +1,122 @@
+"""A Trainer callback that attaches compression, logs it, and keeps it in checkpoints."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from transformers import Trainer, TrainerCallback
+from transformers.trainer_utils import get_last_checkpoint
+
+from onebit_torch.activations.hooks import ActivationHandle, compress_activations
+from onebit_torch.distributed.gradients import compress_gradients
+from onebit_torch.distributed.pooling import gathered
+from onebit_torch.distributed.state import GradientState
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.storage import load_tensors, save_tensors
+
+_FILE = "onebit_gradients.safetensors"
+
+
+class Compression(TrainerCallback):
+    """Returned by `compress`. In training, `state` and `handle` are what the two calls returned."""
+
+    def __init__(self, trainer: Trainer, gradients: bool | Quantizer, activations: bool) -> None:
+        self._trainer, self._gradients, self._activations = trainer, gradients, activations
+        self._checkpoint: Any = None
+        self._wrapper: Any = None
+        self.state: GradientState | None = None
+        self.handle: ActivationHandle | None = None
+
+    def train(
+        self,
+        plain: Callable[..., Any],
+        resume_from_checkpoint: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """`Trainer.train`, which does not tell its callbacks from where it resumes."""
+        self._checkpoint = resume_from_checkpoint
+        try:
+            return plain(resume_from_checkpoint, *args, **kwargs)
+        finally:
+            if self.handle is not None:
+                self.handle.remove()
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self._activations:
+            if self.handle is not None:  # a search for the batch size begins again
+                self.handle.remove()
+            self.handle = compress_activations(self._trainer.model)
+        if self._gradients and args.world_size == 1:
+            warnings.warn(
+                "One process exchanges no gradients. Launch it with torchrun.", stacklevel=2
+            )
+        elif self._gradients:
+            self._attach(args)
+
+    def _attach(self, args: Any) -> None:
+        if self._wrapper is not self._trainer.model_wrapped:
+            default = Quantizer(scheme="lattice", seed=args.seed)
+            quantizer = self._gradients if isinstance(self._gradients, Quantizer) else default
+            self.state = compress_gradients(self._trainer.model_wrapped, quantizer)
+            self._wrapper = self._trainer.model_wrapped
+        assert self.state is not None
+        folder = (
+            get_last_checkpoint(args.output_dir) if self._checkpoint is True else self._checkpoint
+        )
+        if folder and Path(folder, _FILE).exists():
+            tensors, ranks = load_tensors(Path(folder, _FILE), "checkpoint")
+            prefix = f"{args.process_index % ranks}/"
+            own = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+            self.state.load_state_dict(own)
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.handle is not None:  # so that a resumed run draws what an unbroken one does
+            self.handle.restart_keys(args.seed, state.global_step)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
+        metrics: dict[str, float] = {}
+        if self.state is not None:
+            metrics["gradients/compression_ratio"] = self.state.compression_ratio
+            metrics["gradients/bytes_sent"] = self.state.bytes_sent
+        if self.handle is not None:
+            metrics |= self.handle.report().metrics()
+        if logs is not None and ("loss" in logs or "train_loss" in logs):
+            logs.update(metrics)
+            state.log_history[-1].update(metrics)  # which the Trainer has already copied
+
+    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.state is None or args.save_only_model:
+            return
+        states = gathered(self.state.state_dict())
+        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        if args.should_save and folder.is_dir():
+            tensors = {f"{rank}/{k}": v for rank, own in enumerate(states) for k, v in own.items()}
+            save_tensors(folder / _FILE, "checkpoint", tensors, len(states))
+
+
+def compress(
+    trainer: Trainer, gradients: bool | Quantizer | None = None, activations: bool | None = None
+) -> Compression:
+    """Turn on compressed gradients, activations or both. Call it before `trainer.train()`.
+
+    Args:
+        gradients: True for one bit, or a `Quantizer`. It needs DDP or FSDP2.
+        activations: True for `compress_activations` with its defaults.
+
+    With neither given, both are on. The Trainer's log gets `gradients/compression_ratio`,
+    `gradients/bytes_sent` and `activations/stored_bytes`.
+    """
+    if not isinstance(trainer, Trainer):
+        raise ValueError(f"trainer must be a transformers.Trainer, not {type(trainer).__name__}.")
+    callbacks = trainer.callback_handler.callbacks
+    if any(isinstance(callback, Compression) for callback in callbacks):
+        raise ValueError("This trainer is already compressed. Call compress once.")
+    if gradients is None and activations is None:
+        gradients = activations = True
+    callback = Compression(trainer, gradients or False, bool(activations))
+    callbacks.insert(0, callback)  # ahead of those that report the log
+    trainer.train = partial(callback.train, trainer.train)  # type: ignore[method-assign]
+    return callback
