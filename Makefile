@@ -10,11 +10,11 @@ demo: .venv/.base
 	$(BIN)/onebit covariance --config configs/covariance.yaml
 
 test: .venv/.dev
-	$(BIN)/pytest --device $(DEVICE)
+	$(BIN)/pytest --device $(DEVICE) -n 2 --dist worksteal
 
 test-triton: .venv/.triton
-	TRITON_INTERPRET=1 $(BIN)/pytest tests/triton/test_kernels_on_triton.py --device cpu
-	$(BIN)/pytest tests/triton/test_compilation.py
+	TRITON_INTERPRET=1 $(BIN)/pytest tests/triton/test_kernels_on_triton.py --device cpu -n 2
+	$(BIN)/pytest tests/triton/test_compilation.py -n 2
 
 test-gpu: .venv/.triton
 	$(BIN)/pytest --device cuda tests tests/triton/test_kernels_on_triton.py
