@@ -1,9 +1,11 @@
 """The experiments, at sizes that take seconds."""
 
+import json
+
 import numpy as np
 import pytest
 
-from training import activations, gradients, ledger, paper, pixels
+from training import activations, comparison, ledger, paper, pixels
 from training.ledger import CONFIGS
 
 
@@ -55,8 +57,18 @@ def test_training_from_a_packed_file_learns(arguments, capsys):
     assert accuracies(capsys)[0] > 90
 
 
-def test_training_with_compressed_gradients_learns(arguments, capsys):
-    gradients.main(
-        [*arguments, "--ranks", "[2]", "--methods", "[float32, lattice]", "--tasks", f"[{IMAGES}]"]
+def test_every_method_learns_in_the_comparison(arguments, capsys, tmp_path):
+    names = ledger.parse(comparison.Options, arguments[:2], CONFIGS / "comparison.yaml").rates
+    assert len(names) == len(list((CONFIGS.parent / "training/methods").glob("[!_]*.py"))) - 1
+    rates = {name: [0.1 if name == "sign_feedback" else 0.003] for name in names}
+    task = {"file": "text.txt", "steps": 50, "batch": 4}
+    config = {"task": task, "rates": rates, "longer": [], "timed": False}
+    (tmp_path / "own.yaml").write_text(json.dumps(config))
+    comparison.main(["--config", str(tmp_path / "own.yaml"), *arguments[:4]])
+    rows = [row.split("|") for row in capsys.readouterr().out.splitlines()[2:11]]
+    assert max(float(row[3].split()[0]) for row in rows) < 1.6  # guessing gives 1.8
+    savings = {row[1].strip(): float(row[4].strip(" ×")) for row in rows}
+    assert savings["onebit_local"] > 500 and savings["diloco"] == 25 and savings["lion"] > 30
+    assert (tmp_path / "comparison.png").exists() and list(
+        tmp_path.glob("tensorboard/lion/*/events*")
     )
-    assert [score > 90 for score in accuracies(capsys)] == [True, True]

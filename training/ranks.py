@@ -1,6 +1,7 @@
 """Starting ranks on this machine, and the ways in which they can exchange gradients."""
 
 import multiprocessing
+import os
 import tempfile
 from collections.abc import Callable
 from datetime import timedelta
@@ -16,9 +17,11 @@ import onebit_torch as ob
 _POWER_RANK = 4
 
 
-def _join_and_run(
+def join_and_run(
     rank: int, ranks: int, folder: str, work: Callable[..., None], *arguments: Any
 ) -> None:
+    os.environ.update(LOCAL_RANK=str(rank))  # tells Lightning that its ranks are already there
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     torch.set_num_threads(max(multiprocessing.cpu_count() // ranks, 1))
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(minutes=5), ranks, rank)
     work(*arguments)
@@ -27,7 +30,7 @@ def _join_and_run(
 
 def on_ranks(ranks: int, work: Callable[..., None], *arguments: Any) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_join_and_run, (ranks, folder, work, *arguments), ranks)
+        torch.multiprocessing.spawn(join_and_run, (ranks, folder, work, *arguments), ranks)
 
 
 def attach(model: DistributedDataParallel, method: str, seed: int) -> Callable[[], float]:

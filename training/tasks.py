@@ -56,7 +56,7 @@ def load(file: Path) -> Data:
     return Data(x[order[held:]], y[order[held:]], x[order[:held]], y[order[:held]], build)
 
 
-def _loss(logits: Tensor, y: Tensor) -> Tensor:
+def loss_of(logits: Tensor, y: Tensor) -> Tensor:
     return nn.functional.cross_entropy(logits.flatten(0, -2), y.flatten())
 
 
@@ -65,7 +65,19 @@ def evaluate(model: nn.Module, data: Data) -> dict[str, float]:
     logits = model.eval()(data.held_x)
     model.train()
     accuracy = 100 * float((logits.argmax(-1) == data.held_y).float().mean())
-    return {"loss": float(_loss(logits, data.held_y)), "accuracy": accuracy}
+    return {"loss": float(loss_of(logits, data.held_y)), "accuracy": accuracy}
+
+
+def one_cycle(optimizer: torch.optim.Optimizer, task: Task) -> torch.optim.lr_scheduler.LRScheduler:
+    return torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, task.learning_rate, task.steps, pct_start=0.1, cycle_momentum=False
+    )
+
+
+def batches(task: Task, data: Data, seed: int) -> Tensor:
+    """The rows of each step, for all ranks together."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randint(len(data.x), (task.steps, task.batch), generator=generator)
 
 
 def train(
@@ -78,14 +90,10 @@ def train(
 ) -> None:
     """AdamW with a one-cycle rate. Every rank draws the same batch, and takes its `share`."""
     optimizer = torch.optim.AdamW(model.parameters(), task.learning_rate, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, task.learning_rate, task.steps, pct_start=0.1, cycle_momentum=False
-    )
-    generator = torch.Generator().manual_seed(seed)
-    for step in range(1, task.steps + 1):
-        rows = torch.randint(len(data.x), (task.batch,), generator=generator)[share]
+    schedule = one_cycle(optimizer, task)
+    for step, rows in enumerate(batches(task, data, seed)[:, share], 1):
         optimizer.zero_grad()
-        _loss(model(data.x[rows]), data.y[rows]).backward()
+        loss_of(model(data.x[rows]), data.y[rows]).backward()
         optimizer.step()
         schedule.step()
         after_step(step)

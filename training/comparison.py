@@ -1,0 +1,164 @@
+"""Compare ways of training over a slow link: loss against bytes, and against time.
+
+1. Each method's learning rate is the best of its list, on seed 0.
+2. It is then run on seed 1, also for more steps until it reaches the first method's final loss.
+3. Its time for a step is measured on the throttled link, in a short run.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch.distributed as dist
+from matplotlib.figure import Figure
+
+from training import link
+from training.ledger import CONFIGS, Ledger, parse
+from training.method_run import Curve, run_method
+from training.ranks import on_ranks
+from training.tasks import Task
+
+_TIMED_STEPS = 100
+_LINKS = ("100 Mbit/s", "1 Gbit/s")
+
+
+@dataclass
+class Extra:
+    """A further run of some methods, at their tuned rates."""
+
+    ranks: int
+    steps: int
+    methods: list[str]
+
+
+@dataclass
+class Options:
+    """`rates` maps each file of training/methods to the learning rates to try.
+
+    The first method is the baseline. `longer` are the multiples of the task's steps to try.
+    """
+
+    data: str
+    task: Task
+    rates: dict[str, list[float]]
+    longer: list[float]
+    extras: list[Extra] = field(default_factory=list)
+    timed: bool = True
+    out: str = "runs/comparison"
+
+
+class _Runs:
+    """Results from the ledger. On ranks, what is missing is run first."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self._ledger = options, Ledger(options.out)
+
+    def curve(self, name: str, task: Task, seed: int, ranks: int = 2, rate: str = "") -> Curve:
+        settings = name, task, seed, ranks, rate
+        if (
+            dist.is_initialized()
+            and ranks == dist.get_world_size()
+            and settings not in self._ledger
+        ):
+            logs = Path(self.options.out, "tensorboard", rate.replace("/", " per "))
+            curve = run_method(name, task, seed, self.options.data, logs)
+            if dist.get_rank() == 0:
+                self._ledger[settings] = curve
+            dist.barrier()
+        found: Curve = self._ledger[settings]
+        return found
+
+    def tuned(self, name: str, steps: int | None = None) -> Task:
+        tasks = [replace(self.options.task, learning_rate=r) for r in self.options.rates[name]]
+        losses = [self.curve(name, task, 0)[-1]["loss"] for task in tasks]
+        best = tasks[min(range(len(tasks)), key=lambda k: (math.isnan(losses[k]), losses[k]))]
+        return replace(best, steps=steps or best.steps)
+
+    def final(self, name: str, steps: int | None = None, ranks: int = 2) -> Curve:
+        return self.curve(name, self.tuned(name, steps), 1, ranks)
+
+    def reaching(self, name: str) -> Curve | None:
+        """The shortest run that ends at or below the baseline's loss."""
+        goal = self.final(next(iter(self.options.rates)))[-1]["loss"]
+        lengths = (round(factor * self.options.task.steps) for factor in (1, *self.options.longer))
+        curves = (self.final(name, steps) for steps in lengths)
+        return next((curve for curve in curves if curve[-1]["loss"] <= goal), None)
+
+    def step_seconds(self, name: str, rate: str) -> float:
+        last = self.curve(name, self.tuned(name, _TIMED_STEPS), 1, rate=rate)[-1]
+        return last["seconds"] / last["step"]
+
+
+def _train(options: Options) -> None:
+    runs = _Runs(options)
+    for name in options.rates if dist.get_world_size() == 2 else ():
+        runs.reaching(name)
+    for extra in (e for e in options.extras if e.ranks == dist.get_world_size()):
+        for name in extra.methods:
+            runs.final(name, extra.steps, extra.ranks)
+
+
+def _time(options: Options) -> None:
+    for rate in _LINKS:
+        link.throttle(link.RATES[rate])
+        for name in options.rates:
+            _Runs(options).step_seconds(name, rate)
+
+
+def _against(curve: Curve, baseline: Curve) -> str:
+    last, base = curve[-1], baseline[-1]
+    excess = last["loss"] / base["loss"] - 1
+    return f"{last['loss']:.3f} ({excess:+.1%}) | {base['bytes'] / last['bytes']:,.0f}×"
+
+
+def _tables(runs: _Runs, links: tuple[str, ...]) -> Iterator[str]:
+    baseline = runs.final(next(iter(runs.options.rates)))
+    yield (
+        "| "
+        + " | ".join(["method | rate | loss | fewer bytes | steps to the first's loss", *links])
+        + " |"
+    )
+    yield "|---" * (5 + len(links)) + "|"
+    for name in runs.options.rates:
+        steps = curve[-1]["step"] if (curve := runs.reaching(name)) else 0
+        times = [
+            f"{steps * runs.step_seconds(name, rate):.1f} s" if steps else "" for rate in links
+        ]
+        cells = f"{runs.tuned(name).learning_rate:g}", _against(runs.final(name), baseline)
+        yield "| " + " | ".join([name, *cells, f"{steps or 'not reached'}", *times]) + " |"
+    yield "\n| ranks | steps | method | loss | fewer bytes |\n" + "|---" * 5 + "|"
+    for extra in runs.options.extras:
+        curves = [runs.final(name, extra.steps, extra.ranks) for name in extra.methods]
+        for name, own in zip(extra.methods, curves, strict=True):
+            yield f"| {extra.ranks} | {extra.steps:,} | {name} | {_against(own, curves[0])} |"
+
+
+def _draw(runs: _Runs, links: tuple[str, ...]) -> Figure:
+    figure = Figure(figsize=(4 * (1 + len(links)), 4.2), layout="constrained")
+    by_bytes, *by_time = figure.subplots(1, 1 + len(links), sharey=True, squeeze=False)[0]
+    by_bytes.set(xscale="log", xlabel="MB sent by each rank", ylabel="held-out loss")
+    for name in runs.options.rates:
+        curve = runs.reaching(name) or runs.final(name)
+        losses = [point["loss"] for point in curve]
+        by_bytes.plot([point["bytes"] / 1e6 for point in curve], losses, ".-", label=name)
+        for axes, rate in zip(by_time, links, strict=True):
+            axes.plot([p["step"] * runs.step_seconds(name, rate) for p in curve], losses, ".-")
+            axes.set_xlabel(f"seconds at {rate}")
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = parse(Options, arguments, CONFIGS / "comparison.yaml")
+    for ranks in dict.fromkeys([2, *(extra.ranks for extra in options.extras)]):
+        on_ranks(ranks, _train, options)
+    if options.timed:
+        link.on_link(_time, options)
+    runs, links = _Runs(options), _LINKS if options.timed else ()
+    _draw(runs, links).savefig(Path(options.out) / "comparison.png", dpi=90)
+    print(*_tables(runs, links), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,16 @@
+"""Our local steps, with their defaults."""
+
+import onebit_torch as ob
+from training.methods.base import Method
+
+
+class OneBitLocal(Method):
+    def strategy(self) -> ob.lightning.LocalStepsStrategy:
+        self._strategy = ob.lightning.LocalStepsStrategy()
+        return self._strategy
+
+    def bytes_sent(self, steps: int, size: int) -> float:
+        return self._strategy.state.bytes_sent if self._strategy.state else 0
+
+
+METHOD = OneBitLocal
