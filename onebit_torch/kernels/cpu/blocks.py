@@ -8,29 +8,20 @@ from numpy import float32, float64, int32
 from torch import Tensor
 
 from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array, nearest_byte
+from onebit_torch.kernels.cpu.hadamard import aligned, as_nibbles
+from onebit_torch.kernels.cpu.lanes import LANES, butterflies, convert, load, look_up, store
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run, summing_kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, block_codebook
 
-_CODEBOOKS = {lattice: np.ascontiguousarray(block_codebook(lattice)) for lattice in (False, True)}
-_QUARTER = BLOCK // 4
+_CODEBOOKS = {lattice: as_nibbles(block_codebook(lattice)) for lattice in (False, True)}
+_transform = butterflies(BLOCK // LANES, mix_lanes=True)
 
 
 @inlined
-def _butterflies(source: np.ndarray, target: np.ndarray) -> None:
-    """Two stages of the reference's Hadamard transform, with the same order of additions."""
-    for i in range(_QUARTER):
-        a, b, c, d = source[4 * i], source[4 * i + 1], source[4 * i + 2], source[4 * i + 3]
-        target[i], target[i + _QUARTER] = (a + b) + (c + d), (a - b) + (c - d)
-        target[i + 2 * _QUARTER], target[i + 3 * _QUARTER] = (a + b) - (c + d), (a - b) - (c - d)
-
-
-@kernel
-def _hadamard(values: np.ndarray, scratch: np.ndarray) -> None:
-    use_wide_vectors()
-    for _ in range(2):
-        _butterflies(values, scratch)
-        _butterflies(scratch, values)
+def _hadamard(values: np.ndarray) -> None:
+    """The reference's transform, with the same additions, in 16 registers."""
+    _transform(values, 0, LANES)
 
 
 @kernel
@@ -74,8 +65,11 @@ def _encode(
     scales: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    y, scratch = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
-    signs, matches = np.empty(BLOCK, float32), np.empty(BLOCK_BYTES, float32)
+    y, signs, matches = (
+        aligned(BLOCK, float32),
+        aligned(BLOCK, float32),
+        np.empty(BLOCK_BYTES, float32),
+    )
     for block in range(first, last):
         _draw_signs(key, block, y, signs)
         if len(sizes):
@@ -84,10 +78,10 @@ def _encode(
         else:
             for i in range(BLOCK):
                 y[i] *= x[block, i]
-        _hadamard(y, scratch)
+        _hadamard(y)
         for i in range(BLOCK):
             y[i] *= signs[i]
-        _hadamard(y, scratch)
+        _hadamard(y)
         _code_groups(y, lattice, codes[block], matches)
         scales[block] = _unbiasing_scale(y, matches)
 
@@ -104,20 +98,22 @@ def _average(
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    y, scratch, total = np.empty(BLOCK, float32), np.empty(BLOCK, float32), np.empty(BLOCK, float32)
-    outer_signs, inner_signs = np.empty(BLOCK, float32), np.empty(BLOCK, float32)
+    y, total = aligned(BLOCK, float32), aligned(BLOCK, float32)
+    outer_signs, inner_signs = aligned(BLOCK, float32), aligned(BLOCK, float32)
     for block in range(first, last):
         total[:] = -0.0  # the zero that changes no sum, not even one of zeros
         for sender in range(len(keys)):
             _draw_signs(keys[sender], block, outer_signs, inner_signs)
-            for g in range(BLOCK_BYTES):
-                code = codes[sender, block, g]
+            for g in range(0, BLOCK_BYTES, LANES):
+                at = (sender * len(out) + block) * BLOCK_BYTES + g
+                nibbles = look_up(codebook, convert(load(codes, at, LANES), int32))
                 for i in range(8):
-                    y[g + i * BLOCK_BYTES] = codebook[code, i]
-            _hadamard(y, scratch)
+                    value = convert((nibbles << 28 - 4 * i) >> 28, float32)
+                    store(y, g + i * BLOCK_BYTES, LANES, value)
+            _hadamard(y)
             for i in range(BLOCK):
                 y[i] *= inner_signs[i]
-            _hadamard(y, scratch)
+            _hadamard(y)
             scale = scales[sender, block] * float32(1 / len(keys))
             for i in range(BLOCK):
                 total[i] += y[i] * outer_signs[i] * scale
@@ -167,7 +163,12 @@ def average_blocks(
     sizes: Tensor | None,
     out: Tensor,
 ) -> None:
-    source = codes.numpy(), scales.numpy(), np.array(key, np.uint32), _CODEBOOKS[lattice]
+    source = (
+        codes.contiguous().numpy(),
+        scales.numpy(),
+        np.array(key, np.uint32),
+        _CODEBOOKS[lattice],
+    )
     run(_average, len(out), out.numel(), *source, _as_array(sizes), out.numpy())
 
 

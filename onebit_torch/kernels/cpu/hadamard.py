@@ -27,8 +27,15 @@ CHUNK = 64  # vectors that the first six stages work on: 4 KB, which stay in the
 PANEL = (LONGEST_BLOCK + LONGEST_BLOCK // CHUNK + 1) * LANES
 _FEW_LEVELS = 8
 _radix2, _radix4, _radix8, _radix16 = map(butterflies, (2, 4, 8, 16))
-# A byte's 8 values as signed nibbles, so that one look-up fetches them all.
-ROOTS = ((block_codebook(True).astype(np.int64) & 15) << 4 * np.arange(8)).sum(1).astype(int32)
+
+
+def as_nibbles(codebook: np.ndarray) -> np.ndarray:
+    """Each byte's 8 values as signed nibbles, so that one look-up fetches them all."""
+    words: np.ndarray = ((codebook.astype(np.int64) & 15) << 4 * np.arange(8)).sum(1)
+    return words.astype(int32)
+
+
+ROOTS = as_nibbles(block_codebook(True))
 
 
 @kernel

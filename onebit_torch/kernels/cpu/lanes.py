@@ -253,8 +253,22 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-def butterflies(radix: int) -> Any:
-    """An in-place Hadamard transform of `radix` vectors, `step` entries apart from an index."""
+def _mixed_lanes(builder: Any, value: Any) -> Any:
+    """The Hadamard transform of one vector's own lanes."""
+    for stage in range(LANES.bit_length() - 1):
+        partners = ir.VectorType(_I32, LANES)([lane ^ 1 << stage for lane in range(LANES)])
+        signs = value.type([-1.0 if lane >> stage & 1 else 1.0 for lane in range(LANES)])
+        value = builder.fadd(
+            builder.shuffle_vector(value, value, partners), builder.fmul(value, signs)
+        )
+    return value
+
+
+def butterflies(radix: int, mix_lanes: bool = False) -> Any:
+    """An in-place Hadamard transform of `radix` vectors, `step` entries apart from an index.
+
+    With `mix_lanes`, it is one transform of all their entries.
+    """
 
     def typed(_: Any, array: Any, index: Any, step: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -263,6 +277,7 @@ def butterflies(radix: int) -> Any:
             vector = context.get_value_type(kind).as_pointer()
             places = [builder.bitcast(builder.gep(first, [offset]), vector) for offset in offsets]
             values = [builder.load(place, align=4) for place in places]
+            values = [_mixed_lanes(builder, value) for value in values] if mix_lanes else values
             for stage in range(radix.bit_length() - 1):
                 for low in (k for k in range(radix) if not k >> stage & 1):
                     a, b = values[low], values[high := low | 1 << stage]
