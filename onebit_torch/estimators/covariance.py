@@ -33,6 +33,12 @@ class CovarianceSums(Sums):
     noise: ProductNoise
 
 
+def as_correlations(covariance: Tensor) -> Tensor:
+    inverse = covariance.diagonal().rsqrt().nan_to_num(0, 0)
+    matrix = (covariance * inverse).mul_(inverse.unsqueeze(1)).clamp_(-1, 1).fill_diagonal_(1)
+    return matrix.triu_().add_(matrix.triu(1).T)
+
+
 class Covariance(Estimator[CovarianceSums]):
     """The covariance of a stream of rows, from their packets, in O(d²) memory.
 
@@ -93,10 +99,7 @@ class Covariance(Estimator[CovarianceSums]):
     @exact_arithmetic()
     def correlation(self) -> Tensor:
         """`compute()` as (d, d) correlations. A constant column has 0, and 1 with itself."""
-        matrix = self._estimate()
-        inverse = matrix.diagonal().rsqrt().nan_to_num(0, 0)
-        matrix.mul_(inverse).mul_(inverse.unsqueeze(1)).clamp_(-1, 1).fill_diagonal_(1)
-        return matrix.triu_().add_(matrix.triu(1).T).to(self._require_totals().dtype)
+        return as_correlations(self._estimate()).to(self._require_totals().dtype)
 
     @exact_arithmetic()
     def standard_errors(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,7 @@ class RegressionFit(_Savable):
     intercept: Tensor
     names: list[str] | None = None
     standard_errors: Tensor | None = None
+    inputs: dict[str, Any] | None = None  # how the command made its columns from a file
 
     def predict(self, x: Tensor) -> Tensor:
         """For x (..., d). If the fit has `names`, a DataFrame's columns are found by them."""
@@ -57,6 +59,7 @@ class CompletionFit(_Savable):
     mean: Tensor
     row_ids: list[str] | None = None
     col_ids: list[str] | None = None
+    inputs: dict[str, Any] | None = None  # the columns from which the command read the ids
 
     def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
         rows, cols = as_indices(rows, "rows"), as_indices(cols, "cols")

@@ -50,6 +50,7 @@ class _Regression(Estimator[RegressionSums]):
 
     def _configure(self, penalty: Tuning, threshold: Tuning, fit_intercept: bool | None) -> None:
         self.penalty = check_tuning(penalty, "penalty")
+        self.penalties: list[tuple[str, float]] = []  # what the last `compute` chose for each y
         self.threshold = check_tuning(threshold, "threshold")
         automatic = not self.y_quantizer.is_centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
@@ -116,7 +117,7 @@ class _Regression(Estimator[RegressionSums]):
         )
         if not isinstance(self.penalty, str):
             gram = self._convex(gram, design, std)
-        paths = []
+        paths, self.penalties = [], []
         for output, y_std in enumerate(y_stds.tolist()):
             starts = self._last_path(output, live)
             if not y_std > 0:
@@ -130,6 +131,7 @@ class _Regression(Estimator[RegressionSums]):
                 start = None if starts is None else starts[0]
                 coef[live, output] = x = lasso(gram, cross[:, output], penalty, start=start).x
                 found = on_support(design, x, x.unsqueeze(0))
+            self.penalties.append(found.penalty)
             path = found.path.new_zeros(len(found.path), len(coef))
             paths.append(path.index_copy_(1, live, found.path))
             if len(support := live[found.support]):
@@ -143,6 +145,12 @@ class _Regression(Estimator[RegressionSums]):
         points = torch.tensor([len(path) for path in paths], device="cpu")
         self._warm_start = _Paths(pad_sequence(paths, batch_first=True), points)
         return coef, errors
+
+    def deviations(self) -> tuple[Tensor, Tensor]:
+        """The standard deviations of x's columns, and of y's."""
+        totals = self._require_totals()
+        x, y = (s.variance / totals.tally.weight for s in (totals.sums.x.columns, totals.sums.y))
+        return x.clamp_min(0).sqrt(), y.clamp_min(0).sqrt()
 
     def _convex(self, gram: Tensor, design: Design, std: Tensor) -> Tensor:
         """The matrix for a given penalty. With a given threshold, the paper's if that is convex."""

@@ -151,6 +151,7 @@ class Choice(NamedTuple):
     support: Tensor
     inverse: Tensor
     path: Tensor
+    penalty: tuple[str, float] = ("given", 0.0)  # its kind, and its size for standardised columns
 
 
 def _charge(width: int) -> float:
@@ -160,7 +161,7 @@ def _charge(width: int) -> float:
     return 2 + 2 * math.log(width)
 
 
-def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor]:
+def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor, float]:
     gram, cross = moments.design.repaired, moments.cross
     charge = _charge(len(cross))
 
@@ -169,6 +170,7 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
 
     best = moments.refit(cross.new_zeros(0, dtype=torch.long))
     level, x, solutions, stalled = float(cross.abs().max()), torch.zeros_like(cross), [], 0
+    best_level = level
     for point in range(_PATH_LENGTH):
         level *= _PATH_RATIO
         start = starts[point] if starts is not None and point < len(starts) else x
@@ -182,15 +184,15 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
             candidate = moments.refit(moments.pruned(support, price, charge))
             stalled += len(support) > 2 * int(best.coef.count_nonzero()) + 10
             if charged(candidate) < charged(best):
-                best, stalled = candidate, 0
+                best, best_level, stalled = candidate, level, 0
         crowded = len(support) > 4 * int(best.coef.count_nonzero()) + 100
         if stalled >= _PATIENCE or crowded or level < 0.1 * math.sqrt(best.price):
             break
-    return best, torch.stack(solutions)
+    return best, torch.stack(solutions), best_level
 
 
 def choose(moments: Moments, starts: Tensor | None) -> Choice:
-    sparse, path = _sparse_choice(moments, starts)
+    sparse, path, level = _sparse_choice(moments, starts)
     design, width = moments.design, len(moments.cross)
     scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
     unexplained = float(scores.sum()) / sparse.price > width + 3 * math.sqrt(2 * width)
@@ -204,8 +206,8 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
             margin -= (_charge(width) - 2) * sparse.price * sparse.freedom
         if dense.risk + margin < sparse.risk:
             inverse = scaled.inverse(every, dense.ridge).mul_(factors).mul_(factors.unsqueeze(1))
-            return Choice(dense.coef * factors, every, inverse, path)
-    return on_support(design, sparse.coef, path)
+            return Choice(dense.coef * factors, every, inverse, path, ("ridge", dense.ridge))
+    return on_support(design, sparse.coef, path)._replace(penalty=("lasso, then refitted", level))
 
 
 def on_support(design: Design, coef: Tensor, path: Tensor) -> Choice:
