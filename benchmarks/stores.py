@@ -16,6 +16,7 @@ from benchmarks.measure import Setup, in_new_process, median_seconds, peak_megab
 
 _ROWS, _TRAINING_ROWS = 12_288, 4096  # every method learns from the first rows, and is scored after
 _LENGTH, _SPLICED = 128, 16  # tokens in a sequence; sequences whose loss is measured
+_OPQ_ROUNDS = 10  # its default of 50 takes five times as long, for about 2% less error
 _QUERIES, _NEIGHBOURS = 500, 10
 
 
@@ -45,6 +46,8 @@ def _faiss(rotated: bool, x: Tensor, folder: Path) -> Stored:
 
     width, started = x.shape[1], time.perf_counter()
     index = faiss.index_factory(width, f"OPQ{width // 8}," * rotated + f"PQ{width // 8}x8np")
+    if rotated:
+        faiss.downcast_VectorTransform(index.chain.at(0)).niter = _OPQ_ROUNDS
     index.train(x[:_TRAINING_ROWS].numpy())
     codes = index.sa_encode(x.numpy())
     seconds, shared = time.perf_counter() - started, len(faiss.serialize_index(index))

@@ -143,7 +143,7 @@ def test_earlier_results_are_kept_unless_asked(capsys):
     [
         ("", "one of {covariance"),
         ("covariance missing.csv", "No such file"),
-        ("covariance .", "directory"),
+        ("covariance .", "directory without"),
         ("covariance --bits 9", "from 1 to 8"),
         ("covariance --bits many", "bits"),
         ("covariance --colour red", "colour"),

@@ -1,6 +1,5 @@
 """`onebit completion`."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,33 +10,31 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from onebit_torch.cli import inputs, outputs
+from onebit_torch.cli import inputs, outputs, ratings
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
 from onebit_torch.estimators.baselines import ExactCompletion
 from onebit_torch.estimators.completion import MatrixCompletion
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import CompletionFit
 from onebit_torch.synthetic import CompletionProblem
-from onebit_torch.tables.sources import PackedSource
-from onebit_torch.tables.table import Table, as_ids
+from onebit_torch.tables.binary_sources import PackedSource
+from onebit_torch.tables.scan import Numbering, as_ids
+from onebit_torch.tables.table import Table
 
 _SHOWN = 200
-_VALUE_NAME = re.compile("ratings?|values?|scores?|stars", re.IGNORECASE)
-_USER_NAME = re.compile("user", re.IGNORECASE)
 
 
-class _Numbering(dict[str, int]):
-    """Ids, numbered in the order of their first appearance."""
-
-    def of(self, ids: pa.Array) -> np.ndarray:
-        encoded = ids.dictionary_encode()
-        numbers = [self.setdefault(name, len(self)) for name in encoded.dictionary.to_pylist()]
-        found: np.ndarray = np.array(numbers, np.int64)[encoded.indices.to_numpy()]
-        return found
-
-
-def _write(row_ids: list[str], col_ids: list[str], fit: CompletionFit, folder: Path) -> None:
-    replace(fit, row_ids=row_ids, col_ids=col_ids).save(folder / "fit.safetensors")
+def _write(
+    row_ids: list[str],
+    col_ids: list[str],
+    columns: list[str],
+    estimator: MatrixCompletion,
+    folder: Path,
+) -> dict[str, Any]:
+    """`columns` are the file's user, item and value, if it had such."""
+    fit = estimator.compute()
+    own = {"columns": columns[:2]} if columns else None
+    replace(fit, row_ids=row_ids, col_ids=col_ids, inputs=own).save(folder / "fit.safetensors")
     header = ["id", "offset", *(f"factor{k + 1}" for k in range(fit.left.shape[1]))]
     rows = torch.column_stack([fit.mean + fit.row_offsets, fit.left])
     outputs.write_csv(folder / "row_factors.csv", header, row_ids, rows)
@@ -47,32 +44,11 @@ def _write(row_ids: list[str], col_ids: list[str], fit: CompletionFit, folder: P
     with outputs.picture(
         folder / "completion.png", "The first rows and columns, completed"
     ) as axes:
-        outputs.heat_map(axes, fit.predict(i.unsqueeze(1), j), centred=False)
-
-
-def _columns(table: Table, options: Any) -> list[int]:
-    """The user, item and value columns."""
-    targets = inputs.named_columns(table, options.target, "--target")[:1]
-    named = inputs.named_columns(table, options.columns, "--columns")
-    free = [
-        c for c in named or range(len(table.names)) if c not in targets and c not in table.left_out
-    ]
-    if not named and len(free + targets) > 3 and table.is_index(free[0]):
-        table.left_out[free.pop(0)] = "index"
-    if not named:  # common names outrank the order
-        targets = targets or [c for c in free if _VALUE_NAME.fullmatch(table.names[c])][:1]
-        others = (column for column in free if column not in targets)
-        free = sorted(others, key=lambda column: not _USER_NAME.match(table.names[column]))
-    chosen = (free[:2] + targets) if targets else free[:3]
-    if len(chosen) < 3:
-        raise ValueError(
-            f"{table.path} needs columns of user, item and value. Name them with --columns."
-        )
-    table.left_out.update({column: "unused" for column in free if column not in chosen})
-    print(
-        "Users, items and values are {!r}, {!r} and {!r}.".format(*(table.names[c] for c in chosen))
-    )
-    return chosen
+        labels = outputs.short(columns or ["user", "item", "value"])
+        outputs.heat_map(axes, fit.predict(i.unsqueeze(1), j), labels, centred=False)
+    given = {"kind": "given", "size": estimator.penalty}
+    penalty = {"kind": "empirical Bayes"} if isinstance(estimator.penalty, str) else given
+    return {"columns": columns or col_ids, "penalty": penalty, "rank": fit.left.shape[1]}
 
 
 def _penalty(options: Any) -> float | str:
@@ -82,7 +58,7 @@ def _penalty(options: Any) -> float | str:
 def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
     if (len(source.features), len(source.labels)) != (1, 2):
         raise ValueError(f"{table.path} does not hold ratings. Pack them with --target USER,ITEM.")
-    users, items = _Numbering(), _Numbering()
+    users, items = Numbering(), Numbering()
 
     def batches() -> Iterator[tuple[Any, ...]]:
         for packet, labels in source.dataset.packets():
@@ -94,18 +70,33 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
     estimator = MatrixCompletion(
         (len(users), len(items)), inputs.quantizer(options), _penalty(options)
     )
-    return Job(estimator, batches, steps, partial(_write, list(users), list(items)))
+    return Job(
+        estimator,
+        batches,
+        steps,
+        partial(_write, list(users), list(items), source.labels + source.features),
+    )
 
 
 def _from_table(table: Table, options: Any) -> Job:
-    *ids, value = _columns(table, options)
-    users, items = _Numbering(), _Numbering()
+    if ratings.is_wide(table, options):
+        triples, names = (
+            partial(ratings.wide_triples, table, *ratings.wide_columns(table, options)),
+            [],
+        )
+    else:
+        columns = ratings.long_columns(table, options)
+        triples, names = (
+            partial(ratings.long_triples, table, columns),
+            [table.names[c] for c in columns],
+        )
+    users, items = Numbering(), Numbering()
 
     def split(held: bool) -> Iterator[list[np.ndarray]]:
         held_out = inputs.held_out_masks(options.seed, options.holdout)
-        for values, (user, item) in table.rows([value], ids):
+        for user, item, values in triples():
             chosen = held_out(len(values)) == held
-            yield [users.of(user)[chosen], items.of(item)[chosen], values[chosen, 0]]
+            yield [users.of(user)[chosen], items.of(item)[chosen], values[chosen]]
 
     i, j, truth = (
         torch.from_numpy(np.concatenate(part)) for part in zip(*split(True), strict=True)
@@ -119,9 +110,9 @@ def _from_table(table: Table, options: Any) -> Job:
 
     return Job(
         MatrixCompletion(exact.shape, inputs.quantizer(options), _penalty(options)),
-        lambda: inputs.rebatched(split(False), options.batch_size),
-        steps_for(exact.n_samples, options),
-        partial(_write, list(users), list(items)),
+        lambda: inputs.rebatched(split(False), options.step_rows),
+        steps_for(exact.n_samples, 3, options),
+        partial(_write, list(users), list(items), names),
         errors if len(truth) else None,
         f"{len(truth):,} held-out ratings",
         errors(exact.compute()) if len(truth) else {},
@@ -139,5 +130,5 @@ def build(options: Any) -> Job:
     for batch in batches():
         exact.update(*batch)
     estimator = MatrixCompletion(exact.shape, inputs.quantizer(options), _penalty(options))
-    errors, write = partial(errors_against, truth=problem.truth), partial(_write, ids, ids)
+    errors, write = partial(errors_against, truth=problem.truth), partial(_write, ids, ids, [])
     return Job(estimator, batches, steps, write, errors, "the truth", errors(exact.compute()))

@@ -13,6 +13,8 @@ _RESULTS = (
     "fit.safetensors",
     "covariance.csv",
     "covariance.png",
+    "correlation.csv",
+    "correlation.png",
     "coefficients.csv",
     "coefficients.png",
     "row_factors.csv",
@@ -20,7 +22,11 @@ _RESULTS = (
     "completion.png",
 )
 _CHECKPOINT = "checkpoint.safetensors"
-_INCIDENTAL = ("file", "out", "overwrite", "config", "device")
+_INCIDENTAL = ("file", "out", "overwrite", "config", "device", "shown_file")
+_SYNTHETIC = ("d", "n", "structure", "heavy_tailed")
+_FOR_TABLES = ("holdout", "missing", "layout")
+# Options that the first release lacked, at the values with which it ran.
+_ADDED = {"categories": None, "missing": "skip", "layout": "auto"}
 
 
 def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
@@ -29,8 +35,11 @@ def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
         k: v for k, v in vars(options).items() if k not in _INCIDENTAL and not k.startswith("_")
     }
     if options.file is not None:
-        with Path(options.file).open("rb") as file:
-            given["sha256"] = hashlib.file_digest(file, "sha256").hexdigest()
+        path, digest = Path(options.file), hashlib.sha256()
+        for part in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
+            with part.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        given["sha256"] = digest.hexdigest()
     return {"job": job, "ranks": ranks, **given}
 
 
@@ -70,9 +79,11 @@ class Folder:
             details = load_tensors(self.path / _CHECKPOINT, "checkpoint")[1]
         except ValueError:
             return "a checkpoint that is damaged or from a newer release"
-        # Options that a later release adds are not in an older checkpoint.
         ours = self.settings | {"scheme": self.settings["scheme"] or details["settings"]["scheme"]}
-        same = all(ours.get(name) == value for name, value in details["settings"].items())
+        theirs = {name: value for name, value in _ADDED.items() if name in ours} | details[
+            "settings"
+        ]
+        same = all(ours.get(name) == value for name, value in theirs.items())
         same = same and ("sha256" in self.settings) == ("sha256" in details["settings"])
         return None if same else "an unfinished run with other options or data"
 
@@ -84,12 +95,24 @@ class Folder:
         return str(self.settings["scheme"])
 
     def clear(self) -> None:
-        for path in (*self.files(), *self.events.glob("events.out.tfevents.*")):
+        for path in (*self.files(), *self.events.rglob("events.out.tfevents.*")):
             path.unlink()
 
-    def save(self, states: RankStates, batches: int) -> None:
+    def step_rows(self) -> int | None:
+        """Of the unfinished run, if there is one."""
+        if not (self.path / _CHECKPOINT).exists():
+            return None
+        details = load_tensors(self.path / _CHECKPOINT, "checkpoint")[1]
+        return int(details.get("step_rows") or details["settings"]["batch_size"])
+
+    def applied_settings(self, from_packets: bool) -> dict[str, Any]:
+        unused = _SYNTHETIC if "sha256" in self.settings else _FOR_TABLES
+        unused += (*_FOR_TABLES, "batch_size") * from_packets
+        return {k: v for k, v in self.settings.items() if v is not None and k not in unused}
+
+    def save(self, states: RankStates, batches: int, step_rows: int | None) -> None:
         tensors = {f"{rank}/{k}": v for rank, state in enumerate(states) for k, v in state.items()}
-        details = {"settings": self.settings, "batches": batches}
+        details = {"settings": self.settings, "batches": batches, "step_rows": step_rows}
         save_tensors(self.path / _CHECKPOINT, "checkpoint", tensors, details)
 
     def load(self) -> tuple[RankStates, int] | None:

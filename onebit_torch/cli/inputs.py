@@ -1,5 +1,6 @@
 """From the flags to a table, its columns, and batches of a fixed size."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,12 @@ from torch import Tensor
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.tables.dialect import Hints
-from onebit_torch.tables.sources import TextSource
+from onebit_torch.tables.features import FeatureReader, Features
+from onebit_torch.tables.records import WHITESPACE
 from onebit_torch.tables.table import Table
-from onebit_torch.tables.text import guessed_code_page
+
+_SPELLED = {"tab": "\t", r"\t": "\t", "space": WHITESPACE}
+_MANY_ROWS = 0.05  # the share of skipped rows from which the columns to blame are named
 
 
 def quantizer(options: Any, role: int = 0) -> Quantizer:
@@ -21,15 +25,16 @@ def quantizer(options: Any, role: int = 0) -> Quantizer:
 
 
 def open_table(options: Any) -> Table:
-    delimiter = "\t" if options.delimiter in ("tab", r"\t") else options.delimiter
+    delimiter = _SPELLED.get(options.delimiter, options.delimiter)
     if delimiter is not None and (
-        len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'
+        not delimiter or not delimiter.isascii() or set(delimiter) & set('"\r\n')
     ):
-        raise ValueError(f"--delimiter must be one ASCII character or 'tab', not {delimiter!r}.")
+        raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
     table = Table(
         Path(options.file), Hints(delimiter, options.decimal, options.encoding, options.header)
     )
-    table.left_out.update(dict.fromkeys(named_columns(table, options.drop, "--drop"), "dropped"))
+    dropped = named_columns(table, getattr(options, "drop", None), "--drop")
+    table.left_out.update(dict.fromkeys(dropped, "dropped"))
     return table
 
 
@@ -40,16 +45,41 @@ def named_columns(table: Table, names: Any, flag: str) -> list[int]:
     if not isinstance(names, list):
         whole = str(names).casefold() in map(str.casefold, table.names)
         names = [names] if whole else str(names).split(",")
-    return list(dict.fromkeys(table.find(str(name), flag) for name in names))
+    return list(dict.fromkeys(c for name in names for c in table.find_all(str(name), flag)))
 
 
-def feature_columns(table: Table, options: Any, targets: Sequence[int]) -> list[int]:
+def features(
+    table: Table, options: Any, targets: Sequence[int], read_targets: bool = True
+) -> tuple[FeatureReader, Features]:
+    """What --columns, --categories and --missing make of the columns beside the targets."""
+    automatic = options.categories == "auto"
+    texts = [] if automatic else named_columns(table, options.categories, "--categories")
+    texts = [column for column in texts if column not in targets]
     if options.columns is None:
-        return table.numeric_columns(targets)
-    named = named_columns(table, options.columns, "--columns")
-    if chosen := [c for c in named if c not in targets and c not in table.left_out]:
-        return chosen
-    raise ValueError("--columns leaves nothing to use beside --target and --drop.")
+        columns = table.numeric_columns([*targets, *texts], required=not options.categories)
+        texts += [c for c, why in table.left_out.items() if why == "text" and automatic]
+    else:
+        named = named_columns(table, options.columns, "--columns")
+        named = [c for c in named if c not in (*targets, *texts) and c not in table.left_out]
+        texts += [c for c in named if table.source.kinds[c] == "text" and automatic]
+        if not (columns := [c for c in named if c not in texts]) and not texts:
+            raise ValueError("--columns leaves nothing to use beside --target and --drop.")
+    for column in (*columns, *targets) if read_targets else columns:
+        if (kind := table.source.kinds[column]) not in ("number", "text", "empty"):
+            raise ValueError(
+                f"Column {table.names[column]!r} holds a {kind}, and not numbers. Leave it out."
+            )
+    reader = FeatureReader(table, columns, sorted(texts), targets if read_targets else ())
+    return reader, reader.learned(automatic, options.missing == "mean")
+
+
+def _blame_gaps(table: Table, options: Any) -> None:
+    rows = table.skipped_rows + table.lines["used"]
+    if table.skipped_rows > _MANY_ROWS * rows and (gaps := (+table.gaps).most_common(3)):
+        shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
+        keep = ", or --missing mean" if getattr(options, "missing", None) == "skip" else ""
+        worst = shlex.quote(table.names[gaps[0][0]])
+        print(f"Most gaps are in {shown}. To keep the rows, use --drop {worst}{keep}.")
 
 
 def notes_on(table: Table, options: Any) -> dict[str, Any]:
@@ -60,27 +90,34 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
     if left_out:
         shown = ", ".join(f"{item['name']!r} ({item['reason']})" for item in left_out[:20])
         print(f"Left out: {shown}{', and more' * (len(left_out) > 20)}.")
+    reasons = set(table.left_out.values())
+    if "text" in reasons and hasattr(options, "categories") and not options.categories:
+        print("To use the text columns, add --categories auto.")
+    if reasons & {"index", "identifier"}:
+        print("To use an index or identifier, name it in --columns.")
     if table.skipped_rows:
         print(f"Skipped {table.skipped_rows:,} rows with missing values.")
-    if isinstance(table.source, TextSource) and table.source.has_totals:
-        print("Left out the last row, which holds totals.")
-    text = isinstance(table.source, TextSource) and not options.encoding
-    if text and guessed_code_page(table.path):
-        print("Read as Windows-1252. If names look wrong, give --encoding.")
-    return {"left_out": left_out, "skipped_rows": table.skipped_rows}
+        _blame_gaps(table, options)
+    for reason, where in (("above the table", "above"), ("footer", "below")):
+        if count := table.lines[reason]:
+            print(f"Left out {count} line{'s' * (count > 1)} {where} the table.")
+    for note in table.notes:
+        print(note)
+    return {"left_out": left_out, "skipped_rows": table.skipped_rows, "lines": dict(table.lines)}
 
 
 def rebatched(blocks: Iterable[Sequence[np.ndarray]], size: int) -> Iterator[tuple[Tensor, ...]]:
     """Batches of `size` rows, so that results do not depend on how the file was read."""
-    rest: Sequence[np.ndarray] = ()
+    waiting: list[Sequence[np.ndarray]] = []
     for block in blocks:
-        block = [np.concatenate(pair) for pair in zip(rest, block, strict=True)] if rest else block
-        whole = len(block[0]) // size * size
-        for start in range(0, whole, size):
-            yield tuple(torch.tensor(part[start : start + size]) for part in block)
-        rest = [part[whole:] for part in block]
-    if rest and len(rest[0]):
-        yield tuple(torch.tensor(part) for part in rest)
+        waiting.append(block)
+        if (rows := sum(len(own[0]) for own in waiting)) >= size:
+            joined = [np.concatenate(parts) for parts in zip(*waiting, strict=True)]
+            for start in range(0, whole := rows // size * size, size):
+                yield tuple(torch.from_numpy(part[start : start + size]) for part in joined)
+            waiting = [[part[whole:] for part in joined]]
+    if any(len(own[0]) for own in waiting):
+        yield tuple(torch.from_numpy(np.concatenate(parts)) for parts in zip(*waiting, strict=True))
 
 
 def held_out_masks(seed: int, share: float) -> Any:

@@ -1,8 +1,13 @@
 """Flags, YAML and exit codes. Nothing heavy is imported until the flags are known to be good."""
 
 import os
+import shutil
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from pathlib import Path
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser
@@ -15,6 +20,13 @@ _JOBS = {
     "completion": "Complete a matrix from rows of user, item and value.",
     "pack": "Store a table as a .1bit file.",
 }
+_FORMATS = (
+    "a table: text, .xlsx, Parquet, Feather, .npy, .npz, .safetensors or .1bit; - reads a pipe"
+)
+_CONVERSIONS = {
+    "predict": "Apply a saved regression or completion to a table, by the names of its columns.",
+    "unpack": "Write a .1bit file as a table.",
+}
 _DEFAULT_SCHEME = "rotated_columns"
 
 
@@ -26,12 +38,12 @@ class _Parser(ArgumentParser):
 def _add_table_flags(parser: ArgumentParser, job: str) -> None:
     add = parser.add_argument
     if job == "pack":
-        add("file", help="a CSV, TSV, Parquet, .npy or .1bit file")
+        add("file", help=_FORMATS)
     else:
         add(
             "file",
             nargs="?",
-            help="a CSV, TSV, Parquet, .npy or .1bit file; without it, the paper's problem",
+            help=f"{_FORMATS}; without it, the paper's synthetic problem",
         )
     targets = {
         "covariance": "a column to leave out",
@@ -42,7 +54,17 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
     add("--target", metavar="COLUMN", help=targets[job])
     add("--columns", metavar="A,B", help="use only these columns")
     add("--drop", metavar="A,B", help="leave these columns out")
-    add("--delimiter", metavar="CHARACTER", help="between cells, or 'tab'; detected if left out")
+    if job == "completion":
+        add("--layout", default="auto", choices=["auto", "long", "wide"], help="a list or a matrix")
+    else:
+        add("--categories", metavar="auto|A,B", help="give each value of these an indicator column")
+        add("--missing", default="skip", choices=["skip", "mean"], help="for a row with a gap")
+    _add_dialect_flags(parser)
+
+
+def _add_dialect_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--delimiter", metavar="TEXT", help="between cells, 'tab' or 'space'; detected if left out")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; detected if left out")
     add("--encoding", metavar="NAME", help="such as cp1251; detected if left out")
     add("--header", type=bool | None, metavar="true|false", help="whether a row names the columns")
@@ -128,24 +150,57 @@ def _parser() -> ArgumentParser:
             _add_run_flags(flags, job)
         add("--overwrite", action="store_true", help="replace earlier results")
         jobs.add_subcommand(job, flags, help=description)
+    for job, description in _CONVERSIONS.items():
+        flags = _Parser(description=description, print_config=None)
+        if job == "predict":
+            flags.add_argument("run", help="the --out of a regression or a completion")
+            _add_dialect_flags(flags)
+        flags.add_argument(
+            "file", help=_FORMATS if job == "predict" else "a .1bit file, or a folder"
+        )
+        flags.add_argument(
+            "--out", required=True, metavar="FILE", help="a .csv or .parquet to write"
+        )
+        flags.add_argument("--overwrite", action="store_true", help="replace that file")
+        jobs.add_subcommand(job, flags, help=description)
     return parser
 
 
+@contextmanager
+def _rereadable(options: Any) -> Iterator[None]:
+    """A pipe is copied to a temporary file, since a table is read more than once."""
+    options.shown_file = name = options.file
+    if name is None or (name != "-" and not Path(name).is_fifo()):
+        yield
+        return
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 or (name == "-" and sys.stdin.isatty()):
+        raise ValueError("- reads a table that is piped into one process. Give a file instead.")
+    with tempfile.TemporaryDirectory() as folder:
+        options.file = str(Path(folder, "standard input"))
+        with (
+            open(options.file, "wb") as copy,
+            nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as pipe,
+        ):
+            shutil.copyfileobj(pipe, copy)
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(str(error).replace(f"{folder}{os.sep}", "")) from None
+
+
 def _run(job: str, options: Any) -> None:
-    if job == "pack":
-        from onebit_torch.cli.packing import pack
-
-        pack(options)
+    if job in ("pack", *_CONVERSIONS):
+        module = "predicting" if job == "predict" else "packing"
+        getattr(import_module(f"onebit_torch.cli.{module}"), job)(options)
     else:
-        from onebit_torch.cli.runner import run
-
-        run(job, options, _DEFAULT_SCHEME)
+        import_module("onebit_torch.cli.runner").run(job, options, _DEFAULT_SCHEME)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         parsed = _parser().parse_args(sys.argv[1:] if arguments is None else list(arguments))
-        _run(parsed.job, parsed[parsed.job])
+        with _rereadable(parsed[parsed.job]):
+            _run(parsed.job, parsed[parsed.job])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -1,5 +1,6 @@
-"""`onebit pack`."""
+"""`onebit pack` and `onebit unpack`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,11 @@ import torch
 from tqdm import tqdm
 
 from onebit_torch.cli import inputs
+from onebit_torch.cli.streams import new_file, write_table
+from onebit_torch.devices import working_dtype
 from onebit_torch.packed.writer import PackedWriter
 from onebit_torch.quantize.keys import make_seed
+from onebit_torch.tables.binary_sources import PackedSource
 
 _EXACT_INTEGERS = 2**53
 
@@ -17,7 +21,7 @@ _EXACT_INTEGERS = 2**53
 def pack(options: Any) -> None:
     if options.scheme and options.basis:
         raise ValueError("--basis has its own code. Leave --scheme out.")
-    out = Path(options.out)
+    out = new_file(options)
     code: dict[str, Any] = {
         "bits": options.bits,
         "basis": options.basis,
@@ -25,28 +29,24 @@ def pack(options: Any) -> None:
     }
     if options.scheme:
         code = {"quantizer": inputs.quantizer(options)}
-    if out.exists() and not options.overwrite:
-        raise ValueError(f"{out} exists. Choose another --out, or add --overwrite.")
     table = inputs.open_table(options)
-    if out.exists() and out.samefile(table.path):
-        raise ValueError("--out is the input file, whose precision would be lost. Choose another.")
     targets = inputs.named_columns(table, options.target, "--target")
-    features = inputs.feature_columns(table, options, targets)
+    reader, prepared = inputs.features(table, options, targets)
+    features = prepared.names
     # Labels must keep one type, which only the whole column can decide.
     whole = bool(targets)
-    for labels, _ in table.rows(features + targets) if targets else ():
+    for labels in reader.complete_rows(prepared) if targets else ():
         labels = labels[:, len(features) :]
         whole = whole and bool((labels == labels.round()).all())
         if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
             raise ValueError(
                 "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
             )
-    names, label_names = ([table.names[column] for column in part] for part in (features, targets))
-    out.parent.mkdir(parents=True, exist_ok=True)
+    names, label_names = features, [table.names[column] for column in targets]
     rows = 0
     with PackedWriter(out, **code, names=names, label_names=label_names or None) as writer:
-        for values, _ in tqdm(
-            table.rows(features + targets), unit=" blocks", disable=None, leave=False
+        for values in tqdm(
+            reader.complete_rows(prepared), unit=" blocks", disable=None, leave=False
         ):
             x, y = torch.from_numpy(values).split([len(features), len(targets)], dim=1)
             single = x.float()  # what a model expects, unless it cannot hold these values
@@ -59,3 +59,18 @@ def pack(options: Any) -> None:
     print(f"Wrote {rows:,} rows of {len(features)} columns to {out}: {size:,} bytes, ", end="")
     print(f"{4 * entries / size:.1f} times smaller than float32.")
     print(f"The squared error is {writer.relative_error:.3g} of the rows' variance.")
+
+
+def unpack(options: Any) -> None:
+    out, source = new_file(options), PackedSource(Path(options.file))
+
+    def blocks() -> Iterator[list[np.ndarray]]:
+        for packet, labels in source.dataset.packets():
+            x = packet.decode()
+            columns = list(x.to(working_dtype(x.dtype)).numpy().T)
+            yield columns + ([] if labels is None else list(labels.reshape(len(x), -1).numpy().T))
+
+    rows = write_table(out, source.names, blocks())
+    print(
+        f"Wrote {rows:,} rows to {out}. The labels are exact, and the rest has the coding's noise."
+    )

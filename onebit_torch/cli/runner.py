@@ -18,6 +18,8 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from matplotlib.image import imread
+from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from onebit_torch.checks import require_integer
@@ -25,9 +27,9 @@ from onebit_torch.cli.folder import Folder, settings_of
 from onebit_torch.cli.job import Job
 from onebit_torch.distributed.pooling import merged
 from onebit_torch.lightning.module import EstimatorModule
-from onebit_torch.lightning.tracking import log
 from onebit_torch.storage import write_bytes
 
+_NEED_A_FILE = ("target", "columns", "drop", "categories")
 _CHECKPOINTS = 20
 _FEWEST_BETWEEN_CHECKPOINTS = 16
 
@@ -49,7 +51,12 @@ class _Share:
 class _Progress(Callback):
     """Shows progress, draws the baseline beside each report, and saves checkpoints."""
 
-    def __init__(self, job: Job, folder: Folder, steps: int, shown: bool) -> None:
+    def __init__(self, job: Job, folder: Folder, steps: int, step_rows: int, shown: bool) -> None:
+        self.step_rows = step_rows
+        # The same tags in a run of their own, so that TensorBoard draws both in one chart.
+        self.baseline = TensorBoardLogger(
+            folder.events, "full_precision", "", default_hp_metric=False
+        )
         self.job, self.folder, self.steps, self.reported = job, folder, steps, 0
         self.between = max(steps // _CHECKPOINTS, _FEWEST_BETWEEN_CHECKPOINTS)
         # In a log file, a line now and then is enough.
@@ -59,11 +66,10 @@ class _Progress(Callback):
     def note_report(self, trainer: Trainer, module: Any) -> None:
         if self.reported != (samples := module.tracker.logged_samples):
             self.reported = samples
-            log(
-                trainer,
-                {f"error/{k}_full_precision": v for k, v in self.job.baseline.items()},
-                samples,
-            )
+            if self.job.baseline and trainer.is_global_zero:
+                self.baseline.log_metrics(
+                    {f"error/{k}": v for k, v in self.job.baseline.items()}, samples
+                )
             self.bar.set_postfix(dict(islice(module.tracker.metrics.items(), 1)), refresh=False)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
@@ -73,7 +79,7 @@ class _Progress(Callback):
         if step and (step % self.between == 0 or step == self.steps):
             states = module.tracker.rank_states()
             if trainer.is_global_zero:
-                self.folder.save(states, step)
+                self.folder.save(states, step, self.step_rows)
 
 
 def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
@@ -84,7 +90,7 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
         first_new_sample = merged(job.estimator, saved[0]).n_samples + 1
         print(f"Resuming after {first_new_sample - 1:,} samples.")
     local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    progress = _Progress(job, folder, len(share), shown=rank == 0)
+    progress = _Progress(job, folder, len(share), options.step_rows, shown=rank == 0)
     logger = TensorBoardLogger(
         folder.events, "", "", default_hp_metric=False, purge_step=first_new_sample
     )
@@ -108,25 +114,34 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
             progress.note_report(trainer, module)
     except SystemExit:  # how Lightning passes on Ctrl-C and SIGTERM
         raise KeyboardInterrupt from None
+    progress.baseline.finalize("success")
     logger.finalize("success")
     return module
+
+
+def _log_pictures(folder: Folder, samples: int) -> None:
+    with SummaryWriter(folder.events) as writer:
+        for path in (path for path in folder.files() if path.suffix == ".png"):
+            writer.add_image(path.stem, imread(path)[..., :3], samples, dataformats="HWC")
 
 
 def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
     total, metrics = module.result, module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
-    job.write(total.compute(), folder.path)
+    chosen = job.write(total, folder.path)
+    _log_pictures(folder, total.n_samples)
     summary = {
         "version": 1,
-        "file": options.file,
+        "file": options.shown_file,
         "samples": total.n_samples,
         "bits_per_entry": total.bits_per_entry,
         "clipped_share": total.clipped_share,
         "error_against": job.against,
         "error": {name: value if math.isfinite(value) else None for name, value in errors.items()},
         "full_precision_error": job.baseline,
+        **chosen,
         **job.notes,
-        "settings": folder.settings,
+        "settings": folder.applied_settings(from_packets=bool(options.file) and not job.notes),
     }
     # Last, because it marks the run as finished.
     write_bytes(folder.path / "summary.json", json.dumps(summary, indent=2).encode() + b"\n")
@@ -145,10 +160,11 @@ def run(name: str, options: Any, default_scheme: str) -> None:
     require_integer(options.batch_size, "--batch-size", 1)
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch sees no CUDA device. Use --device cpu.")
-    if options.file is None and (options.target or options.columns or options.drop):
-        raise ValueError("--target, --columns and --drop need a FILE.")
+    if options.file is None and any(vars(options).get(flag) for flag in _NEED_A_FILE):
+        raise ValueError("--target, --columns, --drop and --categories need a FILE.")
     folder = Folder.choose(options, settings_of(name, options, ranks))
     options.scheme = folder.settle_scheme(default_scheme, resuming=not options.overwrite)
+    options.step_rows = None if options.overwrite else folder.step_rows()
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
     with warnings.catch_warnings(), redirect_stdout(io.StringIO()) if rank else nullcontext():

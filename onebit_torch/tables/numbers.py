@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, and with thousands separators."""
+"""Numbers as people write them: with either decimal mark, separators, units and brackets."""
 
 import re
 
@@ -7,7 +7,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", ".")
+_TRUTHS = ("false", "true")
 _SPACES = " \u00a0\u202f'’"  # all used to group thousands
+_CURRENCY = "(?:(?:US|[ACR])?[$]|[€£¥₹])"
+_GAP = "[ \u00a0\u202f]*"
+_DRESSING = frozenset("$€£¥₹%()-+−")  # with which such a number starts or ends
+# Applied in turn, these leave a bare number. They suit both Python's and Arrow's patterns.
+_UNDRESSING = (
+    (f"^([-+−(]?){_CURRENCY}{_GAP}", r"\1"),
+    (f"{_GAP}(?:{_CURRENCY}|%)(\\)?)$", r"\1"),
+    (r"^\(([^-+−].*)\)$", r"-\1"),  # an accountant's negative
+    (r"^([0-9].*)-$", r"-\1"),
+)
 
 
 def _pattern(decimal: str) -> str:
@@ -24,20 +35,36 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
+    if any(_PATTERNS[decimal].match(cell) for decimal in decimals) or cell.lower() in _TRUTHS:
+        return True
+    if _DRESSING.isdisjoint(cell[:1] + cell[-1:]) and "$" not in cell[:3]:
+        return False
+    for pattern, replacement in _UNDRESSING:
+        cell = re.sub(pattern, replacement, cell)
     return any(_PATTERNS[decimal].match(cell) for decimal in decimals)
 
 
 def parse(cells: pa.Array, decimal: str) -> np.ndarray:
-    """The cells as float64: NaN where one is missing, and infinity where it is no number."""
+    """The cells as float64: NaN where one is missing, and infinity where it is no number.
+
+    True is 1, and 19% is 0.19.
+    """
     if decimal == ".":
         try:  # most files need no cleaning
             return np.asarray(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
         except pa.ArrowInvalid:
             pass
     cells = pc.utf8_trim(pc.utf8_trim_whitespace(cells), '"')
+    lower = pc.utf8_lower(cells)
+    missing, divisor = pc.is_in(lower, pa.array(MISSING)), np.ones(())
     valid = pc.match_substring_regex(cells, _pattern(decimal))
+    if not pc.all(pc.or_(valid, missing)).as_py():
+        divisor = np.where(pc.match_substring(cells, "%").to_numpy(zero_copy_only=False), 100, 1)
+        for pattern, replacement in _UNDRESSING:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+        cells = pc.coalesce(pc.cast(pc.index_in(lower, pa.array(_TRUTHS)), cells.type), cells)
+        valid = pc.match_substring_regex(cells, _pattern(decimal))
     plain = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_SPACES}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
-    missing = pc.is_in(pc.utf8_lower(cells), pa.array(MISSING))
     text = pc.if_else(valid, plain, pc.if_else(missing, "nan", "inf"))
-    return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
+    return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False) / divisor)

@@ -1,6 +1,8 @@
 """The one reader of users' tables: it picks the columns, and streams their rows as numbers."""
 
-import re
+import math
+import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,17 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from onebit_torch.tables import numbers
+from onebit_torch.tables import roles
 from onebit_torch.tables.dialect import Hints
-from onebit_torch.tables.sources import Batch, open_source
-
-_INDEX_NAME = re.compile(
-    r"|unnamed: \d+|__index_level_\d+__|index|id|row|row_?names|#", re.IGNORECASE
-)
-_DATE_NAME = re.compile(r"date|datetime|timestamp", re.IGNORECASE)
-_SHORTEST_COUNT = 10  # rows of 0, 1, 2, ... after which a first column is taken for an index
+from onebit_torch.tables.opening import open_source
+from onebit_torch.tables.scan import Scan, as_ids, as_numbers
 
 
 class Rows(NamedTuple):
@@ -31,31 +27,26 @@ def _listed(names: Sequence[str]) -> str:
     return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def _is_text(column: pa.Array) -> bool:
-    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
-
-
-def as_ids(column: pa.Array) -> pa.Array:
-    if pa.types.is_floating(column.type):  # whole numbers, read back as floats, keep their spelling
-        return pa.array(
-            [
-                "" if v is None or v != v else str(int(v) if v.is_integer() else v)
-                for v in column.to_pylist()
-            ]
-        )
-    return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(column, pa.string()), ""))
-
-
 class Table:
-    """A CSV, TSV, Parquet, .npy or .1bit file. Its errors name the file."""
+    """A file in any format that docs/command.md lists. Its errors name the file.
+
+    After a reading, `lines` counts each line of the file as "used", or by why it was not, and
+    `gaps` the missing cells of each column.
+    """
 
     def __init__(self, path: Path, hints: Hints) -> None:
-        self.path = path
-        self.skipped_rows = 0
+        self.path, self._scratch = path, tempfile.TemporaryDirectory()
         with self._named():
-            self.source = open_source(path, hints)
-        self.names = self.source.names
+            self.source = open_source(path, hints, Path(self._scratch.name))
+        self.names, self.notes = self.source.names, list(self.source.notes)
         self.left_out: dict[int, str] = {}
+        self.lines: Counter[str] = Counter()
+        self.gaps: Counter[int] = Counter()
+        self._scans: dict[object, Scan] = {}
+
+    @property
+    def skipped_rows(self) -> int:
+        return self.lines["missing values"]
 
     @contextmanager
     def _named(self) -> Iterator[None]:
@@ -81,104 +72,90 @@ class Table:
             )
         return matches[0]
 
-    def _counts_rows(self, column: int) -> bool:
+    def find_all(self, name: str, flag: str) -> list[int]:
+        """As `find`, but the name of a list or an array stands for all of its entries."""
+        entries = [k for k, own in enumerate(self.names) if own.startswith(f"{name}[")]
+        return entries if entries and name not in self.names else [self.find(name, flag)]
+
+    def first_rows(self, columns: list[int]) -> list[pa.Array]:
         with self._named():
-            batch = next(self.source.batches([column]), None)
-        values = np.empty(0) if batch is None else self._numbers(batch.columns)[:, 0]
-        values = values[~np.isnan(values)]
-        return (
-            len(values) >= _SHORTEST_COUNT
-            and values[0] in (0, 1)
-            and bool((np.diff(values) == 1).all())
-        )
+            batch = next(self.source.batches([], columns), None)
+        return [pa.array([], pa.string()) for _ in columns] if batch is None else batch.columns
 
-    def is_index(self, column: int) -> bool:
-        named = _INDEX_NAME.fullmatch(self.names[column]) and (
-            column == 0 or self.names[column] != ""
-        )
-        return bool(named) or (column == 0 and len(self.names) > 1 and self._counts_rows(0))
+    def first_numbers(self, columns: list[int]) -> dict[int, np.ndarray]:
+        """Those that are present."""
+        cells = zip(columns, self.first_rows(columns) if columns else (), strict=True)
+        found = {c: as_numbers([own], self.source.decimal)[:, 0] for c, own in cells if len(own)}
+        return {c: found[c][np.isfinite(found[c])] if c in found else np.empty(0) for c in columns}
 
-    def numeric_columns(self, reserved: Sequence[int] = ()) -> list[int]:
+    def first_texts(self, column: int) -> list[str]:
+        return list(as_ids(self.first_rows([column])[0]).to_pylist())
+
+    def roles(self, columns: Sequence[int]) -> dict[int, str]:
+        """Why some of these columns hold nothing to learn from."""
+        names, kinds = self.names, self.source.kinds
+        first = {0} if len(names) > 1 else set()
+        found = {c: roles.role(names[c], np.array([0.5]), False) or kinds[c] for c in columns}
+        doubtful = [
+            c
+            for c in columns
+            if found[c] == "number" and roles.might_have_role(names[c], c in first)
+        ]
+        for column, values in self.first_numbers(doubtful).items():
+            found[column] = roles.role(names[column], values, column in first) or "number"
+            if column in first and found[column] == "number" and roles.counts_rows(values):
+                self.notes.append(
+                    f"Kept {names[0]!r}, which counts up. If it is an index, --drop it."
+                )
+        return {column: role for column, role in found.items() if role != "number"}
+
+    def numeric_columns(self, reserved: Sequence[int] = (), required: bool = True) -> list[int]:
         """The columns to learn from. The others, unless `reserved`, are noted in `left_out`."""
-        kept = []
-        for column, (name, kind) in enumerate(zip(self.names, self.source.kinds, strict=True)):
-            if column in reserved or column in self.left_out:
-                continue
-            if _DATE_NAME.fullmatch(name):
-                self.left_out[column] = "date"
-            elif kind != "number":
-                self.left_out[column] = kind
-            elif self.is_index(column):
-                self.left_out[column] = "index"
-            else:
-                kept.append(column)
-        if not kept:
+        free = [c for c in range(len(self.names)) if c not in reserved and c not in self.left_out]
+        self.left_out |= self.roles(free)
+        if not (kept := [column for column in free if column not in self.left_out]) and required:
             raise ValueError(
                 f"{self.path} has no numeric column to use among {_listed(self.names)}. Check "
                 "--delimiter and --decimal, or name the columns with --columns."
             )
         return kept
 
-    def _numbers(self, columns: list[pa.Array]) -> np.ndarray:
-        if all(map(_is_text, columns)):  # one call for all, since a wide table has few rows a batch
-            cells = pa.concat_arrays([pc.fill_null(c, "") if c.null_count else c for c in columns])
-            return numbers.parse(cells, self.source.decimal).reshape(len(columns), -1).T
-        parsed = [
-            self._numbers([c])[:, 0]
-            if _is_text(c)
-            else c.cast(pa.float64(), safe=False).to_numpy(False)
-            for c in columns
-        ]
-        return np.stack(parsed, axis=1)
-
-    def _checked(self, batch: Batch, columns: list[int]) -> np.ndarray:
-        values = self._numbers(batch.columns[: len(columns)])
-        if (bad := np.isinf(values)).any():
-            row, at = map(int, np.argwhere(bad)[0])
-            cell = str(batch.columns[at][row].as_py())[:40]
-            raise ValueError(
-                f"{batch.place(row)}, column {self.names[columns[at]]!r}: {cell!r} is not a finite "
-                f"number with the decimal mark {self.source.decimal!r}. Mend or empty the cell, or "
-                "use --decimal or --drop."
+    def scan(
+        self, columns: Sequence[int], texts: Sequence[int] = (), most_levels: float = math.inf
+    ) -> Scan:
+        """The file is parsed only once for the same columns."""
+        if (key := (tuple(columns), tuple(texts))) not in self._scans:
+            empty = [column for column, reason in self.left_out.items() if reason == "empty"]
+            with self._named():
+                self._scans[key] = scan = Scan(self.source, columns, texts, empty, most_levels)
+            self.notes = list(dict.fromkeys([*self.notes, *scan.notes]))
+            self.gaps = Counter(
+                dict(
+                    zip(columns, (scan.rows - scan.totals.count).astype(int).tolist(), strict=True)
+                )
             )
-        return values
+            self.account(scan, scan.rows)
+        return self._scans[key]
 
-    def _require_still_empty(self, batch: Batch, empty: list[int]) -> None:
-        found = np.argwhere(np.isfinite(self._numbers(batch.columns[-len(empty) :])))
-        if len(found):
-            row, at = map(int, found[0])
+    def account(self, scan: Scan, used: int) -> None:
+        """Note that so many of the scan's rows were used, and the rest had missing values."""
+        own = {"used": used, "missing values": scan.rows - used, "summary": scan.summary_rows}
+        self.lines = self.source.other_lines + Counter(own)
+        if not used:
+            blamed = [self.names[column] for column, count in self.gaps.most_common(3) if count]
             raise ValueError(
-                f"column {self.names[empty[at]]!r} is empty at the top, but has a number at "
-                f"{batch.place(row)}. Leave it out with --drop, or name it in --columns."
+                f"{self.path}: no row is complete ({scan.rows:,} have missing values, most in "
+                f"{_listed(blamed)}). Try --drop or --missing mean."
             )
 
     def rows(self, columns: list[int], ids: Sequence[int] = ()) -> Iterator[Rows]:
-        """The complete rows. Those with a missing value are counted in `skipped_rows`."""
-        empty = [column for column, reason in self.left_out.items() if reason == "empty"]
-        skipped = total = 0
-        with self._named():
-            for batch in self.source.batches([*columns, *ids, *empty]):
-                values = self._checked(batch, columns)
-                if empty:
-                    self._require_still_empty(batch, empty)
-                texts = [as_ids(c) for c in batch.columns[len(columns) :][: len(ids)]]
-                gaps = np.column_stack(
-                    [np.isnan(values), *(pc.equal(t, "").to_numpy(False) for t in texts)]
-                )
-                kept = ~gaps.any(1)
-                skipped += int((~kept).sum()) - self._blank_rows(batch, np.asarray(gaps.all(1)))
-                total += int(kept.sum())
-                yield Rows(np.ascontiguousarray(values[kept]), [t.filter(kept) for t in texts])
-            if not total:
-                raise ValueError(
-                    f"no row is complete ({skipped:,} have missing values). Try --drop."
-                )
-        self.skipped_rows = skipped
-
-    @staticmethod
-    def _blank_rows(batch: Batch, all_missing: np.ndarray) -> int:
-        """Rows of empty cells are spacing, not data that went missing."""
-        if not all_missing.any() or not all(map(_is_text, batch.columns)):
-            return 0
-        cells = (pc.utf8_trim_whitespace(column.filter(all_missing)) for column in batch.columns)
-        return int(np.all([pc.equal(column, "").to_numpy(False) for column in cells], axis=0).sum())
+        """The complete rows, with the text of their `ids`."""
+        scan, used = self.scan(columns, ids), 0
+        names = [pa.array(list(levels), pa.string()) for levels in scan.levels]
+        blanks = [levels.get("", -1) for levels in scan.levels]
+        for values, codes in scan.blocks():
+            kept = ~(np.isnan(values).any(1) | (codes == blanks).any(1))
+            used += int(kept.sum())
+            texts = [own.take(numbers) for own, numbers in zip(names, codes[kept].T, strict=True)]
+            yield Rows(values if kept.all() else values[kept], texts)
+        self.account(scan, used)

@@ -1,13 +1,15 @@
 """A text file as chunks of whole lines, whatever its compression, encoding and line ends."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 MAX_LINE = 1 << 20  # characters
 _MARKS = {
@@ -15,6 +17,11 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
 }
 _FALLBACK = "onebit_torch.cp1252"
 _SPACE_BEFORE_QUOTE = re.compile(r'(^|[,;\t|]) +"', re.MULTILINE)
@@ -28,10 +35,11 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_FALLBACK, _as_windows_text)
 
 
-def _open_bytes(path: Path) -> IO[bytes] | gzip.GzipFile:
+def _open_bytes(path: Path) -> Any:
     with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if compressed else path.open("rb")
+        start = file.read(10)
+    opener = next((o for magic, o in _COMPRESSIONS.items() if re.match(magic, start)), open)
+    return opener(path, "rb")
 
 
 def _head(path: Path) -> bytes:
@@ -60,7 +68,7 @@ def guessed_code_page(path: Path) -> bool:
 
 def _chunk(file: IO[str], path: Path) -> str:
     text = file.read(MAX_LINE)
-    parts, quotes, size = [text], text.count('"'), 0
+    parts, quotes, size = [text], text.count('"') if '"' in text else 0, 0
     while size <= MAX_LINE and (line := file.readline(MAX_LINE + 1)):
         parts.append(line)
         quotes, size = quotes + line.count('"'), size + len(line)
@@ -82,12 +90,16 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
             while text := _chunk(file, path):
                 if "\0" in text:
                     raise ValueError(
-                        f"{path} is not a text table. Give CSV, TSV, Parquet, .npy or .1bit."
+                        f"{path} is not a text table. Save it as CSV, Parquet or .npy."
                     )
-                text = _SPACE_BEFORE_QUOTE.sub(r'\1"', text) if ' "' in text else text
+                text = _SPACE_BEFORE_QUOTE.sub(r'\1"', text) if '"' in text else text
                 yield line, text.removeprefix("\ufeff").removesuffix("\x1a")
                 line += text.count("\n")
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"{path} cannot be decoded ({error}). Name its --encoding.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is a damaged gzip file ({error}). Fetch it again.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):  # the disk's fault, and not the file's
+            raise
+        raise ValueError(
+            f"{path} is a damaged gzip, bz2 or xz file ({error}). Fetch it again."
+        ) from None

@@ -1,0 +1,191 @@
+"""Tables whose columns have types: Parquet, Feather, arrays, and .1bit files."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset
+import safetensors
+
+from onebit_torch.packed.dataset import PackedDataset
+from onebit_torch.tables.sources import (
+    Batch,
+    Source,
+    batch_rows,
+    by_row_number,
+    numbered,
+    require_width,
+)
+
+_NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+_LISTS = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+
+
+def _kind(dtype: pa.DataType) -> str:
+    if pa.types.is_temporal(dtype) or pa.types.is_nested(dtype):
+        return "date" if pa.types.is_temporal(dtype) else str(dtype).partition("<")[0]
+    return "number" if any(test(dtype) for test in _NUMERIC) else "text"
+
+
+class ArrowSource(Source):
+    """Parquet or Feather, or a folder of Parquet files. A list of numbers is many columns."""
+
+    def __init__(self, path: Path, form: str) -> None:
+        super().__init__()
+        self._data = pyarrow.dataset.dataset(path, format=form, partitioning="hive")
+        self._fields: list[tuple[str, int, int]] = []  # its field, its place there, and their count
+        self.names, self.kinds = [], []
+        if len(self._data.files) > 1:  # Arrow would fill what a later file lacks, and drop the rest
+            schemas = [part.physical_schema for part in self._data.get_fragments()]
+            if len({frozenset(schema.names) for schema in schemas}) > 1:
+                raise ValueError("Its files have unlike columns. Keep one table in a folder.")
+        if len(set(self._data.schema.names)) < len(self._data.schema):
+            raise ValueError("Two of its columns have one name. Rename one.")
+        for field in self._data.schema:
+            listed = (
+                any(test(field.type) for test in _LISTS)
+                and _kind(field.type.value_type) == "number"
+            )
+            length = self._first_length(field.name) if listed else 0
+            require_width(len(self.names) + max(length, 1))
+            self.names += [f"{field.name}[{k}]" for k in range(length)] or [field.name]
+            self.kinds += ["number"] * length or [_kind(field.type)]
+            self._fields += [(field.name, k, length) for k in range(max(length, 1))]
+
+    def _first_length(self, name: str) -> int:
+        lengths = pc.list_value_length(self._data.head(100, columns=[name]).column(0)).drop_null()
+        return int(lengths[0].as_py()) if len(lengths) else 0
+
+    @staticmethod
+    def _entries(column: pa.Array, name: str, length: int, done: int) -> np.ndarray:
+        """(length, rows), with NaN for a missing list."""
+        lengths = pc.list_value_length(column).fill_null(length).to_numpy()
+        if len(wrong := np.flatnonzero(lengths != length)):
+            raise ValueError(
+                f"row {done + wrong[0] + 1}, column {name!r} has {lengths[wrong[0]]} values, and "
+                f"the first had {length}. Pad the lists, or use --drop."
+            )
+        entries = np.full((length, len(column)), np.nan)
+        values = column.flatten().cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        entries[:, column.is_valid().to_numpy(zero_copy_only=False)] = values.reshape(-1, length).T
+        return entries
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        wanted, done = [self._fields[index] for index in (*numbers, *texts)], 0
+        lengths = {name: length for name, _, length in wanted}
+        for batch in self._data.to_batches(
+            columns=list(lengths),
+            batch_size=batch_rows(len(self.names)),
+            batch_readahead=1,
+            fragment_readahead=1,
+            use_threads=False,
+        ):
+            lists = {
+                n: self._entries(batch[n], n, size, done) for n, size in lengths.items() if size
+            }
+            columns = [
+                pa.array(lists[name][k]) if size else batch[name] for name, k, size in wanted
+            ]
+            yield from [Batch(columns, by_row_number(done))] if len(batch) else []
+            done += len(batch)
+
+
+def mapped_array(path: Path) -> np.ndarray:
+    try:
+        array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # NumPy's header parser raises many kinds
+        raise ValueError(
+            f"The .npy file is damaged, or holds objects ({error}). Save numbers."
+        ) from None
+    return array
+
+
+class ArraySource(Source):
+    """Arrays with equally many rows, side by side.
+
+    Each is opened anew for every batch, so that the pages already read do not stay resident.
+    """
+
+    def __init__(self, arrays: Mapping[str, Callable[[], Any]]) -> None:
+        super().__init__()
+        self._arrays, self.names, self.kinds = arrays, [], []
+        shapes = {name: tuple(load().shape) for name, load in arrays.items()}
+        if len({shape[:1] for shape in shapes.values()}) != 1:
+            raise ValueError(
+                f"Its arrays have the shapes {shapes}. Save ones with equally many rows."
+            )
+        for (name, shape), load in zip(shapes.items(), arrays.values(), strict=True):
+            dtype = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
+            if len(shape) not in ((1,) if dtype.names else (1, 2)):
+                raise ValueError(f"The array has shape {shape}. Save it as (rows, columns).")
+            self._rows, own = shape[0], list(dtype.names or numbered(math.prod(shape[1:])))
+            if len(arrays) > 1 and not dtype.names:
+                own = [f"{name}[{k}]" for k in range(shape[1])] if shape[1:] else [name]
+            dtypes = [dtype[field] if dtype.names else dtype for field in own]
+            self.names += own
+            self.kinds += ["number" if own.kind in "biuf" else "text" for own in dtypes]
+            require_width(len(self.names))
+
+    @staticmethod
+    def _rows_of(load: Callable[[], Any], start: int, stop: int) -> np.ndarray:
+        part = load()[start:stop]
+        if not isinstance(part, np.ndarray):
+            part = (part.double() if part.is_floating_point() else part).numpy()
+        return np.array(part, part.dtype.newbyteorder("="))
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        for start in range(0, self._rows, size := batch_rows(len(self.names))):
+            columns: list[np.ndarray] = []
+            for part in (
+                self._rows_of(load, start, start + size) for load in self._arrays.values()
+            ):
+                fields = part.dtype.names
+                columns += (
+                    [part[f] for f in fields] if fields else list(part.reshape(len(part), -1).T)
+                )
+            yield Batch(
+                [pa.array(columns[index]) for index in (*numbers, *texts)], by_row_number(start)
+            )
+
+
+def safetensors_source(path: Path) -> ArraySource:
+    def load(name: str) -> Any:
+        return safetensors.safe_open(path, "pt").get_tensor(name)  # a view of the mapped file
+
+    try:
+        names = safetensors.safe_open(path, "pt").keys()
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"The file is damaged ({error}). Save it again.") from None
+    return ArraySource({name: partial(load, name) for name in names})
+
+
+class PackedSource(Source):
+    """The decoded values of a .1bit file, then its labels."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.dataset = PackedDataset(path)
+        data = self.dataset
+        self.features = data.names or numbered(math.prod(data.row_shape))
+        labels = 0 if data.label_shape is None else math.prod(data.label_shape)
+        self.labels = data.label_names or [f"label{k + 1}" for k in range(labels)]
+        self.names = self.features + self.labels
+        self.kinds = ["number"] * len(self.names)
+
+    def verified_chunks(self) -> int:
+        return sum(1 for _ in self.dataset.packets())
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        done = 0
+        for packet, labels in self.dataset.packets():
+            columns = list(packet.decode().double().numpy().T)
+            columns += [] if labels is None else list(labels.reshape(len(labels), -1).numpy().T)
+            yield Batch(
+                [pa.array(columns[index]) for index in (*numbers, *texts)], by_row_number(done)
+            )
+            done += packet.shape[0]

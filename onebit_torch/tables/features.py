@@ -1,0 +1,108 @@
+"""From a table's columns to a model's inputs: categories as indicators, and gaps filled."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from onebit_torch.tables.sources import require_width
+from onebit_torch.tables.table import Table
+
+_AUTOMATIC_LEVELS = 50  # more are likelier names than kinds
+_MOST_LEVELS = 1000  # for a column that the user named
+
+
+@dataclass(frozen=True)
+class Features:
+    """It is saved with a fit, so that a new file is prepared as the first one was.
+
+    `categories` has each column's values. The first is the commonest, and gets no indicator.
+    `fill` has the value for the gaps of each of `columns`, or is empty.
+    """
+
+    columns: list[str]
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    fill: list[float] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        indicators = (f"{name}={v}" for name, values in self.categories.items() for v in values[1:])
+        return [*self.columns, *indicators]
+
+
+class FeatureReader:
+    """Reads `columns`, the indicators of `texts`, and then `targets`, which are never filled."""
+
+    def __init__(
+        self, table: Table, columns: list[int], texts: Sequence[int], targets: Sequence[int] = ()
+    ) -> None:
+        self._table, self._columns, self._texts = table, columns, texts
+        self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
+
+    def learned(self, automatic: bool, fill: bool) -> Features:
+        """With `automatic`, a text column with many values is left out, and is no error."""
+        table, categories = self._table, {}
+        for column, levels, counts in zip(
+            self._texts, self._scan.levels, self._scan.level_counts, strict=True
+        ):
+            if automatic and len(levels) > min(_AUTOMATIC_LEVELS, self._scan.rows / 2):
+                table.left_out[column] = "text with many values"
+                continue
+            if len(levels) > _MOST_LEVELS or table.names[column] in categories:
+                raise ValueError(
+                    f"Column {table.names[column]!r} has over {_MOST_LEVELS:,} values, or shares "
+                    "its name. Leave it out of --categories."
+                )
+            table.left_out.pop(column, None)
+            categories[table.names[column]] = sorted(levels, key=lambda v: (-counts[levels[v]], v))
+        means = self._scan.totals.means[: len(self._columns)].tolist() if fill else []
+        features = Features([table.names[column] for column in self._columns], categories, means)
+        if not features.names:
+            raise ValueError(f"{table.path} has no column to use. Name some with --columns.")
+        require_width(len(features.names))
+        return features
+
+    def unknown_values(self, features: Features) -> list[str]:
+        """Categories that `features` has not seen, as column=value."""
+        names = (self._table.names[column] for column in self._texts)
+        triples = zip(names, self._scan.levels, features.categories.values(), strict=True)
+        return [f"{name}={v}" for name, levels, known in triples for v in levels if v not in known]
+
+    def _places(self, features: Features) -> list[tuple[int, np.ndarray, int]]:
+        """For each category: its text, the indicator of each of its values, and their count."""
+        known = {name.casefold(): values for name, values in features.categories.items()}
+        found = []
+        for k, (column, levels) in enumerate(zip(self._texts, self._scan.levels, strict=True)):
+            name = self._table.names[column]
+            if values := features.categories.get(name) or known.get(name.casefold()):
+                if len(levels) > _MOST_LEVELS:
+                    raise ValueError(
+                        f"Column {name!r} has over {_MOST_LEVELS:,} values. Check the file."
+                    )
+                place = {value: index for index, value in enumerate(values)}
+                found.append((k, np.array([place.get(value, 0) for value in levels]), len(values)))
+        return found
+
+    def every_row(self, features: Features) -> Iterator[np.ndarray]:
+        """With NaN where a gap is left."""
+        places, width = self._places(features), len(self._columns)
+        for block, codes in self._scan.blocks():
+            step = max(len(block) * block.shape[1] * 8 // len(features.names), 256)  # flat memory
+            for top in range(0, len(block), step):
+                values, own = block[top : top + step], codes[top : top + step]
+                if features.fill:
+                    np.copyto(values[:, :width], features.fill, where=np.isnan(values[:, :width]))
+                indicators = [to[own[:, k], None] == np.arange(1, count) for k, to, count in places]
+                yield (
+                    np.hstack([values[:, :width], *indicators, values[:, width:]])
+                    if places
+                    else values
+                )
+
+    def complete_rows(self, features: Features) -> Iterator[np.ndarray]:
+        used, has_gaps = 0, any(self._table.gaps.values())
+        for values in self.every_row(features):
+            values = values[~np.isnan(values).any(1)] if has_gaps else values
+            used += len(values)
+            yield values
+        self._table.account(self._scan, used)

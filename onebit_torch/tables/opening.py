@@ -1,0 +1,122 @@
+"""Choosing a file's reader, and taking a table out of an archive or a workbook first."""
+
+import csv
+import shutil
+import zipfile
+import zlib
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+from onebit_torch.packed import container
+from onebit_torch.tables.binary_sources import (
+    ArraySource,
+    ArrowSource,
+    PackedSource,
+    mapped_array,
+    safetensors_source,
+)
+from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.sources import Source
+from onebit_torch.tables.text_source import TextSource
+
+
+def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Its first sheet with any cells, as CSV, so that titles and totals are found as usual."""
+    import openpyxl
+
+    with (
+        path.open("rb") as file,
+        (scratch / "sheet").open("w", encoding="utf-8", newline="") as out,
+    ):
+        try:
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            filled = [
+                s
+                for s in sheets
+                if any(c is not None for r in s.iter_rows(values_only=True) for c in r)
+            ]
+            for sheet in filled[:1]:
+                sheet.calculate_dimension(force=True)  # so that every row is as long
+                csv.writer(out).writerows(sheet.iter_rows(values_only=True))
+        except Exception as error:  # openpyxl passes on those of its parsers
+            raise ValueError(
+                f"The workbook is damaged ({error}). Save it again, or as CSV."
+            ) from None
+    source = TextSource(scratch / "sheet", replace(hints, delimiter=",", encoding="utf-8"))
+    if len(filled) > 1:
+        source.notes.append(
+            f"Read the sheet {filled[0].title!r}, and left out {len(filled) - 1} more."
+        )
+    return source
+
+
+def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
+    with zipfile.ZipFile(path) as archive:
+        members = {
+            member.filename: member
+            for member in archive.infolist()
+            if not member.is_dir()
+            and not any(
+                p.startswith((".", "__MACOSX")) for p in PurePosixPath(member.filename).parts
+            )
+        }
+        if "xl/workbook.xml" in members:
+            return _from_workbook(path, hints, scratch)
+        if any(name.endswith("data.pkl") for name in members):
+            raise ValueError("It is a pickle from torch.save. Save the tensor as .safetensors.")
+        arrays = bool(members) and all(name.endswith(".npy") for name in members)
+        tables = [
+            n for n in members if not PurePosixPath(n).name.lower().startswith(("readme", "licen"))
+        ]
+        if not arrays and len(tables) != 1:
+            raise ValueError(
+                f"The archive holds {len(tables)} files, {tables[:5]}. Unpack the one to read."
+            )
+        if sum(members[name].file_size for name in tables) > shutil.disk_usage(scratch).free:
+            raise ValueError(
+                "Unpacked, it would not fit the temporary folder. Set TMPDIR to a larger one."
+            )
+        copies = {
+            name: scratch / f"{k}{PurePosixPath(name).suffix}" for k, name in enumerate(tables)
+        }
+        for name, copy in copies.items():
+            with archive.open(members[name]) as packed, copy.open("wb") as out:
+                shutil.copyfileobj(packed, out)
+    if arrays:
+        return ArraySource(
+            {name[:-4]: partial(mapped_array, copy) for name, copy in copies.items()}
+        )
+    return open_source(copies[tables[0]], hints, None)
+
+
+def open_source(path: Path, hints: Hints, scratch: Path | None) -> Source:
+    """By the file's first bytes, or failing that by its suffix. Copies go into `scratch`."""
+    if path.is_dir():
+        if any(path.glob("*.1bit")):
+            return PackedSource(path)
+        if not any(path.rglob("*.parquet")):
+            raise ValueError("It is a directory without Parquet or .1bit files. Name a file.")
+        return ArrowSource(path, "parquet")
+    with path.open("rb") as file:
+        magic = file.read(10)
+    if magic.startswith(container.MAGIC) or path.suffix == ".1bit":
+        return PackedSource(path)
+    if magic.startswith(b"PAR1") or path.suffix == ".parquet":
+        return ArrowSource(path, "parquet")
+    if magic.startswith(b"ARROW1") or path.suffix == ".feather":
+        return ArrowSource(path, "feather")
+    if magic.startswith(b"\x93NUM") or path.suffix == ".npy":
+        return ArraySource({"": partial(mapped_array, path)})
+    if magic[4:9] == b"\0\0\0\0{" or path.suffix == ".safetensors":
+        return safetensors_source(path)
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is a workbook in the old .xls format. Save it as .xlsx or CSV.")
+    if not magic.startswith(b"PK\x03\x04"):
+        return TextSource(path, hints)
+    if scratch is None:
+        raise ValueError("It is an archive inside an archive. Unpack it first.")
+    try:
+        return _from_archive(path, hints, scratch)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"The archive is damaged or locked ({error}). Unpack it first.") from None

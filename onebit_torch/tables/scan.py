@@ -1,0 +1,167 @@
+"""One reading of a table, kept as numbers in a temporary file, since parsing is the slow part."""
+
+import tempfile
+import weakref
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from onebit_torch.tables import numbers
+from onebit_torch.tables.sources import Batch, Source
+from onebit_torch.tables.summaries import LABEL, LAST_ROWS, ColumnTotals
+
+
+def _is_text(column: pa.Array) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def as_ids(column: pa.Array) -> pa.Array:
+    if pa.types.is_floating(column.type):  # whole numbers, read back as floats, keep their spelling
+        return pa.array(
+            [
+                "" if v is None or v != v else str(int(v) if v.is_integer() else v)
+                for v in column.to_pylist()
+            ]
+        )
+    return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(column, pa.string()), ""))
+
+
+def as_numbers(columns: Sequence[pa.Array], decimal: str) -> np.ndarray:
+    """(rows, columns), with NaN for a missing cell and infinity for one that is no number."""
+    if all(map(_is_text, columns)):  # one call for all, since a wide table has few rows a batch
+        cells = pa.concat_arrays([pc.fill_null(c, "").cast(pa.string()) for c in columns])
+        return numbers.parse(cells, decimal).reshape(len(columns), -1).T
+    parsed = [
+        as_numbers([c], decimal)[:, 0]
+        if _is_text(c)
+        else c.cast(pa.float64(), safe=False).to_numpy(False)
+        for c in columns
+    ]
+    return np.stack(parsed).T
+
+
+class Numbering(dict[str, int]):
+    """Texts, numbered in the order of their first appearance."""
+
+    def of(self, ids: pa.Array) -> np.ndarray:
+        encoded = ids.dictionary_encode()
+        own = [self.setdefault(name, len(self)) for name in encoded.dictionary.to_pylist()]
+        found: np.ndarray = np.array(own, np.int64)[encoded.indices.to_numpy()]
+        return found
+
+
+class Scan:
+    """The `columns` as float64 with NaN for gaps, then the number of each text in `texts`.
+
+    A text column with more than `most_levels` values is no longer numbered. Columns that were
+    left out as `empty` must stay so. `notes` tells of the rows of totals that were found.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        columns: Sequence[int],
+        texts: Sequence[int],
+        empty: Sequence[int],
+        most_levels: float,
+    ) -> None:
+        self._source, self._columns = source, columns
+        self.levels = [Numbering() for _ in texts]
+        self.totals, self.rows, self.summary_rows = ColumnTotals(len(columns)), 0, 0
+        self.level_counts: list[Counter[int]] = [Counter() for _ in texts]
+        self.notes: list[str] = []
+        self._file, self._sizes, self._skipped = tempfile.TemporaryFile(), list[int](), 0  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        first = None
+        batches = source.batches([*columns, *empty], texts)
+        following = next(batches, None)
+        while (batch := following) is not None:
+            following, rows = next(batches, None), len(batch.columns[0])
+            values = (
+                as_numbers(batch.columns[: len(columns)], source.decimal)
+                if columns
+                else np.empty((rows, 0))
+            )
+            self.totals.add(values)
+            if following is None and batch.text:
+                values = self._without_summaries(batch, values)
+            self._require_numbers(batch, values, empty)
+            if first is None and batch.text and len(values):
+                first = values[:1].copy(), batch.text(0), batch.place(0)
+            typed = batch.columns[len(columns) + len(empty) :]
+            codes = [
+                self._numbered(k, own[: len(values)], most_levels) for k, own in enumerate(typed)
+            ]
+            self._file.write(np.vstack([values.T, *codes]).data)
+            self._sizes.append(len(values))
+            self.rows += len(values)
+        if first and not self.summary_rows and self._is_summary(*first):
+            self._skipped, self.rows = 1, self.rows - 1
+
+    def _numbered(self, index: int, cells: pa.Array, most_levels: float) -> np.ndarray:
+        if len(self.levels[index]) > most_levels:
+            return np.zeros(len(cells))
+        codes = self.levels[index].of(as_ids(cells))
+        if most_levels < np.inf:
+            self.level_counts[index].update(dict(enumerate(np.bincount(codes).tolist())))
+        return codes.astype(np.float64)
+
+    def _is_summary(self, row: np.ndarray, text: str, place: str) -> bool:
+        """If so, it is taken out of the totals."""
+        self.totals.add(row, -1)
+        if self.totals.are_summed_up_by(row[0], text):
+            self.notes.append(f"Left out {place}, which holds totals or means.")
+            self.summary_rows += 1
+            return True
+        self.totals.add(row)
+        return False
+
+    def _without_summaries(self, batch: Batch, values: np.ndarray) -> np.ndarray:
+        """The most rows at the end that each sum up all those before them."""
+        assert batch.text is not None
+        for count in range(min(LAST_ROWS, len(values)), 0, -1):
+            ends = range(len(values) - count, len(values))
+            self.totals.add(values[-count:], -1)
+            if all(self.totals.are_summed_up_by(values[row], batch.text(row)) for row in ends):
+                self.notes += [
+                    f"Left out {batch.place(row)}, which holds totals or means." for row in ends
+                ]
+                self.summary_rows = count
+                return values[:-count]
+            self.totals.add(values[-count:])
+        if len(values) and (label := LABEL.search(batch.text(len(values) - 1))):
+            place = batch.place(len(values) - 1)
+            self.notes.append(f"Kept {place}: it says {label[0]!r}, but does not add up.")
+        return values
+
+    def _require_numbers(self, batch: Batch, values: np.ndarray, empty: Sequence[int]) -> None:
+        names, decimal = self._source.names, self._source.decimal
+        if (bad := np.isinf(values)).any():
+            row, at = map(int, np.argwhere(bad)[0])
+            cell = str(batch.columns[at][row].as_py())[:40]
+            raise ValueError(
+                f"{batch.place(row)}, column {names[self._columns[at]]!r}: {cell!r} is not a "
+                f"finite number with the decimal mark {decimal!r}. Mend or empty the cell, or use "
+                "--decimal or --drop."
+            )
+        unused = batch.columns[len(self._columns) :][: len(empty)]
+        if unused and len(found := np.argwhere(np.isfinite(as_numbers(unused, decimal)))):
+            row, at = map(int, found[0])
+            raise ValueError(
+                f"column {names[empty[at]]!r} is empty at the top, but has a number at "
+                f"{batch.place(row)}. Leave it out with --drop, or name it in --columns."
+            )
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The values (rows, columns), and the texts' numbers (rows, texts)."""
+        offset, skipped = 0, self._skipped
+        for rows in self._sizes:
+            block = np.empty((len(self._columns) + len(self.levels), rows))
+            self._file.seek(offset)
+            offset += self._file.readinto(block.data) if rows else 0
+            values, codes = np.split(block[:, skipped:].T, [len(self._columns)], 1)
+            yield values, codes.astype(np.int64)
+            skipped = 0
