@@ -45,9 +45,10 @@ def _faiss(rotated: bool, x: Tensor, folder: Path) -> Stored:
     import faiss
 
     width, started = x.shape[1], time.perf_counter()
-    index = faiss.index_factory(width, f"OPQ{width // 8}," * rotated + f"PQ{width // 8}x8np")
+    index: Any = faiss.index_factory(width, f"OPQ{width // 8}," * rotated + f"PQ{width // 8}x8np")
     if rotated:
-        faiss.downcast_VectorTransform(index.chain.at(0)).niter = _OPQ_ROUNDS
+        rotation: Any = faiss.downcast_VectorTransform(index.chain.at(0))
+        rotation.niter = _OPQ_ROUNDS
     index.train(x[:_TRAINING_ROWS].numpy())
     codes = index.sa_encode(x.numpy())
     seconds, shared = time.perf_counter() - started, len(faiss.serialize_index(index))

@@ -29,7 +29,7 @@ def _enter(module: nn.Module, inputs: Any) -> None:
             listener.enter(module)
 
 
-def _leave(module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
+def _leave(module: nn.Module, inputs: Any, output: Any) -> Any:
     replaced = None
     if not torch.compiler.is_compiling():
         for listener in tuple(_listeners):

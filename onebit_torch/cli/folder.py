@@ -106,7 +106,7 @@ class Folder:
         return int(details.get("step_rows") or details["settings"]["batch_size"])
 
     def applied_settings(self, from_packets: bool) -> dict[str, Any]:
-        unused = _SYNTHETIC if "sha256" in self.settings else _FOR_TABLES
+        unused = list(_SYNTHETIC if "sha256" in self.settings else _FOR_TABLES)
         unused += (*_FOR_TABLES, "batch_size") * from_packets
         return {k: v for k, v in self.settings.items() if v is not None and k not in unused}
 

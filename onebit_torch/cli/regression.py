@@ -56,7 +56,7 @@ def _write(features: Features, estimator: SparseRegression, folder: Path) -> dic
     replace(fit, names=names, inputs=asdict(features)).save(folder / "fit.safetensors")
     _draw(names, fit, units, folder)
     kind, size = estimator.penalties[0] if estimator.penalties else ("none", 0.0)
-    size = size if isinstance(estimator.penalty, str) else estimator.penalty
+    size = estimator.penalty if isinstance(estimator.penalty, int | float) else size
     return {"columns": names, "penalty": {"kind": kind, "size": size}}
 
 

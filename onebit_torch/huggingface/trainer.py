@@ -44,11 +44,11 @@ class Compression(TrainerCallback):
             if self.handle is not None:
                 self.handle.remove()
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         if self._activations:
             if self.handle is not None:  # a search for the batch size begins again
                 self.handle.remove()
-            self.handle = compress_activations(self._trainer.model)
+            self.handle = compress_activations(given["model"])
         if self._gradients and args.world_size == 1:
             warnings.warn(
                 "One process exchanges no gradients. Launch it with torchrun.", stacklevel=2

@@ -79,8 +79,9 @@ class RowCode:
             places, counts = order.argsort(), order.new_tensor(self.widths)
             segment_of = torch.repeat_interleave(counts)[places]
             factors = (shares * counts / (1 + shares * counts)).sqrt()[segment_of] * sizes
-            shuffled = (order, places) if 0 < rare < calibration.width else (None, None)
-            self._source = _Tables(centers, sizes, *shuffled, segment_of, factors)
+            self._source = _Tables(centers, sizes, segment_of=segment_of, noise_factors=factors)
+            if 0 < rare < calibration.width:
+                self._source = self._source._replace(order=order, places=places)
         else:
             runs = [(b, len(list(run))) for b, run in groupby(basis.bits[bits - 1].tolist()) if b]
             self.widths = [width for _, count in runs for width in _even_widths(count)]

@@ -120,7 +120,7 @@ class ArraySource(Source):
                 f"Its arrays have the shapes {shapes}. Save ones with equally many rows."
             )
         for (name, shape), load in zip(shapes.items(), arrays.values(), strict=True):
-            dtype = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
+            dtype: np.dtype[Any] = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
             if len(shape) not in ((1,) if dtype.names else (1, 2)):
                 raise ValueError(f"The array has shape {shape}. Save it as (rows, columns).")
             self._rows, own = shape[0], list(dtype.names or numbered(math.prod(shape[1:])))
