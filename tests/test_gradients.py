@@ -155,10 +155,16 @@ def overflow(rank):
         assert_identical(model.module.weights[1])
         assert model.module.weights[1].isfinite().all()
 
-        model = wrapped(1000, dtype=torch.float16)
-        compress_gradients(model, ob.Quantizer(scheme=scheme), **options)
-        result = averaged(model, [torch.full((1000,), 6e4, dtype=torch.float16)])
-        assert result.isfinite().all() and result.float().mean() > 2e4
+        results = []
+        for dtype in (torch.float16, torch.float32):
+            model = wrapped(1000, dtype=dtype)
+            compress_gradients(model, ob.Quantizer(scheme=scheme, seed=1), **options)
+            results.append(averaged(model, [torch.full((1000,), 6e4, dtype=dtype)]))
+        # Noise carries entries past float16's limit. They stop there, and nothing else moves.
+        limit = torch.finfo(torch.float16).max
+        torch.testing.assert_close(results[0], results[1].clamp(-limit, limit).half())
+        if not options.get("error_feedback"):  # which shrinks the first step on purpose
+            assert abs(results[1].mean() - 6e4) <= 4 * results[1].std() / 1000**0.5
 
 
 def test_overflow_on_one_rank_and_float16_near_its_limit(device):
