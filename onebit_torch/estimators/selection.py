@@ -1,7 +1,7 @@
 """Choosing a regression from noisy moments, with no truth and no held-out rows.
 
 Everything is standardised: x and y have unit variance. A Lasso path proposes supports. Each is
-refitted and pruned, and the one with the least estimated risk, charged for the search, wins. A
+refitted and pruned, and the one with the least estimated risk, inflated for the search, wins. A
 ridge on all columns replaces it if that is clearly better.
 """
 
@@ -17,11 +17,11 @@ from onebit_torch.estimators.thresholds import automatic_threshold, floor_eigenv
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.working_sets import solve_lasso
 
-_PATH_RATIO = 0.7
-_PATH_LENGTH = 30
+_PATH_RATIO = 0.7  # a coarse path will do, since pruning finds the supports between its points
+_PATH_LENGTH = 30  # down to 2e-5 of the largest penalty
 _PATIENCE = 3  # points of the path without progress, once it admits many columns in vain
-_ALWAYS_TRY_DENSE = 512
-_SMALLEST_EIGENVALUE = 1e-9
+_ALWAYS_TRY_DENSE = 512  # up to this width, the ridge's eigendecomposition is cheap
+_SMALLEST_EIGENVALUE = 1e-9  # below it, columns count as collinear
 _FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
 _RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its ordinary columns
 
@@ -29,7 +29,7 @@ _RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its 
 class Candidate(NamedTuple):
     coef: Tensor
     risk: float  # expected squared error on new rows
-    price: float  # what one degree of freedom adds to it
+    optimism: float  # σ² / n: what fitting one degree of freedom adds to the risk
     freedom: float
     ridge: float = 0.0
 
@@ -114,29 +114,32 @@ class Moments:
         coding = self.y_noise + coefs.square() @ noise
         freedom = inverse @ ((values > _SMALLEST_EIGENVALUE) * (values + noise @ vectors.square()))
         left_over = (1 - freedom / self.design.samples).clamp_min(0.1)
-        # An error below zero is luck, and so is all but a little of the coding noise vanishing.
+        # A noisy Gram matrix can make the training error negative. The residual still holds the
+        # coding noise, less what the fit absorbs, so half of that is its floor.
         power = (error + coding).maximum(coding * left_over.square() / 2).clamp_min(1e-12)
         power = power / left_over.square()
         # Large coefficients make this estimate noisy, so it is raised by two standard errors.
-        doubt = 2 * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
-        risks = torch.where(left_over > 0.1, power - coding + doubt, torch.inf)
+        margin = 2 * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
+        risks = torch.where(left_over > 0.1, power - coding + margin, torch.inf)
         best = int(risks.argmin())
         coef[support] = coefs[best]
-        price = float(power[best]) / self.design.samples
-        return Candidate(coef, float(risks[best]), price, float(freedom[best]), float(ridges[best]))
+        optimism = float(power[best]) / self.design.samples
+        return Candidate(
+            coef, float(risks[best]), optimism, float(freedom[best]), float(ridges[best])
+        )
 
     def refit(self, support: Tensor) -> Candidate:
         return self.ridge(support, self.cross.new_zeros(1))
 
-    def pruned(self, support: Tensor, price: float, charge: float) -> Tensor:
-        """Drop, weakest first, the columns whose squared t-statistic is below `charge`."""
+    def pruned(self, support: Tensor, optimism: float, inflation: float) -> Tensor:
+        """Drop, weakest first, the columns whose squared t-statistic is below `inflation`."""
         inverse = self.design.inverse(support)
         coef, kept = inverse @ self.cross[support], torch.ones_like(support, dtype=torch.bool)
-        variances = price * (1 + self.design.noise[support])
+        variances = optimism * (1 + self.design.noise[support])
         for _ in range(len(support)):
             scores = torch.where(kept, coef.square() / (inverse.diagonal() * variances), torch.inf)
             score, weakest = scores.min(0)
-            if score >= charge:
+            if score >= inflation:
                 break
             column = inverse[weakest] / inverse[weakest, weakest]
             coef, inverse = coef - column * coef[weakest], inverse.addr(-column, inverse[weakest])
@@ -154,19 +157,19 @@ class Choice(NamedTuple):
     penalty: tuple[str, float] = ("given", 0.0)  # its kind, and its size for standardised columns
 
 
-def _charge(width: int) -> float:
-    """What a column must add to the fit, in prices: 2, and 2 log d for the search (Foster and
-    George's risk inflation criterion).
+def _risk_inflation(width: int) -> float:
+    """What a column must add to the fit, in units of σ² / n: Akaike's 2, and 2 log d for the
+    search (Foster and George's risk inflation criterion).
     """
     return 2 + 2 * math.log(width)
 
 
 def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor, float]:
     gram, cross = moments.design.repaired, moments.cross
-    charge = _charge(len(cross))
+    inflation = _risk_inflation(len(cross))
 
-    def charged(candidate: Candidate) -> float:
-        return candidate.risk + (charge - 2) * candidate.price * candidate.freedom
+    def penalized(candidate: Candidate) -> float:
+        return candidate.risk + (inflation - 2) * candidate.optimism * candidate.freedom
 
     best = moments.refit(cross.new_zeros(0, dtype=torch.long))
     level, x, solutions, stalled = float(cross.abs().max()), torch.zeros_like(cross), [], 0
@@ -180,13 +183,13 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
         if len(support) > moments.design.samples / 2:
             break
         if not torch.equal(x != 0, before != 0):
-            price = min(moments.refit(support).price, best.price)
-            candidate = moments.refit(moments.pruned(support, price, charge))
+            optimism = min(moments.refit(support).optimism, best.optimism)
+            candidate = moments.refit(moments.pruned(support, optimism, inflation))
             stalled += len(support) > 2 * int(best.coef.count_nonzero()) + 10
-            if charged(candidate) < charged(best):
+            if penalized(candidate) < penalized(best):
                 best, best_level, stalled = candidate, level, 0
         crowded = len(support) > 4 * int(best.coef.count_nonzero()) + 100
-        if stalled >= _PATIENCE or crowded or level < 0.1 * math.sqrt(best.price):
+        if stalled >= _PATIENCE or crowded or level < 0.1 * math.sqrt(best.optimism):
             break
     return best, torch.stack(solutions), best_level
 
@@ -195,15 +198,15 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
     sparse, path, level = _sparse_choice(moments, starts)
     design, width = moments.design, len(moments.cross)
     scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
-    unexplained = float(scores.sum()) / sparse.price > width + 3 * math.sqrt(2 * width)
+    unexplained = float(scores.sum()) / sparse.optimism > width + 3 * math.sqrt(2 * width)
     if width <= _ALWAYS_TRY_DENSE or unexplained:
         (scaled, factors), every = design.for_ridge, torch.arange(width, device=scores.device)
         ridges = torch.cat([torch.zeros(1), torch.logspace(-6, 3, 46)]).to(moments.cross)
         dense = Moments(scaled, moments.cross * factors, moments.y_noise).ridge(every, ridges)
         # Two standard errors of the difference in risk, if the other columns are noise.
-        margin = 2 * dense.price * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
-        if unexplained:  # they are not, and the sparse fit's columns won a search among equals
-            margin -= (_charge(width) - 2) * sparse.price * sparse.freedom
+        margin = 2 * dense.optimism * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
+        if unexplained:  # the other columns carry signal, so the sparse fit pays for its search
+            margin -= (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom
         if dense.risk + margin < sparse.risk:
             inverse = scaled.inverse(every, dense.ridge).mul_(factors).mul_(factors.unsqueeze(1))
             return Choice(dense.coef * factors, every, inverse, path, ("ridge", dense.ridge))
