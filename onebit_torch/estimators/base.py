@@ -199,6 +199,7 @@ class Estimator(nn.Module, Generic[S]):
 
     @property
     def n_samples(self) -> int:
+        """How many rows, or entries of a matrix, it has been given. `decay` does not lower it."""
         return self._waiting + (self._totals.tally.samples if self._totals else 0)
 
     @property
@@ -208,6 +209,7 @@ class Estimator(nn.Module, Generic[S]):
 
     @property
     def clipped_share(self) -> float:
+        """The share of the values that were truncated, or lay beyond the scale."""
         return float(self.tally.clipped) / max(self.tally.entries, 1)
 
     def reset(self) -> None:

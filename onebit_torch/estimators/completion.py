@@ -46,6 +46,9 @@ class _Factors(Sums):
 class MatrixCompletion(Estimator[EntryLog]):
     """A low-rank matrix from quantized entries, which may repeat and be unevenly spread.
 
+    `compute` returns a `CompletionFit`. With a given penalty and `max_norm`, it solves the program
+    of the paper's section 4 (Theorems 12 and 13).
+
     Args:
         shape: (rows, columns).
         quantizer: encodes the values given to `update`. None means `rotated_columns`.

@@ -42,10 +42,19 @@ def as_correlations(covariance: Tensor) -> Tensor:
 class Covariance(Estimator[CovarianceSums]):
     """The covariance of a stream of rows, from their packets, in O(d²) memory.
 
+    The estimate is T_ζ(S). S is the mean product of the decoded columns, with the coding noise
+    taken off its diagonal, and T_ζ zeroes the entries below ζ. With two `plain` bits at a fixed
+    scale γ, S = γ² Σ (s₁ s₂' + s₂ s₁') / 2n over each row's two vectors of signs. That is the
+    paper's estimator: Theorems 1 to 3 for sub-Gaussian rows, and 4 to 6 for heavy tails.
+
+    Where a `subtractive` packet carries its columns' variances, S_ij is also divided by √(r_i r_j).
+    r is a column's decoded variance, less its noise, over its true one, and is shrunk toward 1
+    where noise dominates. This control variate applies at every threshold.
+
     Args:
         quantizer: encodes tensors given to `update`. None means `rotated_columns`.
         threshold: "auto" zeroes off-diagonal entries that noise explains, unless the matrix is
-            dense. A number or Schedule is the paper's ζ; 0 gives the raw estimate.
+            dense. A number or Schedule is the paper's ζ; 0 gives S itself.
         psd: whether to drop the negative eigenvalues.
         assume_centered: whether the mean is known to be zero, as in the paper. None means yes for
             a quantizer with `center=0`.

@@ -62,6 +62,7 @@ class CompletionFit(_Savable):
     inputs: dict[str, Any] | None = None  # the columns from which the command read the ids
 
     def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """The entries at these indices, in the shape to which the two broadcast."""
         rows, cols = as_indices(rows, "rows"), as_indices(cols, "cols")
         require_inside(rows, len(self.left), "rows")
         require_inside(cols, len(self.right), "cols")
@@ -85,6 +86,7 @@ class CompletionFit(_Savable):
 
     @exact_arithmetic()
     def dense(self) -> Tensor:
+        """The whole (rows, columns) matrix."""
         offsets = self.mean + self.row_offsets.unsqueeze(1) + self.col_offsets
         return offsets.addmm_(self.left, self.right.T)
 

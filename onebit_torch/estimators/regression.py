@@ -204,11 +204,15 @@ class _Regression(Estimator[RegressionSums]):
 class SparseRegression(_Regression):
     """Sparse linear regression with x and y both quantized: the paper's QC-CS.
 
+    With a given penalty, `compute` returns the `RegressionFit` that minimises
+    θ'Qθ/2 - b'θ + λ|θ|₁. Q is the (d, d) estimate of `Covariance`, and b is the mean of decoded x
+    times decoded y (Theorems 7 and 8).
+
     Args:
         x_quantizer, y_quantizer: encode the tensors given to `update`. None means
             `rotated_columns`.
-        penalty: "auto" standardises, selects columns and refits. A number or Schedule is λ in
-            min θ'Qθ/2 - b'θ + λ|θ|₁, in the data's units, with no refit.
+        penalty: "auto" standardises, selects columns and refits. A number or Schedule is λ, in
+            the data's units, with no refit.
         threshold: "auto" repairs Q by its known noise. A number or Schedule is the paper's ζ.
         fit_intercept: None means yes, unless y's quantizer has `center=0`.
         bits, decay, check_finite: as for `Covariance`.
@@ -245,6 +249,7 @@ class SparseRegression(_Regression):
 class CompressedSensing(_Regression):
     """Sparse linear regression with y quantized and x in full precision: the paper's 1-bit CS.
 
+    It solves `SparseRegression`'s program with Q = X'X / n (Theorems 9 and 10).
     `x_truncate` is the paper's η for x. The other arguments are those of `SparseRegression`.
     """
 

@@ -52,7 +52,10 @@ class _SizedLayer(nn.Module):
 
 
 class Truncate(_SizedLayer):
-    """sign(x) min(|x|, eta). NaN and inf come out as NaN, so that an overflow stays visible."""
+    """sign(x) min(|x|, eta), in the shape of x (the paper's section 1.2).
+
+    NaN and inf come out as NaN, so that an overflow stays visible.
+    """
 
     def __init__(self, eta: Setting) -> None:
         super().__init__(eta, "eta")
@@ -63,7 +66,10 @@ class Truncate(_SizedLayer):
 
 
 class Dither(_SizedLayer, KeyedModule):
-    """x + u, with fresh u uniform on [-gamma, gamma] at every call, also in eval mode."""
+    """x + u, with fresh u uniform on [-gamma, gamma] at every call, also in eval mode.
+
+    Then gamma sign(x + u) has mean x wherever |x| ≤ gamma (the paper's Lemma 1).
+    """
 
     def __init__(self, gamma: Setting, *, seed: int | None = None) -> None:
         super().__init__(gamma, "gamma")

@@ -27,22 +27,27 @@ class Packet:
 
     @property
     def scheme(self) -> str:
+        """The name of the scheme that coded it."""
         return self._contents.scheme.name
 
     @property
     def bits(self) -> int:
+        """For each entry, without the side information."""
         return self._contents.code.bits
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the encoded tensor."""
         return self._contents.shape
 
     @property
     def dtype(self) -> torch.dtype:
+        """Of the encoded tensor, and of `decode()`."""
         return self._contents.dtype
 
     @property
     def device(self) -> torch.device:
+        """Where the bits are, and where they decode."""
         return self._contents.code.payload.device
 
     @property
@@ -61,6 +66,7 @@ class Packet:
         return self._contents.scheme.noise_variance(code).expand(code.layout).reshape(self.shape)
 
     def to(self, device: torch.device | str) -> "Packet":
+        """A packet with the same bits, on that device."""
         return Packet(self._contents._replace(code=self._contents.code.to(device)))
 
     def to_bytes(self) -> bytes:

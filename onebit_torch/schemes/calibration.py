@@ -130,10 +130,12 @@ class Calibration:
         return cls(centers, sizes, rare, basis)
 
     def save(self, path: PathLike) -> None:
+        """Write a file that `load` reads. An older one is replaced atomically."""
         write_bytes(path, self.to_bytes())
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
+        """The calibration that `save` wrote."""
         return cls.from_bytes(Path(path).read_bytes(), path)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Calibration":

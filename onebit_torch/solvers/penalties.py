@@ -35,6 +35,7 @@ class L1:
         return self.weight * x.abs().sum()
 
     def prox(self, v: Tensor, step: float) -> Tensor:
+        """Soft thresholding: sign(v) max(|v| - step weight, 0)."""
         return v - v.clamp(-step * self.weight, step * self.weight)
 
 
@@ -50,6 +51,7 @@ class Box:
         return torch.where(x.abs().max() <= self.max_norm, x.new_zeros(()), torch.inf)
 
     def prox(self, v: Tensor, step: float) -> Tensor:
+        """The nearest point of the box, whatever the step."""
         return v.clamp(-self.max_norm, self.max_norm)
 
 
