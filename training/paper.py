@@ -68,7 +68,7 @@ def _draw(axes: Axes, panel: Panel, means: dict[Curve, np.ndarray]) -> list[str]
     axes.loglog(panel.n, theory * level / theory[0], "--", color="grey", label="theoretical slope")
     axes.set(title=panel.title, xlabel="n", ylabel=f"{panel.norm} error", xticks=panel.n[::2])
     axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    axes.legend(fontsize=7)
+    axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return rows
 
 
@@ -76,7 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     options, started = parse(Options, arguments, CONFIGS / "paper.yaml"), time.monotonic()
     ledger, height = Ledger(options.out), math.ceil(len(options.panels) / 2)
     _run_missing(options, ledger)
-    figure = Figure(figsize=(10, 3.6 * height), layout="constrained")
+    figure = Figure(figsize=(13, 3.6 * height), layout="constrained")
     table = ["| panel | curve | error, first n | last n | slope | theory |", "|---" * 6 + "|"]
     for index, panel in enumerate(options.panels):
         runs = {c: [ledger[panel, c, seed] for seed in range(options.runs)] for c in panel.curves}
