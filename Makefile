@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints
 DEVICE ?= auto
 DATA ?= data
 
-.PHONY: demo test test-triton test-gpu test-install lint bench
+.PHONY: demo test test-triton test-gpu test-install lint bench docs
 
 demo: .venv/.base
 	$(BIN)/onebit covariance --config configs/covariance.yaml
@@ -31,6 +31,11 @@ lint: .venv/.dev
 bench: .venv/.bench
 	env -u OPENBLAS_L2_SIZE -u OPENBLAS_CORETYPE $(BIN)/python -m benchmarks --device $(DEVICE) --data $(DATA)
 
+docs: .venv/.docs
+	rm -rf build/pages && mkdir -p build/pages
+	cp -r README.md docs examples build/pages
+	$(BIN)/mkdocs build --strict
+
 .venv/.base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) torch==2.13.0
@@ -48,4 +53,8 @@ bench: .venv/.bench
 
 .venv/.bench: .venv/.dev
 	$(INSTALL) -e '.[bench]'
+	touch $@
+
+.venv/.docs: .venv/.base
+	$(INSTALL) -e '.[docs]'
 	touch $@

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import onebit_torch as ob
 from tests.ranks import on_ranks
 
 ROOT = Path(__file__).parents[1]
@@ -38,3 +39,9 @@ def test_examples_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"(?m)^::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
+    packages = ob, ob.solvers, ob.distributed, ob.lightning, ob.huggingface
+    assert set(listed) == {f"{p.__name__}.{name}" for p in packages for name in p.__all__}
