@@ -81,11 +81,11 @@ def test_the_nodes_that_mps_records_have_their_rules():
     assert rules.exact_store(pool, "self", x) is rules.lossy_rule(pool, "self", x, True) is None
 
 
-def sharded(rank):
+def sharded(rank, norm):
     found = []
     for compress in (False, True):
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(64, 128), nn.GELU(), nn.LayerNorm(128), nn.Linear(128, 64))
+        model = nn.Sequential(nn.Linear(64, 128), nn.GELU(), norm(128), nn.Linear(128, 64))
         for part in (model[0], model[2], model):
             fully_shard(part, mesh=init_device_mesh("cpu", (2,)))
         handle = ob.compress_activations(model, 8) if compress else None
@@ -96,5 +96,6 @@ def sharded(rank):
     assert ratio(handle.report()) > 3.5  # the gathered weights are not counted
 
 
-def test_it_works_under_fsdp2():
-    on_ranks(2, sharded)
+@pytest.mark.parametrize("norm", [nn.LayerNorm, nn.BatchNorm1d, nn.RMSNorm])
+def test_it_works_under_fsdp2(norm):
+    on_ranks(2, sharded, norm)

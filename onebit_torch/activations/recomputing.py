@@ -16,7 +16,7 @@ from torch.nn import functional
 from onebit_torch.activations.codes import standardised
 from onebit_torch.activations.gelu import TANH_GELU
 from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
-from onebit_torch.activations.stores import Layout, can_be_read_twice
+from onebit_torch.activations.stores import Layout, can_be_read_twice, is_freed
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.torch_internals import result_form, saved_handle, saved_value
 
@@ -36,11 +36,15 @@ def _layer_norm(node: Any) -> Tensor:
     return y.mul_(weight) if bias is None else torch.addcmul(bias, y, weight, out=y)
 
 
+def _batch_norm_bias(node: Any) -> Tensor | None:
+    return getattr(node.next_functions[2][0], "variable", None)  # backward does not save it
+
+
 def _batch_norm(node: Any) -> Tensor:
     x, mean, inverse, weight = (
         saved_value(node, n) for n in ("input", "result1", "result2", "weight")
     )
-    bias = getattr(node.next_functions[2][0], "variable", None)  # backward does not save it
+    bias = _batch_norm_bias(node)
     scale = inverse if weight is None else inverse * weight
     shift = -mean * scale if bias is None else bias - mean * scale
     shape = (-1, *[1] * (x.ndim - 2))
@@ -83,9 +87,14 @@ def _reshaped(source: Recipe, shape: tuple[int, ...], dtype: torch.dtype) -> Ten
     )
 
 
+def _is_at_hand(handle: Any) -> bool:
+    """A weight that FSDP2 has freed is gathered again only when its own node is about to run."""
+    return can_be_read_twice(handle) and not is_freed(handle.data)
+
+
 def recipe(node: Any, passes: int = _MOST_PASSES) -> Recipe | None:
     """A function that gives the node's result, if that takes only a few passes."""
-    if node is None or passes == 0 or not all(can_be_read_twice(h) for _, h in saved_handles(node)):
+    if node is None or passes == 0 or not all(_is_at_hand(h) for _, h in saved_handles(node)):
         return None
     name = operation(node)
     if name in _RESHAPES:
@@ -94,7 +103,7 @@ def recipe(node: Any, passes: int = _MOST_PASSES) -> Recipe | None:
     if name in _FROM_OWN_INPUT:
         return partial(_FROM_OWN_INPUT[name], node)
     if name in CHANNEL_NORMS and saved_value(node, "training"):
-        return partial(_batch_norm, node)
+        return None if is_freed(_batch_norm_bias(node)) else partial(_batch_norm, node)
     if name == "Relu":  # its exact mask, times its input, is unbiased where a clamp would not be
         source = recipe(node.next_functions[0][0], passes - 1)
         return source and (lambda: source() * saved_value(node, "result"))

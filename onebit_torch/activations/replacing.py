@@ -17,7 +17,15 @@ from onebit_torch import torch_internals
 from onebit_torch.activations import recomputing, rules
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.report import Report
-from onebit_torch.activations.stores import Layout, Shared, Store, identity, install
+from onebit_torch.activations.stores import (
+    Layout,
+    Shared,
+    Store,
+    identity,
+    install,
+    is_freed,
+    is_plain,
+)
 from onebit_torch.activations.weight_casts import WeightCast
 from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
@@ -30,13 +38,6 @@ _LARGEST_ERROR = 0.1  # of one that is recomputed: several times what 4 bits lea
 _checks: weakref.WeakKeyDictionary[nn.Module, dict[object, tuple[int, bool]]] = (
     weakref.WeakKeyDictionary()
 )
-
-
-def is_plain(tensor: Tensor | None) -> bool:
-    """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
-    if tensor is None or nn.parameter.is_lazy(tensor) or torch_internals.is_wrapped(tensor):
-        return False
-    return tensor.layout == torch.strided and not tensor.is_nested
 
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:
@@ -91,8 +92,8 @@ class Pass:
         """The tensor, unless it is a weight or somebody has replaced it."""
         if handle.unpack_hook is not None or not is_plain(data := handle.data):
             return None
-        # FSDP2 makes whole weights during the pass, and frees them by emptying their storage.
-        sharded = torch_internals.views_a_parameter(data) or not data.untyped_storage().nbytes()
+        # FSDP2 makes whole weights during the pass.
+        sharded = torch_internals.views_a_parameter(data) or is_freed(data)
         return None if sharded or torch_internals.storage_id(data) in self._weights else data
 
     def walk(self, output: Any) -> None:
@@ -143,7 +144,8 @@ class Pass:
         weight = dict(self._modules[owner].named_parameters(recurse=False)).get("weight")
         if weight is None or weight.dtype == tensor.dtype or weight.numel() != tensor.numel():
             return False
-        if not (is_plain(weight) and weight.is_contiguous() and self._policy.kinds["linear"]):
+        readable = is_plain(weight) and weight.is_contiguous() and not is_freed(weight)
+        if not (readable and self._policy.kinds["linear"]):
             return False
         store = WeightCast(weight, tensor.dtype)
         if not self._is_right(store, tensor, 0.0, site):

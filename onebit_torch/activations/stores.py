@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from onebit_torch import torch_internals
@@ -180,3 +180,15 @@ class WindowIndices:
         )
         self._layout.shaped(flat).add_(self._corners)
         return flat
+
+
+def is_plain(tensor: Tensor | None) -> bool:
+    """Whether it has dense memory of its own, unlike a sparse, sharded or uninitialised tensor."""
+    if tensor is None or nn.parameter.is_lazy(tensor) or torch_internals.is_wrapped(tensor):
+        return False
+    return tensor.layout == torch.strided and not tensor.is_nested
+
+
+def is_freed(tensor: Any) -> bool:
+    """FSDP2 frees a whole weight by emptying its storage. Reading it then would crash."""
+    return isinstance(tensor, Tensor) and is_plain(tensor) and not tensor.untyped_storage().nbytes()
