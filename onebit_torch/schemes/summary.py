@@ -134,7 +134,9 @@ class NoisyRows(DenseSummary):
         return (self._centred.square() - self._noise / 2).maximum(self._noise / (2 * self.rows))
 
     def variance_noise(self) -> Tensor:
-        return 4 * (self._noise * self._powers()).mean(0)
+        # Where few rows have noise, all their draws can be small. The power is at least n / 2.
+        least = self._noise.square().mean(0) / 2
+        return 4 * (self._noise * self._powers()).mean(0).maximum(least)
 
     def add_scatter(
         self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
