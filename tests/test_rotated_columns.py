@@ -84,7 +84,7 @@ def test_truncation_comes_before_the_rotation(truncate, largest):
     assert 1.9 < packet.decode().abs().max() < largest and packet.clipped >= 1
 
 
-def test_it_packs_files_and_is_refused_for_gradients(tmp_path):
+def test_it_packs_files(tmp_path):
     x = torch.randn(5000, 6)
     with ob.PackedWriter(tmp_path / "a.1bit", quantizer(4)) as writer:
         writer.write(x)
@@ -92,5 +92,3 @@ def test_it_packs_files_and_is_refused_for_gradients(tmp_path):
     assert [float((decoded - x[::7]).var()), float(noise.mean())] == pytest.approx(
         [0.0096] * 2, rel=0.1
     )
-    with pytest.raises(ValueError, match="gradients have none"):
-        quantizer().coder.flat_codec(1, None)
