@@ -31,11 +31,22 @@ class Way(NamedTuple):
 WAYS = [Way(*flags) for flags in itertools.product((False, True), repeat=4) if sum(flags) % 2 == 0]
 
 
+class Head(nn.Module):
+    """A compiled part keeps its inputs exact, so this one has an activation of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(32, 32), nn.GELU(), nn.Linear(32, 40))
+
+    def forward(self, x):
+        return self.layers(x)
+
+
 class Model(nn.Module):
     def __init__(self, checkpointed):
         super().__init__()
         torch.manual_seed(0)
-        self.embedding, self.head = nn.Embedding(40, 32, padding_idx=0), nn.Linear(32, 40)
+        self.embedding, self.head = nn.Embedding(40, 32, padding_idx=0), Head()
         self.block = nn.TransformerEncoderLayer(32, 2, 64, 0.0, "gelu", batch_first=True)
         self.checkpointed = checkpointed
 
@@ -77,7 +88,7 @@ def trained(rank, way, parallel, feature, resume=False):
             state.load_state_dict(saved)
         handle = ob.compress_activations(bare, 8, seed=step) if "activations" in feature else None
         tokens = torch.randint(
-            30, (8, 16), generator=torch.Generator().manual_seed(2 * step + rank)
+            30, (16, 16), generator=torch.Generator().manual_seed(2 * step + rank)
         )
         for part in tokens.chunk(4 if way.accumulate else 1):
             with torch.autocast("cpu", enabled=way.autocast):
