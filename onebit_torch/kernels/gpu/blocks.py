@@ -108,7 +108,8 @@ def learn_kernel(
     factor = tl.sqrt(256 / tl.where(energy > 0, energy, 1.0)).to(tl.float32)
     share = mean * tl.where(factor < float("inf"), factor, 0.0)
     power = (1 - rate) * size * size * size * size + rate * (floor + share * share)
-    tl.store(sizes + entry, tl.sqrt(tl.sqrt(power)), inside & (tl.load(finite) != 0))
+    if tl.load(finite) != 0:
+        tl.store(sizes + entry, tl.sqrt(tl.sqrt(power)), inside)
 
 
 @triton.jit(do_not_specialize=KEY_ARGUMENTS)
