@@ -191,4 +191,5 @@ def is_plain(tensor: Tensor | None) -> bool:
 
 def is_freed(tensor: Any) -> bool:
     """FSDP2 frees a whole weight by emptying its storage. Reading it then would crash."""
-    return isinstance(tensor, Tensor) and is_plain(tensor) and not tensor.untyped_storage().nbytes()
+    has_entries = isinstance(tensor, Tensor) and is_plain(tensor) and tensor.numel() > 0
+    return has_entries and not tensor.untyped_storage().nbytes()
