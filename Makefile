@@ -13,11 +13,11 @@ test: .venv/.dev
 	$(BIN)/pytest --device $(DEVICE) -n 2 --dist worksteal
 
 test-triton: .venv/.triton
-	TRITON_INTERPRET=1 $(BIN)/pytest tests/triton/test_kernels_on_triton.py --device cpu -n 2
-	$(BIN)/pytest tests/triton/test_compilation.py -n 2
+	TRITON_INTERPRET=1 $(BIN)/pytest tests/kernels/gpu/test_kernels.py --device cpu -n 2
+	$(BIN)/pytest tests/kernels/gpu/test_compilation.py -n 2
 
 test-gpu: .venv/.triton
-	$(BIN)/pytest --device cuda tests tests/triton/test_kernels_on_triton.py
+	$(BIN)/pytest --device cuda tests tests/kernels/gpu/test_kernels.py
 
 test-install: .venv/.dev
 	$(BIN)/pytest tests/install/test_installed.py

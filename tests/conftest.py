@@ -13,7 +13,7 @@ settings.register_profile(
 settings.load_profile("quick")
 
 # These need Triton, or build a wheel. The Makefile names their files.
-collect_ignore = ["triton", "install"]
+collect_ignore = ["kernels/gpu", "install"]
 
 
 def pytest_addoption(parser):

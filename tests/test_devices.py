@@ -13,8 +13,8 @@ from onebit_torch.distributed import accumulation, exchange, hook, state
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
-from tests.harness import EVERY
-from tests.test_activations import MODELS
+from tests.activations.helpers import MODELS
+from tests.estimators.harness import EVERY
 
 QUANTIZERS = [
     {},

@@ -19,7 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import onebit_torch as ob
 from onebit_torch.cli.main import main
-from tests.harness import answer
+from tests.estimators.harness import answer
 from tests.ranks import on_ranks
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
