@@ -127,7 +127,8 @@ def test_a_device_without_float64_needs_none(monkeypatch):
             assert getattr(result, "dtype", None) != torch.float64, operation
             return result
 
-    monkeypatch.setattr(reference, "widest_float", lambda device: torch.float32)
+    for family in (reference.blocks, reference.columns, reference.statistics):
+        monkeypatch.setattr(family, "widest_float", lambda device: torch.float32)
     monkeypatch.setattr(
         "onebit_torch.kernels.operators.select", lambda name, device: getattr(reference, name)
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
 from onebit_torch.kernels.gpu.runtime import KEY_ARGUMENTS, dither, launch, signed
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
-from onebit_torch.kernels.reference import codebook
+from onebit_torch.kernels.reference.tables import codebook
 
 _ROWS = tl.constexpr(8)
 

@@ -15,7 +15,7 @@ from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
 from onebit_torch.kernels.gpu.runtime import dither, launch, signed
-from onebit_torch.kernels.reference import codebook, table
+from onebit_torch.kernels.reference.tables import codebook, table
 
 _COLUMNS = tl.constexpr(8)  # a row of them is one 32-byte sector of memory
 _CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)

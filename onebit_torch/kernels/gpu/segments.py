@@ -8,7 +8,7 @@ from torch import Tensor
 from onebit_torch.kernels import layout, rotation, row_rotation
 from onebit_torch.kernels.gpu.hadamard import nearest_roots
 from onebit_torch.kernels.gpu.runtime import launch, signed
-from onebit_torch.kernels.reference import codebook, table
+from onebit_torch.kernels.reference.tables import codebook, table
 
 _STAGES, _ANGLES = tl.constexpr(row_rotation.STAGES), tl.constexpr(row_rotation.ANGLES)
 _SCALE_WORD = tl.constexpr(row_rotation.SCALE_WORD)

@@ -1,0 +1,36 @@
+"""The kernels in plain torch. They run on any device and define what the fast ones must return.
+
+`x` is contiguous with shape (outer, columns, inner). `key` is three integers: two 32-bit halves,
+and a shift of the dither that is zero except when ranks stratify it.
+"""
+
+from onebit_torch.kernels.reference.blocks import (
+    average_blocks,
+    decode_blocks,
+    encode_blocks,
+    learn_sizes,
+)
+from onebit_torch.kernels.reference.columns import decode_columns, encode_columns
+from onebit_torch.kernels.reference.hashing import dither
+from onebit_torch.kernels.reference.scalar import decode, decode_rows, encode, pack, unpack
+from onebit_torch.kernels.reference.segments import decode_segments, encode_segments
+from onebit_torch.kernels.reference.statistics import moments, tail_sums
+
+__all__ = [
+    "average_blocks",
+    "decode",
+    "decode_blocks",
+    "decode_columns",
+    "decode_rows",
+    "decode_segments",
+    "dither",
+    "encode",
+    "encode_blocks",
+    "encode_columns",
+    "encode_segments",
+    "learn_sizes",
+    "moments",
+    "pack",
+    "tail_sums",
+    "unpack",
+]

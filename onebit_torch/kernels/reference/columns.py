@@ -1,0 +1,101 @@
+"""The `rotated_columns` scheme. `kernels/rotation.py` defines its blocks."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from onebit_torch.devices import saturate, widest_float, working_dtype
+from onebit_torch.kernels import rotation
+from onebit_torch.kernels.reference.hadamard import hadamard, nearest_roots
+from onebit_torch.kernels.reference.hashing import dither
+from onebit_torch.kernels.reference.statistics import moments
+from onebit_torch.kernels.reference.tables import codebook, table
+
+
+def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:
+    """Three random diagonals for each column, (3, 8 * groups, columns), from two dithers a byte."""
+    first, second = (dither(groups * columns, (*key[:2], 0), like.device, draw) for draw in (0, 1))
+    random = (first | (second & 255) << 16).view(groups, 1, columns)
+    places = torch.arange(24, dtype=torch.int32, device=like.device).view(3, 1, 8, 1)
+    return 1 - 2 * ((random >> places) & 1).flatten(1, 2).float()
+
+
+def _code_groups(groups: Tensor, bits: int) -> Tensor:
+    """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
+    places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
+    if bits == 1:
+        # With its place in its last bits, no two values tie, and the fast kernels need no search.
+        marked = ((groups.view(torch.int32) & -16) | (8 + places.int())).view(torch.float32)
+        signs = ((marked > 0).long() << places).sum(1)
+        return nearest_roots(marked, signs).to(torch.uint8).unsqueeze(0)
+    cells = (groups.abs() * rotation.CELLS_PER_UNIT).nan_to_num().clamp_max(rotation.CELLS - 1)
+    codes = 2 * table(rotation.nearest_levels, bits, groups)[cells.long()] + positive
+    return torch.stack([(((codes >> b) & 1) << places).sum(1) for b in range(bits)]).to(torch.uint8)
+
+
+def _group_values(planes: Tensor) -> Tensor:
+    """What planes (bits, groups, columns) stand for, as (8 * groups, columns)."""
+    if len(planes) == 1:
+        return codebook(True, planes)[planes[0].long()].transpose(1, 2).flatten(0, 1)
+    places = torch.arange(8, device=planes.device).unsqueeze(1)
+    parts = [((plane.unsqueeze(1) >> places) & 1) << bit for bit, plane in enumerate(planes)]
+    codes = torch.stack(parts).sum(0).flatten(0, 1)
+    return table(rotation.levels, len(planes), planes)[codes >> 1] * (2 * (codes & 1) - 1)
+
+
+def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+    """Planes (bits, groups, columns), and each block's mean, std and gain (3, blocks, columns).
+
+    The gain makes the decoded block's inner product with the block equal the block's own square,
+    which is what makes it unbiased (Vargaftik and others, EDEN).
+    """
+    (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
+    matrix, wide = x.transpose(1, 2).reshape(outer * inner, columns), widest_float(x.device)
+    count, groups = rotation.extent(len(matrix))
+    planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
+    side, signs = x.new_empty((3, count, columns)), _column_signs(groups, columns, key, x)
+    for block, (top, size) in enumerate(rotation.blocks(len(matrix)) if columns else ()):
+        values, rounds = matrix[top : top + size], rotation.rounds(size)
+        mean, std = moments(values.unsqueeze(2))[:2].to(x.dtype)
+        standard = (values - mean) * (1 / std).nan_to_num(0, 0)
+        standard = standard.float() * ((size / len(values)) ** 0.5 / size ** (rounds / 2))
+        rotated = torch.nn.functional.pad(standard, (0, 0, 0, size - len(values))).unsqueeze(0)
+        for diagonal in signs[:rounds, top : top + size]:
+            rotated = hadamard(rotated * diagonal)
+        rotated = rotated[0, table(rotation.order, size, x)]
+        codes = _code_groups(rotated.view(size // 8, 8, columns), bits)
+        match = (rotated * _group_values(codes)).sum(0, dtype=wide)
+        gain = torch.where(match > 1, (size * len(values)) ** 0.5 / match, 0.0)
+        planes[:, top // 8 : (top + size) // 8] = codes
+        side[:, block] = torch.stack([mean, std, gain.to(x.dtype)])
+    return planes, side
+
+
+def decode_columns(
+    planes: Tensor,
+    means: Tensor,
+    scales: Tensor,
+    key: Sequence[int],
+    outer: int,
+    inner: int,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """mean + scale * (each block rotated back, less its own mean). Both are (blocks, columns)."""
+    _, groups, columns = planes.shape
+    out, wide = means.new_empty((outer * inner, columns)), widest_float(planes.device)
+    points, signs = _group_values(planes), _column_signs(groups, columns, key, planes)
+    for block, (top, size) in enumerate(rotation.blocks(len(out))):
+        values, rounds = (
+            points[None, top + table(rotation.places, size, planes)],
+            rotation.rounds(size),
+        )
+        for diagonal in signs[:rounds, top : top + size].flip(0):
+            values = hadamard(values) * diagonal
+        values = values[0, : len(out) - top]
+        middle = (values.sum(0, dtype=wide) / len(values)).float()
+        standard = (values - middle) * size ** (-rounds / 2)
+        out[top : top + size] = means[block] + scales[block] * standard.to(means.dtype)
+    return saturate(
+        out.view(outer, inner, columns).transpose(1, 2).contiguous(), dtype or out.dtype
+    )

@@ -1,0 +1,33 @@
+"""Random integers that are pure functions of a key and a position."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from onebit_torch.kernels.layout import (
+    DRAW_STRIDES,
+    HASH_MULTIPLIERS,
+    POSITION_STRIDE,
+)
+
+_WORD = 0xFFFFFFFF
+
+
+def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) -> Tensor:
+    """Integers uniform on [0, 65536), a pure function of the key and the position."""
+    first, second = ((key[half] + draw * DRAW_STRIDES[half]) & _WORD for half in (0, 1))
+    h = (torch.arange(count, device=device) * POSITION_STRIDE + first) & _WORD
+    h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
+    h = ((h ^ (h >> 15)) + second) & _WORD
+    # The negative twin of the multiplier keeps the product inside int64.
+    h = (h * (HASH_MULTIPLIERS[1] - (1 << 32))) & _WORD
+    return (((h >> 16) + key[2]) & 0xFFFF).int()
+
+
+def mixed(h: Tensor) -> Tensor:
+    """All 32 bits of lowbias32."""
+    h = h & _WORD
+    h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
+    h = ((h ^ (h >> 15)) * (HASH_MULTIPLIERS[1] - (1 << 32))) & _WORD
+    return h ^ (h >> 16)
