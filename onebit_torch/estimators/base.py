@@ -1,75 +1,36 @@
-"""What every estimator shares: coding its batches, merging, saving, and the account of bits."""
+"""What every estimator shares: taking batches, merging, saving, and the account of bits."""
 
 import copy
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from dataclasses import replace
+from typing import Any, Generic, Self
 
 import torch
 from torch import Tensor, nn
 
 from onebit_torch.arrays import as_floats, by_names, column_names
-from onebit_torch.checks import require_finite, require_integer, require_nonnegative
+from onebit_torch.checks import require_integer, require_nonnegative
 from onebit_torch.devices import destination, exact_arithmetic, float64_home, working_dtype
 from onebit_torch.estimators import saved_state
 from onebit_torch.estimators.arguments import checked_quantizer, rows_and_columns
-from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, evenly_weighted, require_codable
-from onebit_torch.estimators.received import Received, can_wait, own_width, waiting_rows
+from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, require_codable
+from onebit_torch.estimators.coding import (
+    Part,
+    as_packets,
+    can_collect,
+    rewinding,
+    summarise,
+    within_a_packet,
+)
+from onebit_torch.estimators.received import own_widths, waiting_parts, waiting_rows
 from onebit_torch.estimators.saved_state import Names
-from onebit_torch.estimators.sums import State, Step, Sums, Tally
-from onebit_torch.kernels.layout import MAX_ENTRIES
+from onebit_torch.estimators.sums import S, State, Step, Sums, Tally, Totals
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.schemes.summary import ExactSummary, NoisyRows, Summary
 
-S = TypeVar("S", bound=Sums)
 _DEFAULT_SCHEME = "rotated_columns"
-Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
-
-
-def summarise(part: Part | Received, with_scatter: bool = False) -> Summary:
-    if isinstance(part, Tensor):
-        return ExactSummary(part)
-    if isinstance(part, Received):
-        return NoisyRows(part.values, part.deviations)
-    summary = part.summary(with_scatter)
-    if with_scatter and summary.caveat:
-        warnings.warn(summary.caveat, stacklevel=2)
-    return summary
-
-
-def _within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
-    """The batch, cut by rows if it has more entries than a packet holds."""
-    if any(isinstance(part, Packet) for part in parts):
-        return [parts]
-    rows = MAX_ENTRIES // max(part.shape[1] for part in parts)
-    return list(zip(*(part.split(rows) for part in parts), strict=True))
-
-
-def _own_widths(backlog: Backlog) -> list[int]:
-    return [
-        own_width(w) if got else w for w, got in zip(backlog.widths, backlog.received, strict=True)
-    ]
-
-
-def _rewind(streams: Mapping[Quantizer, KeyStream]) -> None:
-    for quantizer, stream in streams.items():
-        quantizer.stream = stream
-
-
-@dataclass(frozen=True)
-class Totals(Generic[S]):
-    """All that an estimator knows of its rows. `dtype` is that of its results."""
-
-    sums: S
-    tally: Tally
-    dtype: torch.dtype
-
-    def to(self, device: torch.device, copy: bool = False) -> "Totals[S]":
-        return Totals(self.sums.to(device, copy), self.tally.to(device), self.dtype)
 
 
 class Estimator(nn.Module, Generic[S]):
@@ -168,13 +129,9 @@ class Estimator(nn.Module, Generic[S]):
         if not self._waiting:
             return self._totals
         if not self._preview:
-            streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
-            try:
-                with exact_arithmetic():
-                    copied = self._totals and self._totals.to(self._totals.sums.device, copy=True)
-                    self._preview.append(self._with_backlog(copied))
-            finally:
-                _rewind(streams)
+            with exact_arithmetic(), rewinding(self.quantizers().values(), always=True):
+                copied = self._totals and self._totals.to(self._totals.sums.device, copy=True)
+                self._preview.append(self._with_backlog(copied))
         return self._preview[0]
 
     @property
@@ -184,7 +141,7 @@ class Estimator(nn.Module, Generic[S]):
     def _width(self, part: int) -> int | None:
         """Of this part of the batches so far."""
         if self._backlog is not None:
-            return _own_widths(self._backlog)[part]
+            return own_widths(self._backlog)[part]
         return None if self._totals is None else self._widths(self._totals.sums)[part]
 
     def _require_totals(self) -> Totals[S]:
@@ -252,34 +209,17 @@ class Estimator(nn.Module, Generic[S]):
         if names is not self.column_names:  # Module.__setattr__ is slow beside a row's update
             self.column_names = names
 
-    def _collects(self, parts: Sequence[Part]) -> bool:
-        for quantizer, part in zip(self._part_quantizers(), parts, strict=True):
-            if isinstance(part, Packet):
-                if not can_wait(part):
-                    return False
-            # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
-            elif quantizer is not None and not (
-                quantizer.coder.gains_from_more_rows
-                and (quantizer.truncate is None or self.decay == 1)
-            ):
-                return False
-        return True
-
     def _add(self, *parts: Any) -> None:
         """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
         if not math.prod(parts[0].shape):
             return
-        if self._collects(parts):
+        if can_collect(parts, self._part_quantizers(), self.decay):
             self._collect(parts)
             return
         with exact_arithmetic():
-            streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
-            try:
-                pieces = [self._coded(piece) for piece in _within_a_packet(parts)]
+            with rewinding(self.quantizers().values()):
+                pieces = [self._coded(piece) for piece in within_a_packet(parts)]
                 summaries = [self._summaries(coded) for coded in pieces]
-            except BaseException:
-                _rewind(streams)
-                raise
             self._flush()
             for k, (coded, summary) in enumerate(zip(pieces, summaries, strict=True)):
                 self._totals = self._with(
@@ -319,16 +259,9 @@ class Estimator(nn.Module, Generic[S]):
         assert self._backlog is not None
         updates = len(self._backlog.lengths) - 1
         weights = self._backlog.weights(self.decay) if self.decay < 1 else None
-        mixing = None if self._weighs_each_row else weights
-        parts: list[Any] = []
-        for rows, received in zip(self._backlog.parts(), self._backlog.received, strict=True):
-            if received:
-                parts.append(Received(rows, mixing))
-            else:
-                parts.append(
-                    rows if mixing is None else evenly_weighted(rows, mixing.to(rows.device))
-                )
-        coded = self._coded(parts)
+        coded = self._coded(
+            waiting_parts(self._backlog, None if self._weighs_each_row else weights)
+        )
         return self._with(totals, coded, self._summaries(coded), self.decay**updates, weights)
 
     def _with(
@@ -350,42 +283,10 @@ class Estimator(nn.Module, Generic[S]):
         return replace(totals, tally=totals.tally.plus(tally, keep))
 
     def _coded(self, parts: Sequence[Part]) -> list[Part]:
-        """The parts, as packets where they have a quantizer. If one is refused, none advances."""
-        streams = {quantizer: quantizer.stream for quantizer in self.quantizers().values()}
-        coded: list[Part] = []
-        try:
-            for name, quantizer, part in zip(
-                self._part_names, self._part_quantizers(), parts, strict=True
-            ):
-                keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
-                exact = quantizer is None or isinstance(part, Received)
-                coded.append(part if exact else self._packet(name, quantizer, part, keys))
-        except BaseException:
-            _rewind(streams)
-            raise
+        """The parts as packets, where they have a quantizer, on the device of the sums."""
+        coded = as_packets(parts, self._part_names, self._part_quantizers(), self.check_finite)
         source = next((part for part in coded if not isinstance(part, Tensor)), coded[-1])
         return [part.to(self._home(source)) for part in coded]
-
-    def _packet(self, name: str, quantizer: Any, part: Part, used_keys: list[list[int]]) -> Packet:
-        packet = part
-        if isinstance(packet, Tensor):
-            packet = quantizer.encode(packet.squeeze(1), check_finite=False, moments=True)
-        if packet.key in used_keys:
-            if isinstance(part, Tensor):
-                return self._packet(name, quantizer, part, used_keys)
-            raise ValueError(
-                "x and y were encoded with one dither, which would bias their products. Give their "
-                "quantizers different seeds."
-            )
-        if not packet.has_columns_last:
-            raise ValueError(f"{name} must be encoded along its last dimension; got {packet!r}.")
-        if self.check_finite and not packet.is_finite():
-            if isinstance(part, Tensor):
-                require_finite(part, name)
-            raise ValueError(
-                f"{name} was encoded from NaN, inf or overflowing values. Clean or rescale them."
-            )
-        return packet
 
     @exact_arithmetic()
     def merge(self, other: "Estimator[S]") -> Self:
@@ -433,17 +334,10 @@ class Estimator(nn.Module, Generic[S]):
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        totals = self._totals
-        state = saved_state.write(self.options(), Tally() if totals is None else totals.tally)
-        if totals is not None:
-            state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
-            state |= totals.sums.tensors()
-        if self._backlog is not None and self._waiting:
-            state |= self._backlog.tensors()
-        if self.n_samples:
-            state |= self._warm_start.tensors()
-        if self.column_names:
-            state["names"] = saved_state.as_text_tensor(self.column_names)
+        warm_start = self._warm_start if self.n_samples else Sums()
+        state = saved_state.write(
+            self.options(), self._totals, self._backlog, warm_start, self.column_names
+        )
         # Copies, because updates write in place and a snapshot must stay one.
         destination.update({prefix + name: value.clone() for name, value in state.items()})
 
@@ -484,7 +378,7 @@ class Estimator(nn.Module, Generic[S]):
             saved = self._migrated(saved, tally) if saved_state.version_of(saved) == 1 else saved
             sums = self._sums_like(saved).filled(saved, device)
             totals = Totals(sums, tally.to(device), working_dtype(saved["dtype"].dtype))
-            if backlog is not None and _own_widths(backlog) != list(self._widths(sums)):
+            if backlog is not None and own_widths(backlog) != list(self._widths(sums)):
                 raise TypeError("its backlog has another width than its sums")
         warm_start = self._warm_start_like(None)
         if totals or backlog:

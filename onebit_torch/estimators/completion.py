@@ -20,7 +20,8 @@ from onebit_torch.estimators.arguments import (
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, Part, summarise
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.coding import Part, summarise
 from onebit_torch.estimators.entries import EntryLog, Observations
 from onebit_torch.estimators.fits import CompletionFit
 from onebit_torch.estimators.sums import State, Step, Sums

@@ -17,10 +17,11 @@ from onebit_torch.estimators.arguments import (
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, Part, Totals
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.coding import Part
 from onebit_torch.estimators.coding_noise import ProductNoise
 from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import State, Step, Sums, Tally
+from onebit_torch.estimators.sums import State, Step, Sums, Tally, Totals
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer

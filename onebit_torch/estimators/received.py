@@ -6,12 +6,13 @@ first row, its bytes and its key.
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.backlog import evenly_weighted
+from onebit_torch.estimators.backlog import Backlog, evenly_weighted
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.rotated_rows import ROW_KEYS
 
@@ -32,15 +33,34 @@ def waiting_rows(packet: Packet) -> Tensor | np.ndarray:
     return torch.cat([values, deviations, torch.from_numpy(account).to(values.device)], 1)
 
 
-def own_width(waiting_width: int) -> int:
+def _own_width(waiting_width: int) -> int:
     return waiting_width // 2 - 1
+
+
+def own_widths(backlog: Backlog) -> list[int]:
+    """The columns of each part, as the user gave it."""
+    pairs = zip(backlog.widths, backlog.received, strict=True)
+    return [_own_width(width) if received else width for width, received in pairs]
+
+
+def waiting_parts(backlog: Backlog, weights: Tensor | None) -> list[Any]:
+    """The backlog as one batch. With `weights`, its rows are mixed to have even ones."""
+    parts: list[Any] = []
+    for rows, received in zip(backlog.parts(), backlog.received, strict=True):
+        if received:
+            parts.append(Received(rows, weights))
+        else:
+            parts.append(
+                rows if weights is None else evenly_weighted(rows, weights.to(rows.device))
+            )
+    return parts
 
 
 class Received:
     """Waiting rows as one part of a batch. With `weights`, they are mixed to have even ones."""
 
     def __init__(self, rows: Tensor, weights: Tensor | None) -> None:
-        width = own_width(rows.shape[1])
+        width = _own_width(rows.shape[1])
         self.values, self.deviations, account = rows.split([width, width, 2], 1)
         self.shape, self.dtype, self.device = self.values.shape, rows.dtype, rows.device
         sizes, keys = account.cpu().long().unbind(1)

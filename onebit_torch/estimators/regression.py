@@ -19,7 +19,8 @@ from onebit_torch.estimators.arguments import (
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator, Part
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.coding import Part
 from onebit_torch.estimators.coding_noise import BlockSums, coefficient_variances
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.regression_sums import RegressionSums

@@ -1,13 +1,13 @@
-"""The part of a `state_dict` that all estimators share: its version, options and counts."""
+"""The form of an estimator's `state_dict`. docs/formats.md is its specification."""
 
 import ast
 import json
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from onebit_torch.estimators.sums import State, Tally
+from onebit_torch.estimators.backlog import Backlog
+from onebit_torch.estimators.sums import State, Sums, Tally, Totals
 
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
@@ -29,7 +29,27 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     return None
 
 
-def write(options: dict[str, Any], tally: Tally) -> State:
+def write(
+    options: dict[str, Any],
+    totals: Totals | None,
+    backlog: Backlog | None,
+    warm_start: Sums,
+    names: Names,
+) -> State:
+    state = _header(options, Tally() if totals is None else totals.tally)
+    if totals is not None:
+        state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
+        state |= totals.sums.tensors()
+    if backlog is not None and backlog.rows:
+        state |= backlog.tensors()
+    state |= warm_start.tensors()
+    if names:
+        text = json.dumps(names).encode()
+        state["names"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+    return state
+
+
+def _header(options: dict[str, Any], tally: Tally) -> State:
     text = repr(sorted(options.items())).encode()
     weights = [tally.weight, tally.squared_weight]
     return {
@@ -58,10 +78,6 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
     counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
     clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
     return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped)
-
-
-def as_text_tensor(names: Names) -> Tensor:
-    return torch.tensor(list(json.dumps(names).encode()), dtype=torch.uint8, device="cpu")
 
 
 def read_names(saved: State) -> Names:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -108,3 +108,18 @@ class Tally:
 
     def to(self, device: torch.device) -> "Tally":
         return replace(self, clipped=torch.as_tensor(self.clipped, device=device))
+
+
+S = TypeVar("S", bound=Sums)
+
+
+@dataclass(frozen=True)
+class Totals(Generic[S]):
+    """All that an estimator knows of its rows. `dtype` is that of its results."""
+
+    sums: S
+    tally: Tally
+    dtype: torch.dtype
+
+    def to(self, device: torch.device, copy: bool = False) -> "Totals[S]":
+        return Totals(self.sums.to(device, copy), self.tally.to(device), self.dtype)

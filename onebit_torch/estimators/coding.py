@@ -1,0 +1,107 @@
+"""Turning the parts of a batch into packets, and packets into what the sums need."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from onebit_torch.checks import require_finite
+from onebit_torch.estimators.received import Received, can_wait
+from onebit_torch.kernels.layout import MAX_ENTRIES
+from onebit_torch.quantize.packet import Packet
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.schemes.summary import ExactSummary, NoisyRows, Summary
+
+Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
+
+
+def summarise(part: Part | Received, with_scatter: bool = False) -> Summary:
+    if isinstance(part, Tensor):
+        return ExactSummary(part)
+    if isinstance(part, Received):
+        return NoisyRows(part.values, part.deviations)
+    summary = part.summary(with_scatter)
+    if with_scatter and summary.caveat:
+        warnings.warn(summary.caveat, stacklevel=2)
+    return summary
+
+
+def within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
+    """The batch, cut by rows if it has more entries than a packet holds."""
+    if any(isinstance(part, Packet) for part in parts):
+        return [parts]
+    rows = MAX_ENTRIES // max(part.shape[1] for part in parts)
+    return list(zip(*(part.split(rows) for part in parts), strict=True))
+
+
+def can_collect(
+    parts: Sequence[Part], quantizers: Sequence[Quantizer | None], decay: float
+) -> bool:
+    """Whether the batch may wait in a backlog."""
+    for quantizer, part in zip(quantizers, parts, strict=True):
+        if isinstance(part, Packet):
+            if not can_wait(part):
+                return False
+        # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
+        elif quantizer is not None and not (
+            quantizer.coder.gains_from_more_rows and (quantizer.truncate is None or decay == 1)
+        ):
+            return False
+    return True
+
+
+@contextmanager
+def rewinding(quantizers: Iterable[Quantizer], always: bool = False) -> Iterator[None]:
+    """Put each quantizer's stream of keys back if the block raises, or `always`."""
+    streams, rewind = {quantizer: quantizer.stream for quantizer in quantizers}, True
+    try:
+        yield
+        rewind = always
+    finally:
+        for quantizer, stream in streams.items() if rewind else ():
+            quantizer.stream = stream
+
+
+def as_packets(
+    parts: Sequence[Part],
+    names: Sequence[str],
+    quantizers: Sequence[Quantizer | None],
+    check_finite: bool,
+) -> list[Part]:
+    """The parts, as packets where they have a quantizer. If one is refused, no key is used up."""
+    coded: list[Part] = []
+    with rewinding(quantizer for quantizer in quantizers if quantizer is not None):
+        for name, quantizer, part in zip(names, quantizers, parts, strict=True):
+            if quantizer is not None and not isinstance(part, Received):
+                used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
+                part = _checked(
+                    _with_a_new_key(part, quantizer, used_keys), part, name, check_finite
+                )
+            coded.append(part)
+    return coded
+
+
+def _with_a_new_key(part: Part, quantizer: Quantizer, used_keys: list[list[int]]) -> Packet:
+    if isinstance(part, Tensor):
+        packet = quantizer.encode(part.squeeze(1), check_finite=False, moments=True)
+        return _with_a_new_key(part, quantizer, used_keys) if packet.key in used_keys else packet
+    if part.key in used_keys:
+        raise ValueError(
+            "x and y were encoded with one dither, which would bias their products. Give their "
+            "quantizers different seeds."
+        )
+    return part
+
+
+def _checked(packet: Packet, source: Part, name: str, check_finite: bool) -> Packet:
+    if not packet.has_columns_last:
+        raise ValueError(f"{name} must be encoded along its last dimension; got {packet!r}.")
+    if check_finite and not packet.is_finite():
+        if isinstance(source, Tensor):
+            require_finite(source, name)
+        raise ValueError(
+            f"{name} was encoded from NaN, inf or overflowing values. Clean or rescale them."
+        )
+    return packet
