@@ -1,5 +1,7 @@
 """The examples of the README and docs/ run, and their links lead somewhere."""
 
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -41,7 +43,24 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+REFERENCE = dict(
+    re.findall(
+        r"(?m)^::: (\S+)\n(?:(?:    .*\n)*?      members: \[(.*)\])?",
+        (ROOT / "docs/reference.md").read_text(encoding="utf-8"),
+    )
+)
+
+
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"(?m)^::: (\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
     packages = ob, ob.solvers, ob.distributed, ob.lightning, ob.huggingface
-    assert set(listed) == {f"{p.__name__}.{name}" for p in packages for name in p.__all__}
+    assert {f"{p.__name__}.{name}" for p in packages for name in p.__all__} <= set(REFERENCE)
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_a_public_name_has_docstrings_that_say_what_comes_back(name):
+    found = pkgutil.resolve_name(name)
+    members = [getattr(found, member) for member in re.findall(r"\w+", REFERENCE[name])]
+    for item in (found, *members):
+        assert item.__doc__, item
+        if inspect.isroutine(item) and inspect.signature(item).return_annotation is not None:
+            assert re.search("Returns|Yields", item.__doc__), item

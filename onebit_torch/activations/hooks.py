@@ -48,6 +48,7 @@ class ActivationHandle:
         _active.add(model)
 
     def remove(self) -> None:
+        """Stop compressing. A forward pass that has already run keeps its packets for backward."""
         module_hooks.remove(self)
         while self._wrapped:
             call = torch_internals.compiled_call(module := self._wrapped.pop())
@@ -64,7 +65,7 @@ class ActivationHandle:
         self.remove()
 
     def report(self) -> Report:
-        """Bytes before and after, layer by layer, in each layer's latest forward. Print it."""
+        """Returns the bytes before and after, in each layer's latest forward. Print it."""
         return self._report
 
     def restart_keys(self, *seed: int) -> None:
@@ -151,6 +152,9 @@ def compress_activations(
             kind exact, which the inputs of checkpoints are unless you name them.
         modules: bits for all that a module saves, by instance, class or pattern of its name.
         seed: of the dither. None follows `torch.manual_seed`, and draws nothing from it.
+
+    Returns:
+        A handle, which stops the compression when it is removed and reports the bytes.
     """
     if not isinstance(model, nn.Module):
         raise ValueError(f"model must be an nn.Module, not {type(model).__name__}.")

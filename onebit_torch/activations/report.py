@@ -17,10 +17,12 @@ class Report:
 
     @property
     def original_bytes(self) -> int:
+        """What autograd would have kept, without the weights."""
         return sum(layer.original for layer in self.layers.values())
 
     @property
     def stored_bytes(self) -> int:
+        """What it keeps now, side information included."""
         return sum(layer.stored for layer in self.layers.values())
 
     def metrics(self) -> dict[str, float]:

@@ -76,6 +76,9 @@ def compress_gradients(
         stratify: spread the ranks' dithers evenly, for the plain and subtractive schemes.
 
     FSDP2 takes `quantizer` and `stratify` only.
+
+    Returns:
+        This rank's state, which counts the bytes and must be saved for an exact resume.
     """
     if quantizer is None:  # seeded without drawing from the user's generator
         quantizer = Quantizer(scheme="lattice", seed=torch.initial_seed())

@@ -36,9 +36,8 @@ from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.quantize.quantizer import Quantizer
 
 _VERSION = 1
-_OVERLAP_SHARE = (
-    5  # `overlap=True` is this part of a round: little staleness, for a few steps' time
-)
+# `overlap=True` lasts a fifth of a round, which hides a short transfer and adds little staleness.
+_OVERLAP_SHARE = 5
 Weights = dict[str, Tensor]
 
 
@@ -199,7 +198,7 @@ class LocalSteps(Account):
             self._land()
 
     def state_dict(self) -> dict[str, Tensor]:
-        """This rank's state, with its own weights and buffers. It does not communicate."""
+        """Returns this rank's state, with its own weights and buffers. It does not communicate."""
         flight = self._flight
         counts = [_VERSION, self.seed, self.steps, self.exchanges, self._local_steps]
         counts += [flight.age, flight.finite_ranks] if flight else [-1, 0]
@@ -235,7 +234,7 @@ class LocalSteps(Account):
 
     @exact_arithmetic()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
-        """Also puts this rank's weights and buffers back into the model."""
+        """Go on from `state_dict()`, and put this rank's weights and buffers into the model."""
         counts = state.get("counts")
         if not isinstance(counts, Tensor) or counts.shape != (10,) or counts[0] != _VERSION:
             raise ValueError("This state of local steps is damaged, or needs a newer onebit_torch.")
@@ -270,6 +269,9 @@ def local_steps(
     Call it on every rank, with a plain model that is already on its device. Rank 0's weights and
     buffers go to all. It keeps two float32 copies of the trained weights.
 
+    At each exchange, Δ is the mean over the ranks of the shared weights w less their own. All
+    ranks then take the Nesterov step m = μ m + Δ, w = w - η (Δ + μ m).
+
     Args:
         every: the optimizer's steps between exchanges. One that a loss scaler skips counts.
         quantizer: gives the scheme, bits and seed. None means `lattice`.
@@ -277,6 +279,9 @@ def local_steps(
         overlap: how many steps to take while the bits travel. True means a fifth of `every`.
         group_size: this many neighbouring ranks average exactly, and share one packet.
         process_group: the ranks to average over. None means all.
+
+    Returns:
+        This rank's state, which counts the bytes, synchronizes, and must be saved to resume.
     """
     if not dist.is_initialized():
         raise ValueError("Call torch.distributed.init_process_group first.")

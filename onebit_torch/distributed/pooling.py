@@ -49,9 +49,11 @@ def merged(estimator: AnyEstimator, states: list[dict[str, Tensor]]) -> AnyEstim
 
 
 def pooled(estimator: AnyEstimator, *, process_group: Any = None) -> AnyEstimator:
-    """A copy that holds every rank's rows, the same on all. Every rank must call this.
+    """Merge every rank's estimator. Every rank must call this.
 
-    The original is unchanged, so it can go on and be pooled again.
+    Returns:
+        A copy that holds all their rows, and is the same on all ranks. The original is unchanged,
+            so it can go on and be pooled again.
     """
     if not isinstance(estimator, Estimator):
         raise ValueError(f"pooled() takes an estimator, not {type(estimator).__name__}.")

@@ -66,11 +66,13 @@ class GradientState(Account):
         self.measure_error = False
 
     def state_dict(self) -> dict[str, Tensor]:
+        """Returns copies of this rank's counts, and of its balancing sizes or error feedback."""
         counts = [_VERSION, self.seed, self.steps, *astuple(self.traffic)]
         memory = {k: v for memory in self.memories for k, v in memory.state_dict().items()}
         return {"counts": torch.tensor(counts, device="cpu"), **memory}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Go on from `state_dict()`. A state that does not fit raises ValueError."""
         counts = state.get("counts")
         if not isinstance(counts, Tensor) or counts.shape != (6,) or counts[0] != _VERSION:
             raise ValueError("This gradient state is damaged, or needs a newer onebit_torch.")

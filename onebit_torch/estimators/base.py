@@ -113,6 +113,7 @@ class Estimator(nn.Module, Generic[S]):
         raise NotImplementedError
 
     def forward(self, *batch: Any) -> None:
+        """The same as `update`."""
         self.update(*batch)
 
     def options(self) -> dict[str, Any]:
@@ -290,7 +291,11 @@ class Estimator(nn.Module, Generic[S]):
 
     @exact_arithmetic()
     def merge(self, other: "Estimator[S]") -> Self:
-        """Add what `other` has seen to this estimator, and return it. `other` is unchanged."""
+        """Add the rows that `other` has seen. It must have our type and options, and is unchanged.
+
+        Returns:
+            This estimator.
+        """
         if not isinstance(other, Estimator) or other is self:
             raise ValueError("merge() takes another estimator of the same kind.")
         if unlike := saved_state.difference(self.options(), other.options()):

@@ -47,8 +47,8 @@ class _Factors(Sums):
 class MatrixCompletion(Estimator[EntryLog]):
     """A low-rank matrix from quantized entries, which may repeat and be unevenly spread.
 
-    `compute` returns a `CompletionFit`. With a given penalty and `max_norm`, it solves the program
-    of the paper's section 4 (Theorems 12 and 13).
+    `compute` returns a `CompletionFit`. With a given penalty and `max_norm`, it solves the paper's
+    program (4.6), whose error Theorems 12 and 13 bound.
 
     Args:
         shape: (rows, columns).
@@ -99,7 +99,10 @@ class MatrixCompletion(Estimator[EntryLog]):
         self._warm_start: _Factors = self._warm_start_like(None)
 
     def update(self, rows: Tensor, cols: Tensor, values: Tensor | Packet) -> None:
-        """Add the observations matrix[rows[k], cols[k]] ≈ values[k], or the values' packet."""
+        """Add the observations matrix[rows[k], cols[k]] ≈ values[k].
+
+        All three have shape (n,). `values` may be a packet.
+        """
         rows, cols = as_indices(rows, "rows").flatten(), as_indices(cols, "cols").flatten()
         values = values if isinstance(values, Packet) else as_floats(values, "values").flatten()
         if not rows_and_columns(values) == (len(rows), 1) == (len(cols), 1):
@@ -117,7 +120,11 @@ class MatrixCompletion(Estimator[EntryLog]):
 
     @exact_arithmetic()
     def compute(self) -> CompletionFit:
-        """The fit so far. It starts from the last one, so calling it often is cheap."""
+        """Solve for the entries so far. It starts from the last fit, so calling it often is cheap.
+
+        Returns:
+            A fit with factors (rows, rank) and (columns, rank), and the offsets.
+        """
         totals = self._require_totals()
         seen = totals.sums.observations(self.shape, centred=self.offsets)
         last, scale = self._warm_start.to(totals.sums.device), seen.scale
@@ -179,6 +186,7 @@ class MatrixCompletion(Estimator[EntryLog]):
         return [1, 1]
 
     def merge(self, other: Estimator[EntryLog]) -> Self:
+        """Add the entries of another completion with the same options. Returns this one."""
         super().merge(other)
         self._warm_start.solved = _UNSOLVED
         return self

@@ -45,8 +45,9 @@ class Covariance(Estimator[CovarianceSums]):
 
     The estimate is T_ζ(S). S is the mean product of the decoded columns, with the coding noise
     taken off its diagonal, and T_ζ zeroes the entries below ζ. With two `plain` bits at a fixed
-    scale γ, S = γ² Σ (s₁ s₂' + s₂ s₁') / 2n over each row's two vectors of signs. That is the
-    paper's estimator: Theorems 1 to 3 for sub-Gaussian rows, and 4 to 6 for heavy tails.
+    scale γ, S = γ² Σ (s₁ s₂' + s₂ s₁') / 2n over each row's two vectors of signs. Those are
+    the paper's equations (2.1) and (2.4). Theorems 1 to 3 bound the error for sub-Gaussian rows,
+    and Theorems 4 to 6 for heavy tails.
 
     Where a `subtractive` packet carries its columns' variances, S_ij is also divided by √(r_i r_j).
     r is a column's decoded variance, less its noise, over its true one, and is shrunk toward 1
@@ -103,20 +104,24 @@ class Covariance(Estimator[CovarianceSums]):
         return totals.sums.products.columns.mean.to(totals.dtype, copy=True)
 
     def compute(self) -> Tensor:
-        """The (d, d) estimate: float64 if the data was, otherwise float32."""
+        """Returns the (d, d) estimate: float64 if the data was, otherwise float32."""
         return self._estimate().to(self._require_totals().dtype)
 
     @exact_arithmetic()
     def correlation(self) -> Tensor:
-        """`compute()` as (d, d) correlations. A constant column has 0, and 1 with itself."""
+        """Returns the (d, d) correlations C_ij / √(C_ii C_jj) of C = `compute()`.
+
+        A constant column has 0 with the others, and 1 with itself.
+        """
         return as_correlations(self._estimate()).to(self._require_totals().dtype)
 
     @exact_arithmetic()
     def standard_errors(self) -> Tensor:
-        """The (d, d) standard deviations of the coding noise, before any threshold.
+        """Returns the (d, d) standard deviations of the coding noise, before any threshold.
 
         They say how far the estimate is from the full-precision sample covariance of the same
-        rows, not from the population's.
+        rows, not from the population's. For n rows whose columns have variances s and coding
+        noise v, entry (i, j) is about √((v_i s_j + s_i v_j + v_i v_j) / n).
         """
         totals = self._require_totals()
         errors = totals.sums.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight

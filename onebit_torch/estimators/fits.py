@@ -24,11 +24,14 @@ class _Savable:
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit(_Savable):
-    """y ≈ x @ coef + intercept. `names` are the columns', if the fit came from a table.
+    """The model y ≈ x @ coef + intercept.
 
-    `coef` is (d,), or (d, k) for k responses. `standard_errors` has its shape, and is 0 where it
-    is. They are those of the coding noise: how far each coefficient is from that of the same fit,
-    on the same columns, in full precision.
+    Attributes:
+        coef: (d,), or (d, k) for k responses.
+        intercept: a scalar, or (k,).
+        names: those of the d columns, if the fit came from a table.
+        standard_errors: of the coding noise, in the shape of `coef`, and 0 where that is. They say
+            how far each coefficient is from the full-precision fit on the same columns.
     """
 
     coef: Tensor
@@ -38,7 +41,10 @@ class RegressionFit(_Savable):
     inputs: dict[str, Any] | None = None  # how the command made its columns from a file
 
     def predict(self, x: Tensor) -> Tensor:
-        """For x (..., d). If the fit has `names`, a DataFrame's columns are found by them."""
+        """Returns x @ coef + intercept for x (..., d), with shape (...) or (..., k).
+
+        If the fit has `names`, a DataFrame's columns are found by them.
+        """
         x = as_floats(by_names(x, self.names, "x"), "x")
         if x.shape[-1:] != self.coef.shape[:1]:
             raise ValueError(
@@ -50,7 +56,17 @@ class RegressionFit(_Savable):
 
 @dataclass(frozen=True, eq=False)
 class CompletionFit(_Savable):
-    """matrix[i, j] ≈ mean + row_offsets[i] + col_offsets[j] + left[i] @ right[j]."""
+    """The model matrix[i, j] ≈ mean + row_offsets[i] + col_offsets[j] + left[i] @ right[j].
+
+    Attributes:
+        left: (rows, rank).
+        right: (columns, rank).
+        row_offsets: (rows,), with a mean of 0.
+        col_offsets: (columns,), with a mean of 0.
+        mean: a scalar.
+        row_ids: the name of each row, if the fit came from the command.
+        col_ids: the same for the columns.
+    """
 
     left: Tensor
     right: Tensor
@@ -62,7 +78,7 @@ class CompletionFit(_Savable):
     inputs: dict[str, Any] | None = None  # the columns from which the command read the ids
 
     def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """The entries at these indices, in the shape to which the two broadcast."""
+        """Returns the entries at these indices, in the shape to which the two broadcast."""
         rows, cols = as_indices(rows, "rows"), as_indices(cols, "cols")
         require_inside(rows, len(self.left), "rows")
         require_inside(cols, len(self.right), "cols")
@@ -71,7 +87,10 @@ class CompletionFit(_Savable):
         return self.mean + self.row_offsets[i] + self.col_offsets[j] + products.view(i.shape)
 
     def predict_ids(self, row_ids: Sequence[object], col_ids: Sequence[object]) -> Tensor:
-        """`predict` by the ids of the table that was fitted. An unknown id adds no effect."""
+        """Returns the (n,) entries for n pairs of ids of the table that was fitted.
+
+        An unknown id adds no effect of its own.
+        """
         if self.row_ids is None or self.col_ids is None:
             raise ValueError("This fit has no ids. Use predict() with indices.")
 
@@ -86,13 +105,13 @@ class CompletionFit(_Savable):
 
     @exact_arithmetic()
     def dense(self) -> Tensor:
-        """The whole (rows, columns) matrix."""
+        """Returns the whole (rows, columns) matrix."""
         offsets = self.mean + self.row_offsets.unsqueeze(1) + self.col_offsets
         return offsets.addmm_(self.left, self.right.T)
 
 
 def load_fit(path: PathLike) -> RegressionFit | CompletionFit:
-    """Read what `fit.save` or a command wrote."""
+    """Returns the fit that `fit.save` or a command wrote, on the CPU. Damage raises ValueError."""
     tensors, details = load_tensors(path, "fit")
     try:
         fit: RegressionFit | CompletionFit

@@ -76,9 +76,10 @@ class _Regression(Estimator[RegressionSums]):
 
     @exact_arithmetic()
     def compute(self) -> RegressionFit:
-        """The fit so far. It starts from the last one, so calling it often is cheap.
+        """Solve for the rows so far. It starts from the last fit, so calling it often is cheap.
 
-        `coef` is (d,) for one response and (d, k) for several, each of which gets its own fit.
+        Returns:
+            A fit whose `coef` is (d,), or (d, k) for k responses that are each fitted alone.
         """
         totals = self._require_totals()
         sums, tally = totals.sums, totals.tally
@@ -207,7 +208,7 @@ class SparseRegression(_Regression):
 
     With a given penalty, `compute` returns the `RegressionFit` that minimises
     θ'Qθ/2 - b'θ + λ|θ|₁. Q is the (d, d) estimate of `Covariance`, and b is the mean of decoded x
-    times decoded y (Theorems 7 and 8).
+    times decoded y. Those are equations (3.16) and (3.17), and Theorems 7 and 8 bound the error.
 
     Args:
         x_quantizer, y_quantizer: encode the tensors given to `update`. None means
@@ -250,8 +251,13 @@ class SparseRegression(_Regression):
 class CompressedSensing(_Regression):
     """Sparse linear regression with y quantized and x in full precision: the paper's 1-bit CS.
 
-    It solves `SparseRegression`'s program with Q = X'X / n (Theorems 9 and 10).
-    `x_truncate` is the paper's η for x. The other arguments are those of `SparseRegression`.
+    With a given penalty, `compute` returns the `RegressionFit` that minimises
+    θ'Qθ/2 - b'θ + λ|θ|₁, where Q = X'X / n and b is the mean of x times decoded y. Those are
+    equations (3.24) and (3.25), and Theorems 9 and 10 bound the error.
+
+    Args:
+        x_truncate: the paper's η for heavy-tailed x, as in equation (3.29).
+        y_quantizer, penalty, fit_intercept, bits, decay, check_finite: as for `SparseRegression`.
     """
 
     def __init__(

@@ -108,6 +108,9 @@ def compress(
 
     With neither given, both are on. The Trainer's log gets `gradients/compression_ratio`,
     `gradients/bytes_sent` and `activations/stored_bytes`.
+
+    Returns:
+        The callback that it added to the trainer.
     """
     if not isinstance(trainer, Trainer):
         raise ValueError(f"trainer must be a transformers.Trainer, not {type(trainer).__name__}.")

@@ -54,6 +54,7 @@ class FeedEstimator(Callback):
 
     @property
     def result(self) -> Estimator:
+        """The estimator with every rank's rows, as of the last report or the end of the fit."""
         if self._is_launcher:
             self._handover.collect(self._result)
         return self._result
@@ -123,7 +124,11 @@ class FeedEstimator(Callback):
 
 
 class CompressActivations(Callback):
-    """`compress_activations` for the length of a fit. It logs the bytes before and after."""
+    """`compress_activations` for the length of a fit, with the same arguments.
+
+    It logs `activations/original_bytes` and `activations/stored_bytes`. In a fit, `handle` is what
+    `compress_activations` returned.
+    """
 
     def __init__(
         self,

@@ -52,6 +52,7 @@ class EstimatorModule(LightningModule):
 
     @property
     def result(self) -> Estimator:
+        """The estimator with every rank's rows, as of the last report or the end of the fit."""
         return self._result[0]
 
     @property

@@ -48,7 +48,8 @@ def _files_of(path: PathLike) -> list[PackedFile]:
 class PackedDataset(Dataset[Any]):
     """The rows of a .1bit file, or of a folder of them, decoded a batch at a time.
 
-    An item is x, or (x, label) if the file has labels. An index may also be a slice or a list.
+    An item is x, or (x, label) if the file has labels, in the shapes of one row that was written.
+    An index may also be a slice or a list, which adds a first dimension.
 
     Args:
         noise: put the variance of x's coding noise last, for `corrected_mse`.
@@ -78,16 +79,19 @@ class PackedDataset(Dataset[Any]):
                 require_unbiased(calibration, purpose)
 
     def packets(self) -> Iterator[tuple[Packet, Tensor | None]]:
-        """Each chunk's packet, with shape (rows, entries of a row), and its labels."""
+        """Yields each chunk's packet, of shape (rows, entries of a row), and any labels."""
         for file in self._files:
             for number in range(len(file.index.chunks)):
                 packet, labels = file.chunk(number)
                 yield packet, None if labels is None else file.widened(labels)
 
     def feed(self, estimator: Estimator) -> Estimator:
-        """Update an estimator with the file's packets as they are, and return it.
+        """Update an estimator with the file's packets as they are.
 
         The labels are y for `SparseRegression`, and (row, column) for `MatrixCompletion`.
+
+        Returns:
+            The estimator.
         """
         self.require_unbiased("an estimate")
         for _ in self.packets():  # damage must be found before the estimator has changed

@@ -52,23 +52,32 @@ class _SizedLayer(nn.Module):
 
 
 class Truncate(_SizedLayer):
-    """sign(x) min(|x|, eta), in the shape of x (the paper's section 1.2).
+    """The paper's truncation (section 1.2): sign(x) min(|x|, η).
 
     NaN and inf come out as NaN, so that an overflow stays visible.
+
+    Args:
+        eta: η, as a number, one for each index of the last dimension, or a `Schedule` with its n.
     """
 
     def __init__(self, eta: Setting) -> None:
         super().__init__(eta, "eta")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Returns a tensor with the shape and dtype of the float tensor x."""
         eta = self._size_for(x)
         return torch.where(x.isinf(), torch.nan, x.clamp(-eta, eta))
 
 
 class Dither(_SizedLayer, KeyedModule):
-    """x + u, with fresh u uniform on [-gamma, gamma] at every call, also in eval mode.
+    """The paper's dithering (section 1.2): x + u, with u uniform on [-γ, γ].
 
-    Then gamma sign(x + u) has mean x wherever |x| ≤ gamma (the paper's Lemma 1).
+    Then γ sign(x + u) has mean x wherever |x| ≤ γ (Lemma 1). Every call draws a new u, also in
+    eval mode.
+
+    Args:
+        gamma: γ, as a number, one for each index of the last dimension, or a `Schedule` with its n.
+        seed: of the dither. None draws one from torch's global generator.
     """
 
     def __init__(self, gamma: Setting, *, seed: int | None = None) -> None:
@@ -76,6 +85,7 @@ class Dither(_SizedLayer, KeyedModule):
         self.stream = KeyStream.start(seed)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Returns a tensor with the shape and dtype of the float tensor x."""
         return in_pieces(self._dithered, x)
 
     def _dithered(self, x: Tensor) -> Tensor:
@@ -90,7 +100,11 @@ class Dither(_SizedLayer, KeyedModule):
 
 
 class Sign(nn.Module):
-    """+1 where x ≥ 0 and -1 elsewhere, with a straight-through gradient. NaN and inf give NaN."""
+    """The paper's quantization (section 1.2): +1 where x ≥ 0, and -1 elsewhere."""
 
     def forward(self, x: Tensor) -> Tensor:
+        """Returns the signs in the shape of x, with a straight-through gradient.
+
+        NaN and inf come out as NaN.
+        """
         return straight_through(x, (2 * (x >= 0) - 1).to(x.dtype))

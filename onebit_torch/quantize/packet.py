@@ -32,17 +32,17 @@ class Packet:
 
     @property
     def bits(self) -> int:
-        """For each entry, without the side information."""
+        """The bits for each entry, without the side information."""
         return self._contents.code.bits
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the encoded tensor."""
+        """The shape of the encoded tensor."""
         return self._contents.shape
 
     @property
     def dtype(self) -> torch.dtype:
-        """Of the encoded tensor, and of `decode()`."""
+        """The dtype of the encoded tensor, and of `decode()`."""
         return self._contents.dtype
 
     @property
@@ -56,21 +56,24 @@ class Packet:
         return row.nbytes if (row := self._row) else wire.size(self._contents)
 
     def decode(self) -> Tensor:
-        """An estimate of the encoded tensor, with its shape and dtype."""
+        """Returns an estimate of the encoded tensor, with its shape and dtype."""
         values = self._contents.scheme.decode(self._contents.code)
         return saturate(values.view(self.shape), self.dtype)
 
     def noise_variance(self) -> Tensor:
-        """For each entry, an estimate of the variance that coding added. See `corrected_mse`."""
+        """Returns the estimated variance that coding added to each entry, in the packet's shape.
+
+        `corrected_mse` takes it. A packet that does not tell its noise raises ValueError.
+        """
         code = self._contents.code
         return self._contents.scheme.noise_variance(code).expand(code.layout).reshape(self.shape)
 
     def to(self, device: torch.device | str) -> "Packet":
-        """A packet with the same bits, on that device."""
+        """Returns a packet with the same bits, on that device."""
         return Packet(self._contents._replace(code=self._contents.code.to(device)))
 
     def to_bytes(self) -> bytes:
-        """The versioned, checksummed form that docs/formats.md describes."""
+        """Returns the versioned, checksummed form that docs/formats.md describes."""
         return row.to_bytes() if (row := self._row) else wire.write(self._contents)
 
     @classmethod
@@ -81,7 +84,7 @@ class Packet:
         *,
         calibration: Calibration | None = None,
     ) -> "Packet":
-        """Read `to_bytes()`; damage raises ValueError.
+        """Returns the packet that `to_bytes()` wrote, on the CPU. Damage raises ValueError.
 
         Pass `scheme` if it was one of your own, and `calibration` if the quantizer had one.
         """

@@ -31,7 +31,11 @@ def _is_auto(setting: Checked) -> bool:
 
 
 class Quantizer(KeyedModule):
-    """Truncate, dither and keep `bits` bits of each number.
+    """Keeps `bits` bits of each number, from which `Packet.decode` estimates it without bias.
+
+    With `scheme="plain"` each bit is the paper's sign(x + u), for u uniform on [-γ, γ], and the
+    estimate is γ times their mean (section 1.2 and Lemma 1). docs/schemes.md has the others.
+    Truncation, clipping at the scale, and a calibration with a basis all add a bias.
 
     Args:
         bits: 1 to 8. `rotated` and `lattice` always use 1.
@@ -79,7 +83,10 @@ class Quantizer(KeyedModule):
         return isinstance(self.center, float) and self.center == 0
 
     def forward(self, x: Tensor) -> Tensor:
-        """Encode and decode, with a straight-through gradient. NaN and inf come out as NaN."""
+        """Returns `encode(x).decode()`, in the shape of x, with a straight-through gradient.
+
+        NaN and inf come out as NaN.
+        """
         decoded = in_pieces(lambda rows: self.encode(rows, check_finite=False).decode(), x)
         return straight_through(x, decoded)
 
@@ -91,6 +98,9 @@ class Quantizer(KeyedModule):
         NaN or inf raises ValueError. With `check_finite=False`, which never waits for a GPU, the
         packet decodes to NaN instead. `moments=True` makes the flat schemes (`rotated`, `lattice`
         and your own) standardise each column and send its mean and deviation, for an estimator.
+
+        Returns:
+            A packet on the device of x, which decodes to the shape and dtype of x.
         """
         x = x if isinstance(x, Tensor) else as_floats(x, "x")
         if (

@@ -15,23 +15,23 @@ def _root_log(ratio: Tensor) -> Tensor:
     return ratio.log().clamp_min(1).sqrt()
 
 
-# Each takes n, d and L = δ log d.
+# Each takes n, d and L = δ log d. Beside it is the place in the paper that sets it.
 _FORMULAS: dict[str, Callable[[Tensor, int, float], Tensor]] = {
-    "subgaussian_scale": lambda n, d, L: _root_log(n / (2 * L)),
-    "subgaussian_threshold": lambda n, d, L: n.log() * (L / n).sqrt(),
-    "heavy_tailed_scale": lambda n, d, L: (n / L) ** (1 / 8),
-    "heavy_tailed_threshold": lambda n, d, L: (L / n) ** (1 / 4),
-    "sensing_subgaussian_scale": lambda n, d, L: _root_log(n),
-    "sensing_subgaussian_penalty": lambda n, d, L: (L * n.log() / n).sqrt(),
-    "sensing_heavy_tailed_x_truncation": lambda n, d, L: (n / L) ** (1 / 4),
-    "sensing_heavy_tailed_scale": lambda n, d, L: (n / L) ** (1 / 6),
-    "sensing_heavy_tailed_penalty": lambda n, d, L: (L / n) ** (1 / 3),
-    "completion_subgaussian_scale": lambda n, d, L: _root_log(
+    "subgaussian_scale": lambda n, d, L: _root_log(n / (2 * L)),  # (2.6)
+    "subgaussian_threshold": lambda n, d, L: n.log() * (L / n).sqrt(),  # (2.9) and (3.19)
+    "heavy_tailed_scale": lambda n, d, L: (n / L) ** (1 / 8),  # (2.15)
+    "heavy_tailed_threshold": lambda n, d, L: (L / n) ** (1 / 4),  # (2.19) and (3.22)
+    "sensing_subgaussian_scale": lambda n, d, L: _root_log(n),  # Theorem 9
+    "sensing_subgaussian_penalty": lambda n, d, L: (L * n.log() / n).sqrt(),  # Theorem 9
+    "sensing_heavy_tailed_x_truncation": lambda n, d, L: (n / L) ** (1 / 4),  # (3.27)
+    "sensing_heavy_tailed_scale": lambda n, d, L: (n / L) ** (1 / 6),  # (3.27)
+    "sensing_heavy_tailed_penalty": lambda n, d, L: (L / n) ** (1 / 3),  # Theorem 10
+    "completion_subgaussian_scale": lambda n, d, L: _root_log(  # (4.12)
         n / (d * L * math.log(2 * d) / math.log(d))
     ),
-    "completion_subgaussian_penalty": lambda n, d, L: (n.log() * L / (n * d)).sqrt(),
-    "completion_heavy_tailed_scale": lambda n, d, L: (n / (d * L)) ** (1 / 4),
-    "completion_heavy_tailed_penalty": lambda n, d, L: (L / (n * float(d) ** 3)) ** (1 / 4),
+    "completion_subgaussian_penalty": lambda n, d, L: (n.log() * L / (n * d)).sqrt(),  # (4.17)
+    "completion_heavy_tailed_scale": lambda n, d, L: (n / (d * L)) ** (1 / 4),  # (4.20)
+    "completion_heavy_tailed_penalty": lambda n, d, L: (L / n / d**3.0) ** (1 / 4),  # (4.22)
 }
 
 
@@ -59,6 +59,7 @@ class Schedule:
                 require_integer(size, name, 1)
 
     def __call__(self, n: int | Tensor, d: int) -> Tensor:
+        """Returns the value for n rows of d columns, unless the fields fix those."""
         rows = torch.as_tensor(self.n or n, dtype=torch.float64, device="cpu").clamp_min(1)
         width = max(self.d or d, 2)
         return self.constant * _FORMULAS[self.formula](rows, width, self.delta * math.log(width))

@@ -59,6 +59,9 @@ class Calibration:
         `basis=True`, the bits go to the principal axes, for which the sample should have several
         rows for each column. Such packets decode to the least squared error, so they are shrunk,
         and cannot feed an estimator.
+
+        Returns:
+            A calibration for rows of d columns, to give to `Quantizer` and `Packet.from_bytes`.
         """
         x = as_floats(sample, "sample")
         widest = MAX_BASIS_WIDTH if basis else MAX_WIDTH
@@ -135,7 +138,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: PathLike) -> "Calibration":
-        """The calibration that `save` wrote."""
+        """Returns the calibration that `save` wrote. Damage raises ValueError."""
         return cls.from_bytes(Path(path).read_bytes(), path)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Calibration":

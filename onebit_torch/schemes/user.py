@@ -21,10 +21,13 @@ class OwnScheme(Protocol):
     name: str
 
     def encode(self, x: Tensor, key: int) -> Tensor:
-        """A 1-D uint8 tensor for the 1-D float32 x. Its length may depend on len(x) alone."""
+        """Returns a 1-D uint8 tensor for the 1-D float32 x.
+
+        Its length may depend on len(x) alone.
+        """
 
     def decode(self, payload: Tensor, numel: int, key: int) -> Tensor:
-        """`numel` values from what `encode` returned for the same key."""
+        """Returns the (numel,) values that `encode` coded with the same key."""
 
 
 def key_as_integer(key: Tensor) -> int:

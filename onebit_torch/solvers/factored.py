@@ -6,8 +6,8 @@ from torch import Tensor
 from onebit_torch.solvers.solution import CHECK_EVERY, conclude
 from onebit_torch.solvers.sparse import Cells, Lines, balanced
 
-_TOLERANCE = 5e-3
-_MAX_SWEEPS = 500
+_TOLERANCE = 5e-3  # as a share of the penalty, far finer than anybody can choose one
+_MAX_SWEEPS = 500  # after which it warns
 
 
 def _ridge_fit(cells: Cells, lines: Lines, other: Tensor, ridge: float) -> Tensor:

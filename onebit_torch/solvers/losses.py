@@ -9,7 +9,7 @@ from torch import Tensor
 from onebit_torch.solvers.solution import UnboundedError
 
 _CHECKED_WIDTH = 512  # up to here, factorising all of Q costs less than solving
-_POWER_STEPS = 30
+_POWER_STEPS = 30  # a rough curvature will do, since the solver raises one that is too low
 
 
 class Loss(Protocol):
@@ -64,9 +64,13 @@ def require_convex(Q: Tensor, whole: bool = False) -> None:
 
 
 class Quadratic:
-    """vec(x)' Q vec(x) / 2 - <b, x>, where x has the shape of b and vec reads row by row.
+    """The loss vec(x)' Q vec(x) / 2 - <b, x> of the paper's equation (3.4).
 
-    With a matrix b and `Nuclear`, this is the paper's trace regression.
+    With a matrix b and `Nuclear`, this is its trace regression (3.3).
+
+    Args:
+        Q: (m, m), for a b of m entries. vec reads row by row.
+        b: of any shape, which x then has too.
     """
 
     def __init__(self, Q: Tensor, b: Tensor) -> None:
@@ -74,9 +78,11 @@ class Quadratic:
         self.Q = (Q + Q.T) / 2
 
     def hessian_times(self, x: Tensor) -> Tensor:
+        """Returns Q vec(x), in the shape of x."""
         return (self.Q @ x.reshape(-1)).view(x.shape)
 
     def curvature(self) -> Tensor:
+        """Returns Q's largest eigenvalue as a scalar, estimated from below by power iteration."""
         vector = torch.arange(len(self.Q), dtype=self.Q.dtype, device=self.Q.device).cos() + 0.5
         for _ in range(_POWER_STEPS):
             vector = self.Q @ torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
@@ -91,16 +97,24 @@ class Quadratic:
         return values.clamp_min(0), vectors
 
     def prox(self, v: Tensor, step: float) -> Tensor:
+        """Returns (I + step Q)⁻¹ vec(v + step b), in the shape of v."""
         values, vectors = self._eigen
         rotated = (v + step * self.b).reshape(-1) @ vectors
         return (vectors @ (rotated / (1 + step * values))).view(v.shape)
 
     def require_convex(self) -> None:
+        """Raise `UnboundedError` if Q has a negative eigenvalue."""
         require_convex(self.Q, whole=True)
 
 
 class SquaredEntries:
-    """Σ w_k (x[rows_k, cols_k] - values_k)² / (2 Σ w_k): the paper's completion loss."""
+    """The loss Σ w_k (x[rows_k, cols_k] - values_k)² / (2 Σ w_k) of the paper's program (4.6).
+
+    Args:
+        shape: that of the matrix x.
+        rows, cols, values: (n,) observations. A cell may repeat.
+        weights: the (n,) weights w. None means 1 for each.
+    """
 
     def __init__(
         self,
@@ -123,13 +137,16 @@ class SquaredEntries:
         self.b = values.new_zeros(shape).index_put_((rows, cols), shares * values, accumulate=True)
 
     def hessian_times(self, x: Tensor) -> Tensor:
+        """Returns the matrix x, with each cell times its share of the weights."""
         return self._shares * x
 
     def curvature(self) -> Tensor:
+        """Returns the largest share of the weights that one cell has, as a scalar."""
         return self._shares.max()
 
     def prox(self, v: Tensor, step: float) -> Tensor:
+        """Returns argmin loss(x) + |x - v|² / (2 step), a matrix that is found cell by cell."""
         return (v + step * self.b) / (1 + step * self._shares)
 
     def require_convex(self) -> None:
-        """It always is."""
+        """Does nothing, since this loss is always convex."""

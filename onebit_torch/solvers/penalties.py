@@ -10,7 +10,7 @@ from onebit_torch.checks import require_nonnegative
 from onebit_torch.solvers.losses import Loss, rounding_level
 from onebit_torch.solvers.solution import CHECK_EVERY, ConvergenceWarning, UnboundedError
 
-_PROX_ITERATIONS = 5000
+_PROX_ITERATIONS = 5000  # each is an SVD, so a map that stalls warns and does not hang
 
 
 class Penalty(Protocol):
@@ -24,7 +24,7 @@ class Penalty(Protocol):
 
 
 class L1:
-    """weight * Σ |x|."""
+    """The Lasso penalty weight * Σ |x|, for x of any shape, as in the paper's equation (3.11)."""
 
     bounded = False
 
@@ -32,15 +32,16 @@ class L1:
         self.weight = require_nonnegative(weight, "the penalty")
 
     def value(self, x: Tensor) -> Tensor:
+        """Returns the penalty of x, as a scalar."""
         return self.weight * x.abs().sum()
 
     def prox(self, v: Tensor, step: float) -> Tensor:
-        """Soft thresholding: sign(v) max(|v| - step weight, 0)."""
+        """Returns the soft thresholding sign(v) max(|v| - step weight, 0), in the shape of v."""
         return v - v.clamp(-step * self.weight, step * self.weight)
 
 
 class Box:
-    """The constraint max |x| ≤ max_norm."""
+    """The constraint max |x| ≤ max_norm, for x of any shape, as in the paper's equation (4.5)."""
 
     bounded = True
 
@@ -48,15 +49,19 @@ class Box:
         self.max_norm = require_nonnegative(max_norm, "max_norm")
 
     def value(self, x: Tensor) -> Tensor:
+        """Returns the scalar 0 if x is inside the box, and infinity if it is not."""
         return torch.where(x.abs().max() <= self.max_norm, x.new_zeros(()), torch.inf)
 
     def prox(self, v: Tensor, step: float) -> Tensor:
-        """The nearest point of the box, whatever the step."""
+        """Returns the point of the box that is nearest to v, whatever the step."""
         return v.clamp(-self.max_norm, self.max_norm)
 
 
 class Nuclear:
-    """weight * (the sum of x's singular values), subject to max |x| ≤ max_norm if that is given."""
+    """The penalty weight * (the sum of the matrix x's singular values), as in equation (3.3).
+
+    With `max_norm`, x must also satisfy max |x| ≤ max_norm, as in the paper's program (4.6).
+    """
 
     def __init__(self, weight: float, max_norm: float | None = None) -> None:
         self.weight = require_nonnegative(weight, "the penalty")
@@ -64,6 +69,7 @@ class Nuclear:
         self.bounded = max_norm is not None
 
     def value(self, x: Tensor) -> Tensor:
+        """Returns the penalty of the matrix x as a scalar, which is infinite outside the box."""
         norm: Tensor = self.weight * torch.linalg.svdvals(x).sum()
         return norm if self.box is None else norm + self.box.value(x)
 
@@ -75,6 +81,10 @@ class Nuclear:
         return shrunk
 
     def prox(self, v: Tensor, step: float) -> Tensor:
+        """Returns argmin penalty(x) + |x - v|² / (2 step), in the shape of the matrix v.
+
+        Without a box, that lowers each singular value of v by step * weight, down to 0.
+        """
         if self.box is None:
             return self._shrink(v, step)
         # The two maps do not commute. Fast ascent on the box's multiplier finds the joint one.

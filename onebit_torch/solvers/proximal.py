@@ -63,6 +63,14 @@ def proximal_gradient(
 
     L must bound the loss's curvature. It is estimated, and raised if a step shows more. Momentum
     restarts when it points uphill. The residual is the length of the gradient mapping.
+
+    Args:
+        start: the first x, in the shape of b. None means zeros.
+        tol: of the residual. None means 1e-8 in float64, and 1e-5 in float32.
+        max_iterations: after which it stops with a `ConvergenceWarning`.
+
+    Returns:
+        A `Solution` whose x has the shape of `loss.b`.
     """
     tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
     if not penalty.bounded:
@@ -76,7 +84,7 @@ def path(
     penalties: Iterable[Penalty],
     algorithm: Callable[..., Solution] = proximal_gradient,
 ) -> list[Solution]:
-    """A solution for each penalty, each started from the one before. Put the strongest first."""
+    """Returns a `Solution` for each penalty, each started from the last. Begin with the largest."""
     solutions: list[Solution] = []
     for penalty in penalties:
         solutions.append(algorithm(loss, penalty, start=solutions[-1].x if solutions else None))

@@ -27,7 +27,14 @@ class UnboundedError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`residual` is the violation of the optimality conditions, relative to the gradient at 0."""
+    """What a solver returns.
+
+    Attributes:
+        x: the minimiser, with the shape, dtype and device of the problem's b.
+        converged: whether `residual` reached the tolerance.
+        iterations: how many the solver took.
+        residual: the violation of the optimality conditions, relative to the gradient at 0.
+    """
 
     x: Tensor
     converged: bool

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _WORKING_VALUES = 1 << 22  # the most numbers in one temporary
-_POWER_STEPS = 15
+_POWER_STEPS = 15  # of subspace iteration; a new direction is refitted, so it may be rough
 
 
 class Lines(NamedTuple):

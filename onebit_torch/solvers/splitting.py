@@ -16,6 +16,9 @@ from onebit_torch.solvers.solution import (
 )
 
 _ADAPTING_ITERATIONS = 500  # rho must settle for the convergence proof to hold
+# Residual balancing: rho doubles or halves while the primal over the dual residual is outside
+# this band. The band lies above 1 because the primal one is scaled by the largest curvature.
+_BALANCED = (1, 30)
 
 
 def splitting_steps(
@@ -40,12 +43,21 @@ def admm(
     tol: float | None = None,
     max_iterations: int = 20_000,
 ) -> Solution:
-    """min loss(M) + penalty(Z) subject to M = Z, by the recurrence
+    """min loss(M) + penalty(Z) subject to M = Z, by the paper's recurrences (E.2) and (E.3):
 
-        M = prox_loss(Z - Υ/ρ),   Z = prox_penalty(M + Υ/ρ),   Υ += ρ (M - Z),
+        M = prox_loss(Z - Υ/ρ),   Z = prox_penalty(M + Υ/ρ),   Υ += ρ (M - Z).
 
-    with step 1/ρ. Any ρ > 0 converges; left out, it adapts to balance the two residuals. As in
-    the paper, a max-norm box goes with an entrywise loss, where clipping is exact.
+    Each proximal map has the step 1/ρ. As in the paper, a max-norm box goes with an entrywise
+    loss, where clipping is exact.
+
+    Args:
+        rho: any ρ > 0 converges. None adapts it, to balance the primal and dual residuals.
+        start: the first x, in the shape of b. None means zeros.
+        tol: of the residual. None means 1e-8 in float64, and 1e-5 in float32.
+        max_iterations: after which it stops with a `ConvergenceWarning`.
+
+    Returns:
+        A `Solution` whose x is Z, in the shape of `loss.b`.
     """
     tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
     z, box = starting_point(start, loss.b), None
@@ -66,6 +78,6 @@ def admm(
             require_bounded(loss, penalty, z - before, curvature)
         if adaptive and iterations <= _ADAPTING_ITERATIONS:
             balance = curvature * primal_gap / max(dual_gap, 1e-300)
-            rho *= 2 if balance > 30 else 0.5 if balance < 1 else 1
+            rho *= 2 if balance > _BALANCED[1] else 0.5 if balance < _BALANCED[0] else 1
             rho = min(max(rho, 1e-4 * curvature), 1e4 * curvature)
     return conclude("admm", z if box is None else box.prox(z, 1), iterations, residual, tol)

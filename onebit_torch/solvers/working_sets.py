@@ -1,4 +1,8 @@
-"""The Lasso by working sets: solve exactly on a few coordinates, then admit those that object."""
+"""The Lasso by working sets.
+
+Each round solves the problem exactly on a few coordinates. It then adds those that most violate
+the optimality conditions, at most doubling the set.
+"""
 
 from collections.abc import Iterable
 
@@ -11,7 +15,7 @@ from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend
 from onebit_torch.solvers.solution import Solution, checked_tolerance, conclude, starting_point
 
-_FIRST_SET = 32
+_FIRST_SET = 32  # coordinates; factorising fewer would be no quicker
 _GRADIENT_STEPS = 200  # for each round in which the Newton step fails
 
 
@@ -90,7 +94,11 @@ def lasso_path(
     tol: float | None = None,
     max_iterations: int = 200,
 ) -> list[Solution]:
-    """`lasso` for each penalty, each started from the one before. Put the largest first."""
+    """`lasso` for each penalty, each started from the one before. Put the largest first.
+
+    Returns:
+        A `Solution` for each penalty, in their order.
+    """
     Q, b = require_system(Q, b)
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, not shape {tuple(b.shape)}.")
@@ -114,10 +122,21 @@ def lasso(
     tol: float | None = None,
     max_iterations: int = 200,
 ) -> Solution:
-    """min x'Qx/2 - b'x + penalty |x|₁, for a symmetric positive semi-definite Q.
+    """min x'Qx/2 - b'x + penalty |x|₁: the paper's program (3.11).
 
     An iteration solves one working set. The residual is the largest violation of the optimality
     conditions over max |b|. Past 512 columns, a negative eigenvalue is found only if it shows on
     the diagonal or in a working set; otherwise the result is a local minimum.
+
+    Args:
+        Q: (d, d), symmetric and positive semi-definite.
+        b: (d,).
+        penalty: the paper's λ.
+        start: the first x, in the shape of b. None means zeros.
+        tol: of the residual. None means 1e-8 in float64, and 1e-5 in float32.
+        max_iterations: after which it stops with a `ConvergenceWarning`.
+
+    Returns:
+        A `Solution` whose x is (d,).
     """
     return lasso_path(Q, b, [penalty], start=start, tol=tol, max_iterations=max_iterations)[0]
