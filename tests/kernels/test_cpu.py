@@ -64,7 +64,7 @@ def test_segment_kernels_equal_the_reference(rows, widths, bits):
     check_segments(cpu, CPU, rows, widths, bits)
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 70), (257, 65), (1100, 130)])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (3, 70), (257, 65), (1100, 130), (6500, 9)])
 @pytest.mark.parametrize(
     ("bits", "subtractive", "crossed"),
     [(1, False, False), (2, False, True), (8, False, False), (1, True, False), (3, True, False)],

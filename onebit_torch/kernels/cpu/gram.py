@@ -2,16 +2,17 @@
 
 import numpy as np
 import torch
-from numpy import int32, uint32, uint64
+from numpy import int32, uint8, uint32, uint64
 from torch import Tensor
 
 from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array, unpack_run
-from onebit_torch.kernels.cpu.runtime import kernel, output, run
+from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run
 from onebit_torch.kernels.cpu.vectors import (
     BYTE_TILE,
     PANEL,
     SIGN_TILE,
     add_byte_products,
+    add_crossed_differences,
     add_sign_differences,
     use_wide_vectors,
 )
@@ -20,23 +21,68 @@ from onebit_torch.kernels.layout import GRAM_DITHER_BITS
 
 _STRIP = 256  # rows in one task: eight words of signs, and few enough for 32-bit sums of squares
 _TILE_WORDS = 1 << 16  # words that a 32-bit tile can sum
+_SIGN_BURST = 96  # words between two emptyings of the carry-save adders; more leave the L1 cache
+_LEVELS, _SIGNS, _CROSSED = range(3)  # what the panels hold
+
+
+@inlined
+def _transpose_bits(block: np.ndarray) -> None:
+    """Transpose the 32 × 32 bits in each column of `block`, by swapping ever smaller quadrants."""
+    size, mask = 16, uint32(0xFFFF)
+    while size:
+        shift = uint32(size) & uint32(31)
+        for row in range(32):
+            if not row & size:
+                upper, lower = block[row], block[row + size]
+                for j in range(len(upper)):
+                    swapped = uint32((uint32(upper[j] >> shift) ^ lower[j]) & mask)
+                    upper[j] ^= uint32(swapped << shift)
+                    lower[j] ^= swapped
+        size //= 2
+        mask = uint32(mask ^ (mask << size))
 
 
 @kernel
-def _fill_panels(
+def _fill_sign_panels(
+    first: int, last: int, planes: np.ndarray, rows: int, columns: int, panels: np.ndarray
+) -> None:
+    """Regroup each draw's bits into words of 32 rows. A second draw is stored as a ^ b."""
+    use_wide_vectors()
+    draws, across = len(planes), len(panels) * PANEL // 32
+    block, line = np.empty((32, across), uint32), np.zeros(across + 1, uint32)
+    line_bytes = line.view(uint8)
+    for word in range(first, last):
+        for draw in range(draws):
+            block[:] = 0
+            for row in range(32 * word, min(32 * word + 32, rows)):
+                start, out = row * columns, block[row % 32]
+                source = planes[draw, start // 8 : (start + columns + 7) // 8]
+                for k in range(len(source)):
+                    line_bytes[k] = source[k]
+                for j in range(across):  # bits past the row's end fill columns that nobody reads
+                    out[j] = (uint64(line[j]) | uint64(line[j + 1]) << 32) >> uint64(start % 8)
+            _transpose_bits(block)
+            for panel in range(len(panels)):
+                target, above = panels[panel, draws * word + draw], panels[panel, draws * word]
+                for j in range(PANEL):
+                    signs = block[j % 32, panel * (PANEL // 32) + j // 32]
+                    target[j] = signs ^ above[j] if draw else signs
+
+
+@kernel
+def _fill_level_panels(
     first: int,
     last: int,
     planes: np.ndarray,
     rows: int,
     key: np.ndarray,
     subtractive: bool,
-    width: int,
     panels: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Regroup codes of `width` bits into words, and sum them and their finer squares by column."""
+    """Regroup codes into words of four rows, and sum them and their finer squares by column."""
     use_wide_vectors()
-    columns, per_word = sums.shape[2], 32 // width
+    columns, per_word = sums.shape[2], 4
     scratch, line = np.empty(columns // 8 + 2, uint64), np.empty(len(panels) * PANEL, uint32)
     middle = int32((256 << len(planes)) - 1 if subtractive else len(planes))
     for strip in range(first, last):
@@ -47,7 +93,7 @@ def _fill_panels(
             line[:] = 0
             for row in range(word * per_word, min((word + 1) * per_word, rows)):
                 levels = unpack_run(planes, row * columns, columns, subtractive, scratch)
-                shift = uint32(row % per_word * width) & uint32(31)
+                shift = uint32(row % per_word * 8) & uint32(31)
                 if subtractive:
                     row_key = draw_key(key, 0, row * columns)
                     for j in range(columns):
@@ -71,14 +117,18 @@ def _fill_panels(
 
 @kernel
 def _add_tile(
-    left: np.ndarray, right: np.ndarray, signs: bool, burst: int, size: int, tile: np.ndarray
+    left: np.ndarray, right: np.ndarray, kind: int, burst: int, size: int, tile: np.ndarray
 ) -> None:
     for start in range(0, len(left), burst):
         stop = min(start + burst, len(left))
-        if signs:
+        if kind == _SIGNS:
             for column in range(0, PANEL, SIGN_TILE[1]):
                 for row in range(0, size, SIGN_TILE[0]):
                     add_sign_differences(left, right, tile, row, column, start, stop)
+        elif kind == _CROSSED:
+            for column in range(0, PANEL, SIGN_TILE[1]):
+                for row in range(0, size, SIGN_TILE[0]):
+                    add_crossed_differences(left, right, tile, row, column, start, stop)
         else:
             for column in range(0, PANEL, BYTE_TILE[1]):
                 for row in range(0, size, BYTE_TILE[0]):
@@ -90,15 +140,17 @@ def _update(
     first: int,
     last: int,
     pairs: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    signs: bool,
+    panels: np.ndarray,
+    kind: int,
     burst: int,
     numbers: tuple[float, float, float],
     vectors: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """total = keep * total + ss' * (slope * tile + base - mm') + ee', for vectors (s, m, e)."""
+    """total = keep total + s_i s_j (slope tile + base + o_i - o_j - m_i m_j) + e_i e_j.
+
+    `vectors` holds s, m, e and o, and each of the `pairs` names two panels.
+    """
     use_wide_vectors()
     keep, slope, base = numbers
     tile, sums = np.empty((PANEL, PANEL), uint32), np.empty((PANEL, PANEL))
@@ -106,12 +158,11 @@ def _update(
         top, side = pairs[pair, 0] * PANEL, pairs[pair, 1] * PANEL
         size = min(PANEL, len(total) - top)
         sums[:] = base
-        for start in range(0, left.shape[1], _TILE_WORDS):
+        for start in range(0, panels.shape[1], _TILE_WORDS):
             tile[:] = 0
             words = slice(start, start + _TILE_WORDS)
-            _add_tile(
-                left[top // PANEL][words], right[side // PANEL][words], signs, burst, size, tile
-            )
+            left, right = panels[top // PANEL][words], panels[side // PANEL][words]
+            _add_tile(left, right, kind, burst, size, tile)
             for r in range(size):
                 for j in range(PANEL):
                     sums[r, j] += slope * int32(tile[r, j])
@@ -120,51 +171,66 @@ def _update(
             out, products = total[row, begin:end], sums[row - top, begin - side :]
             s, m, e = vectors[0, begin:end], vectors[1, begin:end], vectors[2, begin:end]
             row_s, row_m, row_e = vectors[0, row], vectors[1, row], vectors[2, row]
+            o, row_o = vectors[3, begin:end], vectors[3, row]
             for j in range(len(out)):
-                out[j] = keep * out[j] + row_s * s[j] * (products[j] - row_m * m[j]) + row_e * e[j]
+                centred = products[j] + (row_o - o[j]) - row_m * m[j]
+                out[j] = keep * out[j] + row_s * s[j] * centred + row_e * e[j]
 
 
 class Gram:
     """`kernels.gram.Gram`, for codes that fit in bytes."""
 
     def __init__(self, codes: Codes) -> None:
-        self.codes = codes
-        self.signs = codes.crossed or (codes.bits == 1 and not codes.subtractive)
-        self.unit = codes.unit(GRAM_DITHER_BITS)
-        planes = codes.planes.numpy()
-        if codes.crossed:
-            (one, sums), (other, more) = self._panels(planes[:1]), self._panels(planes[1:])
-            self.left, self.right = np.hstack([one, other]), np.hstack([other, one])
-            differing = np.bitwise_count(one ^ other).sum(1).reshape(-1)[: codes.columns]
-            self.sums, squares = sums[0] + more[0], 4.0 * (codes.rows - differing)
-        else:
-            self.left, (self.sums, squares) = self._panels(planes)
-            self.right = self.left
+        self.codes, self.unit = codes, codes.unit(GRAM_DITHER_BITS)
+        signs = codes.bits == 1 and not codes.subtractive
+        self.kind = _CROSSED if codes.crossed else _SIGNS if signs else _LEVELS
+        self.unlike_draws = np.zeros(codes.columns)
+        self.sums, squares = self._read_levels() if self.kind == _LEVELS else self._read_signs()
         self.top = (1 << codes.bits + GRAM_DITHER_BITS) - 1 if codes.subtractive else codes.bits
         self.mean = torch.from_numpy((2 * self.sums / codes.rows - self.top) * self.unit)
         self.mean_square = torch.from_numpy(squares * (codes.unit(8) ** 2 / codes.rows))
 
-    def _panels(self, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = self.codes.rows, self.codes.columns
-        strips = -(-rows // _STRIP)
-        shape = (-(-columns // PANEL), 8 * strips if self.signs else -(-rows // 4), PANEL)
+    def _empty_panels(self, words: int) -> np.ndarray:
         # torch aligns to cache lines; NumPy does not, and split loads are slow.
-        panels = output(shape, torch.uint32).numpy()
-        sums = np.zeros((strips, 2, columns), uint32)
-        source = planes, rows, key_array(self.codes.key.tolist()), self.codes.subtractive
-        run(_fill_panels, strips, rows * columns, *source, 1 if self.signs else 8, panels, sums)
-        return panels, sums.sum(0, dtype=np.float64)
+        return output((-(-self.codes.columns // PANEL), words, PANEL), torch.uint32).numpy()
+
+    def _read_signs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fill the panels. Returns each column's sum of levels, and of their centred squares."""
+        planes, rows, columns = self.codes.planes.numpy(), self.codes.rows, self.codes.columns
+        words = 8 * -(-rows // _STRIP)
+        self.panels = self._empty_panels(len(planes) * words)
+        run(_fill_sign_panels, words, rows * columns // 8, planes, rows, columns, self.panels)
+
+        def ones(lines: np.ndarray) -> np.ndarray:
+            counts: np.ndarray = np.bitwise_count(lines).sum(1, dtype=np.int64)
+            return counts.reshape(-1)[:columns].astype(np.float64)
+
+        if self.kind == _SIGNS:
+            return ones(self.panels), np.full(columns, float(rows))
+        first, unlike = self.panels[:, ::2], self.panels[:, 1::2]
+        self.unlike_draws = ones(unlike)
+        return 2 * ones(first & ~unlike) + self.unlike_draws, 4 * (rows - self.unlike_draws)
+
+    def _read_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `_read_signs`."""
+        codes, strips = self.codes, -(-self.codes.rows // _STRIP)
+        self.panels = self._empty_panels(-(-codes.rows // 4))
+        sums = np.zeros((strips, 2, codes.columns), uint32)
+        source = codes.planes.numpy(), codes.rows, key_array(codes.key.tolist()), codes.subtractive
+        run(_fill_level_panels, strips, codes.rows * codes.columns, *source, self.panels, sums)
+        levels, squares = sums.sum(0, dtype=np.float64)
+        return levels, squares
 
     def add_to(self, total: Tensor, keep: float, scale: Tensor, shift: Tensor) -> None:
         rows = self.codes.rows
-        if self.signs:
-            numbers = (float(keep), -2 / self.codes.bits, float(rows))
-            means, burst = self.mean.numpy() * rows**0.5, 96
-        else:
+        if self.kind == _LEVELS:
             numbers = (float(keep), 4 * self.unit**2, 0.0)
             means, burst = 2 * self.unit * self.sums / rows**0.5, min(64, 32767 // self.top**2)
-        vectors = np.stack([scale.numpy(), means, shift.numpy()])
-        pairs = np.stack(np.triu_indices(len(self.left)), axis=1)
-        operands = pairs, self.left, self.right, self.signs, burst
+        else:
+            numbers = (float(keep), -2.0, float(rows))
+            means, burst = self.mean.numpy() * rows**0.5, _SIGN_BURST * self.codes.bits
+        vectors = np.stack([scale.numpy(), means, shift.numpy(), self.unlike_draws])
+        pairs = np.stack(np.triu_indices(len(self.panels)), axis=1)
+        operands = pairs, self.panels, self.kind, burst
         work = len(pairs) * PANEL * max(PANEL, rows)
         run(_update, len(pairs), work, *operands, numbers, vectors, total.numpy())

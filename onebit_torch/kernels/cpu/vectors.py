@@ -167,11 +167,11 @@ def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
     return majority
 
 
-@_tile_kernel
-def add_sign_differences(tile: _Tile, b: Any) -> None:
-    """Counts of differing signs, over a multiple of 8 words and at most 248.
+def _count_set_bits(tile: _Tile, b: Any, stride: int, bits_at: Callable[..., Any]) -> None:
+    """Count the ones of bits_at(line, row, vector), at every `stride`-th line.
 
-    Harley-Seal: carry-save adders leave one population count for every eight words.
+    Harley-Seal: carry-save adders leave one population count for every eight words. So the run
+    must hold a multiple of 8 words, and at most 248, whose counts still fit in bytes.
     """
     cells = [(row, v) for row in range(SIGN_TILE[0]) for v in range(SIGN_TILE[1] // _LANES)]
     digits = {cell: [tile.zeroed(_WORDS) for _ in range(3)] for cell in cells}
@@ -179,8 +179,8 @@ def add_sign_differences(tile: _Tile, b: Any) -> None:
 
     def carries(word: Any, offset: int, level: int) -> list[Any]:
         if level == 0:
-            line = b.add(word, word.type(offset))
-            return [b.xor(tile.broadcast(line, row), tile.vector(line, v)) for row, v in cells]
+            line = b.add(word, word.type(stride * offset))
+            return [bits_at(line, *cell) for cell in cells]
         first = carries(word, offset, level - 1)
         second = carries(word, offset + 2 ** (level - 1), level - 1)
         return [
@@ -188,7 +188,7 @@ def add_sign_differences(tile: _Tile, b: Any) -> None:
             for cell, *pair in zip(cells, first, second, strict=True)
         ]
 
-    with tile.words(8) as (word, _):
+    with tile.words(8 * stride) as (word, _):
         for cell, carry in zip(cells, carries(word, 0, 3), strict=True):
             b.store(b.add(b.load(eights[cell]), _count_bits(b, carry)), eights[cell])
     for cell in cells:
@@ -197,3 +197,30 @@ def add_sign_differences(tile: _Tile, b: Any) -> None:
             rest = b.add(b.add(rest, rest), _count_bits(b, b.load(digit)))
         many = b.shl(tile.pair_sums(b.load(eights[cell]), _HALVES), _HALVES([3] * _HALVES.count))
         tile.add(*cell, b.add(many, tile.pair_sums(rest, _HALVES)))
+
+
+@_tile_kernel
+def add_sign_differences(tile: _Tile, b: Any) -> None:
+    """Counts of the rows in which two columns' signs differ."""
+
+    def differing(line: Any, row: int, vector: int) -> Any:
+        return b.xor(tile.broadcast(line, row), tile.vector(line, vector))
+
+    _count_set_bits(tile, b, 1, differing)
+
+
+@_tile_kernel
+def add_crossed_differences(tile: _Tile, b: Any) -> None:
+    """For two draws a and b, whose lines alternate between a and m = a ^ b: the counts of f.
+
+    The paper's estimator needs (a_i ^ b_j) + (b_i ^ a_j). That equals 2 f + m_j - m_i, where the
+    one bit f is m_i if m_i and m_j differ, and a_i ^ a_j ^ m_i otherwise. One count replaces two.
+    """
+
+    def halved(line: Any, row: int, vector: int) -> Any:
+        differing = b.xor(tile.broadcast(line, row), tile.vector(line, vector))
+        below = b.add(line, line.type(1))
+        m_i, m_j = tile.broadcast(below, row), tile.vector(below, vector)
+        return b.xor(m_i, b.and_(differing, b.not_(b.xor(m_i, m_j))))
+
+    _count_set_bits(tile, b, 2, halved)
