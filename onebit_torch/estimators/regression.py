@@ -33,6 +33,9 @@ from onebit_torch.quantize.settings import Setting, check_setting, resolve
 from onebit_torch.schemes.summary import Summary
 from onebit_torch.solvers.working_sets import lasso
 
+_ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
+_BARELY_POSITIVE = 1e-3  # of the least variance: it bounds the program, and changes little else
+
 
 @dataclass
 class _Paths(Sums):
@@ -104,19 +107,21 @@ class _Regression(Estimator[RegressionSums]):
             torch.zeros_like(cross),
             tally.effective_samples,
         )
-        live = (gram.diagonal() > (1e-12 * sums.x.columns.mean).square()).nonzero().squeeze(1)
+        live = (gram.diagonal() > (_ROUNDING * sums.x.columns.mean).square()).nonzero().squeeze(1)
         if not len(live):
             return coef, errors
         if len(live) < len(gram):
             gram, cross = gram[live][:, live], cross[live]
         std, y_noises = gram.diagonal().sqrt(), sums.y.noise / tally.weight
-        # A fixed scale can leave too little of y's power to see beside the noise.
+        # At a fixed scale y's variance is estimated, and may come out near or below zero. Its
+        # standard error is its floor.
         y_stds = y_powers.maximum(y_noises / samples**0.5).sqrt()
         noise = sums.x.columns.noise[live] / tally.weight / std.square()
-        kurtosis = sums.fourth_powers[live] / tally.weight / std**4
-        design = Design(
-            (gram / std).div_(std.unsqueeze(1)), noise, samples, kurtosis.nan_to_num(0, 0)
-        )
+        kurtosis = (sums.fourth_powers[live] / tally.weight / std**4).nan_to_num(0, 0)
+        # A floor on the eigenvalues costs accuracy. It is needed where a given Lasso was solved
+        # with one, and where packets tell no kurtosis, so that rare columns cannot be left out.
+        floored = not isinstance(self.penalty, str) or not kurtosis.any()
+        design = Design((gram / std).div_(std.unsqueeze(1)), noise, samples, kurtosis, floored)
         if not isinstance(self.penalty, str):
             gram = self._convex(gram, design, std)
         paths, self.penalties = [], []
@@ -160,7 +165,7 @@ class _Regression(Estimator[RegressionSums]):
             return gram
         if isinstance(self.threshold, str):
             return design.repaired * std * std.unsqueeze(1)
-        return floor_eigenvalues(gram, lambda rows: 1e-3 * float(std[rows].min()) ** 2)
+        return floor_eigenvalues(gram, lambda rows: _BARELY_POSITIVE * float(std[rows].min()) ** 2)
 
     def _last_path(self, output: int, live: Tensor) -> Tensor | None:
         last = self._warm_start

@@ -19,9 +19,17 @@ from onebit_torch.solvers.working_sets import solve_lasso
 
 _PATH_RATIO = 0.7  # a coarse path will do, since pruning finds the supports between its points
 _PATH_LENGTH = 30  # down to 2e-5 of the largest penalty
+_PATH_TOLERANCE, _PATH_ROUNDS = 1e-7, 50  # only the support is used, so these need not be tight
 _PATIENCE = 3  # points of the path without progress, once it admits many columns in vain
+_LOWEST_LEVEL = 0.1  # of a coefficient's standard error; a smaller penalty admits only noise
 _ALWAYS_TRY_DENSE = 512  # up to this width, the ridge's eigendecomposition is cheap
+_RIDGE_POWERS = -6, 3, 46  # five for each power of ten, from nearly least squares to nearly no fit
 _SMALLEST_EIGENVALUE = 1e-9  # below it, columns count as collinear
+_SMALLEST_RESIDUAL = 1e-12  # of y's variance; below it, a residual is rounding error
+_DROWNING_NOISE = 0.5  # of the mean eigenvalue, which is 1; no floor may flatten more than that
+_FEWEST_SPARE_ROWS = 0.1  # the share that a fit must leave, or its residual says too little
+_MARGIN = 2  # standard errors, so that an estimated risk is too low in about one fit of 40
+_SCORE_MARGIN = 3  # standard errors; a false alarm costs an eigendecomposition and a sparse fit
 _FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
 _RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its ordinary columns
 
@@ -38,13 +46,15 @@ class Candidate(NamedTuple):
 class Design:
     """Correlations within x, the variance that coding added to each column, and its kurtosis.
 
-    What is costly is computed once, since every response shares it.
+    What is costly is computed once, since every response shares it. With `floored`, a fit raises
+    the eigenvalues that noise could have made to half its level.
     """
 
     gram: Tensor
     noise: Tensor
     samples: float
     kurtosis: Tensor
+    floored: bool
 
     def noise_edge(self, support: Tensor) -> float:
         """The operator norm of the coding noise in this part of the Gram matrix."""
@@ -52,35 +62,32 @@ class Design:
         return 2 * math.sqrt((len(support) - 1) * noise * (2 * power + noise) / self.samples)
 
     @cached_property
-    def for_ridge(self) -> tuple["Design", Tensor]:
-        """The design with each column times a factor, and those factors.
+    def common_columns(self) -> Tensor:
+        """Those that a ridge may use.
 
-        A rare column is huge in standard deviations when it does occur, so a standardised ridge
-        lets it wreck the rows that have it. Each is measured by √(E x⁴ / 3 E x²) instead: the
-        deviation of a Gaussian column, and about the height of a rare one. One that occurred only
-        a few times has no known height, and is left out.
+        A column that was nonzero in only a few rows has a tiny deviation. Its next event can be
+        hundreds of deviations high, and a ridge's coefficient would wreck that row.
         """
-        seen = self.kurtosis < max(self.samples / _FEWEST_EVENTS, _RARE_KURTOSIS)
-        factors = (self.kurtosis / 3).clamp_min(1).rsqrt() * seen
-        gram = (self.gram * factors).mul_(factors.unsqueeze(1))
-        return Design(gram, self.noise * factors.square(), self.samples, self.kurtosis), factors
+        common = self.kurtosis < max(self.samples / _FEWEST_EVENTS, _RARE_KURTOSIS)
+        return common.nonzero().squeeze(1)
 
     def inverse(self, support: Tensor, ridge: float = 0.0) -> Tensor:
         values, vectors = self.spectrum(support)
         return (vectors / (values + ridge)) @ vectors.T
 
-    def _floored_spectrum(self, support: Tensor) -> tuple[Tensor, Tensor]:
+    def _decomposed(self, support: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(self.gram[support][:, support])
-        return values.clamp_min(max(self.noise_edge(support) / 2, _SMALLEST_EIGENVALUE)), vectors
+        floor = self.noise_edge(support) / 2 if self.floored else 0.0
+        return values.clamp_min(max(floor, _SMALLEST_EIGENVALUE)), vectors
 
     @cached_property
-    def _whole_spectrum(self) -> tuple[Tensor, Tensor]:
-        return self._floored_spectrum(torch.arange(len(self.gram), device=self.gram.device))
+    def _common_spectrum(self) -> tuple[Tensor, Tensor]:
+        return self._decomposed(self.common_columns)
 
     def spectrum(self, support: Tensor) -> tuple[Tensor, Tensor]:
-        """Eigenvalues that noise could have made are raised to its level."""
-        whole = len(support) == len(self.gram)
-        return self._whole_spectrum if whole else self._floored_spectrum(support)
+        """The eigenvalues, made positive, and the eigenvectors of this part of the Gram matrix."""
+        shared = torch.equal(support, self.common_columns)
+        return self._common_spectrum if shared else self._decomposed(support)
 
     @cached_property
     def repaired(self) -> Tensor:
@@ -88,9 +95,9 @@ class Design:
         if not self.noise.any():
             return self.gram
         gram, edge = self.gram.clone(), self.noise_edge(torch.arange(len(self.gram)))
-        if edge > 0.5:
+        if edge > _DROWNING_NOISE:
             automatic_threshold(gram, (1 + self.noise).sqrt() / self.samples**0.25, self.samples)
-        return floor_eigenvalues(gram, lambda rows: min(self.noise_edge(rows) / 2, 0.5))
+        return floor_eigenvalues(gram, lambda rows: min(self.noise_edge(rows) / 2, _DROWNING_NOISE))
 
 
 @dataclass(frozen=True)
@@ -113,14 +120,12 @@ class Moments:
         error = 1 - (rotated.square() * inverse * (2 - values * inverse)).sum(1)
         coding = self.y_noise + coefs.square() @ noise
         freedom = inverse @ ((values > _SMALLEST_EIGENVALUE) * (values + noise @ vectors.square()))
-        left_over = (1 - freedom / self.design.samples).clamp_min(0.1)
-        # A noisy Gram matrix can make the training error negative. The residual still holds the
-        # coding noise, less what the fit absorbs, so half of that is its floor.
-        power = (error + coding).maximum(coding * left_over.square() / 2).clamp_min(1e-12)
-        power = power / left_over.square()
-        # Large coefficients make this estimate noisy, so it is raised by two standard errors.
-        margin = 2 * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
-        risks = torch.where(left_over > 0.1, power - coding + margin, torch.inf)
+        spare = (1 - freedom / self.design.samples).clamp_min(_FEWEST_SPARE_ROWS)
+        # The residual of the decoded rows is the error on the true ones plus the coding noise.
+        power = (error + coding).clamp_min(_SMALLEST_RESIDUAL) / spare.square()
+        # The noise that x's coefficients let in is subtracted, and its size is itself uncertain.
+        margin = _MARGIN * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
+        risks = torch.where(spare > _FEWEST_SPARE_ROWS, power - coding + margin, torch.inf)
         best = int(risks.argmin())
         coef[support] = coefs[best]
         optimism = float(power[best]) / self.design.samples
@@ -132,7 +137,7 @@ class Moments:
         return self.ridge(support, self.cross.new_zeros(1))
 
     def pruned(self, support: Tensor, optimism: float, inflation: float) -> Tensor:
-        """Drop, weakest first, the columns whose squared t-statistic is below `inflation`."""
+        """Backward elimination of the columns whose squared t-statistic is below `inflation`."""
         inverse = self.design.inverse(support)
         coef, kept = inverse @ self.cross[support], torch.ones_like(support, dtype=torch.bool)
         variances = optimism * (1 + self.design.noise[support])
@@ -177,10 +182,10 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
     for point in range(_PATH_LENGTH):
         level *= _PATH_RATIO
         start = starts[point] if starts is not None and point < len(starts) else x
-        before, x = x, solve_lasso(gram, cross, L1(level), start, 1e-7, 50).x
+        before, x = x, solve_lasso(gram, cross, L1(level), start, _PATH_TOLERANCE, _PATH_ROUNDS).x
         solutions.append(x)
         support = x.nonzero().squeeze(1)
-        if len(support) > moments.design.samples / 2:
+        if len(support) > moments.design.samples / 2:  # a refit would mostly fit noise
             break
         if not torch.equal(x != 0, before != 0):
             optimism = min(moments.refit(support).optimism, best.optimism)
@@ -188,28 +193,34 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
             stalled += len(support) > 2 * int(best.coef.count_nonzero()) + 10
             if penalized(candidate) < penalized(best):
                 best, best_level, stalled = candidate, level, 0
+        # These limits only save time: pruning would undo so large a support again.
         crowded = len(support) > 4 * int(best.coef.count_nonzero()) + 100
-        if stalled >= _PATIENCE or crowded or level < 0.1 * math.sqrt(best.optimism):
+        if stalled >= _PATIENCE or crowded or level < _LOWEST_LEVEL * math.sqrt(best.optimism):
             break
     return best, torch.stack(solutions), best_level
+
+
+def _leaves_signal(moments: Moments, sparse: Candidate) -> bool:
+    """Rao's score test: the residual's squared correlations sum to a χ² if only noise is left."""
+    design, width = moments.design, len(moments.cross)
+    scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
+    return float(scores.sum()) / sparse.optimism > width + _SCORE_MARGIN * math.sqrt(2 * width)
 
 
 def choose(moments: Moments, starts: Tensor | None) -> Choice:
     sparse, path, level = _sparse_choice(moments, starts)
     design, width = moments.design, len(moments.cross)
-    scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
-    unexplained = float(scores.sum()) / sparse.optimism > width + 3 * math.sqrt(2 * width)
-    if width <= _ALWAYS_TRY_DENSE or unexplained:
-        (scaled, factors), every = design.for_ridge, torch.arange(width, device=scores.device)
-        ridges = torch.cat([torch.zeros(1), torch.logspace(-6, 3, 46)]).to(moments.cross)
-        dense = Moments(scaled, moments.cross * factors, moments.y_noise).ridge(every, ridges)
-        # Two standard errors of the difference in risk, if the other columns are noise.
-        margin = 2 * dense.optimism * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
-        if unexplained:  # the other columns carry signal, so the sparse fit pays for its search
-            margin -= (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom
-        if dense.risk + margin < sparse.risk:
-            inverse = scaled.inverse(every, dense.ridge).mul_(factors).mul_(factors.unsqueeze(1))
-            return Choice(dense.coef * factors, every, inverse, path, ("ridge", dense.ridge))
+    columns, leaves_signal = design.common_columns, _leaves_signal(moments, sparse)
+    if len(columns) and (width <= _ALWAYS_TRY_DENSE or leaves_signal):
+        ridges = torch.cat([torch.zeros(1), torch.logspace(*_RIDGE_POWERS)]).to(moments.cross)
+        dense = moments.ridge(columns, ridges)
+        # The standard error of the difference in risk, if the other columns are noise.
+        error = dense.optimism * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
+        # The sparse fit's risk looks too low by what its search gained, unless it is the truth.
+        search = (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom * leaves_signal
+        if dense.risk + _MARGIN * error < sparse.risk + search:
+            inverse = design.inverse(columns, dense.ridge)
+            return Choice(dense.coef, columns, inverse, path, ("ridge", dense.ridge))
     return on_support(design, sparse.coef, path)._replace(penalty=("lasso, then refitted", level))
 
 
