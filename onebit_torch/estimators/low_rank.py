@@ -1,9 +1,9 @@
 """The default completion: offsets and a low-rank part, with rank and shrinkage set by the data.
 
 A direction joins when the residual's singular value exceeds the penalty, as under the nuclear
-norm. The penalty is the residual's operator norm after its signs are scrambled, which is what
-noise alone gives. The refit replaces the nuclear norm's shrinkage by each row's and column's own:
-mean-field empirical Bayes, with Gaussian priors learned on the way.
+norm. The penalty is the residual's operator norm after its signs are flipped at random, which is
+what noise alone gives: Horn's parallel analysis. The refit replaces the nuclear norm's shrinkage by
+each row's and column's own: mean-field empirical Bayes, with Gaussian priors learned on the way.
 """
 
 import warnings
@@ -15,9 +15,14 @@ from onebit_torch.solvers.solution import ConvergenceWarning
 from onebit_torch.solvers.sparse import Cells, balanced
 
 _TOLERANCE = 3e-3  # of the predictions' change in three sweeps, beside the noise
-_MAX_SWEEPS = 60
+_MAX_SWEEPS = 60  # of one refit; the next round goes on from where it stopped
 _NEARLY_ALL = 0.9  # of the cells; with a tenth missing, overfitting the rest costs little
-_REPLICATE_MARGIN = 1.25  # the norm of a small matrix of noise varies by about a tenth
+_CLEAR_MARGIN = 1.25  # the norm of a small matrix of noise varies by about a tenth
+_TRIAL_MARGIN = 1.01  # only rules out ties, since the refit drops a direction that joined by chance
+_FIRST_OFFSET_VARIANCE = 0.05  # of the values'; a prior with no spread would pin offsets at zero
+_PINNED = 1e12  # a precision that holds its value fixed, and is still finite in float32
+_EQUILIBRATION_SWEEPS = 3  # the scales need only be rough
+_FEWEST_TRIED = 4  # directions in one round; after that the rank may double each time
 _SMALLEST_NOISE = 1e-6  # of the values' variance: float32 sums resolve no less
 
 
@@ -45,11 +50,11 @@ class _Side:
         center = covariance.new_zeros(size)
         center[-1] = self.seen @ self.mean[:, -1]
         variances = covariance.diagonal() - center.square()
-        if fresh:  # beliefs start with no spread, which would pin a zero offset for ever
-            variances[-1] += 0.05
-        precision = 1 / variances.clamp_min(1e-12)
+        if fresh:
+            variances[-1] += _FIRST_OFFSET_VARIANCE
+        precision = 1 / variances.clamp_min(1 / _PINNED)
         if not self.offsets:
-            precision[-1], center[-1] = 1e12, 0
+            precision[-1], center[-1] = _PINNED, 0
         return precision.to(self.mean.dtype), (precision * center).to(self.mean.dtype)
 
     def update(self, other: "_Side", noise: Tensor, fresh: bool) -> Tensor:
@@ -98,11 +103,15 @@ def refit(
     return rows.mean, cols.mean, max(float(noise), _SMALLEST_NOISE)
 
 
-def _evening_scales(cells: Cells, residuals: Tensor) -> list[Tensor]:
-    """Scales that even out the energy of rows and columns, or a few busy ones set the penalty."""
+def _equilibration(cells: Cells, residuals: Tensor) -> list[Tensor]:
+    """Sinkhorn's scales, which give rows and columns like sums of squares.
+
+    Without them a few busy rows would set the penalty. Half the mean is added to each sum, as in
+    regularised spectral clustering, so that a row with one entry is not blown up.
+    """
     scales = [torch.ones_like(degree) for degree in cells.degrees]
     squares = [residuals.square()[lines.order] for lines in cells.lines]
-    for axis in (0, 1) * 3:
+    for axis in (0, 1) * _EQUILIBRATION_SWEEPS:
         energy = cells.lines[axis].times(squares[axis], scales[1 - axis].square().unsqueeze(1))
         scales[axis] = (energy.squeeze(1) + energy.mean() / 2).clamp_min(1e-20).rsqrt()
     return scales
@@ -121,18 +130,18 @@ def _replicate_noise(cells: Cells, scatter: float) -> Tensor | None:
 
 
 def _new_directions(
-    cells: Cells, residuals: Tensor, scatter: float, count: int
+    cells: Cells, residuals: Tensor, scatter: float, count: int, margin: float
 ) -> tuple[Tensor, Tensor]:
-    """Up to `count` directions in the residuals that are stronger than noise."""
-    row_scale, col_scale = _evening_scales(cells, residuals)
+    """Up to `count` directions in the residuals that are `margin` times as strong as noise."""
+    row_scale, col_scale = _equilibration(cells, residuals)
     scales = row_scale[cells.rows] * col_scale[cells.cols]
     coins = torch.rand(len(scales), generator=torch.Generator().manual_seed(0)) < 0.5
     scrambling = torch.where(coins.to(scales.device), scales, -scales)
     penalty = cells.leading(residuals * scrambling, 1)[1]
     if (noise := _replicate_noise(cells, scatter)) is not None:
-        penalty = penalty.minimum(_REPLICATE_MARGIN * cells.leading(noise * scrambling, 1)[1])
+        penalty = penalty.minimum(_CLEAR_MARGIN * cells.leading(noise * scrambling, 1)[1])
     u, strengths, v = cells.leading(residuals * scales, count)
-    joining = strengths > 1.01 * penalty
+    joining = strengths > margin * penalty
     return u[:, joining] * row_scale.unsqueeze(1), v[:, joining] * col_scale.unsqueeze(1)
 
 
@@ -157,7 +166,8 @@ def pursue(
             return left, right
         rank = left.shape[1] - 1
         residuals = cells.residuals(*with_offsets(left, right))
-        u, v = _new_directions(cells, residuals, scatter, max(rank, 4))
+        margin = _TRIAL_MARGIN if rank < max_rank else _CLEAR_MARGIN  # no refit checks a warning
+        u, v = _new_directions(cells, residuals, scatter, max(rank, _FEWEST_TRIED), margin)
         if not u.shape[1] or rank >= min(cells.shape):
             return left, right
         if rank >= max_rank:

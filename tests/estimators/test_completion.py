@@ -88,3 +88,19 @@ def test_bad_indices_are_located(rows, message):
     with pytest.raises(ValueError, match=message):
         estimator.update(torch.tensor(rows), torch.tensor([0, 0]), torch.ones(2))
     assert estimator.n_samples == 0
+
+
+def test_a_few_busy_rows_do_not_hide_the_directions():
+    truth = torch.randn(500, 3) @ torch.randn(3, 500) / 3**0.5
+    i, j = (500 * torch.rand(2, 20_000) ** 4).long()
+    values = truth[i, j] + torch.randn(20_000)
+    found = fit(ob.MatrixCompletion((500, 500)), i[2000:], j[2000:], values[2000:])
+    assert (found.predict(i, j) - truth[i, j])[:2000].std() < 0.65
+
+
+@pytest.mark.filterwarnings("error")
+def test_parallel_analysis_tells_whether_max_rank_is_enough():
+    batches = list(CompletionProblem(100, 2).batches(10_000, 1000))
+    assert fed(ob.MatrixCompletion((100, 100), max_rank=2), batches).compute().left.shape[1] == 2
+    with pytest.warns(ob.solvers.ConvergenceWarning, match="Raise max_rank"):
+        fed(ob.MatrixCompletion((100, 100), max_rank=1), batches).compute()
