@@ -78,7 +78,7 @@ class BlockSums(Sums):
     Coding does not touch the scatter `between` the blocks' means, of x's columns and then y's. It
     is empty until a batch has blocks. `blocked` is the weight of such batches. `co_variances`
     (d, k) sums the product of an x's and a y's variance in each block, which is large where the two
-    are loud together.
+    are volatile together.
     """
 
     between: Tensor
@@ -140,11 +140,11 @@ def coefficient_variances(inverse: Tensor, coef: Tensor, support: SupportNoise) 
     residual, residual_noise = (u @ within @ u).clamp_min(0), shares.sum()
     x_noise, along = support.noise[:-1], torch.where(variances > 0, shares / variances, 0.0)
 
-    # How much more two columns' variances multiply to than their means do.
+    # The cokurtosis of each column and y: above 1 where their variances rise in the same blocks.
     products = variances[:-1] * variances[-1]
-    together = torch.where(products > 0, support.co_variances / products, 1.0)
-    own = together * x_noise * (residual + residual_noise - 2 * shares[:-1])
+    cokurtosis = torch.where(products > 0, support.co_variances / products, 1.0)
+    own = cokurtosis * x_noise * (residual + residual_noise - 2 * shares[:-1])
     shared = residual_noise * within - support.orthogonal * (within * along) @ within
-    shared = shared[:-1, :-1].addr(x_noise * coef, x_noise * coef) * together.median()
+    shared = shared[:-1, :-1].addr(x_noise * coef, x_noise * coef) * cokurtosis.median()
     sandwich = ((inverse @ (shared + own.diag())) * inverse).sum(1)
     return sandwich.clamp_min(0) / support.samples

@@ -176,6 +176,6 @@ class Covariance(Estimator[CovarianceSums]):
         """Version 1 kept only the mean noise, which stands in for that of each batch."""
         variance, noise = saved["variance"] / tally.weight, saved["noise"] / tally.weight
         terms = ProductNoise.column_terms(variance, noise, knows_variance=False)
-        coupling = (saved["coupling"] / tally.weight).clamp_min(1)
-        added = ProductNoise(noise.new_zeros(0, 0), terms * tally.squared_weight * coupling)
+        cokurtosis = (saved["coupling"] / tally.weight).clamp_min(1)
+        added = ProductNoise(noise.new_zeros(0, 0), terms * tally.squared_weight * cokurtosis)
         return saved | added.tensors()

@@ -4,7 +4,7 @@ Each batch contributes its scatter about its own mean, and the distance between 
 apart (Chan, Golub and LeVeque's update). No large numbers cancel, however long the stream.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,7 +13,9 @@ from onebit_torch.estimators.sums import Step, Sums
 from onebit_torch.estimators.thresholds import Outlier
 from onebit_torch.schemes.summary import Columns, Summary, upper_bands
 
-_LARGEST_COUPLING = 4.0
+# It doubles a standard error. Beyond that the estimate rests on a few rows, and hides real entries.
+_LARGEST_COKURTOSIS = 4.0
+_EXCESS_SHARES = -0.5, 1.0  # a variance that seems halved or doubled is chance on a short stream
 
 
 @dataclass
@@ -54,22 +56,23 @@ class ColumnSums(Sums):
         variance. Regressing that out halves the error variance of strong correlations.
         """
         share = torch.where(self.variance > 0, self.excess / self.variance, 0.0)
-        return (1 + share.clamp(-0.5, 1)).rsqrt()
+        return (1 + share.clamp(*_EXCESS_SHARES)).rsqrt()
 
 
 @dataclass
 class Scatter(Sums):
     """Sums of products of every pair of columns.
 
-    `scatter` is filled above its diagonal, and `columns.variance` is that diagonal. `coupling` sums
-    the mean product of two standardised columns' squares, which is 1 if their tails are unrelated.
-    `loudest` has each column's sum of squares in the rows that stood out most, then its weight.
+    `scatter` is filled above its diagonal, and `columns.variance` is that diagonal. `cokurtosis`
+    sums E z_i² z_j² over the rows, for standardised columns and averaged over the pairs. It is 1
+    where their tails are unrelated. `outlier` has each column's sum of squares in the rows that
+    stood out most, and then those rows' weight.
     """
 
     columns: ColumnSums
-    coupling: Tensor
+    cokurtosis: Tensor = field(metadata={"saved_as": "coupling"})
     scatter: Tensor
-    loudest: Tensor
+    outlier: Tensor = field(metadata={"saved_as": "loudest"})
 
     @classmethod
     def empty(cls, width: int, device: torch.device) -> "Scatter":
@@ -95,30 +98,30 @@ class Scatter(Sums):
         offset = batch.columns.mean - self.columns.mean
         squares = (batch.tail_sample() + offset).mul_(inverse).square_()
         pairs = (squares.sum(1).square() - squares.square_().sum(1)).mean()
-        if step.weights is not None:  # rows that were scaled by their weights only seem coupled
+        if step.weights is not None:  # scaling rows by their weights inflates the cokurtosis
             pairs *= step.added**2 / (batch.rows * float(step.weights @ step.weights))
         live = (power > 0).sum()
-        coupling = step.added * pairs / (live * (live - 1)).clamp_min(1)
-        self.coupling = step.keep * self.coupling + coupling
-        squares, rows = batch.loudest()
-        loud = torch.nn.functional.pad(squares, (0, 1), value=rows) * (step.added / batch.rows)
-        self._keep_loudest(step.keep * self.loudest, loud, step.total)
+        cokurtosis = step.added * pairs / (live * (live - 1)).clamp_min(1)
+        self.cokurtosis = step.keep * self.cokurtosis + cokurtosis
+        squares, rows = batch.outlying_rows()
+        outlier = torch.nn.functional.pad(squares, (0, 1), value=rows) * (step.added / batch.rows)
+        self._keep_larger_outlier(step.keep * self.outlier, outlier, step.total)
 
     def merge(self, other: "Scatter", step: Step) -> Tensor:
         shift = self.columns.merge(other.columns, step)
         self.scatter.add_(other.scatter).addr_(shift, shift).triu_()
-        self.coupling = self.coupling + other.coupling
-        self._keep_loudest(self.loudest, other.loudest, step.total)
+        self.cokurtosis = self.cokurtosis + other.cokurtosis
+        self._keep_larger_outlier(self.outlier, other.outlier, step.total)
         return shift
 
-    def _excess_energy(self, batch: Tensor, weight: float) -> Tensor:
-        """What a batch in the form of `loudest` holds above the average, in standardised units."""
+    def _excess_squares(self, batch: Tensor, weight: float) -> Tensor:
+        """What a batch in the form of `outlier` holds above the average, in standardised units."""
         power, excess = self.columns.power, weight * batch[:-1] - batch[-1] * self.columns.variance
         return torch.where(power > 0, excess / power, 0.0).sum()
 
-    def _keep_loudest(self, old: Tensor, new: Tensor, weight: float) -> None:
-        louder = self._excess_energy(old, weight) > self._excess_energy(new, weight)
-        self.loudest = torch.where(louder & (old.sum() > 0), old, new)
+    def _keep_larger_outlier(self, old: Tensor, new: Tensor, weight: float) -> None:
+        larger = self._excess_squares(old, weight) > self._excess_squares(new, weight)
+        self.outlier = torch.where(larger & (old.sum() > 0), old, new)
 
     def second_moments(self, weight: float, about_zero: bool) -> Tensor:
         """The symmetric matrix of mean products, about the mean or about zero."""
@@ -130,11 +133,14 @@ class Scatter(Sums):
         return matrix.addr_(mean, mean) if about_zero else matrix
 
     def error_scales(self, weight: float, samples: float) -> tuple[Tensor, Outlier]:
-        """s, such that s_i s_j is the standard error of the product of two unrelated columns."""
+        """s, such that s_i s_j is the standard error of the product of two unrelated columns.
+
+        For decoded variances p, that error is √(p_i p_j cokurtosis / n).
+        """
         power = (self.columns.power / weight).clamp_min(0)
-        unit = ((self.coupling / weight).clamp(1, _LARGEST_COUPLING) / samples).sqrt()
-        spike = self._excess_energy(self.loudest, weight).clamp_min(0) / (weight * unit)
-        squares, rows = self.loudest[:-1], self.loudest[-1]
+        unit = ((self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS) / samples).sqrt()
+        eigenvalue = self._excess_squares(self.outlier, weight).clamp_min(0) / (weight * unit)
+        squares, rows = self.outlier[:-1], self.outlier[-1]
         excess = (squares - rows * self.columns.variance / weight).clamp_min(0)
         shares = excess / (weight * rows.clamp_min(1).sqrt() * power * unit)
-        return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(spike))
+        return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(eigenvalue))

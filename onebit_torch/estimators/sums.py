@@ -15,7 +15,7 @@ State = dict[str, Tensor]
 class Sums:
     """A dataclass of tensors and of other Sums. Its fields are what a `state_dict` holds.
 
-    A nested field's tensors are saved under the `prefix` in its metadata, if it has one.
+    A field's metadata may give the `prefix` of its nested tensors, or the name it is `saved_as`.
     """
 
     def tensors(self, prefix: str = "") -> State:
@@ -25,7 +25,7 @@ class Sums:
             if isinstance(value, Sums):
                 found |= value.tensors(prefix + field.metadata.get("prefix", ""))
             else:
-                found[prefix + field.name] = value
+                found[prefix + field.metadata.get("saved_as", field.name)] = value
         return found
 
     def mapped(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
@@ -36,7 +36,7 @@ class Sums:
             changed[field.name] = (
                 value.mapped(change, prefix + field.metadata.get("prefix", ""))
                 if isinstance(value, Sums)
-                else change(prefix + field.name, value)
+                else change(prefix + field.metadata.get("saved_as", field.name), value)
             )
         return replace(self, **changed)
 

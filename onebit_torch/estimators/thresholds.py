@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 _FALSE_DISCOVERY_RATE = 0.005  # one false entry, at five standard errors, would set the error
-_POWER_STEPS = 12
+_POWER_STEPS = 12  # enough to tell a spike from the bulk, which is all that the norm is used for
+# Entries whose signal equals their noise are as well kept as zeroed. Such a signal doubles their
+# mean square, and in one factor it lifts their norm a quarter above the edge of the noise.
+_DENSE_MEAN_SQUARE, _DENSE_NORM = 2, 1.25
 
 
 class Outlier(NamedTuple):
@@ -65,6 +68,18 @@ def _spectral_norm(matrix: Tensor) -> float:
     return float(vector.norm())
 
 
+def _is_dense(removed: Tensor, columns: int, samples: float, spike: float) -> bool:
+    """Whether these scores together hold more signal than noise, beyond an outlier's `spike`."""
+    count = max(int(removed.count_nonzero()), 1)
+    chance = 2 * math.sqrt(count)  # the deviation of a χ² in which each entry appears twice
+    if float(removed.norm()) ** 2 - spike**2 > _DENSE_MEAN_SQUARE * count + chance:
+        return True
+    # The Marchenko-Pastur edge, or the eigenvalue to which a larger spike is pushed beyond it.
+    largest = max(spike, math.sqrt(columns), 1)
+    edge = largest + columns / largest + columns / math.sqrt(samples)
+    return _spectral_norm(removed) > _DENSE_NORM * edge
+
+
 def automatic_threshold(
     matrix: Tensor, errors: Tensor, samples: float, outlier: Outlier | None = None
 ) -> Tensor:
@@ -75,23 +90,15 @@ def automatic_threshold(
     """
     inverse = torch.where(errors > 0, 1 / errors, 0.0)
     scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
-    live = int((errors > 0).sum())
-    sizes, spike = scores.abs(), 0.0
+    columns = int((errors > 0).sum())
+    sizes, spike, pairs = scores.abs(), 0.0, columns * (columns - 1) / 2
     if outlier is not None:
         sizes.addr_(*[outlier.sizes.float()] * 2, alpha=-1)
         spike = outlier.eigenvalue
-    small = sizes < _discovery_level(sizes, live * (live - 1) / 2)
-    small.fill_diagonal_(False)
-    if int((~small).count_nonzero()) - len(small) > live * (live - 1) / 4:
-        spike = 0.0  # with this many clear entries, a loud batch is likelier a common factor's
-    removed = scores.mul_(small)
-    count = max(int(removed.count_nonzero()), 1)
-    # Noise alone has mean square 1, and a norm at the Marchenko-Pastur edge. A signal as strong
-    # doubles the first and raises the second by a quarter.
-    largest = max(spike, math.sqrt(live), 1)
-    edge = largest + live / largest + live / math.sqrt(samples)
-    # The allowance keeps chance from passing for signal when there are few entries.
-    energetic = float(removed.norm()) ** 2 - spike**2 > 2 * count + 2 * math.sqrt(count)
-    if energetic or _spectral_norm(removed) > 1.25 * edge:
+    small = (sizes < _discovery_level(sizes, pairs)).fill_diagonal_(False)
+    discoveries = (int((~small).count_nonzero()) - len(small)) / 2
+    if discoveries > pairs / 4:  # the columns share a factor, and the outlier is likely its work
+        spike = 0.0
+    if _is_dense(scores.mul_(small), columns, samples, spike):
         return matrix
     return matrix.masked_fill_(small, 0)

@@ -190,7 +190,8 @@ class DitheredSummary(Summary):
         variance = read_std(side, torch.float64).square().expand_as(scale)
         noise = self._scheme.mean_noise(scale, variance + (mean - self.center).square(), bits)
         excess = decoded_variance - variance - noise * (1 - 1 / self.rows)
-        # Only the part that is signal times noise counts. The rest is the noise's own square.
+        # The excess is 2 x·e + (e² - noise) for errors e. Only the first term, of variance 4 s n,
+        # moves the products. For uniform errors the second has 4 n² / 5. So regress it out.
         excess = torch.where(variance > 0, excess * variance / (variance + noise / 5), 0.0)
         return Columns(mean, variance, noise, excess * self._scheme.subtracts_dither)
 

@@ -187,7 +187,7 @@ class _RotatedSummary(Summary):
         every = max(self._within.numel() // _SAMPLED_ENTRIES, 8) | 1
         return torch.addcmul(self._offset_rows(every), self._within[::every].double(), self.scale)
 
-    def loudest(self) -> tuple[Tensor, int]:
+    def outlying_rows(self) -> tuple[Tensor, int]:
         """One row: outliers come through whole."""
         index = torch.linalg.vector_norm(self._within, dim=1).argmax(0, keepdim=True)
         row = self._within.index_select(0, index).squeeze(0) * self.scale

@@ -73,7 +73,7 @@ class Summary(ABC):
         """Some of the decoded rows, less the batch's mean."""
         return self.centred()[:TAIL_ROWS]
 
-    def loudest(self) -> tuple[Tensor, int]:
+    def outlying_rows(self) -> tuple[Tensor, int]:
         """The smallest part of the batch that is known to hold its most outlying row.
 
         Returns each column's sum of squares there, and the number of rows.
@@ -149,7 +149,7 @@ class NoisyRows(DenseSummary):
     def tail_sample(self) -> Tensor:
         return self._centred
 
-    def loudest(self) -> tuple[Tensor, int]:
+    def outlying_rows(self) -> tuple[Tensor, int]:
         sizes = (self.columns.variance + self.columns.noise).rsqrt().nan_to_num(0, 0)
         index = torch.linalg.vector_norm(self._centred * sizes, dim=1).argmax(0, keepdim=True)
         return self._centred.index_select(0, index).squeeze(0).square() - self.columns.noise, 1
