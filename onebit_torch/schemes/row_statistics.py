@@ -14,7 +14,8 @@ _LIKE_SIZES = 8  # columns within this factor of the median keep their units und
 _PRIOR_ROWS = 1 / 8  # for each column: enough to rank the axes that a short sample does not span
 _SPARE = 0.09  # the share of the bits that scales may add, which keeps a file within 1.1 times
 _MOST_SEGMENTS = 6  # of a basis, for each of which a row pays a 16-bit scale
-_BISECTIONS = 40
+_BISECTIONS = 40  # of the water level's logarithm, which then parts any two unlike variances
+_SPARSE = 0.75  # a column is sparse if at least a quarter of its rows share one value
 
 
 def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -28,8 +29,9 @@ def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     low, median, high = ordered[cut], ordered[rows // 2], ordered[rows - 1 - cut]
     size, center = torch.std_mean(x.clamp(low, high), 0, correction=0)
     spread, others = (x - median).square().mean(0).sqrt(), (x != median).double().mean(0)
-    # The tails of a sparse column are its signal, and no column may outweigh all the others.
-    size = torch.where(others < 0.75, x.std(0, correction=0), size).maximum(spread / width**0.5)
+    # Winsorising would cut a sparse column's signal, which lies in its tails. And the floor keeps
+    # one column's outliers from adding more to a row's norm than all the others do together.
+    size = torch.where(others < _SPARSE, x.std(0, correction=0), size).maximum(spread / width**0.5)
     rare = low == high
     size = torch.where(rare, spread / others.sqrt(), size)
     known = size > 0
@@ -41,6 +43,7 @@ def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def principal_axes(x: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The mean, a unit for each column, and the variances and axes in those units, largest first.
 
+    The covariance is shrunk toward its diagonal.
     Columns of like sizes are taken to share their units, so that the plain squared error is least.
     """
     rows, width = x.shape
@@ -68,7 +71,7 @@ def _row_bytes(bits: np.ndarray) -> int:
 
 
 def _water_filled(variances: np.ndarray, choices: list[int], budget: int) -> np.ndarray:
-    """Each axis takes the choice that is best at one price for a bit: the lowest that fits."""
+    """Each axis takes the bits that minimise distortion + λ bits, at the least λ that fits."""
     options, low, high = np.array(choices), np.log(variances[-1]) - 20, np.log(variances[0]) + 1
     losses, best = np.outer(variances, _distortions()[options]), np.zeros(len(variances), int)
     for _ in range(_BISECTIONS):
