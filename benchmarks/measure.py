@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+_SPIN_SECONDS = 0.2  # OpenBLAS spins for 2^28 cycles
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -23,12 +25,14 @@ def median_seconds(
 ) -> dict[str, float]:
     """The rivals take turns, so that a slow spell of the machine falls on all.
 
-    `warm` untimed calls before each timed one let the previous rival's threads stop spinning.
+    With `warm`, each turn begins with a pause and that many untimed calls. NumPy's and torch's
+    threads spin after a call, and would take the cores from the next rival.
     """
     times: dict[str, list[float]] = {name: [] for name in rivals}
     wait = torch.cuda.synchronize if torch.cuda.is_available() else lambda: None
     for _ in range(rounds + 1):
         for name, work in rivals.items():
+            time.sleep(_SPIN_SECONDS if warm else 0)
             for _ in range(warm + 1):
                 wait()
                 started = time.perf_counter()
