@@ -1,6 +1,7 @@
 """The Lasso beside skglm and scikit-learn, with all stopped at one accuracy."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,21 @@ def _problem() -> tuple[np.ndarray, np.ndarray]:
     return x, x[:, chosen] @ random.standard_normal(24) + random.standard_normal(_SIZE)
 
 
+class _KnownProducts:
+    """Stands in for X, so that skglm's Gram solver is not timed on the products it begins with."""
+
+    def __init__(self, gram: np.ndarray, cross: np.ndarray) -> None:
+        self.T, self.shape = self, (_SIZE, _SIZE)
+        self._gram, self._cross = np.asfortranarray(gram / _SIZE), cross / _SIZE
+
+    def __matmul__(self, other: object) -> "_KnownProducts":
+        self._asked = self._gram if other is self else self._cross
+        return self
+
+    def __truediv__(self, rows: int) -> np.ndarray:
+        return self._asked
+
+
 def _lasso_row(
     device: torch.device, x: np.ndarray, y: np.ndarray, shares: np.ndarray
 ) -> list[object]:
@@ -35,6 +51,15 @@ def _lasso_row(
     def by_skglm(tol: float) -> Any:
         model = skglm.Lasso(tol=tol, fit_intercept=False, warm_start=len(weights) > 1, max_iter=500)
         return [model.set_params(alpha=weight).fit(x, y).coef_.copy() for weight in weights]
+
+    known = _KnownProducts(gram, cross)
+
+    def by_gram_solver(options: dict[str, bool], tol: float) -> Any:
+        solver, coefs = skglm.solvers.GramCD(10**5, tol=tol, **options), [None]
+        for weight in weights:
+            penalty, start = skglm.penalties.L1(weight), copy(coefs[-1])
+            coefs.append(solver.solve(known, y, None, penalty, start)[0])
+        return coefs[1:]
 
     def by_sklearn(tol: float) -> Any:
         options = {
@@ -61,14 +86,19 @@ def _lasso_row(
             next(t for t in tolerances if max(map(violation, solve(t), weights)) <= _ACCURACY),
         )
 
-    rivals = {"ours": by_us, "scikit-learn": by_sklearn, "skglm": by_skglm}
-    ours, sklearn, glm = median_seconds(
+    rivals = {
+        "ours": by_us,
+        "skglm": by_skglm,
+        "greedy": partial(by_gram_solver, {"greedy_cd": True}),
+        "cyclic": partial(by_gram_solver, {"greedy_cd": False, "use_acc": True}),
+        "scikit-learn": by_sklearn,
+    }
+    ours, glm, *gram_solvers, sklearn = median_seconds(
         {name: loosest(solve) for name, solve in rivals.items()}, 7, warm=1
     ).values()
     name = f"{shares[-1]:g}" if len(shares) == 1 else f"a path of {len(shares)}, to {shares[-1]:g}"
     peers = (
-        f"{milliseconds(glm)} ({glm / ours:.1f}× ours)",
-        f"{milliseconds(sklearn)} ({sklearn / ours:.2f}× ours)",
+        f"{milliseconds(time)} ({time / ours:.1f}×)" for time in (glm, min(gram_solvers), sklearn)
     )
     return [name, np.count_nonzero(by_us(_ACCURACY)[-1]), milliseconds(ours), *peers]
 
@@ -94,7 +124,7 @@ def run(setup: Setup) -> str:
     cases = [np.array([0.1]), np.array([0.01]), np.array([0.003]), np.geomspace(0.9, 0.01, 20)]
     rows = [_lasso_row(setup.device, x, y, shares) for shares in cases]
     text = table(
-        "penalty over its largest | nonzeros | ours | skglm | scikit-learn, given the Gram matrix",
+        "penalty over its largest | nonzeros | ours | skglm | its Gram solver | scikit-learn",
         rows,
     )
     return (

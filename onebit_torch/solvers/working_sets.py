@@ -5,6 +5,7 @@ the optimality conditions, at most doubling the set.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,28 +16,34 @@ from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend
 from onebit_torch.solvers.solution import Solution, checked_tolerance, conclude, starting_point
 
-_FIRST_SET = 32  # coordinates; factorising fewer would be no quicker
+_ASYMMETRY = 1e-3  # far above rounding, even of a Q that was summed in float32
+_FIRST_SET = 64  # coordinates; factorising fewer would be no quicker
+_SINGULAR_POWER = 0.75  # of eps: a smaller pivot leaves under a quarter of the digits
 _GRADIENT_STEPS = 200  # for each round in which the Newton step fails
 
 
-def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> Tensor:
-    return x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5) + weight * x.abs().sum()
+def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> float:
+    return float(x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5)) + weight * float(x.abs().sum())
 
 
 def _newton(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
     """The minimum for these signs, dropping coordinates that would cross zero. None if singular."""
-    kept, target = torch.arange(len(b), device=b.device), b - weight * signs
+    kept, target = torch.arange(len(b), device=b.device), b.sub(signs, alpha=weight).unsqueeze(1)
     block = Q
     while len(kept):
         factor, failed = torch.linalg.cholesky_ex(block)
-        x = torch.cholesky_solve(target.unsqueeze(1), factor).squeeze(1)
-        agreeing = (((x * signs > 0) | (weight == 0)) & (failed == 0)).nonzero().squeeze(1)
+        if failed:
+            return None
+        x = torch.cholesky_solve(target, factor).squeeze(1)
+        agreeing = (x * signs).relu_().nonzero().squeeze(1) if weight else kept
         if len(agreeing) == len(kept):
             pivots = factor.diagonal().square() / block.diagonal()
-            singular = pivots.min() < torch.finfo(b.dtype).eps ** 0.75
+            singular = float(pivots.min()) < torch.finfo(b.dtype).eps ** _SINGULAR_POWER
             return None if singular else torch.zeros_like(b).index_copy_(0, kept, x)
-        kept, target, signs = kept[agreeing], target[agreeing], signs[agreeing]
-        block = block.index_select(0, agreeing).index_select(1, agreeing)
+        kept, target, signs, block = (
+            part.index_select(0, agreeing) for part in (kept, target, signs, block)
+        )
+        block = block.index_select(1, agreeing)
     return None
 
 
@@ -53,26 +60,37 @@ def _improve(
 
 def solve_lasso(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int) -> Solution:
     """`lasso` without its checks of input and its warning."""
-    scale = float(b.abs().max())
-    if scale <= l1.weight:
+    with torch.inference_mode():  # small operations are most of the time, and this trims each
+        found = _grow_working_sets(Q, b, l1, x, tol, limit)
+    return replace(found, x=found.x.clone())
+
+
+def _grow_working_sets(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int) -> Solution:
+    scale, weight = float(b.abs().max()), l1.weight
+    if scale <= weight:
         return Solution(torch.zeros_like(b), True, 0, 0.0)
     working = x.nonzero().squeeze(1)
-    rows, iterations, steps = Q.index_select(0, working), 0, _GRADIENT_STEPS
+    rows, values = Q.index_select(0, working), x.index_select(0, working)
+    iterations, steps = 0, _GRADIENT_STEPS
     while True:
-        pull = torch.addmv(b, rows.T, x[working], alpha=-1)
-        active = x != 0
-        violation = torch.where(active, (pull - l1.weight * x.sign()).abs(), pull.abs() - l1.weight)
-        residual = max(float(violation.max()), 0) / scale
+        pull, signs = torch.addmv(b, rows.T, values, alpha=-1), x.sign()
+        support = signs.nonzero().squeeze(1)
+        # On the support the pull must equal weight * sign. Elsewhere it may be up to the weight.
+        gaps = pull.sub(signs, alpha=weight).abs_()
+        inside = float(gaps.index_select(0, support).max()) if len(support) else 0.0
+        newcomers = min(max(len(support), _FIRST_SET), len(b))
+        worst, where = gaps.index_fill_(0, support, 0).topk(newcomers, sorted=False)
+        residual = max(float(worst.max()) - weight, inside) / scale
         if not residual > tol or iterations >= limit:
             return Solution(x, residual <= tol, iterations, residual)
-        newcomers = min(max(int(active.sum()), _FIRST_SET), len(b))
-        worst, where = violation.masked_fill_(active, 0).topk(newcomers, sorted=False)
-        working = active.index_fill(0, where[worst > tol * scale], True).nonzero().squeeze(1)
-        rows, signs = Q.index_select(0, working), torch.where(active, x, pull).sign()
-        block = rows.index_select(1, working), b[working]
-        better, exact = _improve(*block, l1, x[working], signs[working], tol, steps)
+        joining = where.masked_select(worst > weight + tol * scale)
+        working = torch.cat([support, joining])
+        signs = torch.cat([signs.index_select(0, support), pull.index_select(0, joining).sign()])
+        rows = Q.index_select(0, working)
+        block = rows.index_select(1, working), b.index_select(0, working)
+        values, exact = _improve(*block, l1, x.index_select(0, working), signs, tol, steps)
         steps = steps if exact else min(2 * steps, 10 * _GRADIENT_STEPS)
-        x, iterations = torch.zeros_like(b).index_copy_(0, working, better), iterations + 1
+        x, iterations = torch.zeros_like(b).index_copy_(0, working, values), iterations + 1
 
 
 def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
@@ -80,7 +98,7 @@ def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
     support = x.nonzero().squeeze(1)
     by_rows = x[support] @ Q.index_select(0, support)
     by_columns = Q.index_select(1, support) @ x[support]
-    if (by_rows - by_columns).norm() > 1e-3 * by_rows.norm():
+    if (by_rows - by_columns).norm() > _ASYMMETRY * by_rows.norm():
         raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
 
 

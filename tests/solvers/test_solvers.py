@@ -116,6 +116,26 @@ def test_bad_input_is_named(lasso):
             lasso(*arguments)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+@pytest.mark.parametrize("place", [(0, 0), (0, 1), (0, 590), (590, 0), (580, 590), (590, 590)])
+@pytest.mark.parametrize("penalty", [0.1, 2])
+def test_one_bad_entry_of_a_wide_matrix_is_named_wherever_it_is(value, place, penalty):
+    Q, b = torch.eye(600), (torch.arange(600) < 3).float()
+    Q[place] = value
+    for matrix in (Q, Q.T):
+        with pytest.raises(ValueError, match="Q has NaN"):
+            solvers.lasso(matrix, b, penalty)
+
+
+def test_an_asymmetric_matrix_is_refused():
+    Q, b = torch.eye(600), (torch.arange(600) < 3).float()
+    Q[590, 0] = 0.05
+    for matrix in (Q, Q.T):
+        with pytest.raises(ValueError, match="symmetric"):
+            solvers.lasso(matrix, b, 0.1)
+
+
 def minimiser(variable, expression, bound=None):
     constraints = [] if bound is None else [cp.abs(variable) <= bound]
     cp.Problem(cp.Minimize(expression), constraints).solve(cp.CLARABEL)
