@@ -9,7 +9,7 @@ from torch import Tensor
 
 from onebit_torch import torch_internals
 from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce
 from onebit_torch.distributed.exchange import Exchange, Traffic, squared_error
 from onebit_torch.distributed.planning import plan, slots_of
 
@@ -43,7 +43,7 @@ class ChangeExchange:
         if self._size > 1:
             dist.all_reduce(flat, group=self._within)
 
-    def average(self, changes: Mapping[str, Tensor], name: tuple[int, ...]) -> Averaging:
+    def average(self, changes: Mapping[str, Tensor], nonce: Nonce) -> Averaging:
         """It pauses twice, after starting each transfer, and then yields the mean changes.
 
         Each member of a group carries one slice of the group's mean to the other groups.
@@ -69,16 +69,16 @@ class ChangeExchange:
         others = [share for k, share in enumerate(shares) if k // parts != self._member]
         shares = shares[self._member * parts :][:parts]
         if link.ranks > 1:
-            payloads = [link.codec.encode(buffer, share, name, link.sender) for share in shares]
+            payloads = [link.codec.encode(buffer, share, nonce, link.sender) for share in shares]
             link.traffic.packet_bytes += sum(len(piece) for share in payloads for piece in share)
-            own = link.own_values(buffer, shares, payloads, name)
+            own = link.own_values(buffer, shares, payloads, nonce)
             self.error = sum(
                 (squared_error(buffer.part(p)[0], v) for p, v in own), flat.new_zeros(2)
             )
             if parts > 1:
-                yield from link.two_stage(payloads, shares, name, buffer)
+                yield from link.two_stage(payloads, shares, nonce, buffer)
             else:
-                yield from link.all_gather(payloads[0], shares[0], name, buffer)
+                yield from link.all_gather(payloads[0], shares[0], nonce, buffer)
         else:
             yield from (None, None)
         for piece in (piece for share in others for piece in share):

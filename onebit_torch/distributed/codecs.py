@@ -14,7 +14,8 @@ from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Checked
 from onebit_torch.schemes.rotated import RotatedBlocks
 
-_LONGEST_PIECE = 1 << 30
+_LONGEST_PIECE = 1 << 30  # entries, so that an index still fits a signed 32-bit integer
+Nonce = tuple[int, ...]  # (seed, step, ...): all ranks know it, and no two exchanges share it
 
 
 class Piece(NamedTuple):
@@ -110,22 +111,20 @@ class GradientCodec:
             )
         return 1 / (1 + error)
 
-    def _key(self, name: tuple[int, ...], sender: Sender, position: int) -> Tensor:
+    def _key(self, nonce: Nonce, sender: Sender, position: int) -> Tensor:
         if not self.joins_pieces:
-            return make_key(*name, sender.rank, position)
+            return make_key(*nonce, sender.rank, position)
         if self.stratify and sender.rank >= 0:  # one dither, shifted so that ranks cover it evenly
-            key = make_key(*name, shift=2 * HALF_STEP * sender.rank // sender.ranks)
+            key = make_key(*nonce, shift=2 * HALF_STEP * sender.rank // sender.ranks)
         else:
-            key = make_key(*name, sender.rank)
+            key = make_key(*nonce, sender.rank)
         first, *rest = key.tolist()
         return torch.tensor([(first + position * POSITION_STRIDE) % 2**32, *rest], device="cpu")
 
-    def encode(
-        self, x: Buffer, pieces: list[Piece], name: tuple[int, ...], sender: Sender
-    ) -> list[Tensor]:
+    def encode(self, x: Buffer, pieces: list[Piece], nonce: Nonce, sender: Sender) -> list[Tensor]:
         payloads = []
         for piece in pieces:
-            (values, sizes), key = x.part(piece), self._key(name, sender, piece.position)
+            (values, sizes), key = x.part(piece), self._key(nonce, sender, piece.position)
             if self.truncate is not None:  # x - x keeps an infinity visible
                 values = values.clamp(-self.truncate, self.truncate) + (values - values)
             if isinstance(self.codec, RotatedBlocks):
@@ -138,12 +137,15 @@ class GradientCodec:
         self,
         payloads: Tensor,
         piece: Piece,
-        name: tuple[int, ...],
+        nonce: Nonce,
         senders: Sequence[Sender],
         out: tuple[Tensor, Tensor | None],
     ) -> None:
         """Write the mean of one piece's payloads (senders, bytes), summed in their order."""
-        (values, sizes), keys = out, [self._key(name, sender, piece.position) for sender in senders]
+        (values, sizes), keys = (
+            out,
+            [self._key(nonce, sender, piece.position) for sender in senders],
+        )
         if isinstance(self.codec, RotatedBlocks):
             self.codec.average(payloads, torch.stack(keys), sizes, values)
             return
@@ -154,11 +156,11 @@ class GradientCodec:
             values *= sizes
 
     def decode(
-        self, payload: Tensor, piece: Piece, name: tuple[int, ...], sender: Sender, x: Buffer
+        self, payload: Tensor, piece: Piece, nonce: Nonce, sender: Sender, x: Buffer
     ) -> Tensor:
         """What one payload of x stands for, in new memory."""
         values, sizes = x.part(piece)
         self.average(
-            payload.unsqueeze(0), piece, name, [sender], (out := torch.empty_like(values), sizes)
+            payload.unsqueeze(0), piece, nonce, [sender], (out := torch.empty_like(values), sizes)
         )
         return out

@@ -20,7 +20,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Piece, Sender
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, Sender
 
 Steps = Generator[None, None, None]
 _OWNER = Sender(-1, 1)  # the averaged share's key must not depend on who owns it
@@ -60,7 +60,7 @@ class Exchange:
         received: Tensor,
         own: list[Tensor],
         pieces: list[Piece],
-        name: tuple[int, ...],
+        nonce: Nonce,
         out: Buffer,
     ) -> None:
         """Write the mean of all ranks' payloads, which are as long as our own, into `out`."""
@@ -70,18 +70,18 @@ class Exchange:
         )
         by_piece = received.view(self.ranks, sum(sizes)).split(sizes, 1) if own else ()
         for payloads, piece in zip(by_piece, pieces, strict=True):
-            self.codec.average(payloads, piece, name, senders, out.part(piece))
+            self.codec.average(payloads, piece, nonce, senders, out.part(piece))
 
     def own_values(
         self,
         x: Buffer,
         shares: list[list[Piece]],
         payloads: list[list[Tensor]],
-        name: tuple[int, ...],
+        nonce: Nonce,
     ) -> Iterator[tuple[Piece, Tensor]]:
         """What the other ranks will decode for each of our pieces."""
         for piece, payload in zip(chain(*shares), chain(*payloads), strict=True):
-            yield piece, self.codec.decode(payload, piece, name, self.sender, x)
+            yield piece, self.codec.decode(payload, piece, nonce, self.sender, x)
 
     def _all_to_all(self, parts: list[Tensor], sizes: list[int]) -> tuple[Tensor, Any]:
         received, lengths = parts[0].new_empty(sum(sizes)), [len(part) for part in parts]
@@ -108,7 +108,7 @@ class Exchange:
         return received.view(self.ranks, -1)
 
     def all_gather(
-        self, payloads: list[Tensor], pieces: list[Piece], name: tuple[int, ...], out: Buffer
+        self, payloads: list[Tensor], pieces: list[Piece], nonce: Nonce, out: Buffer
     ) -> Steps:
         """Every rank decodes every rank's packet."""
         own = _joined(payloads, out)
@@ -118,35 +118,35 @@ class Exchange:
         yield
         yield
         work.wait()
-        self._average(received, payloads, pieces, name, out)
+        self._average(received, payloads, pieces, nonce, out)
 
     def reduce_scatter(
-        self, payloads: list[list[Tensor]], pieces: list[Piece], name: tuple[int, ...], out: Buffer
+        self, payloads: list[list[Tensor]], pieces: list[Piece], nonce: Nonce, out: Buffer
     ) -> Steps:
         """Rank r gets payloads[r] from every rank, and averages them into its own `pieces`."""
         parts = [_joined(share, out) for share in payloads]
         received, work = self._all_to_all(parts, [len(parts[self.rank])] * self.ranks)
         yield
         work.wait()
-        self._average(received, payloads[self.rank], pieces, name, out)
+        self._average(received, payloads[self.rank], pieces, nonce, out)
 
     def two_stage(
         self,
         payloads: list[list[Tensor]],
         shares: list[list[Piece]],
-        name: tuple[int, ...],
+        nonce: Nonce,
         out: Buffer,
     ) -> Steps:
         """Each rank averages one share, codes that again and sends it to all: under two packets."""
-        yield from self.reduce_scatter(payloads, shares[self.rank], name, out)
-        own = _joined(self.codec.encode(out, shares[self.rank], name, _OWNER), out)
+        yield from self.reduce_scatter(payloads, shares[self.rank], nonce, out)
+        own = _joined(self.codec.encode(out, shares[self.rank], nonce, _OWNER), out)
         sizes = [len(payload) for share in payloads for payload in share]
         totals = [sum(map(len, share)) for share in payloads]
         received, work = self._all_to_all([own] * self.ranks, totals)
         yield
         work.wait()
         for piece, payload in zip(chain(*shares), received.split(sizes), strict=True):
-            self.codec.average(payload.unsqueeze(0), piece, name, [_OWNER], out.part(piece))
+            self.codec.average(payload.unsqueeze(0), piece, nonce, [_OWNER], out.part(piece))
 
     def all_reduce(self, values: Tensor) -> Steps:
         """The exact mean, in place."""

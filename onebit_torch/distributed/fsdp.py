@@ -12,7 +12,7 @@ from torch.distributed.fsdp import FSDPModule
 
 from onebit_torch.devices import saturate
 from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Piece, short_pieces
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, short_pieces
 from onebit_torch.distributed.exchange import Exchange
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.kernels.layout import BLOCK
@@ -88,7 +88,7 @@ class ReduceScatter:
 
 
 def _coded_mean(
-    exchange: Exchange, parts: Sequence[Tensor], shards: list[FsdpShard], name: tuple[int, ...]
+    exchange: Exchange, parts: Sequence[Tensor], shards: list[FsdpShard], nonce: Nonce
 ) -> tuple[Tensor, list[int]]:
     """This rank's share of the mean, and where each parameter starts in it.
 
@@ -114,12 +114,12 @@ def _coded_mean(
     ]
     by_rank = zip(torch.cat(ordered, 1).float(), shares, strict=True)
     payloads = [
-        exchange.codec.encode(Buffer.of(row), share, name, exchange.sender)
+        exchange.codec.encode(Buffer.of(row), share, nonce, exchange.sender)
         for row, share in by_rank
     ]
     exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
     mean = parts[0].new_empty(length, dtype=torch.float32)
-    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], name, Buffer.of(mean)):
+    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], nonce, Buffer.of(mean)):
         pass  # FSDP runs this on a stream of its own, which is what overlaps it with backward
     return mean, starts
 

@@ -141,7 +141,7 @@ class BucketHook:
 
     def _compressed(self, parameters: list[Tensor], gradients: list[Tensor]) -> Steps:
         exchange, codec = self.exchange, self.exchange.codec
-        name, slots = (self.state.seed, self.state.steps), [self.slots[id(p)] for p in parameters]
+        nonce, slots = (self.state.seed, self.state.steps), [self.slots[id(p)] for p in parameters]
         direct = sum(map(self._is_direct, parameters))
         buffer, padded = self._buffer(slots, gradients, direct), [s.padded for s in slots[direct:]]
         copied = buffer.runs[-1].values.split(padded) if padded else ()
@@ -159,21 +159,21 @@ class BucketHook:
 
         breaks = {run.start for run in buffer.runs}
         shares = plan(slots, exchange.ranks if self.two_stage else 1, codec.joins_pieces, breaks)
-        payloads = [codec.encode(buffer, share, name, exchange.sender) for share in shares]
+        payloads = [codec.encode(buffer, share, nonce, exchange.sender) for share in shares]
         exchange.traffic.gradient_bytes += sum(gradient.nbytes for gradient in gradients)
         exchange.traffic.packet_bytes += sum(len(piece) for share in payloads for piece in share)
         if self.contraction or self.state.measure_error:
-            residual = self._measure(buffer, exchange.own_values(buffer, shares, payloads, name))
+            residual = self._measure(buffer, exchange.own_values(buffer, shares, payloads, nonce))
         if self.two_stage:
-            yield from exchange.two_stage(payloads, shares, name, buffer)
+            yield from exchange.two_stage(payloads, shares, nonce, buffer)
         else:
-            yield from exchange.all_gather(payloads[0], shares[0], name, buffer)
+            yield from exchange.all_gather(payloads[0], shares[0], nonce, buffer)
 
         masks = zero_rows.used_by_any(used(), [h for h in heights if h]) if matrices else []
         zero_rows.clear_unused(matrices, masks)
         if self.contraction:
             buffer.runs[0].values.mul_(self.contraction)
-            self._owe(slots, residual, [len(g) for g in gradients], heights, masks)
+            self._propose_residuals(slots, residual, [len(g) for g in gradients], heights, masks)
         for own, shared in earlier:
             own.add_(shared)
         if self.balance and self.state.steps % balancing.EVERY == 0:
@@ -193,7 +193,7 @@ class BucketHook:
             self.errors.append(squared_error(buffer.part(piece)[0], values))
         return residual
 
-    def _owe(
+    def _propose_residuals(
         self,
         slots: list[Slot],
         residual: Tensor,
@@ -201,7 +201,7 @@ class BucketHook:
         heights: list[int],
         masks: list[Tensor],
     ) -> None:
-        """Propose the new residuals. Nothing was applied to an unused row, so its old one stays."""
+        """Nothing was applied to an unused row, so its old residual stays."""
         versions = (
             residual.split([slot.padded for slot in slots]),
             self.residuals.recall(slots, residual),
