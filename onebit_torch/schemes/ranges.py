@@ -21,9 +21,9 @@ from onebit_torch.schemes.base import Settings
 
 _RADII = 6  # candidates from one standard deviation up, beside not clipping at all
 _PILOT_ROWS = 512  # tails are measured on at least this many rows, and at least one row in 8
-_LARGEST_GAIN = 2.0  # beyond this the pilot's estimate of the gain is not to be trusted
 
 # Clipping may take this many rows' worth of a column's variance, and none after the longest stream.
+# The first lets a short stream clip freely, and the second bounds the bias of a long one.
 _CLIPPED_ROWS, _LONGEST_CLIPPED_STREAM = 1024, 32768
 
 
@@ -77,7 +77,7 @@ def range_of(x: Tensor, moments: Tensor, settings: Settings, subtractive: bool) 
     scale_squared = (gain * (low + high) / 2).square()
     noise = scale_squared / (3 * (2**bits - 1) ** 2) if subtractive else (scale_squared - 1) / bits
     loss = (distortion / 2).square() + noise * (2 + noise) / settings.horizon
-    allowed = overlap * _LARGEST_GAIN > 1
+    allowed = overlap > 0
     if settings.horizon_grows:
         share = _CLIPPED_ROWS / settings.horizon - _CLIPPED_ROWS / _LONGEST_CLIPPED_STREAM
         allowed &= (distortion.maximum(squared) < share) | (powers == 1)
