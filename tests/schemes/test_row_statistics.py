@@ -37,7 +37,7 @@ def test_columns_of_like_sizes_keep_their_units_under_a_basis():
 
 def test_columns_in_far_smaller_units_still_get_bits_under_a_basis():
     x = torch.randn(3000, 128) * torch.tensor([1e4] * 80 + [1] * 48)
-    assert squared_errors(x, 1000, basis=True, bits=5)[:, 80:].mean() < 0.1
+    assert squared_errors(x, 1000, basis=True, bits=6)[:, 80:].mean() < 0.01
 
 
 def test_shrinking_the_covariance_ranks_the_axes_that_a_short_sample_misses():
