@@ -214,8 +214,11 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
     if len(columns) and (width <= _ALWAYS_TRY_DENSE or leaves_signal):
         ridges = torch.cat([torch.zeros(1), torch.logspace(*_RIDGE_POWERS)]).to(moments.cross)
         dense = moments.ridge(columns, ridges)
-        # The standard error of the difference in risk, if the other columns are noise.
-        error = dense.optimism * math.sqrt(2 * max(dense.freedom - sparse.freedom, 1))
+        # If the other columns are noise, they add `cost` to the risk, give or take `error`.
+        extra = max(dense.freedom - sparse.freedom, 1)
+        cost, error = dense.optimism * extra, dense.optimism * math.sqrt(2 * extra)
+        # So a tie is signal too, as in an F test. The score test misses it among related columns.
+        leaves_signal |= dense.risk - sparse.risk < min(error, cost - _SCORE_MARGIN * error)
         # The sparse fit's risk looks too low by what its search gained, unless it is the truth.
         search = (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom * leaves_signal
         if dense.risk + _MARGIN * error < sparse.risk + search:
