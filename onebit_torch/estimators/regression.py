@@ -145,9 +145,8 @@ class _Regression(Estimator[RegressionSums]):
                 inverse = found.inverse / torch.outer(std[found.support], std[found.support])
                 known = sums.noise_on(support, output, tally)
                 variances = coefficient_variances(inverse, coef[support, output], known)
-                # What a ridge or a raised eigenvalue takes from the least-squares value.
-                fitted = design.gram[found.support] @ (coef[live, output] * std)
-                shrinkage = coef[support, output] - found.inverse @ fitted / std[found.support]
+                own = (coef[live, output] * std)[found.support]
+                shrinkage = found.shrinkage(design, own) / std[found.support]
                 errors[support, output] = (variances + shrinkage.square()).sqrt()
         points = torch.tensor([len(path) for path in paths], device="cpu")
         self._warm_start = _Paths(pad_sequence(paths, batch_first=True), points)

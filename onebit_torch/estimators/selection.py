@@ -30,6 +30,7 @@ _DROWNING_NOISE = 0.5  # of the mean eigenvalue, which is 1; no floor may flatte
 _FEWEST_SPARE_ROWS = 0.1  # the share that a fit must leave, or its residual says too little
 _MARGIN = 2  # standard errors, so that an estimated risk is too low in about one fit of 40
 _SCORE_MARGIN = 3  # standard errors; a false alarm costs an eigendecomposition and a sparse fit
+_TIKHONOV_ITERATIONS = 3  # fewer miss much of the shrinkage, and more let the noise back in
 _FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
 _RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its ordinary columns
 
@@ -160,6 +161,18 @@ class Choice(NamedTuple):
     inverse: Tensor
     path: Tensor
     penalty: tuple[str, float] = ("given", 0.0)  # its kind, and its size for standardised columns
+
+    def shrinkage(self, design: Design, coef: Tensor) -> Tensor:
+        """What a ridge or a raised eigenvalue took from the least-squares values, on the support.
+
+        That is (I - S) β for the smoother S. `coef` is itself shrunk, so β is estimated by
+        iterated Tikhonov regularisation.
+        """
+        gram, lost = design.gram[self.support][:, self.support], torch.zeros_like(coef)
+        for _ in range(_TIKHONOV_ITERATIONS):
+            unshrunk = coef + lost
+            lost = unshrunk - self.inverse @ (gram @ unshrunk)
+        return lost
 
 
 def _risk_inflation(width: int) -> float:
