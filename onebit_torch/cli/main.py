@@ -1,5 +1,6 @@
 """Flags, YAML and exit codes. Nothing heavy is imported until the flags are known to be good."""
 
+import gc
 import os
 import shutil
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser
@@ -188,12 +190,27 @@ def _rereadable(options: Any) -> Iterator[None]:
             raise ValueError(str(error).replace(f"{folder}{os.sep}", "")) from None
 
 
+def _imported(name: str) -> ModuleType:
+    """A module of the command. If it brings torch, the garbage collector is kept off all that.
+
+    Those imports make a million objects that live until exit, and each collection would walk them.
+    """
+    if "torch" in sys.modules or not gc.isenabled():
+        return import_module(f"onebit_torch.cli.{name}")
+    gc.disable()
+    try:
+        return import_module(f"onebit_torch.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(job: str, options: Any) -> None:
     if job in ("pack", *_CONVERSIONS):
         module = "predicting" if job == "predict" else "packing"
-        getattr(import_module(f"onebit_torch.cli.{module}"), job)(options)
+        getattr(_imported(module), job)(options)
     else:
-        import_module("onebit_torch.cli.runner").run(job, options, _DEFAULT_SCHEME)
+        _imported("runner").run(job, options, _DEFAULT_SCHEME)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

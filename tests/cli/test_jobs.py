@@ -170,6 +170,15 @@ def test_help_and_import_load_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
+def test_the_garbage_collector_runs_again_after_the_imports():
+    code = (
+        "import gc, onebit_torch.cli.main as m;"
+        "assert m.main(['unpack', 'absent.1bit', '--out', 'x.csv']) == 1;"
+        "assert gc.isenabled() and gc.get_freeze_count() > 10_000"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
 def test_under_torchrun_each_row_counts_once():
     launch = [
         sys.executable,
