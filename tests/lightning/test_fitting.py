@@ -108,8 +108,24 @@ def strategy_run(rank, folder):
     assert [feed.result.n_samples for feed in feeds] == [510, 510]
 
 
-def test_the_strategy_compresses_on_cpu_logs_and_resumes_every_rank(tmp_path):
+def resumed_on_three_ranks(rank, folder):
+    feed = FeedEstimator(ob.Covariance(ob.Quantizer(seed=0)), "body.0")
+    model, strategy = Model(), OneBitStrategy(error_feedback=True)
+    fitting = trainer(folder / "three", feed, max_epochs=2, strategy=strategy)
+    with pytest.warns(UserWarning, match="error feedback restarts"):
+        fitting.fit(
+            model,
+            loader(CASES["regression"], 255, 22),  # still four steps in an epoch
+            ckpt_path=folder / "0" / "step=4.ckpt",
+            weights_only=True,
+        )
+    assert (strategy.state.steps, feed.result.n_samples) == (8, 510)
+    assert_identical(model.body[0].weight.detach())
+
+
+def test_the_strategy_compresses_on_cpu_logs_and_resumes_on_any_number_of_ranks(tmp_path):
     on_ranks(2, strategy_run, tmp_path)
+    on_ranks(3, resumed_on_three_ranks, tmp_path)
     assert 0.2 < curve(tmp_path / "0", "gradients/compression_error")[-1][1] < 0.45
     assert curve(tmp_path / "0", "gradients/bytes_sent")[-1] == (
         7,
