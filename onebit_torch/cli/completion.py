@@ -21,7 +21,7 @@ from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.scan import Numbering, as_ids
 from onebit_torch.tables.table import Table
 
-_SHOWN = 200
+_SHOWN = 200  # rows and columns in the picture, which leaves each cell a pixel or two
 
 
 def _write(

@@ -15,8 +15,8 @@ from torch import Tensor
 from onebit_torch.cli.streams import as_text
 from onebit_torch.storage import replacing
 
-NAMED_TICKS = 30
-_PICTURE_SIDE = 500
+NAMED_TICKS = 30  # more names would overlap on an axis
+_PICTURE_SIDE = 500  # more cells than this would be smaller than a pixel
 _LETTER = 0.09  # inches, of a tick label
 
 

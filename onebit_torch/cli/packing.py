@@ -15,7 +15,7 @@ from onebit_torch.packed.writer import PackedWriter
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.tables.binary_sources import PackedSource
 
-_EXACT_INTEGERS = 2**53
+_EXACT_INTEGERS = 2**53  # float64 holds every integer up to here
 
 
 def pack(options: Any) -> None:

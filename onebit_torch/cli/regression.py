@@ -25,7 +25,7 @@ from onebit_torch.tables.features import Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
 
-_BARS = 30
+_BARS = 30  # more names would overlap in the chart
 
 
 def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:

@@ -30,8 +30,8 @@ from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 
 _NEED_A_FILE = ("target", "columns", "drop", "categories")
-_CHECKPOINTS = 20
-_FEWEST_BETWEEN_CHECKPOINTS = 16
+_CHECKPOINTS = 20  # in a run, so that a stop loses a twentieth of it at most
+_FEWEST_BETWEEN_CHECKPOINTS = 16  # steps; fewer are quicker to repeat than to save
 
 
 class _Share:

@@ -21,7 +21,7 @@ from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.quantize.quantizer import Quantizer
 
 _EXCHANGES = ("auto", "all_gather", "two_stage")
-_FEW_RANKS = 4
+_FEW_RANKS = 4  # up to here, gathering sends at most twice the bytes, and codes only once
 
 
 def _onebit_hook(state: BucketHook, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:

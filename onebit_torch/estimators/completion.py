@@ -30,7 +30,7 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm
 from onebit_torch.solvers.factored import factored_nuclear
 
-MAX_SIDE = 10_000_000
+MAX_SIDE = 10_000_000  # a larger side is probably an id, and its factors would take gigabytes
 _DENSE_CELLS = 250_000  # up to here, a given penalty is solved on the dense matrix
 _UNSOLVED = torch.tensor(False, device="cpu")
 

@@ -25,7 +25,7 @@ MAX_ENTRIES = (1 << 31) - 1  # positions are hashed as 32-bit numbers
 GRAM_DITHER_BITS = 3  # the integer Gram update subtracts this much dither: 1/64 more noise
 GRAM_MAX_LEVEL_BITS = 3  # wider subtractive levels overflow the integer kernels
 
-BLOCK = 256
+BLOCK = 256  # entries of a flat scheme that share a scale, whose 16 bits cost 1/16 bit each
 BLOCK_BYTES = BLOCK // 8
 
 

@@ -17,8 +17,8 @@ import numpy as np
 
 STAGES = 32  # one for each bit of a random word; a spike's excess kurtosis falls by 0.59 at each
 LONGEST_SEGMENT = 4096  # it must fit the registers of one GPU program
-ANGLES = 256
-SEGMENT_STRIDE = 0x9E3779B9
+ANGLES = 256  # a byte picks one
+SEGMENT_STRIDE = 0x9E3779B9  # 2^32 over the golden ratio, which keeps the segments' keys far apart
 # A segment's random words: one for each stage's angle, one for its scale, then one for each pair.
 SCALE_WORD, FIRST_PAIR_WORD = STAGES, STAGES + 1
 

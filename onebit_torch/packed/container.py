@@ -16,10 +16,10 @@ MAGIC = b"OB1F"
 VERSION = 2
 START = MAGIC + struct.pack("<I", VERSION)
 _STARTS = [MAGIC + struct.pack("<I", version) for version in range(1, VERSION + 1)]
-MAX_ROW_ENTRIES = 1 << 20
+MAX_ROW_ENTRIES = 1 << 20  # so that a damaged index cannot ask for rows of gigabytes
 LABEL_DTYPES = ("bool", "uint8", "int8", "int16", "int32", "float16", "float32", "int64", "float64")
 
-_MAX_INDEX_BYTES = 1 << 26
+_MAX_INDEX_BYTES = 1 << 26  # the index is parsed whole, so a damaged length must be refused
 _MOST_ENTRIES_A_BYTE = 8192  # under a basis, where a row may need only its first axis
 _END = struct.Struct("<II4s")  # the index's length and checksum, and the magic again
 

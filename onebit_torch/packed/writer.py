@@ -24,7 +24,7 @@ from onebit_torch.schemes.calibration import MAX_BASIS_WIDTH, Calibration
 from onebit_torch.storage import PathLike, replacing
 
 _CHUNK_ROWS = 4096  # enough for a calibration, and for side information to cost 0.02 bit an entry
-_CHUNK_ENTRIES = 1 << 27
+_CHUNK_ENTRIES = 1 << 27  # the rows that wait for a chunk take at most 512 MB as float32
 _NARROWEST_ROW = 16  # below this, a row's scale would cost more than its values at one bit
 
 

@@ -19,11 +19,11 @@ from onebit_torch.schemes.user import OwnScheme, UserScheme
 
 MAGIC = b"OBPK"
 VERSION = 2  # the newest; a packet is written in the oldest version that can hold it
-MAX_DIMENSIONS = 32
+MAX_DIMENSIONS = 32  # more than real tensors have, so a larger number means damage
 FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 _SIDE_DTYPES = (None, torch.float32, torch.float64, torch.bfloat16, torch.int16)
-_PER_COLUMN = 0x80
+_PER_COLUMN = 0x80  # the flag of side information that is not one number for all columns
 # magic, version, scheme, bits, dtype, dimensions, column dimension, side fields, key, clipped
 _HEADER = struct.Struct("<4s6B4s3I")
 _CHECKSUM = struct.Struct("<I")

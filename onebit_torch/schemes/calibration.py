@@ -17,7 +17,7 @@ from onebit_torch.devices import exact_arithmetic
 from onebit_torch.schemes import row_statistics
 from onebit_torch.storage import PathLike, write_bytes
 
-MAX_WIDTH = 1 << 20
+MAX_WIDTH = 1 << 20  # the widest row of a .1bit file
 MAX_BASIS_WIDTH = 8192  # its eigenvectors take minutes, and 2 GB
 _MOST_ENTRIES = 1 << 25  # of the sample that are read; further rows change little
 _FEWEST_ROWS = 1024  # that are read however wide they are

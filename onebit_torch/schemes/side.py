@@ -7,8 +7,8 @@ from onebit_torch.schemes.base import Side
 from onebit_torch.schemes.ranges import Range
 from onebit_torch.torch_internals import is_transformed
 
-_CENTER_STEPS = 32767
-_STD_STEPS = 65535
+_CENTER_STEPS = 32767  # an int16 spans the scale, on both sides of the mean
+_STD_STEPS = 65535  # 16 bits span the scale
 _SMALLEST_SCALE = 1e-30  # the encoder's factor, 2²³ / scale, must stay inside float32
 
 

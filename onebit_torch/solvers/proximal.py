@@ -16,6 +16,9 @@ from onebit_torch.solvers.solution import (
     starting_point,
 )
 
+_FIRST_MARGIN = 1.05  # power iteration nears the largest curvature from below
+_RAISED_MARGIN = 1.5  # over a curvature that a step has shown, so that few raises are needed
+
 
 def accelerated_steps(
     loss: Loss, penalty: Penalty, x: Tensor, ahead: Tensor, age: Tensor, step: float
@@ -31,7 +34,7 @@ def accelerated_steps(
 
 def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> Solution:
     """`proximal_gradient` without its checks of input and its warning."""
-    curvature = 1.05 * float(loss.curvature()) or 1.0
+    curvature = _FIRST_MARGIN * float(loss.curvature()) or 1.0
     scale = float(loss.b.norm().maximum(loss.hessian_times(x).norm())) or 1.0
     ahead, age, iterations = x, x.new_zeros(()), 0
     while True:
@@ -42,7 +45,7 @@ def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> 
         if not residual > tol or iterations >= limit:
             return Solution(x, residual <= tol, iterations, residual)
         if sizes[1] > curvature * sizes[0]:  # power iteration fell short
-            curvature, ahead = 1.5 * sizes[1] / sizes[0], x
+            curvature, ahead = _RAISED_MARGIN * sizes[1] / sizes[0], x
         before = x
         x, ahead, age = accelerated_steps(loss, penalty, x, ahead, age, 1 / curvature)
         iterations += CHECK_EVERY

@@ -12,8 +12,8 @@ from onebit_torch.tables.numbers import is_number
 from onebit_torch.tables.text import MAX_LINE
 
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
-_SAMPLE_ROWS = 500
-_SAMPLE_CELLS = 30_000
+_SAMPLE_ROWS = 500  # the dialect is read off these, which takes milliseconds
+_SAMPLE_CELLS = 30_000  # the same bound on time, for a wide table
 _DELIMITERS = ("\t", "::", ";", "|", ",")  # the comma is last, since it also appears in numbers
 _GAP_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|[ \t]+')
 

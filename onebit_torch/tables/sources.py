@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-MAX_COLUMNS = 20_000
-_BATCH_CELLS = 1 << 18
+MAX_COLUMNS = 20_000  # at which one d × d sum already takes 3.2 GB
+_BATCH_CELLS = 1 << 18  # 2 MB of float64: enough to hide the cost of a call
 
 
 class Batch(NamedTuple):

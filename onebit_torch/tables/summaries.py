@@ -8,8 +8,8 @@ LABEL = re.compile(
     r"\b((sub|grand ?)?totals?|sum|summe|gesamt|overall|all|mean|average|avg)\b", re.I
 )
 LAST_ROWS = 3  # that may be summaries
-_FEWEST_ROWS = 3
-_SMALL_COUNT = 100
+_FEWEST_ROWS = 3  # one or two rows add up to the next too often by chance
+_SMALL_COUNT = 100  # whole numbers up to here can equal a sum by chance
 _SUM_ERROR = 2e-3  # of the sum, for cells that were rounded after it was taken
 _MEAN_ERRORS = {True: 0.1, False: 0.005}  # of the deviation, with a label and without
 

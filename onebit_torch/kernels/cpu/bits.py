@@ -12,6 +12,7 @@ from onebit_torch.kernels.cpu.runtime import inlined, kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import DRAW_STRIDES, HASH_MULTIPLIERS, POSITION_STRIDE
 
+# Masks for the eight bytes of a word. A product with _GATHER moves their low bits to the top byte.
 _LOW_BITS = uint64(0x0101010101010101)
 _GATHER = uint64(0x0102040810204080)
 _DIAGONAL = uint64(0x8040201008040201)

@@ -25,7 +25,7 @@ from onebit_torch.kernels.rotation import CELLS, CELLS_PER_UNIT, LONGEST_BLOCK
 
 CHUNK = 64  # vectors that the first six stages work on: 4 KB, which stay in the nearest cache
 PANEL = (LONGEST_BLOCK + LONGEST_BLOCK // CHUNK + 1) * LANES
-_FEW_LEVELS = 8
+_FEW_LEVELS = 8  # what three steps of a binary search tell apart
 _radix2, _radix4, _radix8, _radix16 = map(butterflies, (2, 4, 8, 16))
 
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+LANES = 16  # float32 values in a cache line, and in an AVX-512 register
 
 _untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
 _I32 = ir.IntType(32)

@@ -12,7 +12,7 @@ from onebit_torch.kernels.cpu.runtime import kernel, output, run
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import HALF_STEP
 
-_RUN = 4096
+_RUN = 4096  # entries in a task, whose scratch then stays in the first caches
 
 
 def _runs(count: int) -> int:

@@ -8,9 +8,9 @@ from torch import Tensor
 from onebit_torch.kernels.cpu.runtime import kernel, run, summing_kernel
 from onebit_torch.kernels.cpu.vectors import larger, smaller, use_wide_vectors
 
-_MAX_PARTS = 32
-_PART_ROWS = 128
-_TILE = 128
+_MAX_PARTS = 32  # fixed, so that the sums do not depend on the number of threads
+_PART_ROWS = 128  # with fewer, adding up the parts would be much of the work
+_TILE = 128  # columns, of which 16 rows of scratch take 8 KB
 
 
 @kernel

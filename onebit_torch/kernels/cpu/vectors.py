@@ -19,7 +19,7 @@ if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
 _AVX512, _AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
 
-PANEL = 64
+PANEL = 64  # columns; a square tile of their sums takes 16 KB, and stays in the first cache
 _LANES = 16 if _AVX512 else 8 if _AVX2 else 4
 BYTE_TILE = (4, (4 if _AVX512 else 2) * _LANES)  # rows and columns whose sums fit the registers
 SIGN_TILE = (2, (2 if _AVX512 else 1) * _LANES)

@@ -12,7 +12,7 @@ from onebit_torch.kernels.gpu.runtime import KEY_ARGUMENTS, dither, launch, sign
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
 from onebit_torch.kernels.reference.tables import codebook
 
-_ROWS = tl.constexpr(8)
+_ROWS = tl.constexpr(8)  # blocks in a program: 16 values for each of 128 threads
 
 
 @triton.jit

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-_MOST_STAGES = tl.constexpr(10)
+_MOST_STAGES = tl.constexpr(10)  # log2 of the longest block
 
 
 @triton.jit

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from onebit_torch.kernels.gpu.runtime import KEY_ARGUMENTS, dither, launch, signed
 
-_TILE = tl.constexpr(256)
+_TILE = tl.constexpr(256)  # bytes in a program: 16 values for each of 128 threads
 
 
 @triton.jit(do_not_specialize=KEY_ARGUMENTS)
