@@ -8,7 +8,7 @@ from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.estimators.errors import operator_norm
 from onebit_torch.synthetic import CovarianceProblem
 
-_BATCHES = (4, 40, 400, 4000)
+_BATCHES = (4, 400, 4000)
 
 
 def _rows(device: torch.device, heavy_tailed: bool) -> list[list[object]]:
