@@ -38,6 +38,9 @@ from onebit_torch.quantize.quantizer import Quantizer
 _VERSION = 1
 # `overlap=True` lasts a fifth of a round, which hides a short transfer and adds little staleness.
 _OVERLAP_SHARE = 5
+# The first changes are the largest, and momentum on them overshoots. So the default momentum warms
+# up over six exchanges. Its limit is under DiLoCo's 0.9, which needs far longer runs to pay.
+_MOMENTUM, _WARMUP_EXCHANGES = 0.5, 6
 Weights = dict[str, Tensor]
 
 
@@ -46,7 +49,7 @@ class _Options:
     every: int
     overlap: int
     outer_rate: float
-    outer_momentum: float
+    outer_momentum: float | None
 
 
 @dataclass
@@ -62,6 +65,11 @@ class _Flight:
 
 def _real(parameter: Tensor) -> Tensor:
     return torch.view_as_real(parameter.detach()) if parameter.is_complex() else parameter.detach()
+
+
+def warmed_momentum(earlier_exchanges: int) -> float:
+    """Returns the default μ of an outer step, which rises linearly from 0 to its limit."""
+    return _MOMENTUM * min(1.0, earlier_exchanges / _WARMUP_EXCHANGES)
 
 
 class LocalSteps(Account):
@@ -165,10 +173,12 @@ class LocalSteps(Account):
         if (flight := self._flight) is None:
             return
         means = next(found for found in self._send(flight) if found is not None)
+        rate, momentum = self._options.outer_rate, self._options.outer_momentum
+        if momentum is None:
+            momentum = warmed_momentum(self.exchanges)
         self._flight, self.exchanges = None, self.exchanges + 1
         self.record_error(self._exchange.error)
         usable = flight.finite_ranks and all(mean.isfinite().all() for mean in means.values())
-        _, _, rate, momentum = astuple(self._options)
         for name, mean in means.items():
             weight, anchor = _real(self._parameters[name]), self._anchor[name]
             if usable:
@@ -259,7 +269,7 @@ def local_steps(
     *,
     quantizer: Quantizer | None = None,
     outer_rate: float = 0.8,
-    outer_momentum: float = 0.5,
+    outer_momentum: float | None = None,
     overlap: bool | int = False,
     group_size: int = 1,
     process_group: Any = None,
@@ -275,7 +285,8 @@ def local_steps(
     Args:
         every: the optimizer's steps between exchanges. One that a loss scaler skips counts.
         quantizer: gives the scheme, bits and seed. None means `lattice`.
-        outer_rate, outer_momentum: η and μ of the Nesterov step on the mean change.
+        outer_rate, outer_momentum: η and μ of the Nesterov step on the mean change. By default μ
+            warms up from 0 to 0.5 over six exchanges. A number that is given stays constant.
         overlap: how many steps to take while the bits travel. True means a fifth of `every`.
         group_size: this many neighbouring ranks average exactly, and share one packet.
         process_group: the ranks to average over. None means all.
@@ -299,9 +310,9 @@ def local_steps(
         every,
         require_integer(delay, "overlap", 0, every),
         require_positive(outer_rate, "outer_rate"),
-        require_nonnegative(outer_momentum, "outer_momentum"),
+        None if outer_momentum is None else require_nonnegative(outer_momentum, "outer_momentum"),
     )
-    if options.outer_momentum >= 1:
+    if (options.outer_momentum or 0) >= 1:
         raise ValueError(f"outer_momentum must be below 1, not {outer_momentum}.")
     if dist.get_world_size(group) % require_integer(group_size, "group_size", 1):
         raise ValueError(f"group_size must divide the {dist.get_world_size(group)} ranks.")

@@ -68,21 +68,22 @@ def follows_the_protocol(rank, options):
     twin = copy.deepcopy(model)
     vector = lambda m: nn.utils.parameters_to_vector(m.parameters()).detach()  # noqa: E731
     anchor, momentum = vector(twin), 0
-    for first in (0, 4, 8):
+    for first, warming in zip(range(0, 32, 4), (0, 1, 2, 3, 4, 5, 6, 6), strict=True):
+        mu = options.get("outer_momentum", warming / 12)
         own = torch.optim.Adam(twin.parameters(), 0.01)
         own.load_state_dict(copy.deepcopy(optimizer.state_dict()))
         twin.load_state_dict(model.state_dict())
         train(twin, own, rank, range(first, first + 4))
         change = everyone(anchor - vector(twin)).mean(0)
-        momentum = 0.5 * momentum + change
+        momentum = mu * momentum + change
         train(model, optimizer, rank, range(first, first + 4))
         assert_identical(flat(model))
         step, anchor = anchor - vector(model), vector(model)
-        assert (step - 0.8 * (change + 0.5 * momentum)).norm() < 0.02 * step.norm()
+        assert (step - 0.8 * (change + mu * momentum)).norm() < 0.02 * step.norm()
         torch.testing.assert_close(model.norm.running_var, everyone(twin.norm.running_var).mean(0))
     assert not model.embedding.weight[0].any()
     assert torch.equal(model.frozen.weight, Network(0).frozen.weight)
-    assert (state.steps, state.exchanges, int(model.norm.num_batches_tracked)) == (12, 3, 24)
+    assert (state.steps, state.exchanges, int(model.norm.num_batches_tracked)) == (32, 8, 64)
 
 
 def cost_is_flat(rank):
@@ -96,7 +97,7 @@ def cost_is_flat(rank):
 
 
 def test_ranks_take_the_outer_step_and_agree_exactly():
-    on_ranks(2, follows_the_protocol, {})
+    on_ranks(2, follows_the_protocol, {"outer_momentum": 0.7})
     on_ranks(4, cost_is_flat)
 
 
