@@ -22,8 +22,18 @@ def test_attention_stays_near_the_exact_gradient_at_any_scale(device, dropout, s
     errors, report = compare(
         model, scale * torch.randn(8, 64, 128, device=device), kinds={"linear": 8}
     )
-    assert max(errors) < 0.3
+    assert max(errors) < (0.3 if dropout else 0.1)
     assert ratio(report) > (3 if scale == 1 else 1)
+
+
+def test_the_input_of_a_power_with_a_pole_stays_exact():
+    model = Calls(lambda x, layer: layer(x.pow(-3)), nn.Linear(64, 4))
+    assert compare(model, torch.randn(256, 64))[0][0] == 0
+
+
+def test_a_softmax_too_long_for_a_byte_stays_exact():
+    model = Calls(lambda x, layer: layer(x.softmax(-1)), nn.Linear(50_000, 4))
+    assert compare(model, torch.randn(4, 50_000))[0][0] == 0
 
 
 @pytest.mark.parametrize("rows", [1, 2, 8, 32, 63, 64])

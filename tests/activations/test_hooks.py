@@ -37,9 +37,9 @@ EXACT = dict.fromkeys(("linear", "norm", "activation", "attention"))
 )
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_masks_and_indices_are_exact_and_small(device, layer, layout):
-    errors, report = compare(
-        layer, 4 * torch.randn(8, 6, 13, 11, device=device).to(memory_format=layout)
-    )
+    x = 4 * torch.randn(8, 6, 13, 11, device=device)
+    x[0].round_()  # values at a kink, and ties in a window
+    errors, report = compare(layer, x.to(memory_format=layout))
     assert errors == [0]
     assert ratio(report) > (7 if device.type == "cuda" else 12)
 

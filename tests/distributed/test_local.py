@@ -180,6 +180,35 @@ def test_skipped_steps_nan_unfreezing_and_uneven_loops_leave_the_ranks_alike():
     on_ranks(2, survives)
 
 
+def climbing(rank, **options):
+    """Weights that start at 0, and a step that raises them by rank + 1."""
+    model = nn.BatchNorm1d(256)
+    model.weight.requires_grad_(False)
+    model.bias.grad = torch.full((256,), -1.0 - rank)
+    optimizer = torch.optim.SGD([model.bias], 1.0)
+    options |= {"quantizer": ob.Quantizer(**FINE), "outer_rate": 1.0}
+    return model, optimizer.step, local_steps(model, optimizer, 2, **options)
+
+
+def lands_on_the_right_values(rank):
+    model, step, _ = climbing(rank)
+    step()
+    model.bias.data += torch.nan if rank else 0
+    model.running_mean += torch.nan if rank else 5
+    with warnings.catch_warnings(action="ignore"):
+        step()
+    assert (model.bias - 2).abs().max() < 0.1 and (model.running_mean == 5).all()
+
+    model, step, _ = climbing(rank, overlap=1)
+    for _ in range(3):
+        step()
+    assert (model.bias - (3 + rank + 1)).abs().max() < 0.1  # the mean of two steps, and its own
+
+
+def test_a_mean_leaves_out_the_failed_rank_and_an_overlap_keeps_its_steps():
+    on_ranks(2, lands_on_the_right_values)
+
+
 def one_dies(rank):
     model, optimizer, _ = started(rank)
     if rank:

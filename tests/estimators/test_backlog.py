@@ -48,6 +48,13 @@ def test_reading_saving_and_copying_change_nothing_that_follows(case, decay, sho
     assert torch.equal(answer(watched), answer(quiet))
 
 
+def test_decay_leaves_kishs_effective_sample_size(short_packets):
+    covariance = fed(ob.Covariance(decay=0.9), resized([torch.randn(6000, 2)], 300))
+    weights = 0.9 ** torch.arange(20.0).repeat_interleave(300)
+    expected = weights.sum().square() / weights.square().sum()
+    assert covariance.tally.effective_samples == pytest.approx(float(expected), rel=1e-5)
+
+
 @pytest.mark.parametrize("size", [7, 700, 2500])
 def test_decay_weighs_each_update_as_if_it_had_been_coded_at_once(size, short_packets):
     x = (torch.randn(5000, 3) @ torch.rand(3, 3) * torch.linspace(3, 1, 5000).unsqueeze(1)).double()

@@ -193,6 +193,19 @@ def test_every_row_is_equally_good_and_reads_alone(tmp_path, device, basis):
     assert sum(packet.nbytes for packet, _ in data.packets()) * 8 / x.numel() < 1.1
 
 
+def test_the_reported_error_counts_the_variance_between_chunks(tmp_path):
+    x = torch.randn(9000, 16) + torch.linspace(0, 10, 9000).unsqueeze(1)
+    data, writer = by_default(tmp_path / "a.1bit", x)
+    error = (data[:] - x).square().mean() / x.var(0).mean()
+    assert writer.relative_error == pytest.approx(float(error), rel=1e-3)
+
+
+def test_the_corrected_loss_is_the_mean_over_the_outputs():
+    weight, noise = torch.tensor([[1.0, 2.0], [0.0, 3.0]]), torch.tensor([[0.5, 1.0], [1.5, 3.0]])
+    loss = ob.corrected_mse(torch.full((2, 2), 4.0), torch.zeros(2, 2), weight, noise)
+    assert loss == 16 - ((1 + 2 * 4) + 2 * 9) / 2
+
+
 def test_the_default_file_is_unbiased_for_estimators_and_the_corrected_loss(tmp_path):
     x = torch.randn(100_000, 16) + torch.randn(100_000, 1)
     truth = torch.ones(16)  # along the common factor, where noise orthogonal to a row would show

@@ -183,3 +183,17 @@ def test_completion_and_trace_regression_agree_with_cvxpy(device, algorithm, bou
 def test_a_box_bounds_a_linear_loss(algorithm):
     found = algorithm(Quadratic(torch.zeros(2, 2), torch.tensor([1.0, -2.0])), Box(3.0))
     assert found.x.tolist() == [3, -3]
+
+
+def test_each_penalty_has_its_value_and_a_box_is_infinite_outside():
+    x = torch.tensor([[3.0, 0.0], [4.0, 0.0]])
+    penalties = L1(2), Nuclear(2), Nuclear(2, 4), Nuclear(2, 3.9), Box(4), Box(3.9)
+    values = [float(penalty.value(x)) for penalty in penalties]
+    assert values == pytest.approx([14, 10, 10, torch.inf, 0, torch.inf])
+
+
+def test_admm_adapts_rho_to_an_ill_conditioned_problem():
+    _, _, Q, b = problem()
+    loss, penalty = Quadratic(Q, b), L1(0.005)
+    fixed = admm(loss, penalty, rho=float(loss.curvature()) / 8)  # where the adaptation starts
+    assert 3 * admm(loss, penalty).iterations < fixed.iterations
