@@ -79,7 +79,7 @@ def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | 
 
     if (context := _get_saved_tensor_hook_context()) is None:
         return None
-    # The context leaves those out, but the function that made it has them.
+    # The context lacks the indices of parameters and buffers, so read them from a caller's frame.
     callers = (frame.f_locals for frame, _ in traceback.walk_stack(inspect.currentframe()))
     static = next(found["static_input_indices"] for found in callers if "pack_hook_gm" in found)
     return context["_node"], context["_bw_graph"], set(static)

@@ -211,7 +211,7 @@ def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Loss
         own, other = (carries_data(n) for n in _operand_nodes(node)[:: -1 if index else 1])
         if tensor.requires_grad and other:
             return Lossy("attention", dim=-1 - (tensor.stride(-1) != 1)) if own else None
-        # Without a gradient, only its place tells a batch from a copy of a frozen weight.
+        # A tensor without a gradient may be a batch or a frozen weight. The batch comes first.
         is_data = own if tensor.requires_grad else index == 0 and not other
         return _linear_rule(node, tensor) if is_data else None
     if name == "CheckpointFunction":

@@ -51,7 +51,7 @@ def synthetic(kind: type[Problem], options: Any) -> tuple[Any, Callable[[], Any]
     """The paper's problem, its batches, and their number."""
     require_room(require_integer(options.d, "--d", 1))
     problem = kind(options.d, options.structure, options.heavy_tailed, options.seed)
-    options.step_rows = options.batch_size  # the data depends on it
+    options.step_rows = options.batch_size  # the rows are drawn batch by batch
     steps = steps_for(require_integer(options.n, "--n", 1), options.d, options)
     print(f"No FILE was given, so this runs on the paper's synthetic problem, with d={options.d}.")
     if sys.stdin is not None and not sys.stdin.isatty():

@@ -34,7 +34,7 @@ def candidates(table: Table, options: Any, needed: int) -> list[int]:
             for c, values in table.first_numbers(unnamed).items()
             if are_timestamps(values)
         }
-        if table.names[free[0]].lower() == "id":  # of the rating itself
+        if table.names[free[0]].lower() == "id":  # it numbers the ratings, not the users
             spare[free[0]] = "index"
         table.left_out |= dict(list(spare.items())[: len(free) - needed])
     ranks = (

@@ -168,7 +168,7 @@ def run(name: str, options: Any, default_scheme: str) -> None:
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
     with warnings.catch_warnings(), redirect_stdout(io.StringIO()) if rank else nullcontext():
-        # Lightning's advice is for people who write the loop, and ours is already written.
+        # Lightning warns about settings of the loop, which a user of the command cannot change.
         warnings.filterwarnings("ignore", module=r"lightning\.")
         job = import_module(f"onebit_torch.cli.{name}").build(options)
         if rank == 0:

@@ -36,7 +36,7 @@ class SharedGradients:
         self._exchanged, self._copies = True, {}
 
     def _before_forward(self, *_: Any) -> None:
-        # A backward that raised never reached its end.
+        # A backward that raised an error did not clear this flag, so clear it here.
         self._in_backward &= torch_internals.is_in_backward()
 
     def _before_accumulation(self, gradient: Tensor) -> None:

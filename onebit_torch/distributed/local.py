@@ -56,9 +56,9 @@ class _Options:
 class _Flight:
     """An exchange that has begun. One that was loaded is sent again, from its `weights`."""
 
-    weights: Weights  # this rank's when it began
+    weights: Weights  # this rank's weights when the exchange began
     finite_ranks: int
-    traffic: Traffic  # before it was sent
+    traffic: Traffic  # the counters before the exchange was sent
     age: int = 0
     transfer: Averaging | None = field(default=None, repr=False)
 
@@ -156,7 +156,7 @@ class LocalSteps(Account):
 
     def _send(self, flight: _Flight) -> Averaging:
         if flight.transfer is None:
-            # Against the anchor as the model holds it, so that its rounding is not a change.
+            # Round the anchor to the weight's dtype first, or rounding would count as a change.
             changes = {
                 name: saturate(self._anchor[name], weight.dtype).to(self._anchor[name].dtype)
                 - weight

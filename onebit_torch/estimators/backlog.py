@@ -72,7 +72,7 @@ class Backlog:
         return [buffer[: self.rows] for buffer in self._buffers]
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy's arrays would not be views of its buffers, and multiprocessing moves ours.
+        # The arrays are views of the buffers. Copying, or a move to shared memory, breaks that.
         self._arrays = {}
         return vars(self) | {"_arrays": {}}
 

@@ -314,7 +314,7 @@ class Estimator(nn.Module, Generic[S]):
                 "both the same columns."
             )
         self.column_names = self.column_names | other.column_names
-        if self.decay < 1:  # the decay that is still owed is not for the other's rows
+        if self.decay < 1:  # or our waiting rows would later decay the other's sums too
             self._flush()
         self._preview.clear()
         device = self._device or theirs.sums.device

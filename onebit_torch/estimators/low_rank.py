@@ -67,7 +67,8 @@ class _Side:
         error = -2 * matches[:, -1].double().sum()
         for these, span, band in self.lines.bands(size * size):
             normal = band.times(self.weights[span], other.second).view(-1, size, size)
-            # The other side's offset is part of the target; its place holds our offset's feature 1.
+            # The last coordinate is the other side's offset. Move it into the target, and put
+            # in its place the constant 1 that multiplies this side's offset.
             error += normal[:, -1, -1].double().sum()
             target = matches[these, :-1] - torch.cat([normal[:, -1, :-1], sums[these, -1:]], 1)
             normal[:, -1] = normal[:, :, -1] = sums[these, :-1]
@@ -166,7 +167,8 @@ def pursue(
             return left, right
         rank = left.shape[1] - 1
         residuals = cells.residuals(*with_offsets(left, right))
-        margin = _TRIAL_MARGIN if rank < max_rank else _CLEAR_MARGIN  # no refit checks a warning
+        # At max_rank no refit can drop a false direction, so the warning needs clearer evidence.
+        margin = _TRIAL_MARGIN if rank < max_rank else _CLEAR_MARGIN
         u, v = _new_directions(cells, residuals, scatter, max(rank, _FEWEST_TRIED), margin)
         if not u.shape[1] or rank >= min(cells.shape):
             return left, right

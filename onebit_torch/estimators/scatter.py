@@ -13,7 +13,7 @@ from onebit_torch.estimators.sums import Step, Sums
 from onebit_torch.estimators.thresholds import Outlier
 from onebit_torch.schemes.summary import Columns, Summary, upper_bands
 
-# It doubles a standard error. Beyond that the estimate rests on a few rows, and hides real entries.
+# A cokurtosis of 4 doubles a standard error. More rests on a few rows, and would hide real entries.
 _LARGEST_COKURTOSIS = 4.0
 _EXCESS_SHARES = -0.5, 1.0  # a variance that seems halved or doubled is chance on a short stream
 

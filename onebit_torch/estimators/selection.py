@@ -124,7 +124,7 @@ class Moments:
         spare = (1 - freedom / self.design.samples).clamp_min(_FEWEST_SPARE_ROWS)
         # The residual of the decoded rows is the error on the true ones plus the coding noise.
         power = (error + coding).clamp_min(_SMALLEST_RESIDUAL) / spare.square()
-        # The noise that x's coefficients let in is subtracted, and its size is itself uncertain.
+        # We subtract x's coding noise, whose sum of squares has a relative error of √(2 / n).
         margin = _MARGIN * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
         risks = torch.where(spare > _FEWEST_SPARE_ROWS, power - coding + margin, torch.inf)
         best = int(risks.argmin())
@@ -230,9 +230,10 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
         # If the other columns are noise, they add `cost` to the risk, give or take `error`.
         extra = max(dense.freedom - sparse.freedom, 1)
         cost, error = dense.optimism * extra, dense.optimism * math.sqrt(2 * extra)
-        # So a tie is signal too, as in an F test. The score test misses it among related columns.
+        # A ridge that ties with the sparse fit despite that cost has found signal, as in an F
+        # test. The score test misses such signal when the columns are correlated.
         leaves_signal |= dense.risk - sparse.risk < min(error, cost - _SCORE_MARGIN * error)
-        # The sparse fit's risk looks too low by what its search gained, unless it is the truth.
+        # If the model is not sparse, choosing a support biases its estimated risk downwards.
         search = (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom * leaves_signal
         if dense.risk + _MARGIN * error < sparse.risk + search:
             inverse = design.inverse(columns, dense.ridge)

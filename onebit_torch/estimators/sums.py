@@ -61,8 +61,8 @@ class Sums:
 class Step(NamedTuple):
     """The weights of one addition to the sums."""
 
-    keep: float  # multiplies what was there
-    past: float  # the weight of what was there, after that
+    keep: float  # the factor on the old sums
+    past: float  # the old rows' total weight, after that factor
     added: float
     weights: Tensor | None = None  # of each added row, if they differ
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 _FALSE_DISCOVERY_RATE = 0.005  # one false entry, at five standard errors, would set the error
 _POWER_STEPS = 12  # enough to tell a spike from the bulk, which is all that the norm is used for
-# Entries whose signal equals their noise are as well kept as zeroed. Such a signal doubles their
-# mean square, and in one factor it lifts their norm a quarter above the edge of the noise.
+# Zeroing entries stops paying once their signal equals their noise. Their mean square is then twice
+# the noise's, and a signal of rank one has 1.25 times the noise's operator norm.
 _DENSE_MEAN_SQUARE, _DENSE_NORM = 2, 1.25
 
 
@@ -97,7 +97,7 @@ def automatic_threshold(
         spike = outlier.eigenvalue
     small = (sizes < _discovery_level(sizes, pairs)).fill_diagonal_(False)
     discoveries = (int((~small).count_nonzero()) - len(small)) / 2
-    if discoveries > pairs / 4:  # the columns share a factor, and the outlier is likely its work
+    if discoveries > pairs / 4:  # a common factor is likely, so the outlying row counts as signal
         spike = 0.0
     if _is_dense(scores.mul_(small), columns, samples, spike):
         return matrix

@@ -20,7 +20,7 @@ class OutputRows:
 
     def __init__(self, layer: nn.Module, dim: int) -> None:
         self._batch_first, self._dim = _is_batch_first(layer), dim
-        self._unlike_batch: set[int] = set()  # dimensions whose size was once not the batch's
+        self._unlike_batch: set[int] = set()  # dimensions that cannot be the batch's, by size
 
     def __call__(self, output: Any, samples: int, repeats: int) -> Tensor:
         """Without the last `repeats` of the batch's `samples`."""

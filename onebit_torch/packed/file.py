@@ -24,7 +24,7 @@ from onebit_torch.storage import PathLike
 _ENDING = 12  # bytes, which hold the checksum of the index, and so of every chunk's checksum
 _CHECKSUM_BYTES = 4
 _KEPT_CALIBRATIONS = 64  # each may hold megabytes of axes
-_BY_CHUNK = -1  # chunk k of another scheme is a group of its own, with this number less k
+_BY_CHUNK = -1  # chunk k of an uncalibrated scheme is a group of its own, numbered -1 - k
 
 
 class _Place(NamedTuple):

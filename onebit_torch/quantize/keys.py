@@ -90,7 +90,7 @@ def _key_for_each_sample(info: Any, dims: Any, key: Tensor, like: Tensor) -> tup
     return torch.stack(keys), 0
 
 
-# The key itself, except under vmap, where the samples must not share a dither.
+# This returns the key unchanged. Under vmap it gives each sample its own, and so its own dither.
 LIBRARY.define("sample_key(Tensor key, Tensor like) -> Tensor")
 LIBRARY.impl("sample_key", lambda key, like: key.clone(), "CompositeExplicitAutograd")
 torch.library.register_vmap("onebit::sample_key", _key_for_each_sample, lib=LIBRARY)

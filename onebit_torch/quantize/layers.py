@@ -91,7 +91,7 @@ class Dither(_SizedLayer, KeyedModule):
     def _dithered(self, x: Tensor) -> Tensor:
         wide = x.to(working_dtype(x.dtype)) if x.is_floating_point() else x
         gamma = self._size_for(wide)
-        # Set bits of the subtractive scheme decode to 1 - u, so its kernel draws the dither.
+        # Decoding bits that are all 1 gives 1 - u for the dither u, so no other kernel is needed.
         ones = x.new_full((1, (x.numel() + 7) // 8), 255, dtype=torch.uint8)
         unit, key = wide.new_ones(()), self.stream.key(0, x)
         uniform = decode_levels(ones, -unit, unit, key, (x.numel(), 1, 1), subtractive=True)

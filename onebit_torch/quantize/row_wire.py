@@ -20,7 +20,7 @@ from onebit_torch.schemes.rotated_rows import NONE_CLIPPED, RotatedRows
 from onebit_torch.schemes.row_code import row_code
 
 _MAGIC, _VERSION = 0xB0, 1  # the upper and lower half of the first byte
-_HEADER = struct.Struct("<BB2s3s")  # that; bits, dtype and dimensions; fingerprint; key
+_HEADER = struct.Struct("<BB2s3s")  # magic and version; bits, dtype and ndim; fingerprint; key
 _CHECKSUM_BYTES = 4
 MOST_DIMENSIONS = 7  # the header has three bits for their number
 

@@ -120,7 +120,7 @@ class DitheredScheme(Scheme):
         values, side = self.decode(code), code.side
         if side.mean is None:
             return self.unmeasured_noise(code, values)
-        # Measured, so it includes what clipping adds.
+        # The decoded variance less the exact one, which also counts the error of clipping.
         decoded = (values - side.mean.to(code.dtype).view(-1, 1)).square().mean((0, 2))
         return (decoded - read_std(side, code.dtype).square()).view(-1, 1)
 
@@ -190,8 +190,9 @@ class DitheredSummary(Summary):
         variance = read_std(side, torch.float64).square().expand_as(scale)
         noise = self._scheme.mean_noise(scale, variance + (mean - self.center).square(), bits)
         excess = decoded_variance - variance - noise * (1 - 1 / self.rows)
-        # The excess is 2 x·e + (e² - noise) for errors e. Only the first term, of variance 4 s n,
-        # moves the products. For uniform errors the second has 4 n² / 5. So regress it out.
+        # For coding errors e, the excess is 2 x·e + (e² - noise). The control variate needs the
+        # first term, whose variance is 4 variance noise. For uniform errors the second term's is
+        # 4 noise² / 5. This factor gives the best linear predictor of the first from their sum.
         excess = torch.where(variance > 0, excess * variance / (variance + noise / 5), 0.0)
         return Columns(mean, variance, noise, excess * self._scheme.subtracts_dither)
 

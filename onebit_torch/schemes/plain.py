@@ -16,7 +16,7 @@ class Plain(DitheredScheme):
         return (scale.square() - power).clamp_min(0) / bits
 
     def power_and_noise(self, scale: Tensor, decoded: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-        if bits == 1:  # one draw says nothing of the variance, so all its power counts as both
+        if bits == 1:  # one draw cannot part signal from noise, so scale² bounds each of them
             return decoded, self.mean_noise(scale, torch.zeros_like(decoded), bits)
         power = (bits * decoded - scale.square()) / (bits - 1)  # products of different draws
         return power, self.mean_noise(scale, power, bits)

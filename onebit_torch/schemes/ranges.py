@@ -22,8 +22,8 @@ from onebit_torch.schemes.base import Settings
 _RADII = 6  # candidates from one standard deviation up, beside not clipping at all
 _PILOT_ROWS = 512  # tails are measured on at least this many rows, and at least one row in 8
 
-# Clipping may take this many rows' worth of a column's variance, and none after the longest stream.
-# The first lets a short stream clip freely, and the second bounds the bias of a long one.
+# After n rows, clipping may remove 1024 / n - 1 / 32 of a column's variance. So a short stream
+# clips freely, and a long one stops at 32,768 rows, after which the bias fades.
 _CLIPPED_ROWS, _LONGEST_CLIPPED_STREAM = 1024, 32768
 
 

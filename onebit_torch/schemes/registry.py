@@ -25,7 +25,7 @@ def find(scheme: str | OwnScheme, calibration: Calibration | None = None) -> Sch
     if calibration is not None or scheme == RotatedRows.name:
         if not isinstance(calibration, Calibration):
             raise ValueError("calibration must be what Calibration.fit or Calibration.load gave.")
-        if scheme not in (Subtractive.name, RotatedRows.name):  # the first is Quantizer's default
+        if scheme not in (Subtractive.name, RotatedRows.name):  # a scheme left out is subtractive
             raise ValueError("A calibration chooses its own scheme. Leave scheme out.")
         return RotatedRows(calibration)
     if isinstance(scheme, str) and scheme in BY_NAME:
@@ -35,7 +35,7 @@ def find(scheme: str | OwnScheme, calibration: Calibration | None = None) -> Sch
             f"scheme must be one of {tuple(BY_NAME)}, or an object with name, encode and decode; "
             f"got {scheme!r}."
         )
-    # A name that a later release takes for itself stays usable, since the number tells them apart.
+    # A built-in scheme's name is allowed: on the wire, a user's scheme has a number of its own.
     if not 0 < len(scheme.name.encode()) < 256:
         raise ValueError("Give your scheme a name of 1 to 255 bytes.")
     return UserScheme(scheme)

@@ -57,8 +57,8 @@ class _Tables(NamedTuple):
     sizes: Tensor
     order: Tensor | None = None
     places: Tensor | None = None
-    segment_of: Tensor | None = None  # each column's
-    noise_factors: Tensor | None = None  # from its segment's size to the deviation of its noise
+    segment_of: Tensor | None = None  # the segment that holds each column
+    noise_factors: Tensor | None = None  # a column's noise deviation over its segment's size
     analysis: Tensor | None = None
     synthesis: Tensor | None = None
 

@@ -134,7 +134,7 @@ class NoisyRows(DenseSummary):
         return (self._centred.square() - self._noise / 2).maximum(self._noise / (2 * self.rows))
 
     def variance_noise(self) -> Tensor:
-        # Where few rows have noise, all their draws can be small. The power is at least n / 2.
+        # s + n / 2 is at least n / 2, but its estimate from a few noisy rows can fall below that.
         least = self._noise.square().mean(0) / 2
         return 4 * (self._noise * self._powers()).mean(0).maximum(least)
 

@@ -10,7 +10,7 @@ from onebit_torch.schemes.base import Code, Layout
 from onebit_torch.schemes.flat import FlatScheme
 from onebit_torch.schemes.summary import Summary
 
-_PROBE = 4096  # values, which show a slope that is a tenth off even through one bit's noise
+_PROBE = 4096  # enough values to detect a gain that is 10% off, even at one bit
 _SLOPE_TOLERANCE = 0.01  # allows for a scale that is stored in few bits
 
 

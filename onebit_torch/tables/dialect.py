@@ -9,7 +9,7 @@ from onebit_torch.tables.numbers import is_missing, is_number
 from onebit_torch.tables.records import Record, find_delimiter, sample, usual_width
 
 _BOUNDED = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?[-–] ?\d+|\d+ or (more|less|fewer)")
-_FEW_VALUES = 20  # of a column that is a category, with some of them numbers
+_FEW_VALUES = 20  # up to this many values, a column such as 1, 2, 3+ is a category
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ def _decimal(rows: list[Record], delimiter: str) -> str:
     points, commas = fits.count((True, False)), fits.count((False, True))
     if points or commas:
         return "." if points >= commas else ","
-    # What is left reads either way, like 1,234. A point after a tab, or any in a CSV, is English.
+    # The other cells could use either mark, like 1,234. We assume a decimal point if commas part
+    # the cells, or if no cell has a comma and the delimiter is not a semicolon.
     for (line, cell), (either, _) in zip(marked, fits, strict=True):
         if either and (delimiter == ";" or (delimiter != "," and "," in cell)):
             raise ValueError(

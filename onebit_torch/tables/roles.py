@@ -11,7 +11,7 @@ _COUNTER = re.compile(r"n|i|n[or]\.?|num(ber)?|obs(ervation)?|record|case|v1|col
 _IDENTIFIER = re.compile(r"(?i:(.*[._ -])?(id|uuid)|id[._ -].*|(user|item|movie)id)|.*[a-z](Id|ID)")
 _DATE = re.compile(r"date|datetime|timestamp", re.I)
 _TIME_WORD = re.compile(r"time|date|epoch|^ts$|_ts$|_at$", re.I)
-_SHORTEST_COUNT = 10  # rows of 0, 1, 2, ... that are no accident
+_SHORTEST_COUNT = 10  # fewer rows could count 0, 1, 2, ... by chance
 _EPOCHS = (6e8, 4.2e9)  # seconds from 1989 to 2103
 
 

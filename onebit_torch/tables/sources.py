@@ -22,7 +22,7 @@ class Source:
     decimal = "."
 
     def __init__(self) -> None:
-        # Of the last whole reading: the lines that were not rows, by reason, and what to tell.
+        # Set by a full pass: the count of other lines by reason, and remarks for the user.
         self.other_lines: Counter[str] = Counter()
         self.notes: list[str] = []
 

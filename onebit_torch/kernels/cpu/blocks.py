@@ -101,7 +101,7 @@ def _average(
     y, total = aligned(BLOCK, float32), aligned(BLOCK, float32)
     outer_signs, inner_signs = aligned(BLOCK, float32), aligned(BLOCK, float32)
     for block in range(first, last):
-        total[:] = -0.0  # the zero that changes no sum, not even one of zeros
+        total[:] = -0.0  # adding to +0.0 would lose the sign of a negative zero
         for sender in range(len(keys)):
             _draw_signs(keys[sender], block, outer_signs, inner_signs)
             for g in range(0, BLOCK_BYTES, LANES):

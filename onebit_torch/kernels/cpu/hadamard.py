@@ -169,7 +169,7 @@ def _nearest_root(
     total, smallest = spread(float32(0)), spread(int32((1 << 31) - 1))
     for i in range(8):
         word = reinterpret(load(panel, slots[8 * group + i], LANES), int32)
-        # With its place in its last bits, a size finds its own index, and no two are equal.
+        # The index goes in the last bits, which breaks ties and makes a maximum its own argmax.
         size = (word & 0x7FFFFFF0) | (8 + i)
         negatives, odd = negatives | ((word >> 31) & (1 << i)), odd ^ word
         total, smallest = total + reinterpret(size, float32), _smaller(smallest, size)

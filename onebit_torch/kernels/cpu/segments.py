@@ -23,7 +23,7 @@ from onebit_torch.kernels.row_rotation import (
 )
 
 _TURNS, _ROOTS = row_rotation.turns(ANGLES), block_codebook(True)
-_COST = 8  # of an entry, beside that of the kernels for which `run` decides on threads
+_COST = 8  # an entry takes this many times the usual work, so `run` starts threads sooner
 _NAN = 0x7FC0  # as a bfloat16
 
 

@@ -25,7 +25,7 @@ def _code_groups(groups: Tensor, bits: int) -> Tensor:
     """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
     places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
     if bits == 1:
-        # With its place in its last bits, no two values tie, and the fast kernels need no search.
+        # Each value's index replaces its last bits, to break ties as the fast kernels do.
         marked = ((groups.view(torch.int32) & -16) | (8 + places.int())).view(torch.float32)
         signs = ((marked > 0).long() << places).sum(1)
         return nearest_roots(marked, signs).to(torch.uint8).unsqueeze(0)

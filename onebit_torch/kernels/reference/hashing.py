@@ -20,7 +20,7 @@ def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) 
     h = (torch.arange(count, device=device) * POSITION_STRIDE + first) & _WORD
     h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
     h = ((h ^ (h >> 15)) + second) & _WORD
-    # The negative twin of the multiplier keeps the product inside int64.
+    # Subtracting 2³² leaves the product's low 32 bits alone, and keeps it inside int64.
     h = (h * (HASH_MULTIPLIERS[1] - (1 << 32))) & _WORD
     return (((h >> 16) + key[2]) & 0xFFFF).int()
 
