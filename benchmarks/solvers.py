@@ -86,7 +86,7 @@ def _lasso_row(
             next(t for t in tolerances if max(map(violation, solve(t), weights)) <= _ACCURACY),
         )
 
-    rivals = {
+    rivals: dict[str, Callable[[float], Any]] = {
         "ours": by_us,
         "skglm": by_skglm,
         "greedy": partial(by_gram_solver, {"greedy_cd": True}),
