@@ -10,6 +10,7 @@ from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run
 from onebit_torch.kernels.cpu.vectors import (
     BYTE_TILE,
     PANEL,
+    PITCH,
     SIGN_TILE,
     add_byte_products,
     add_crossed_differences,
@@ -21,7 +22,7 @@ from onebit_torch.kernels.layout import GRAM_DITHER_BITS
 
 _STRIP = 256  # rows in one task: eight words of signs, and few enough for 32-bit sums of squares
 _TILE_WORDS = 1 << 16  # words that a 32-bit tile can sum
-_SIGN_BURST = 96  # words between two emptyings of the carry-save adders; more leave the L1 cache
+_SIGN_BURST = 96  # lines between two emptyings of the carry-save adders; more leave the L1 cache
 _LEVELS, _SIGNS, _CROSSED = range(3)  # what the panels hold
 
 
@@ -153,7 +154,7 @@ def _update(
     """
     use_wide_vectors()
     keep, slope, base = numbers
-    tile, sums = np.empty((PANEL, PANEL), uint32), np.empty((PANEL, PANEL))
+    tile, sums = np.empty((PANEL, PITCH), uint32), np.empty((PANEL, PANEL))
     for pair in range(first, last):
         top, side = pairs[pair, 0] * PANEL, pairs[pair, 1] * PANEL
         size = min(PANEL, len(total) - top)
@@ -192,7 +193,7 @@ class Gram:
 
     def _empty_panels(self, words: int) -> np.ndarray:
         # torch aligns to cache lines; NumPy does not, and split loads are slow.
-        return output((-(-self.codes.columns // PANEL), words, PANEL), torch.uint32).numpy()
+        return output((-(-self.codes.columns // PANEL), words, PITCH), torch.uint32).numpy()
 
     def _read_signs(self) -> tuple[np.ndarray, np.ndarray]:
         """Fill the panels. Returns each column's sum of levels, and of their centred squares."""
@@ -205,9 +206,10 @@ class Gram:
             counts: np.ndarray = np.bitwise_count(lines).sum(1, dtype=np.int64)
             return counts.reshape(-1)[:columns].astype(np.float64)
 
+        used = self.panels[:, :, :PANEL]
         if self.kind == _SIGNS:
-            return ones(self.panels), np.full(columns, float(rows))
-        first, unlike = self.panels[:, ::2], self.panels[:, 1::2]
+            return ones(used), np.full(columns, float(rows))
+        first, unlike = used[:, ::2], used[:, 1::2]
         self.unlike_draws = ones(unlike)
         return 2 * ones(first & ~unlike) + self.unlike_draws, 4 * (rows - self.unlike_draws)
 
@@ -228,7 +230,7 @@ class Gram:
             means, burst = 2 * self.unit * self.sums / rows**0.5, min(64, 32767 // self.top**2)
         else:
             numbers = (float(keep), -2.0, float(rows))
-            means, burst = self.mean.numpy() * rows**0.5, _SIGN_BURST * self.codes.bits
+            means, burst = self.mean.numpy() * rows**0.5, _SIGN_BURST
         vectors = np.stack([scale.numpy(), means, shift.numpy(), self.unlike_draws])
         pairs = np.stack(np.triu_indices(len(self.panels)), axis=1)
         operands = pairs, self.panels, self.kind, burst

@@ -1,7 +1,8 @@
 """Inner loops written as LLVM vector code, where the auto-vectoriser falls short.
 
-The Gram tiles read panels of 32-bit words, (words, PANEL): a word holds 32 rows of one column's
-signs, or four rows of its byte codes. Each call adds to a few rows of a (PANEL, PANEL) uint32 tile.
+The Gram tiles read panels of 32-bit words, (words, PITCH): a word holds 32 rows of one column's
+signs, or four rows of its byte codes. Each call adds to a few rows of a (PANEL, PITCH) uint32 tile.
+In both, only the first PANEL words of a line are used.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,10 @@ if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
 _AVX512, _AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
 
-PANEL = 64  # columns; a square tile of their sums takes 16 KB, and stays in the first cache
+PANEL = 64  # columns; a square tile of their sums takes 20 KB, and stays in the first cache
+# Words from one line of a panel to the next. At 64, a column's lines would all fall into a quarter
+# of the first cache's sets, and push each other out.
+PITCH = 80
 _LANES = 16 if _AVX512 else 8 if _AVX2 else 4
 BYTE_TILE = (4, (4 if _AVX512 else 2) * _LANES)  # rows and columns whose sums fit the registers
 SIGN_TILE = (2, (2 if _AVX512 else 1) * _LANES)
@@ -74,7 +78,7 @@ class _Tile:
 
     def _address(self, base: Any, line: Any, origin: Any, offset: int) -> Any:
         b = self.builder
-        return b.gep(base, [b.add(b.add(b.mul(line, line.type(PANEL)), origin), line.type(offset))])
+        return b.gep(base, [b.add(b.add(b.mul(line, line.type(PITCH)), origin), line.type(offset))])
 
     def _vector_address(self, base: Any, line: Any, vector: int) -> Any:
         address = self._address(base, line, self.column, vector * _LANES)
