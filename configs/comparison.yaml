@@ -8,7 +8,7 @@ rates:
   powersgd: [0.01, 0.02, 0.04]
   onebit_adam: [0.01, 0.03, 0.1]
   lion: [0.003, 0.01, 0.03]
-  sign_vote: [0.001, 0.003, 0.01, 0.03]
+  sign_vote: [0.001, 0.003, 0.01]
   sign_feedback: [0.1, 0.3, 1.0]
 extras:
   - {ranks: 2, steps: 2000, methods: [float32, onebit_local]}
