@@ -29,3 +29,4 @@ plugins:
             merge_init_into_class: true
             heading_level: 3
             docstring_options: {warnings: false}
+extra_css: [docs/tables.css]
