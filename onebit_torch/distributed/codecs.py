@@ -142,10 +142,8 @@ class GradientCodec:
         out: tuple[Tensor, Tensor | None],
     ) -> None:
         """Write the mean of one piece's payloads (senders, bytes), summed in their order."""
-        (values, sizes), keys = (
-            out,
-            [self._key(nonce, sender, piece.position) for sender in senders],
-        )
+        values, sizes = out
+        keys = [self._key(nonce, sender, piece.position) for sender in senders]
         if isinstance(self.codec, RotatedBlocks):
             self.codec.average(payloads, torch.stack(keys), sizes, values)
             return
