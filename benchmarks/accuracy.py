@@ -22,7 +22,7 @@ Trial = tuple[tuple[Tensor, ...], Callable[[Any], list[float]]]  # the rows, and
 
 class Case(NamedTuple):
     names: list[str]  # one for each score
-    build: Callable[..., Estimator[Any]]
+    build: Callable[..., Estimator]
     trial: Callable[[int], Trial]
     targets: list[str]  # of the first score, from 1 bit up
 

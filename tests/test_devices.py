@@ -63,7 +63,7 @@ def test_estimator_updates_wait_only_for_the_finiteness_check(case):
     with OneDevice():
         for batch in batches[:5]:
             estimator.update(*batch)
-        sums = estimator.totals().sums
+        sums = estimator.totals().held
         with pytest.raises(RuntimeError, match="meta"):
             case.build().update(*batches[0])
     assert estimator.n_samples == 1250 and all(value.is_meta for value in sums.tensors().values())

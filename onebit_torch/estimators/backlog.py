@@ -1,6 +1,6 @@
 """Rows that wait to be coded together, so that small batches share one packet's overhead."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from onebit_torch.devices import exact_arithmetic, working_dtype
 from onebit_torch.estimators.sums import State
 
 Rows = Tensor | np.ndarray
+Capacity = Callable[[Sequence[int]], int]  # from the widths of the parts to a number of rows
 
 _FEWEST_ROWS = 4096  # a packet's d × d updates are then small beside its products
 _MOST_ROWS = 32768  # its fixed costs, in time and in bytes, are then small even for one column
@@ -19,6 +20,12 @@ _ENTRIES = 1 << 23  # what is held at once, where that is between those two
 # A decoded value can lie 64 deviations out, and a float64 is squared and summed.
 _LARGEST = {torch.float32: 1e36, torch.float64: 1e150}
 _SMALL = 10_000  # entries; up to here the cost is the call's, and NumPy's is a tenth of torch's
+
+
+def packet_rows(widths: Sequence[int]) -> int:
+    """Return how many rows make one packet for running sums."""
+    fitting = 1 << (_ENTRIES // sum(widths)).bit_length() >> 1  # a power of two
+    return min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def as_cheap_rows(x: Tensor) -> Rows:
@@ -53,11 +60,12 @@ class Backlog:
     """
 
     @exact_arithmetic()
-    def __init__(self, like: Sequence[Tensor], received: Sequence[bool]) -> None:
+    def __init__(
+        self, like: Sequence[Tensor], received: Sequence[bool], capacity: Capacity
+    ) -> None:
         self.received = list(received)
         self.widths = [part.shape[1] for part in like]
-        fitting = 1 << (_ENTRIES // sum(self.widths)).bit_length() >> 1  # a power of two
-        self.capacity = min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)
+        self.capacity = capacity(self.widths)
         self._buffers = [
             part.new_empty((self.capacity, part.shape[1]), dtype=_stored_dtype(part))
             for part in like
@@ -107,13 +115,13 @@ class Backlog:
         return {"backlog_lengths": torch.tensor(self.lengths, device="cpu"), **parts}
 
     @classmethod
-    def load(cls, saved: State, count: int) -> "Backlog | None":
+    def load(cls, saved: State, count: int, capacity: Capacity) -> "Backlog | None":
         """From `tensors()` of batches with `count` parts, if the state has a backlog."""
         if "backlog_lengths" not in saved:
             return None
         parts, lengths = [saved[f"backlog_{k}"] for k in range(count)], saved["backlog_lengths"]
         received = saved.get("backlog_received", torch.zeros(count, dtype=torch.bool, device="cpu"))
-        backlog = cls(parts, received.view(count).tolist())
+        backlog = cls(parts, received.view(count).tolist(), capacity)
         rows = {int(lengths.sum()), *map(len, parts)}
         counted = lengths.dtype == torch.int64 and lengths.ndim == 1 and lengths.min() >= 0
         if not counted or len(rows) > 1 or not 0 < rows.pop() < backlog.capacity:

@@ -1,31 +1,23 @@
-"""What every estimator shares: taking batches, merging, saving, and the account of bits."""
+"""What every estimator shares: its options, its counts of bits, and its life as a module."""
 
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Generic, Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from onebit_torch.arrays import as_floats, by_names, column_names
 from onebit_torch.checks import require_integer, require_nonnegative
-from onebit_torch.devices import destination, exact_arithmetic, float64_home, working_dtype
+from onebit_torch.devices import destination, exact_arithmetic, float64_home
 from onebit_torch.estimators import saved_state
-from onebit_torch.estimators.arguments import checked_quantizer, rows_and_columns
-from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, require_codable
-from onebit_torch.estimators.coding import (
-    Part,
-    as_packets,
-    can_collect,
-    rewinding,
-    summarise,
-    within_a_packet,
-)
-from onebit_torch.estimators.received import own_widths, waiting_parts, waiting_rows
+from onebit_torch.estimators.accumulator import Accumulator
+from onebit_torch.estimators.arguments import checked_quantizer
+from onebit_torch.estimators.coding import Coder, Part
+from onebit_torch.estimators.forms import Form
 from onebit_torch.estimators.saved_state import Names
-from onebit_torch.estimators.sums import S, State, Step, Sums, Tally, Totals
+from onebit_torch.estimators.sums import State, Sums, Tally, Totals
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
@@ -33,30 +25,22 @@ from onebit_torch.quantize.quantizer import Quantizer
 _DEFAULT_SCHEME = "rotated_columns"
 
 
-class Estimator(nn.Module, Generic[S]):
+class Estimator(nn.Module):
     """The base of the estimators. `decay` multiplies the weight of the past at each update.
 
-    A subclass checks a batch and hands its parts to `_add`, and says how its sums start, grow and
-    merge. The sums are neither buffers nor parameters: casts and DDP's broadcasts leave them alone.
-
-    Small batches wait in a backlog until they fill a packet. Whatever reads the estimator sees
-    them as the packet that they would make now, and that packet is then dropped, so reading
-    never changes what comes later.
+    A subclass checks a batch, hands its parts to `_add`, and computes from `totals()`. What is
+    held is neither buffers nor parameters, so casts and DDP's broadcasts leave it alone.
     """
 
     _part_names: tuple[str, ...]
-    _weighs_each_row = False  # whether `_absorb` applies `Step.weights` itself
 
-    def __init__(self, decay: float | None, check_finite: bool) -> None:
+    def __init__(self, form: Form, decay: float | None, check_finite: bool) -> None:
         super().__init__()
         self.decay = 1.0 if decay is None else require_nonnegative(decay, "decay")
         if not 0 < self.decay <= 1:
             raise ValueError(f"decay must be above 0 and at most 1 (no decay), not {decay!r}.")
         self.check_finite = check_finite
-        self._device: torch.device | None = None  # until moved, the first batch decides
-        self._totals: Totals[S] | None = None
-        self._backlog: Backlog | None = None
-        self._preview: list[Totals[S]] = []  # the totals with the backlog, until they change
+        self._rows = Accumulator(form)
         self._warm_start = Sums()
         self._defaults: list[str] = []
         self.column_names: Names = {}
@@ -77,34 +61,12 @@ class Estimator(nn.Module, Generic[S]):
         """One for each part of a batch. None keeps the part exact."""
         raise NotImplementedError
 
-    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> S:
-        raise NotImplementedError
-
-    def _summaries(self, coded: Sequence[Part]) -> list[Any]:
-        """What `_absorb` needs of each part. It may still refuse one."""
-        return [summarise(part, with_scatter=k == 0) for k, part in enumerate(coded)]
-
-    def _absorb(self, sums: S, summaries: Sequence[Any], step: Step) -> None:
-        raise NotImplementedError
-
-    def _widths(self, sums: S) -> Sequence[int]:
-        """The columns of each part."""
-        raise NotImplementedError
-
-    def _merge_sums(self, ours: S, theirs: S, step: Step) -> None:
-        raise NotImplementedError
-
-    def _sums_like(self, saved: State) -> S:
-        """Sums on the meta device, with the sizes that a saved state implies."""
-        raise NotImplementedError
+    def _coder(self) -> Coder:
+        return Coder(self._part_names, self._part_quantizers(), self.check_finite, self.decay)
 
     def _warm_start_like(self, saved: State | None) -> Sums:
         """What `compute` keeps for its next call: at first, or with a saved state's sizes."""
         return Sums()
-
-    def _migrated(self, saved: State, tally: Tally) -> State:
-        """A state of version 1, with what later versions added."""
-        return saved
 
     def update(self, *batch: Any) -> None:
         raise NotImplementedError
@@ -125,27 +87,20 @@ class Estimator(nn.Module, Generic[S]):
     def quantizers(self) -> dict[str, Quantizer]:
         return {name: m for name, m in self._modules.items() if isinstance(m, Quantizer)}
 
-    def totals(self) -> Totals[S] | None:
-        """Of every row so far. The caller must not change them."""
-        if not self._waiting:
-            return self._totals
-        if not self._preview:
-            with exact_arithmetic(), rewinding(self.quantizers().values(), always=True):
-                copied = self._totals and self._totals.to(self._totals.sums.device, copy=True)
-                self._preview.append(self._with_backlog(copied))
-        return self._preview[0]
+    def totals(self) -> Totals | None:
+        """Return the totals of all rows, also the waiting ones. The caller must not change them."""
+        return self._rows.totals(self._coder())
 
     @property
-    def _waiting(self) -> int:
-        return 0 if self._backlog is None else self._backlog.rows
+    def widths(self) -> Sequence[int] | None:
+        """The columns of each part of a batch, or None before the first."""
+        return self._rows.widths
 
     def _width(self, part: int) -> int | None:
-        """Of this part of the batches so far."""
-        if self._backlog is not None:
-            return own_widths(self._backlog)[part]
-        return None if self._totals is None else self._widths(self._totals.sums)[part]
+        widths = self.widths
+        return None if widths is None else widths[part]
 
-    def _require_totals(self) -> Totals[S]:
+    def _require_totals(self) -> Totals:
         if (totals := self.totals()) is None:
             raise ValueError(f"This {type(self).__name__} has seen no data. Call update() first.")
         return totals
@@ -158,7 +113,7 @@ class Estimator(nn.Module, Generic[S]):
     @property
     def n_samples(self) -> int:
         """How many rows, or entries of a matrix, it has been given. `decay` does not lower it."""
-        return self._waiting + (self._totals.tally.samples if self._totals else 0)
+        return self._rows.samples
 
     @property
     def bits_per_entry(self) -> float:
@@ -170,18 +125,20 @@ class Estimator(nn.Module, Generic[S]):
         """The share of the values that were truncated, or lay beyond the scale."""
         return float(self.tally.clipped) / max(self.tally.entries, 1)
 
+    def _no_rows(self) -> Accumulator:
+        return Accumulator(self._rows.form, self._rows.device)
+
     def reset(self) -> None:
         """Forget the data. The dither goes on with fresh keys."""
-        self._totals, self._backlog, self._preview = None, None, []
-        self._warm_start, self.column_names = self._warm_start_like(None), {}
+        self._rows = self._no_rows()
+        self._warm_start = self._warm_start_like(None)
+        self.column_names = {}
         for quantizer in self.quantizers().values():
             quantizer.stream = quantizer.stream.without_rows()
 
     def empty_copy(self) -> Self:
         """An estimator with the same options that has seen nothing."""
-        empty = copy.deepcopy(
-            self, dict.fromkeys(map(id, (self._totals, self._backlog, self._preview)))
-        )
+        empty = copy.deepcopy(self, {id(self._rows): self._no_rows()})
         empty.reset()
         return empty
 
@@ -190,7 +147,7 @@ class Estimator(nn.Module, Generic[S]):
         return self.empty_copy().merge(self)
 
     def _home(self, batch: Part) -> torch.device:
-        return self._device or float64_home(batch.device)
+        return self._rows.device or float64_home(batch.device)
 
     def _converted(self, *batch: Any) -> tuple[list[Part], Names]:
         """Packets and float tensors, and the names to keep once the batch is accepted.
@@ -212,85 +169,11 @@ class Estimator(nn.Module, Generic[S]):
 
     def _add(self, *parts: Any) -> None:
         """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
-        if not math.prod(parts[0].shape):
-            return
-        if can_collect(parts, self._part_quantizers(), self.decay):
-            self._collect(parts)
-            return
-        with exact_arithmetic():
-            with rewinding(self.quantizers().values()):
-                pieces = [self._coded(piece) for piece in within_a_packet(parts)]
-                summaries = [self._summaries(coded) for coded in pieces]
-            self._flush()
-            for k, (coded, summary) in enumerate(zip(pieces, summaries, strict=True)):
-                self._totals = self._with(
-                    self._totals, coded, summary, 1 if k else self.decay, None
-                )
-            self._device = pieces[0][0].device
-
-    def _collect(self, parts: Sequence[Any]) -> None:
-        """The path of every small batch, so it does little but copy."""
-        received = [isinstance(part, Packet) for part in parts]
-        rows = [waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
-        for k, part in enumerate(rows if self.check_finite else ()):
-            require_codable(part, self._part_names[k])
-        if self._backlog is None or self._backlog.received != received:
-            for quantizer, part in zip(self._part_quantizers(), parts, strict=True):
-                if quantizer is not None and isinstance(part, Tensor):
-                    quantizer.require_width(part.shape[1])
-            self._flush()
-            like = [torch.as_tensor(part, device=part.device) for part in rows]
-            self._backlog, self._device = Backlog(like, received), self._home(parts[-1])
-        self._preview.clear()
-        backlog, first = self._backlog, True
-        while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
-            backlog.append([part[:room] for part in rows], first)
-            self._flush()
-            rows, first = [part[room:] for part in rows], False
-        backlog.append(rows, first)
+        if math.prod(parts[0].shape):
+            self._rows.add(parts, self._coder())
 
     @exact_arithmetic()
-    def _flush(self) -> None:
-        if self._backlog is not None and self._backlog.rows:
-            self._totals = self._with_backlog(self._totals)
-            self._backlog.clear()
-        self._preview.clear()
-
-    def _with_backlog(self, totals: Totals[S] | None) -> Totals[S]:
-        assert self._backlog is not None
-        updates = len(self._backlog.lengths) - 1
-        weights = self._backlog.weights(self.decay) if self.decay < 1 else None
-        coded = self._coded(
-            waiting_parts(self._backlog, None if self._weighs_each_row else weights)
-        )
-        return self._with(totals, coded, self._summaries(coded), self.decay**updates, weights)
-
-    def _with(
-        self,
-        totals: Totals[S] | None,
-        coded: Sequence[Part],
-        summaries: Sequence[Any],
-        keep: float,
-        weights: Tensor | None,
-    ) -> Totals[S]:
-        """The totals after a batch. Their sums are changed in place."""
-        if totals is None:
-            dtype = next(p.dtype for p in coded if p.dtype.is_floating_point)
-            totals = Totals(self._empty_sums(coded, coded[0].device), Tally(), working_dtype(dtype))
-        packets = [part for part in coded if not isinstance(part, Tensor)]
-        tally = Tally.of(rows_and_columns(coded[0])[0], packets, weights)
-        step = Step(keep, keep * totals.tally.weight, tally.weight, weights)
-        self._absorb(totals.sums, summaries, step)
-        return replace(totals, tally=totals.tally.plus(tally, keep))
-
-    def _coded(self, parts: Sequence[Part]) -> list[Part]:
-        """The parts as packets, where they have a quantizer, on the device of the sums."""
-        coded = as_packets(parts, self._part_names, self._part_quantizers(), self.check_finite)
-        source = next((part for part in coded if not isinstance(part, Tensor)), coded[-1])
-        return [part.to(self._home(source)) for part in coded]
-
-    @exact_arithmetic()
-    def merge(self, other: "Estimator[S]") -> Self:
+    def merge(self, other: "Estimator") -> Self:
         """Add the rows that `other` has seen. It must have our type and options, and is unchanged.
 
         Returns:
@@ -302,7 +185,7 @@ class Estimator(nn.Module, Generic[S]):
             raise ValueError(f"Cannot merge unlike estimators: {unlike}.")
         if (theirs := other.totals()) is None:
             return self
-        for part, width in enumerate(self._widths(theirs.sums)):
+        for part, width in enumerate(other.widths or ()):
             if self._width(part) not in (None, width):
                 raise ValueError(
                     f"Cannot merge unlike estimators: this one has {self._width(part)} columns and "
@@ -314,35 +197,20 @@ class Estimator(nn.Module, Generic[S]):
                 "both the same columns."
             )
         self.column_names = self.column_names | other.column_names
-        if self.decay < 1:  # or our waiting rows would later decay the other's sums too
-            self._flush()
-        self._preview.clear()
-        device = self._device or theirs.sums.device
-        if (ours := self._totals) is None:
-            self._totals = theirs.to(device, copy=True)
-        else:
-            theirs = theirs.to(device)
-            step = Step(1.0, ours.tally.weight, theirs.tally.weight)
-            self._merge_sums(ours.sums, theirs.sums, step)
-            self._totals = replace(ours, tally=ours.tally.plus(theirs.tally))
-        self._device = device
+        self._rows.merge(theirs, self._coder())
         return self
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        source = self._device or torch.device("cpu")
+        source = self._rows.device or torch.device("cpu")
         if (target := destination(fn, source)) != source:
-            self._device, self._warm_start = target, self._warm_start.to(target)
-            self._totals, self._preview = self._totals and self._totals.to(target), []
-            if self._backlog is not None:
-                self._backlog.move(target)
+            self._rows.move(target)
+            self._warm_start = self._warm_start.to(target)
         super()._apply(fn, recurse)
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         warm_start = self._warm_start if self.n_samples else Sums()
-        state = saved_state.write(
-            self.options(), self._totals, self._backlog, warm_start, self.column_names
-        )
+        state = saved_state.write(self.options(), self._rows, warm_start, self.column_names)
         # Copies, because updates write in place and a snapshot must stay one.
         destination.update({prefix + name: value.clone() for name, value in state.items()})
 
@@ -375,20 +243,12 @@ class Estimator(nn.Module, Generic[S]):
         for name in self.quantizers():
             KeyStream.load(saved[f"{name}._extra_state"])
         names = saved_state.read_names(saved)
-        totals, backlog = None, Backlog.load(saved, len(self._part_names))
-        device = self._device or float64_home(
-            saved.get("clipped", saved.get("backlog_0", saved["counts"])).device
-        )
-        if tally.samples:
-            saved = self._migrated(saved, tally) if saved_state.version_of(saved) == 1 else saved
-            sums = self._sums_like(saved).filled(saved, device)
-            totals = Totals(sums, tally.to(device), working_dtype(saved["dtype"].dtype))
-            if backlog is not None and own_widths(backlog) != list(self._widths(sums)):
-                raise TypeError("its backlog has another width than its sums")
+        form = self._rows.form
+        saved = saved_state.migrated(saved, tally, form)
+        rows = saved_state.read_rows(saved, tally, form, len(self._part_names), self._rows.device)
         warm_start = self._warm_start_like(None)
-        if totals or backlog:
-            warm_start, self._device = self._warm_start_like(saved).filled(saved, device), device
-        if backlog is not None:
-            backlog.move(device)
-        self._totals, self._backlog, self._preview = totals, backlog, []
-        self._warm_start, self.column_names = warm_start, names
+        if rows.samples and rows.device is not None:
+            warm_start = self._warm_start_like(saved).filled(saved, rows.device)
+        self._rows = rows
+        self._warm_start = warm_start
+        self.column_names = names

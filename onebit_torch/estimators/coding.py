@@ -1,9 +1,9 @@
 """Turning the parts of a batch into packets, and packets into what the sums need."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -36,51 +36,50 @@ def within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
     return list(zip(*(part.split(rows) for part in parts), strict=True))
 
 
-def can_collect(
-    parts: Sequence[Part], quantizers: Sequence[Quantizer | None], decay: float
-) -> bool:
-    """Whether the batch may wait in a backlog."""
-    for quantizer, part in zip(quantizers, parts, strict=True):
-        if isinstance(part, Packet):
-            if not can_wait(part):
-                return False
-        # Under decay, waiting rows are mixed before they are coded, too late to truncate them.
-        elif quantizer is not None and not (
-            quantizer.coder.gains_from_more_rows and (quantizer.truncate is None or decay == 1)
-        ):
-            return False
-    return True
+class Coder(NamedTuple):
+    """The options of an estimator that say how a batch is coded, with an entry for each part."""
 
+    names: Sequence[str]
+    quantizers: Sequence[Quantizer | None]  # None keeps the part exact
+    check_finite: bool
+    decay: float
 
-@contextmanager
-def rewinding(quantizers: Iterable[Quantizer], always: bool = False) -> Iterator[None]:
-    """Put each quantizer's stream of keys back if the block raises, or `always`."""
-    streams, rewind = {quantizer: quantizer.stream for quantizer in quantizers}, True
-    try:
-        yield
-        rewind = always
-    finally:
-        for quantizer, stream in streams.items() if rewind else ():
-            quantizer.stream = stream
+    def gains_from_waiting(self, parts: Sequence[Part]) -> bool:
+        """Return whether this batch makes better packets together with later ones."""
+        for quantizer, part in zip(self.quantizers, parts, strict=True):
+            if isinstance(part, Packet):
+                if not can_wait(part):
+                    return False
+            elif quantizer is not None:
+                # Under decay, waiting rows are mixed before they are coded, too late to truncate.
+                truncates_too_late = quantizer.truncate is not None and self.decay < 1
+                if truncates_too_late or not quantizer.coder.gains_from_more_rows:
+                    return False
+        return True
 
+    @contextmanager
+    def rewinding(self, always: bool = False) -> Iterator[None]:
+        """Put each quantizer's stream of keys back if the block raises, or `always`."""
+        streams = {q: q.stream for q in self.quantizers if q is not None}
+        rewind = True
+        try:
+            yield
+            rewind = always
+        finally:
+            for quantizer, stream in streams.items() if rewind else ():
+                quantizer.stream = stream
 
-def as_packets(
-    parts: Sequence[Part],
-    names: Sequence[str],
-    quantizers: Sequence[Quantizer | None],
-    check_finite: bool,
-) -> list[Part]:
-    """The parts, as packets where they have a quantizer. If one is refused, no key is used up."""
-    coded: list[Part] = []
-    with rewinding(quantizer for quantizer in quantizers if quantizer is not None):
-        for name, quantizer, part in zip(names, quantizers, parts, strict=True):
-            if quantizer is not None and not isinstance(part, Received):
-                used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
-                part = _checked(
-                    _with_a_new_key(part, quantizer, used_keys), part, name, check_finite
-                )
-            coded.append(part)
-    return coded
+    def as_packets(self, parts: Sequence[Part]) -> list[Part]:
+        """Return the parts, as packets where they have a quantizer. A refusal uses up no key."""
+        coded: list[Part] = []
+        with self.rewinding():
+            for name, quantizer, part in zip(self.names, self.quantizers, parts, strict=True):
+                if quantizer is not None and not isinstance(part, Received):
+                    used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
+                    packet = _with_a_new_key(part, quantizer, used_keys)
+                    part = _checked(packet, part, name, self.check_finite)
+                coded.append(part)
+        return coded
 
 
 def _with_a_new_key(part: Part, quantizer: Quantizer, used_keys: list[list[int]]) -> Packet:

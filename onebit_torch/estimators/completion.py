@@ -21,10 +21,9 @@ from onebit_torch.estimators.arguments import (
     tuned,
 )
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.coding import Part, summarise
-from onebit_torch.estimators.entries import EntryLog, Observations
+from onebit_torch.estimators.entries import EntryForm, Observations
 from onebit_torch.estimators.fits import CompletionFit
-from onebit_torch.estimators.sums import State, Step, Sums
+from onebit_torch.estimators.sums import State, Sums
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm
@@ -44,7 +43,7 @@ class _Factors(Sums):
     solved: Tensor
 
 
-class MatrixCompletion(Estimator[EntryLog]):
+class MatrixCompletion(Estimator):
     """A low-rank matrix from quantized entries, which may repeat and be unevenly spread.
 
     `compute` returns a `CompletionFit`. With a given penalty and `max_norm`, it solves the paper's
@@ -64,7 +63,6 @@ class MatrixCompletion(Estimator[EntryLog]):
 
     quantizer: Quantizer
     _part_names = ("cells", "values")
-    _weighs_each_row = True
 
     def __init__(
         self,
@@ -79,10 +77,12 @@ class MatrixCompletion(Estimator[EntryLog]):
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(decay, check_finite)
         if not isinstance(shape, tuple | list) or len(shape) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape!r}.")
         height, width = (require_integer(side, "each side of shape", 1, MAX_SIDE) for side in shape)
+        if offsets is None:
+            offsets = not (isinstance(quantizer, Quantizer) and quantizer.is_centered_at_zero)
+        super().__init__(EntryForm(height * width, offsets), decay, check_finite)
         self.shape = height, width
         self._set_quantizers(bits, quantizer=quantizer)
         self.penalty = check_tuning(penalty, "penalty")
@@ -94,7 +94,7 @@ class MatrixCompletion(Estimator[EntryLog]):
                 f"max_norm needs a given penalty and at most {16 * _DENSE_CELLS:,} cells, since it "
                 "is solved on the dense matrix. Give a penalty, or leave max_norm out."
             )
-        self.offsets = not self.quantizer.is_centered_at_zero if offsets is None else offsets
+        self.offsets = offsets
         self.max_rank = require_integer(max_rank, "max_rank", 1)
         self._warm_start: _Factors = self._warm_start_like(None)
 
@@ -126,8 +126,8 @@ class MatrixCompletion(Estimator[EntryLog]):
             A fit with factors (rows, rank) and (columns, rank), and the offsets.
         """
         totals = self._require_totals()
-        seen = totals.sums.observations(self.shape, centred=self.offsets)
-        last, scale = self._warm_start.to(totals.sums.device), seen.scale
+        seen = totals.held.observations(self.shape, centred=self.offsets)
+        last, scale = self._warm_start.to(totals.held.device), seen.scale
         if not last.solved:
             start = last.left, last.right
             if isinstance(self.penalty, str):
@@ -176,34 +176,11 @@ class MatrixCompletion(Estimator[EntryLog]):
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [None, self.quantizer]
 
-    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> EntryLog:
-        return EntryLog.empty(0, device)
-
-    def _summaries(self, coded: Sequence[Part]) -> list[Any]:
-        return [coded[0], summarise(coded[1])]
-
-    def _widths(self, sums: EntryLog) -> Sequence[int]:
-        return [1, 1]
-
-    def merge(self, other: Estimator[EntryLog]) -> Self:
+    def merge(self, other: Estimator) -> Self:
         """Add the entries of another completion with the same options. Returns this one."""
         super().merge(other)
         self._warm_start.solved = _UNSOLVED
         return self
-
-    def _absorb(self, sums: EntryLog, summaries: Sequence[Any], step: Step) -> None:
-        cells, batch = summaries
-        if not step.past and self.offsets:
-            sums.origin = batch.columns.mean[0]
-        sums.add(cells.squeeze(1), (batch.columns.mean + batch.centred()).squeeze(1), step)
-        if len(sums.cells) > 2 * math.prod(self.shape):
-            sums.coalesce(math.prod(self.shape))
-
-    def _merge_sums(self, ours: EntryLog, theirs: EntryLog, step: Step) -> None:
-        ours.merge(theirs)
-
-    def _sums_like(self, saved: State) -> EntryLog:
-        return EntryLog.empty(len(saved["cells"]), torch.device("meta"))
 
     def _warm_start_like(self, saved: State | None) -> _Factors:
         size = 1 if saved is None else max(saved["left"].shape[1], 1)

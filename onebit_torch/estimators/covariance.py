@@ -1,7 +1,6 @@
 """Covariance from packets (the paper's section 2)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,20 +17,11 @@ from onebit_torch.estimators.arguments import (
     tuned,
 )
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.coding import Part
-from onebit_torch.estimators.coding_noise import ProductNoise
-from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import State, Step, Sums, Tally, Totals
+from onebit_torch.estimators.covariance_sums import CovarianceForm, CovarianceSums
+from onebit_torch.estimators.sums import Totals
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
-from onebit_torch.schemes.summary import Summary
-
-
-@dataclass
-class CovarianceSums(Sums):
-    products: Scatter
-    noise: ProductNoise
 
 
 def as_correlations(covariance: Tensor) -> Tensor:
@@ -40,7 +30,7 @@ def as_correlations(covariance: Tensor) -> Tensor:
     return matrix.triu_().add_(matrix.triu(1).T)
 
 
-class Covariance(Estimator[CovarianceSums]):
+class Covariance(Estimator):
     """The covariance of a stream of rows, from their packets, in O(d²) memory.
 
     The estimate is T_ζ(S). S is the mean product of the decoded columns, with the coding noise
@@ -79,7 +69,7 @@ class Covariance(Estimator[CovarianceSums]):
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(decay, check_finite)
+        super().__init__(CovarianceForm(), decay, check_finite)
         self._set_quantizers(bits, quantizer=quantizer)
         self.threshold = check_tuning(threshold, "threshold")
         self.psd = psd
@@ -101,7 +91,7 @@ class Covariance(Estimator[CovarianceSums]):
     def mean(self) -> Tensor:
         """The (d,) mean of the rows. It is exact, except from calibrated rows or a fixed range."""
         totals = self._require_totals()
-        return totals.sums.products.columns.mean.to(totals.dtype, copy=True)
+        return totals.held.products.columns.mean.to(totals.dtype, copy=True)
 
     def compute(self) -> Tensor:
         """Returns the (d, d) estimate: float64 if the data was, otherwise float32."""
@@ -124,7 +114,7 @@ class Covariance(Estimator[CovarianceSums]):
         noise v, entry (i, j) is about √((v_i s_j + s_i v_j + v_i v_j) / n).
         """
         totals = self._require_totals()
-        errors = totals.sums.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight
+        errors = totals.held.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight
         return errors.to(totals.dtype)
 
     def _bessel(self, totals: Totals[CovarianceSums]) -> float:
@@ -135,11 +125,11 @@ class Covariance(Estimator[CovarianceSums]):
     def _estimate(self) -> Tensor:
         totals = self._require_totals()
         weight, samples = totals.tally.weight, totals.tally.effective_samples
-        matrix = totals.sums.products.second_moments(weight, self.assume_centered)
+        matrix = totals.held.products.second_moments(weight, self.assume_centered)
         matrix *= self._bessel(totals)
         if isinstance(self.threshold, str):
             matrix.diagonal().clamp_(min=0)
-            errors, outlier = totals.sums.products.error_scales(weight, samples)
+            errors, outlier = totals.held.products.error_scales(weight, samples)
             automatic_threshold(matrix, errors, samples, outlier)
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
@@ -153,29 +143,3 @@ class Covariance(Estimator[CovarianceSums]):
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [self.quantizer]
-
-    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> CovarianceSums:
-        width = rows_and_columns(parts[0])[1]
-        return CovarianceSums(Scatter.empty(width, device), ProductNoise.empty(width, device))
-
-    def _absorb(self, sums: CovarianceSums, summaries: Sequence[Summary], step: Step) -> None:
-        sums.products.add(summaries[0], step, sums.noise.add(summaries[0], step))
-
-    def _widths(self, sums: CovarianceSums) -> Sequence[int]:
-        return [sums.products.width]
-
-    def _merge_sums(self, ours: CovarianceSums, theirs: CovarianceSums, step: Step) -> None:
-        ours.products.merge(theirs.products, step)
-        ours.noise.merge(theirs.noise)
-
-    def _sums_like(self, saved: State) -> CovarianceSums:
-        width, pairs, meta = len(saved["mean"]), len(saved["pair_noise"]) > 0, torch.device("meta")
-        return CovarianceSums(Scatter.empty(width, meta), ProductNoise.empty(width, meta, pairs))
-
-    def _migrated(self, saved: State, tally: Tally) -> State:
-        """Version 1 kept only the mean noise, which stands in for that of each batch."""
-        variance, noise = saved["variance"] / tally.weight, saved["noise"] / tally.weight
-        terms = ProductNoise.column_terms(variance, noise, knows_variance=False)
-        cokurtosis = (saved["coupling"] / tally.weight).clamp_min(1)
-        added = ProductNoise(noise.new_zeros(0, 0), terms * tally.squared_weight * cokurtosis)
-        return saved | added.tensors()

@@ -1,13 +1,16 @@
 """The observed entries of a matrix, as a log in which repeats of a cell are merged now and then."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.estimators.coding import Part, summarise
+from onebit_torch.estimators.forms import SumsForm
+from onebit_torch.estimators.sums import State, Step, Sums
 from onebit_torch.solvers.sparse import Cells
 
 _FADED = 1e-12  # a cell whose weight has decayed below this is forgotten
@@ -96,3 +99,35 @@ class EntryLog(Sums):
         values = ((totals / weights - mean) / scale).float()
         standard = Cells(shape, cells // shape[1], cells % shape[1], values, weights.float())
         return Observations(standard, self.origin + mean, scale, within)
+
+
+@dataclass(frozen=True)
+class EntryForm(SumsForm[EntryLog]):
+    """For a matrix of so many `cells`. If `centred`, the first batch's mean is the origin."""
+
+    cells: int
+    centred: bool
+    weighs_each_row = True
+
+    def summaries(self, coded: Sequence[Part]) -> list[Any]:
+        return [coded[0], summarise(coded[1])]
+
+    def empty(self, widths: Sequence[int], device: torch.device) -> EntryLog:
+        return EntryLog.empty(0, device)
+
+    def add(self, held: EntryLog, contents: Sequence[Any], step: Step) -> None:
+        cells, batch = contents
+        if not step.past and self.centred:
+            held.origin = batch.columns.mean[0]
+        held.add(cells.squeeze(1), (batch.columns.mean + batch.centred()).squeeze(1), step)
+        if len(held.cells) > 2 * self.cells:
+            held.coalesce(self.cells)
+
+    def merge(self, ours: EntryLog, theirs: EntryLog, step: Step) -> None:
+        ours.merge(theirs)
+
+    def widths(self, held: EntryLog) -> Sequence[int]:
+        return [1, 1]
+
+    def load(self, saved: State, device: torch.device) -> EntryLog:
+        return EntryLog.empty(len(saved["cells"]), torch.device("meta")).filled(saved, device)

@@ -21,16 +21,15 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.coding import Part
-from onebit_torch.estimators.coding_noise import BlockSums, coefficient_variances
+from onebit_torch.estimators.coding_noise import coefficient_variances
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.regression_sums import RegressionSums
+from onebit_torch.estimators.regression_sums import RegressionForm, RegressionSums
 from onebit_torch.estimators.selection import Design, Moments, choose, on_support
-from onebit_torch.estimators.sums import State, Step, Sums, Tally
+from onebit_torch.estimators.sums import State, Sums, Tally
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
-from onebit_torch.schemes.summary import Summary
 from onebit_torch.solvers.working_sets import lasso
 
 _ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
@@ -45,7 +44,7 @@ class _Paths(Sums):
     start_points: Tensor
 
 
-class _Regression(Estimator[RegressionSums]):
+class _Regression(Estimator):
     """The sums and the solution that both regressions share."""
 
     y_quantizer: Quantizer
@@ -85,7 +84,7 @@ class _Regression(Estimator[RegressionSums]):
             A fit whose `coef` is (d,), or (d, k) for k responses that are each fitted alone.
         """
         totals = self._require_totals()
-        sums, tally = totals.sums, totals.tally
+        sums, tally = totals.held, totals.tally
         gram, cross, y_powers = sums.moments(tally.weight, about_zero=not self.fit_intercept)
         if not (gram.sum() + cross.sum()).isfinite():
             raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
@@ -155,7 +154,7 @@ class _Regression(Estimator[RegressionSums]):
     def deviations(self) -> tuple[Tensor, Tensor]:
         """The standard deviations of x's columns, and of y's."""
         totals = self._require_totals()
-        x, y = (s.variance / totals.tally.weight for s in (totals.sums.x.columns, totals.sums.y))
+        x, y = (s.variance / totals.tally.weight for s in (totals.held.x.columns, totals.held.y))
         return x.clamp_min(0).sqrt(), y.clamp_min(0).sqrt()
 
     def _convex(self, gram: Tensor, design: Design, std: Tensor) -> Tensor:
@@ -174,37 +173,10 @@ class _Regression(Estimator[RegressionSums]):
     def options(self) -> dict[str, Any]:
         return {**super().options(), "fit_intercept": self.fit_intercept}
 
-    def _empty_sums(self, parts: Sequence[Part], device: torch.device) -> RegressionSums:
-        width, outputs = (rows_and_columns(part)[1] for part in parts)
-        return RegressionSums.empty(width, outputs, device)
-
-    def _absorb(self, sums: RegressionSums, summaries: Sequence[Summary], step: Step) -> None:
-        sums.add(summaries[0], summaries[1], step)
-
-    def _widths(self, sums: RegressionSums) -> Sequence[int]:
-        return sums.cross.shape
-
-    def _merge_sums(self, ours: RegressionSums, theirs: RegressionSums, step: Step) -> None:
-        ours.merge(theirs, step)
-
-    def _sums_like(self, saved: State) -> RegressionSums:
-        sizes, blocked = (len(saved["mean"]), len(saved["y_mean"])), len(saved["between"]) > 0
-        return RegressionSums.empty(*sizes, torch.device("meta"), blocked)
-
     def _warm_start_like(self, saved: State | None) -> _Paths:
         shape = (0, 0, 0) if saved is None else saved["start"].shape
         start = torch.zeros(shape[0], shape[1], shape[2], dtype=torch.float64, device="cpu")
         return _Paths(start, torch.zeros(shape[0], dtype=torch.int64, device="cpu"))
-
-    def _migrated(self, saved: State, tally: Tally) -> State:
-        """Version 1 had one response, and no blocks."""
-        blocks = BlockSums.empty(len(saved["mean"]), 1, saved["mean"].device)
-        blocks.co_variances.addr_(saved["variance"] / tally.weight, saved["y_variance"])
-        paths = _Paths(
-            saved["start"].unsqueeze(0), torch.tensor([len(saved["start"])], device="cpu")
-        )
-        own = {"cross": saved["cross"].unsqueeze(1), "fourth_powers": 0 * saved["mean"]}
-        return saved | blocks.tensors() | paths.tensors() | own
 
 
 class SparseRegression(_Regression):
@@ -238,7 +210,7 @@ class SparseRegression(_Regression):
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(decay, check_finite)
+        super().__init__(RegressionForm(), decay, check_finite)
         self._set_quantizers(bits, y_quantizer=y_quantizer, x_quantizer=x_quantizer)
         self._configure(penalty, threshold, fit_intercept)
 
@@ -275,7 +247,7 @@ class CompressedSensing(_Regression):
         decay: float | None = None,
         check_finite: bool = True,
     ) -> None:
-        super().__init__(decay, check_finite)
+        super().__init__(RegressionForm(), decay, check_finite)
         self._set_quantizers(bits, y_quantizer=y_quantizer)
         self._configure(penalty, "auto", fit_intercept)
         self.x_truncate = (

@@ -1,13 +1,15 @@
 """The running sums of a regression: x's scatter, y's moments, and the products between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from onebit_torch.estimators.coding_noise import BlockSums, SupportNoise
+from onebit_torch.estimators.forms import SumsForm
 from onebit_torch.estimators.scatter import ColumnSums, Scatter
-from onebit_torch.estimators.sums import Step, Sums, Tally
+from onebit_torch.estimators.sums import State, Step, Sums, Tally
 from onebit_torch.schemes.summary import Summary
 
 
@@ -75,3 +77,34 @@ class RegressionSums(Sums):
         within, noise, co_variances = (total / tally.weight for total in sums)
         orthogonal = float(self.blocks.blocked) / tally.weight
         return SupportNoise(within, noise, co_variances, orthogonal, tally.effective_samples)
+
+
+class RegressionForm(SumsForm[RegressionSums]):
+    def empty(self, widths: Sequence[int], device: torch.device) -> RegressionSums:
+        return RegressionSums.empty(widths[0], widths[1], device)
+
+    def add(self, held: RegressionSums, contents: Sequence[Summary], step: Step) -> None:
+        held.add(contents[0], contents[1], step)
+
+    def merge(self, ours: RegressionSums, theirs: RegressionSums, step: Step) -> None:
+        ours.merge(theirs, step)
+
+    def widths(self, held: RegressionSums) -> Sequence[int]:
+        return held.cross.shape
+
+    def load(self, saved: State, device: torch.device) -> RegressionSums:
+        sizes = len(saved["mean"]), len(saved["y_mean"])
+        like = RegressionSums.empty(*sizes, torch.device("meta"), len(saved["between"]) > 0)
+        return like.filled(saved, device)
+
+    def migrated(self, saved: State, tally: Tally) -> State:
+        """Version 1 had one response, one path of solutions, and no blocks."""
+        blocks = BlockSums.empty(len(saved["mean"]), 1, saved["mean"].device)
+        blocks.co_variances.addr_(saved["variance"] / tally.weight, saved["y_variance"])
+        added = {
+            "cross": saved["cross"].unsqueeze(1),
+            "fourth_powers": 0 * saved["mean"],
+            "start": saved["start"].unsqueeze(0),
+            "start_points": torch.tensor([len(saved["start"])], device="cpu"),
+        }
+        return saved | blocks.tensors() | added

@@ -6,7 +6,11 @@ from typing import Any
 
 import torch
 
+from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.estimators.accumulator import Accumulator
 from onebit_torch.estimators.backlog import Backlog
+from onebit_torch.estimators.forms import Form
+from onebit_torch.estimators.received import own_widths
 from onebit_torch.estimators.sums import State, Sums, Tally, Totals
 
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
@@ -29,19 +33,14 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     return None
 
 
-def write(
-    options: dict[str, Any],
-    totals: Totals | None,
-    backlog: Backlog | None,
-    warm_start: Sums,
-    names: Names,
-) -> State:
+def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: Names) -> State:
+    totals = rows.coded
     state = _header(options, Tally() if totals is None else totals.tally)
     if totals is not None:
         state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
-        state |= totals.sums.tensors()
-    if backlog is not None and backlog.rows:
-        state |= backlog.tensors()
+        state |= totals.held.tensors()
+    if rows.backlog is not None and rows.waiting:
+        state |= rows.backlog.tensors()
     state |= warm_start.tensors()
     if names:
         text = json.dumps(names).encode()
@@ -60,10 +59,6 @@ def _header(options: dict[str, Any], tally: Tally) -> State:
     }
 
 
-def version_of(saved: State) -> int:
-    return int(saved["format"][0])
-
-
 def read(saved: State, options: dict[str, Any]) -> Tally:
     """The tally of a state that an estimator with these options can take."""
     version, *text = saved["format"][:_LONGEST_OPTIONS].tolist()
@@ -78,6 +73,31 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
     counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
     clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
     return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped)
+
+
+def read_rows(
+    saved: State, tally: Tally, form: Form, parts: int, device: torch.device | None
+) -> Accumulator:
+    """Return the coded and the waiting rows, on `device` or else where the state is."""
+    backlog = Backlog.load(saved, parts, form.waiting_rows)
+    if backlog is None and not tally.samples:
+        return Accumulator(form, device)
+    device = device or float64_home(saved["clipped" if tally.samples else "backlog_0"].device)
+    totals = None
+    if tally.samples:
+        held = form.load(saved, device)
+        totals = Totals(held, tally.to(device), working_dtype(saved["dtype"].dtype))
+        if backlog is not None and own_widths(backlog) != list(form.widths(held)):
+            raise TypeError("its backlog has another width than its sums")
+    if backlog is not None:
+        backlog.move(device)
+    return Accumulator(form, device, totals, backlog)
+
+
+def migrated(saved: State, tally: Tally, form: Form) -> State:
+    """Return the state with all that the newest version has."""
+    is_first_version = int(saved["format"][0]) == 1
+    return form.migrated(saved, tally) if is_first_version and tally.samples else saved
 
 
 def read_names(saved: State) -> Names:

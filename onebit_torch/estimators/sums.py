@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -83,13 +83,18 @@ class Tally:
     clipped: Tensor | int = 0  # a tensor, so that counting does not wait for a GPU
 
     @classmethod
-    def of(cls, rows: int, packets: Sequence[Any], weights: Tensor | None) -> "Tally":
-        """Of one batch, whose coded parts are `packets`."""
+    def of(cls, rows: int, packets: Sequence[Any]) -> "Tally":
+        """Return the tally of one batch, whose coded parts are `packets`."""
         entries = sum(math.prod(packet.shape) for packet in packets)
-        size, clipped = sum(p.nbytes for p in packets), sum(p.clipped for p in packets)
+        size = sum(packet.nbytes for packet in packets)
+        clipped = sum(packet.clipped for packet in packets)
+        return cls(rows, entries, size, float(rows), float(rows), clipped)
+
+    def weighted(self, weights: Tensor | None) -> "Tally":
+        """Return the tally of the same rows with these weights. None means 1 for each."""
         if weights is None:
-            return cls(rows, entries, size, float(rows), float(rows), clipped)
-        return cls(rows, entries, size, float(weights.sum()), float(weights @ weights), clipped)
+            return self
+        return replace(self, weight=float(weights.sum()), squared_weight=float(weights @ weights))
 
     @property
     def effective_samples(self) -> float:
@@ -110,16 +115,28 @@ class Tally:
         return replace(self, clipped=torch.as_tensor(self.clipped, device=device))
 
 
-S = TypeVar("S", bound=Sums)
+class Held(Protocol):
+    """What an estimator holds of its coded rows, in either form."""
+
+    @property
+    def device(self) -> torch.device: ...
+
+    def tensors(self) -> State: ...
+
+    def to(self, device: torch.device, copy: bool = False) -> Self:
+        """With `copy`, adding rows to the result leaves the original as it is."""
+
+
+H = TypeVar("H", bound=Held)
 
 
 @dataclass(frozen=True)
-class Totals(Generic[S]):
+class Totals(Generic[H]):
     """All that an estimator knows of its rows. `dtype` is that of its results."""
 
-    sums: S
+    held: H
     tally: Tally
     dtype: torch.dtype
 
-    def to(self, device: torch.device, copy: bool = False) -> "Totals[S]":
-        return Totals(self.sums.to(device, copy), self.tally.to(device), self.dtype)
+    def to(self, device: torch.device, copy: bool = False) -> "Totals[H]":
+        return Totals(self.held.to(device, copy), self.tally.to(device), self.dtype)

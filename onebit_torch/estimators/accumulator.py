@@ -1,0 +1,142 @@
+"""The rows of one estimator: those that are coded and held, and those that still wait."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch.devices import exact_arithmetic, float64_home
+from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, require_codable
+from onebit_torch.estimators.coding import Coder, within_a_packet
+from onebit_torch.estimators.forms import CodedBatch, Form
+from onebit_torch.estimators.received import own_widths, waiting_parts, waiting_rows
+from onebit_torch.estimators.sums import Step, Tally, Totals
+from onebit_torch.quantize.packet import Packet
+
+
+@dataclass
+class Accumulator:
+    """Takes batches, and holds them in a `Form`.
+
+    Small batches wait in a backlog until they fill a packet. Whatever reads the totals sees them
+    as the packet that they would make now. That packet is then dropped, so reading never changes
+    what comes later.
+    """
+
+    form: Form
+    device: torch.device | None = None  # until moved, the first batch decides
+    coded: Totals | None = None
+    backlog: Backlog | None = None
+    _preview: Totals | None = field(default=None, init=False)  # `coded` with the backlog
+
+    @property
+    def waiting(self) -> int:
+        return 0 if self.backlog is None else self.backlog.rows
+
+    @property
+    def samples(self) -> int:
+        return self.waiting + (self.coded.tally.samples if self.coded else 0)
+
+    @property
+    def widths(self) -> Sequence[int] | None:
+        """The columns of each part of the batches so far, or None before the first."""
+        if self.backlog is not None:
+            return own_widths(self.backlog)
+        return None if self.coded is None else self.form.widths(self.coded.held)
+
+    def totals(self, coder: Coder) -> Totals | None:
+        """Return the totals of all rows, also the waiting ones. The caller must not change them."""
+        if not self.waiting:
+            return self.coded
+        if self._preview is None:
+            with exact_arithmetic(), coder.rewinding(always=True):
+                copied = self.coded and self.coded.to(self.coded.held.device, copy=True)
+                self._preview = self._with_backlog(copied, coder)
+        return self._preview
+
+    def add(self, parts: Sequence[Any], coder: Coder) -> None:
+        """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
+        if self.form.can_wait(parts, coder):
+            self._collect(parts, coder)
+            return
+        with exact_arithmetic():
+            with coder.rewinding():
+                pieces = within_a_packet(parts)
+                batches = [self.form.code(piece, coder, self.device) for piece in pieces]
+            self.flush(coder)
+            for k, batch in enumerate(batches):
+                self.coded = self._with_batch(self.coded, batch, 1 if k else coder.decay)
+            self.device = batches[0].device
+
+    def _collect(self, parts: Sequence[Any], coder: Coder) -> None:
+        """The path of every small batch, so it does little but copy."""
+        received = [isinstance(part, Packet) for part in parts]
+        rows = [waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
+        for k, part in enumerate(rows if coder.check_finite else ()):
+            require_codable(part, coder.names[k])
+        if self.backlog is None or self.backlog.received != received:
+            for quantizer, part in zip(coder.quantizers, parts, strict=True):
+                if quantizer is not None and isinstance(part, Tensor):
+                    quantizer.require_width(part.shape[1])
+            self.flush(coder)
+            like = [torch.as_tensor(part, device=part.device) for part in rows]
+            self.backlog = Backlog(like, received, self.form.waiting_rows)
+            self.device = self.device or float64_home(parts[-1].device)
+        self._preview = None
+        backlog = self.backlog
+        new_update = True
+        while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
+            backlog.append([part[:room] for part in rows], new_update)
+            self.flush(coder)
+            rows = [part[room:] for part in rows]
+            new_update = False
+        backlog.append(rows, new_update)
+
+    @exact_arithmetic()
+    def flush(self, coder: Coder) -> None:
+        """Code the waiting rows now."""
+        self._preview = None
+        if self.backlog is not None and self.backlog.rows:
+            self.coded = self._with_backlog(self.coded, coder)
+            self.backlog.clear()
+
+    def _with_backlog(self, totals: Totals | None, coder: Coder) -> Totals:
+        assert self.backlog is not None
+        updates = len(self.backlog.lengths) - 1
+        weights = self.backlog.weights(coder.decay) if coder.decay < 1 else None
+        parts = waiting_parts(self.backlog, None if self.form.weighs_each_row else weights)
+        batch = self.form.code(parts, coder, self.device)
+        return self._with_batch(totals, batch, coder.decay**updates, weights)
+
+    def _with_batch(
+        self, totals: Totals | None, batch: CodedBatch, keep: float, weights: Tensor | None = None
+    ) -> Totals:
+        """Return the totals after a batch. What they hold is changed in place."""
+        if totals is None:
+            totals = Totals(self.form.empty(batch.widths, batch.device), Tally(), batch.dtype)
+        tally = batch.tally.weighted(weights)
+        step = Step(keep, keep * totals.tally.weight, tally.weight, weights)
+        self.form.add(totals.held, batch.contents, step)
+        return replace(totals, tally=totals.tally.plus(tally, keep))
+
+    def merge(self, theirs: Totals, coder: Coder) -> None:
+        """Add totals of our form and widths, which stay unchanged."""
+        if coder.decay < 1:  # or our waiting rows would later decay the other's sums too
+            self.flush(coder)
+        self._preview = None
+        self.device = self.device or theirs.held.device
+        if (ours := self.coded) is None:
+            self.coded = theirs.to(self.device, copy=True)
+            return
+        theirs = theirs.to(self.device)
+        self.form.merge(ours.held, theirs.held, Step(1.0, ours.tally.weight, theirs.tally.weight))
+        self.coded = replace(ours, tally=ours.tally.plus(theirs.tally))
+
+    def move(self, device: torch.device) -> None:
+        self.device = device
+        self.coded = self.coded and self.coded.to(device)
+        self._preview = None
+        if self.backlog is not None:
+            self.backlog.move(device)

@@ -1,0 +1,96 @@
+"""The one interface to what an estimator holds of its rows, and the form that holds sums."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.estimators.arguments import rows_and_columns
+from onebit_torch.estimators.backlog import packet_rows
+from onebit_torch.estimators.coding import Coder, Part, summarise
+from onebit_torch.estimators.sums import H, State, Step, Sums, Tally
+
+S = TypeVar("S", bound=Sums)
+
+
+class CodedBatch(NamedTuple):
+    """A batch that has passed every check, so that adding it cannot fail."""
+
+    contents: Any  # what `Form.add` needs
+    widths: list[int]
+    tally: Tally  # with a weight of 1 for each row
+    dtype: torch.dtype  # of the results
+    device: torch.device
+
+
+class Form(ABC, Generic[H]):
+    """A way to hold rows. It has no state: what is held is an argument of type H."""
+
+    weighs_each_row = False  # whether `add` applies `Step.weights` itself
+
+    @abstractmethod
+    def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
+        """Return whether this batch may wait in a backlog, to be coded with later ones."""
+
+    @abstractmethod
+    def waiting_rows(self, widths: Sequence[int]) -> int:
+        """Return how many rows of these widths are collected before they are coded."""
+
+    @abstractmethod
+    def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:
+        """Code a batch, and move it to `device` if one is given. It may refuse the batch."""
+
+    @abstractmethod
+    def empty(self, widths: Sequence[int], device: torch.device) -> H:
+        """Return what is held of no rows."""
+
+    @abstractmethod
+    def add(self, held: H, contents: Any, step: Step) -> None:
+        """Add the contents of a `CodedBatch`, in place."""
+
+    @abstractmethod
+    def merge(self, ours: H, theirs: H, step: Step) -> None:
+        """Add the rows of `theirs` to `ours`, in place."""
+
+    @abstractmethod
+    def widths(self, held: H) -> Sequence[int]:
+        """Return the number of columns in each part of a batch."""
+
+    @abstractmethod
+    def load(self, saved: State, device: torch.device) -> H:
+        """Return a copy of what `tensors()` gave. Damage raises TypeError or KeyError."""
+
+    def migrated(self, saved: State, tally: Tally) -> State:
+        """Return a state of version 1 with what later versions added."""
+        return saved
+
+
+class SumsForm(Form[S]):
+    """Each batch becomes packets, whose summaries are added to running sums."""
+
+    def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
+        return coder.gains_from_waiting(parts)
+
+    def waiting_rows(self, widths: Sequence[int]) -> int:
+        return packet_rows(widths)
+
+    def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:
+        coded = coder.as_packets(parts)
+        source = next((part for part in coded if not isinstance(part, Tensor)), coded[-1])
+        coded = [part.to(device or float64_home(source.device)) for part in coded]
+        packets = [part for part in coded if not isinstance(part, Tensor)]
+        dtype = next(part.dtype for part in coded if part.dtype.is_floating_point)
+        return CodedBatch(
+            contents=self.summaries(coded),
+            widths=[rows_and_columns(part)[1] for part in coded],
+            tally=Tally.of(rows_and_columns(coded[0])[0], packets),
+            dtype=working_dtype(dtype),
+            device=coded[0].device,
+        )
+
+    def summaries(self, coded: Sequence[Part]) -> list[Any]:
+        """Return what `add` needs of each part. It may still refuse one."""
+        return [summarise(part, with_scatter=k == 0) for k, part in enumerate(coded)]
