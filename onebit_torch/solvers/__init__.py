@@ -1,6 +1,7 @@
 """Losses, penalties and the algorithms that minimise their sum. Nothing here knows of bits."""
 
 from onebit_torch.solvers.losses import Quadratic, SquaredEntries
+from onebit_torch.solvers.operators import Operator
 from onebit_torch.solvers.penalties import L1, Box, Nuclear
 from onebit_torch.solvers.proximal import path, proximal_gradient
 from onebit_torch.solvers.solution import ConvergenceWarning, Solution, UnboundedError
@@ -12,6 +13,7 @@ __all__ = [
     "Box",
     "ConvergenceWarning",
     "Nuclear",
+    "Operator",
     "Quadratic",
     "Solution",
     "SquaredEntries",

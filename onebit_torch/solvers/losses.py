@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from onebit_torch.solvers.operators import Operator, as_operator
 from onebit_torch.solvers.solution import UnboundedError
 
 _CHECKED_WIDTH = 512  # up to here, factorising all of Q costs less than solving
@@ -35,7 +36,21 @@ def require_real(tensor: Tensor, name: str) -> Tensor:
     return tensor.detach()
 
 
-def require_system(Q: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _require_operator(Q: Operator, b: Tensor) -> None:
+    """One product shows whether the operator fits b."""
+    product = require_real(Q.times(b.flatten()), "The operator's product")
+    if product.shape != (b.numel(),) or (product.dtype, product.device) != (b.dtype, b.device):
+        raise ValueError(
+            f"The operator must return a vector like its argument. For ({b.numel()},) {b.dtype} "
+            f"it gave {tuple(product.shape)} {product.dtype}."
+        )
+
+
+def require_system(Q: Tensor | Operator, b: Tensor) -> tuple[Tensor | Operator, Tensor]:
+    if isinstance(Q, Operator):
+        b = require_real(b, "b")
+        _require_operator(Q, b)
+        return Q, b
     Q, b = require_real(Q, "Q"), require_real(b, "b")
     if Q.shape != (b.numel(),) * 2 or not b.numel() or (Q.dtype, Q.device) != (b.dtype, b.device):
         raise ValueError(
@@ -69,28 +84,32 @@ class Quadratic:
     With a matrix b and `Nuclear`, this is its trace regression (3.3).
 
     Args:
-        Q: (m, m), for a b of m entries. vec reads row by row.
+        Q: (m, m), for a b of m entries. vec reads row by row. With an `Operator`, use
+            `proximal_gradient`: `admm` has to factorise Q.
         b: of any shape, which x then has too.
     """
 
-    def __init__(self, Q: Tensor, b: Tensor) -> None:
+    def __init__(self, Q: Tensor | Operator, b: Tensor) -> None:
         Q, self.b = require_system(Q, b)
-        self.Q = (Q + Q.T) / 2
+        self.Q = (Q + Q.T) / 2 if isinstance(Q, Tensor) else Q
+        self._operator = as_operator(self.Q)
 
     def hessian_times(self, x: Tensor) -> Tensor:
         """Returns Q vec(x), in the shape of x."""
-        return (self.Q @ x.reshape(-1)).view(x.shape)
+        return self._operator.times(x.reshape(-1)).view(x.shape)
 
     def curvature(self) -> Tensor:
         """Returns Q's largest eigenvalue as a scalar, estimated from below by power iteration."""
-        vector = torch.arange(len(self.Q), dtype=self.Q.dtype, device=self.Q.device).cos() + 0.5
+        vector = torch.arange(self.b.numel(), dtype=self.b.dtype, device=self.b.device).cos() + 0.5
         for _ in range(_POWER_STEPS):
-            vector = self.Q @ torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
-        largest: Tensor = vector.norm().maximum(self.Q.diagonal().max())
-        return largest
+            vector = self._operator.times(torch.nn.functional.normalize(vector, dim=0, eps=1e-30))
+        largest: Tensor = vector.norm()
+        return largest.maximum(self.Q.diagonal().max()) if isinstance(self.Q, Tensor) else largest
 
     @cached_property
     def _eigen(self) -> tuple[Tensor, Tensor]:
+        if not isinstance(self.Q, Tensor):
+            raise ValueError("admm needs Q as a matrix. Use proximal_gradient with an Operator.")
         values, vectors = torch.linalg.eigh(self.Q)
         if values[0] < -rounding_level(self.Q) * values.abs().max():
             raise UnboundedError("Q has a negative eigenvalue")
@@ -103,8 +122,9 @@ class Quadratic:
         return (vectors @ (rotated / (1 + step * values))).view(v.shape)
 
     def require_convex(self) -> None:
-        """Raise `UnboundedError` if Q has a negative eigenvalue."""
-        require_convex(self.Q, whole=True)
+        """Raise `UnboundedError` if Q is a matrix with a negative eigenvalue."""
+        if isinstance(self.Q, Tensor):
+            require_convex(self.Q, whole=True)
 
 
 class SquaredEntries:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
+from onebit_torch.solvers.operators import Operator, as_operator
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend
 from onebit_torch.solvers.solution import Solution, checked_tolerance, conclude, starting_point
@@ -58,22 +59,27 @@ def _improve(
     return descend(Quadratic(Q, b), l1, x, tol / (10 * len(b) ** 0.5), steps).x, False
 
 
-def solve_lasso(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int) -> Solution:
+def solve_lasso(
+    Q: Tensor | Operator, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int
+) -> Solution:
     """`lasso` without its checks of input and its warning."""
     with torch.inference_mode():  # small operations are most of the time, and this trims each
-        found = _grow_working_sets(Q, b, l1, x, tol, limit)
+        found = _grow_working_sets(as_operator(Q), b, l1, x, tol, limit)
     return replace(found, x=found.x.clone())
 
 
-def _grow_working_sets(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int) -> Solution:
+def _grow_working_sets(
+    Q: Operator, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int
+) -> Solution:
     scale, weight = float(b.abs().max()), l1.weight
     if scale <= weight:
         return Solution(torch.zeros_like(b), True, 0, 0.0)
     working = x.nonzero().squeeze(1)
-    rows, values = Q.index_select(0, working), x.index_select(0, working)
+    values = x.index_select(0, working)
     iterations, steps = 0, _GRADIENT_STEPS
     while True:
-        pull, signs = torch.addmv(b, rows.T, values, alpha=-1), x.sign()
+        pull = b - Q.times_sparse(working, values, b)
+        signs = x.sign()
         support = signs.nonzero().squeeze(1)
         # On the support the pull must equal weight * sign. Elsewhere it may be up to the weight.
         gaps = pull.sub(signs, alpha=weight).abs_()
@@ -86,8 +92,7 @@ def _grow_working_sets(Q: Tensor, b: Tensor, l1: L1, x: Tensor, tol: float, limi
         joining = where.masked_select(worst > weight + tol * scale)
         working = torch.cat([support, joining])
         signs = torch.cat([signs.index_select(0, support), pull.index_select(0, joining).sign()])
-        rows = Q.index_select(0, working)
-        block = rows.index_select(1, working), b.index_select(0, working)
+        block = Q.block(working, b), b.index_select(0, working)
         values, exact = _improve(*block, l1, x.index_select(0, working), signs, tol, steps)
         steps = steps if exact else min(2 * steps, 10 * _GRADIENT_STEPS)
         x, iterations = torch.zeros_like(b).index_copy_(0, working, values), iterations + 1
@@ -104,7 +109,7 @@ def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
 
 @exact_arithmetic()
 def lasso_path(
-    Q: Tensor,
+    Q: Tensor | Operator,
     b: Tensor,
     penalties: Iterable[float] | Tensor,
     *,
@@ -121,18 +126,20 @@ def lasso_path(
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, not shape {tuple(b.shape)}.")
     tol = checked_tolerance(tol, max_iterations, b.dtype)
-    require_convex(Q)
+    if isinstance(Q, Tensor):
+        require_convex(Q)
     x, solutions = starting_point(start, b), []
     for l1 in [L1(weight) for weight in penalties]:
         found = solve_lasso(Q, b, l1, x, tol, max_iterations)
         x = found.x
         solutions.append(conclude("lasso", x, found.iterations, found.residual, tol))
-    _require_symmetric_on(Q, x)
+    if isinstance(Q, Tensor):
+        _require_symmetric_on(Q, x)
     return solutions
 
 
 def lasso(
-    Q: Tensor,
+    Q: Tensor | Operator,
     b: Tensor,
     penalty: float,
     *,
@@ -147,7 +154,8 @@ def lasso(
     the diagonal or in a working set; otherwise the result is a local minimum.
 
     Args:
-        Q: (d, d), symmetric and positive semi-definite.
+        Q: (d, d), symmetric and positive semi-definite. An `Operator` is asked for one product
+            and one block in each iteration.
         b: (d,).
         penalty: the paper's λ.
         start: the first x, in the shape of b. None means zeros.

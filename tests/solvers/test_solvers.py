@@ -197,3 +197,36 @@ def test_admm_adapts_rho_to_an_ill_conditioned_problem():
     loss, penalty = Quadratic(Q, b), L1(0.005)
     fixed = admm(loss, penalty, rho=float(loss.curvature()) / 8)  # where the adaptation starts
     assert 3 * admm(loss, penalty).iterations < fixed.iterations
+
+
+class Products(solvers.Operator):
+    """X'X / n, by products alone."""
+
+    def __init__(self, x):
+        self.x = x
+
+    def times(self, v):
+        return self.x.T @ (self.x @ v) / len(self.x)
+
+
+def test_an_operator_gives_the_solution_of_its_matrix():
+    x = torch.randn(60, 150, dtype=torch.float64)
+    b = x.T @ (x[:, :3].sum(1) + 0.1 * torch.randn(60)) / 60
+    wanted = solvers.lasso(x.T @ x / 60, b, 0.1).x
+    assert 3 <= wanted.count_nonzero() < 30
+    torch.testing.assert_close(solvers.lasso(Products(x), b, 0.1).x, wanted)
+    torch.testing.assert_close(solvers.lasso_path(Products(x), b, [0.5, 0.1])[1].x, wanted)
+    found = solvers.proximal_gradient(solvers.Quadratic(Products(x), b), solvers.L1(0.1))
+    torch.testing.assert_close(found.x, wanted, rtol=0, atol=1e-6)
+
+
+def test_an_operator_that_cannot_serve_is_refused():
+    x, b = torch.randn(20, 5), torch.ones(5)
+    with pytest.raises(ValueError, match="proximal_gradient"):
+        solvers.admm(solvers.Quadratic(Products(x), b), solvers.L1(0.1))
+    with pytest.raises(ValueError, match="product has NaN"):
+        solvers.lasso(Products(x * torch.nan), b, 0.1)
+    short = Products(x)
+    short.times = lambda v: v[:3]
+    with pytest.raises(ValueError, match="vector like its argument"):
+        solvers.lasso(short, b, 0.1)
