@@ -117,7 +117,9 @@ def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, out: Te
 
 
 @_operator
-def encode_columns(x: Tensor, key: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+def encode_columns(
+    x: Tensor, key: Tensor, bits: int, shared: bool = False
+) -> tuple[Tensor, Tensor]:
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
     return planes, x.new_empty((3, blocks, x.shape[1]), dtype=working_dtype(x.dtype))

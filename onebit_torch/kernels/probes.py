@@ -51,6 +51,8 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
             "decode_columns": (columns, *side[:2], _KEY, 37, 1),
             "Gram": (planes, 37, 21, torch.tensor(_KEY), flag, not flag),
         }[name]
+        if name == "encode_columns":
+            yield x, _KEY, 1 + 2 * flag, True
 
 
 def _results(name: str, kernel: Any, arguments: tuple[Any, ...]) -> tuple[Tensor, ...]:

@@ -4,9 +4,13 @@ A column is cut into blocks of 1,024 rows, and what is left into at most three s
 block's size is a power of two, so the last may be padded. The codes are `bits` planes of bytes,
 each (padded rows / 8, columns). A byte covers 8 rotated values of one column, in `order`: it is a
 root of E8 at one bit, and otherwise one bit of each value's level.
+
+With `shared`, all columns get the first one's rotation, so that their products are the same before
+and after it. The levels are then evenly spaced, and one bit is a plain sign.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 from statistics import NormalDist
@@ -22,6 +26,8 @@ _LLOYD_STEPS = 200  # fixed, since the levels that they give are part of the for
 _LEVEL_GRID = 4096  # levels are rounded to this many parts of 1, so that all machines agree
 CELLS_PER_UNIT = 512  # the encoder's table resolves an eighth of the finest gap between levels
 CELLS = 5 * CELLS_PER_UNIT  # the outermost level is below 5
+# In cells, from 1 bit up: the even spacing with the least error for a normal value (Max, 1960).
+_EVEN_STEPS = (817, 510, 300, 172, 96, 53, 29, 16)
 
 
 class Run(NamedTuple):
@@ -98,19 +104,48 @@ def levels(bits: int) -> np.ndarray:
 
 
 @cache
-def nearest_levels(bits: int) -> np.ndarray:
-    """For each cell of sizes, the number of the level that is nearest to its middle."""
-    edges = (levels(bits)[1:] + levels(bits)[:-1]) / 2
+def even_levels(bits: int) -> np.ndarray:
+    """The positive levels under a shared rotation: odd multiples of the smallest."""
+    step = _EVEN_STEPS[bits - 1] / CELLS_PER_UNIT
+    return ((np.arange(1 << (bits - 1)) + 0.5) * step).astype(np.float32)
+
+
+def _nearest(points: np.ndarray) -> np.ndarray:
+    edges = (points[1:] + points[:-1]) / 2
     return np.searchsorted(edges, (np.arange(CELLS) + 0.5) / CELLS_PER_UNIT).astype(np.int32)
 
 
 @cache
-def relative_noise(bits: int) -> float:
-    """The variance that the unbiased code adds to standard normal values."""
-    if bits == 1:
-        return 0.475  # measured for the roots of E8
-    normal, points = NormalDist(), levels(bits).tolist()
+def nearest_levels(bits: int) -> np.ndarray:
+    """For each cell of sizes, the number of the level that is nearest to its middle."""
+    return _nearest(levels(bits))
+
+
+@cache
+def nearest_even_levels(bits: int) -> np.ndarray:
+    return _nearest(even_levels(bits))
+
+
+def level_tables(shared: bool) -> tuple[Callable[[int], np.ndarray], Callable[[int], np.ndarray]]:
+    """Return the functions from bits to the levels, and to each cell's nearest level."""
+    return (even_levels, nearest_even_levels) if shared else (levels, nearest_levels)
+
+
+@cache
+def level_moments(bits: int, shared: bool) -> tuple[float, float]:
+    """Return E[z q(z)] and E[q(z)²], for a standard normal z and its level q(z)."""
+    normal = NormalDist()
+    points = level_tables(shared)[0](bits).tolist()
     edges = [0.0, *((a + b) / 2 for a, b in pairwise(points)), math.inf]
     cells = list(zip(points, pairwise(edges), strict=True))
     match = 2 * sum(q * (normal.pdf(a) - normal.pdf(b)) for q, (a, b) in cells)
-    return 2 * sum(q * q * (normal.cdf(-a) - normal.cdf(-b)) for q, (a, b) in cells) / match**2 - 1
+    power = 2 * sum(q * q * (normal.cdf(-a) - normal.cdf(-b)) for q, (a, b) in cells)
+    return match, power
+
+
+def relative_noise(bits: int, shared: bool = False) -> float:
+    """The variance that the unbiased code adds to standard normal values."""
+    if bits == 1 and not shared:
+        return 0.475  # measured for the roots of E8
+    match, power = level_moments(bits, shared)
+    return power / match**2 - 1

@@ -50,13 +50,15 @@ def check_blocks(backend, device, blocks, lattice):
 COLUMN_SHAPES = [(0, 3, 1), (4, 0, 1), (1, 1, 1), (7, 3, 1), (5, 19, 53), (1900, 5, 1), (130, 9, 1)]
 
 
-def check_columns(backend, device, shape, dtype, bits):
+def check_columns(backend, device, shape, dtype, bits, shared=False):
     x = 3 + 2 * torch.randn(shape, dtype=dtype)
     if shape[1] > 8:
         x[:, 0], x[:, 1], x[:, 2], x[:, 3] = 7, 1e30 * x[:, 1], 1e-30 * x[:, 2], 0
         x[3, 3, 0], x[0, 4, 0], x[-1, 5, -1] = 1, torch.inf, torch.nan
-    planes, side = reference.encode_columns(x, KEY, bits)
-    found_planes, found_side = (t.cpu() for t in backend.encode_columns(x.to(device), KEY, bits))
+    planes, side = reference.encode_columns(x, KEY, bits, shared)
+    found_planes, found_side = (
+        t.cpu() for t in backend.encode_columns(x.to(device), KEY, bits, shared)
+    )
     finite = x.isfinite().all(2).all(0)
     assert torch.equal(found_planes[..., finite], planes[..., finite])
     torch.testing.assert_close(found_side[..., finite], side[..., finite], rtol=1e-5, atol=0)

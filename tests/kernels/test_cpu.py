@@ -41,10 +41,18 @@ def test_block_kernels_equal_the_reference(blocks, lattice):
 
 @pytest.mark.parametrize("shape", [*COLUMN_SHAPES, (2100, 150, 1)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_column_kernels_equal_the_reference(shape, dtype):
+@pytest.mark.parametrize("shared", [False, True])
+def test_column_kernels_equal_the_reference(shape, dtype, shared):
     torch.set_num_threads(2)
     for bits in range(1, 9):
-        check_columns(cpu, CPU, shape, dtype, bits)
+        check_columns(cpu, CPU, shape, dtype, bits, shared)
+
+
+def test_a_shared_rotation_codes_each_column_as_it_would_alone():
+    x = torch.randn(300, 40, 1)
+    planes = cpu.encode_columns(x, KEY, 1, True)[0]
+    alone = cpu.encode_columns(x[:, 33:34].contiguous(), KEY, 1, True)[0]
+    assert torch.equal(planes[..., 33:34], alone)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -121,6 +121,16 @@ def _draw_signs(
         store(signs, group * LANES, LANES, random)
 
 
+@inlined
+def _draw_shared_signs(key: np.ndarray, top: int, size: int, signs: np.ndarray) -> None:
+    """Give every lane the signs that a table of one column has for the block from row `top`."""
+    first, second = draw_key(key, 0, top // 8), draw_key(key, 1, top // 8)
+    for group in range(size // 8):
+        positions = spread(uint32(group))
+        random = random_bits(positions, first) | (random_bits(positions, second) << 16)
+        store(signs, group * LANES, LANES, random)
+
+
 @kernel
 def _encode(
     first: int,
@@ -128,6 +138,7 @@ def _encode(
     x: np.ndarray,
     blocks: np.ndarray,
     key: np.ndarray,
+    shared: bool,
     tables: tuple,
     planes: np.ndarray,
     side: np.ndarray,
@@ -144,6 +155,8 @@ def _encode(
         rows, width = min(size, outer * inner - top), min(_STRIP, columns - left)
         fill_coded_slots(size, slots)
         _gather(x, top, rows, left, width, strip, sums)
+        if shared:
+            _draw_shared_signs(key, top, size, signs)
         for j in range(0, width, LANES):
             values, at = strip[j // LANES * PANEL :], top // 8 * columns + left + j
             offset = load(sums, j, LANES) / rows
@@ -153,7 +166,8 @@ def _encode(
             # The rotated values get a mean square of 1, after each transform's gain of √size.
             inverse = where(1 / std < np.inf, 1 / std, 0)
             factor, zero = float32((size / rows) ** 0.5 / size ** (rounds / 2)), spread(float32(0))
-            _draw_signs(key, at, size, rounds, columns, signs)
+            if not shared:
+                _draw_signs(key, at, size, rounds, columns, signs)
             for chunk in range(0, size, CHUNK):
                 start, real_rows = slot(chunk), max(min(CHUNK, rows - chunk), 0)
                 for row in range(real_rows):
@@ -225,13 +239,16 @@ def _block_table(rows: int) -> np.ndarray:
     return np.array(table, np.int64).reshape(-1, 3)
 
 
-def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+def encode_columns(
+    x: Tensor, key: Sequence[int], bits: int, shared: bool = False
+) -> tuple[Tensor, Tensor]:
     (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
     count, groups = rotation.extent(outer * inner)
     planes, side = output((bits, groups, columns), torch.uint8), x.new_empty((3, count, columns))
-    levels, nearest = rotation.levels(bits), rotation.nearest_levels(bits)
-    tables = levels, nearest, nearest.searchsorted(np.arange(1, len(levels))).astype(float32)
-    source = x.numpy(), _block_table(outer * inner), key_array(key), tables
+    levels, nearest = (build(bits) for build in rotation.level_tables(shared))
+    edges = nearest.searchsorted(np.arange(1, len(levels))).astype(float32)
+    tables = levels, nearest, edges, bits == 1 and not shared
+    source = x.numpy(), _block_table(outer * inner), key_array(key), shared, tables
     run(_encode, count * -(-columns // _STRIP), x.numel(), *source, planes.numpy(), side.numpy())
     return planes, side
 

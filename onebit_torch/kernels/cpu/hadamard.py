@@ -142,7 +142,7 @@ def _larger(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 @inlined
 def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndarray]:
     """The level's number and size. A search among a few edges is quicker than two look-ups."""
-    levels, nearest, edges = tables
+    levels, nearest, edges, _ = tables
     if len(levels) > _FEW_LEVELS:
         number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
         return number, look_up(levels, number)
@@ -199,7 +199,8 @@ def write_group(
 ) -> np.ndarray:
     """Code 8 vectors into each plane at a flat index. Returns their inner product with the code."""
     bits = len(planes)
-    if bits == 1:
+    _, _, _, lattice = tables
+    if lattice:
         code, match = _nearest_root(panel, slots, group)
         store(planes, at, count, convert(code, uint8))
         return match

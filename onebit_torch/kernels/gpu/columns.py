@@ -63,6 +63,7 @@ def encode_kernel(
     SIZE: tl.constexpr,
     ROUNDS: tl.constexpr,
     BITS: tl.constexpr,
+    SHARED: tl.constexpr,
 ) -> None:
     block, column, row, count = _tile(rows, columns, start, SIZE)
     top, inside = start + block * SIZE, (column < columns) & (row < rows)
@@ -84,13 +85,14 @@ def encode_kernel(
     factor = (tl.sqrt(SIZE / real) / tl.full((), SIZE ** (ROUNDS / 2), tl.float64)).to(tl.float32)
     y = tl.where(inside, ((values - mean) * inverse).to(tl.float32) * factor, 0.0)
 
+    position = row // 8 if SHARED else row // 8 * columns + column
     for turn in tl.static_range(ROUNDS):
-        y = hadamard(y * _signs(row // 8 * columns + column, row, first, second, turn))
+        y = hadamard(y * _signs(position, row, first, second, turn))
     y = tl.gather(y, tl.broadcast_to(tl.load(shuffle + (row - top)), (_COLUMNS, SIZE)), 1)
     y = tl.permute(tl.reshape(y, (_COLUMNS, SIZE // 8, 8)), (0, 2, 1))
     index, positive = tl.arange(0, 8)[None, :, None], tl.where(y < 0, 0, 1)
     byte = planes + (top // 8 + tl.arange(0, SIZE // 8)[None, :]) * columns + column
-    if BITS == 1:
+    if BITS == 1 and not SHARED:
         marked = ((y.to(tl.int32, bitcast=True) & -16) | (8 + index)).to(tl.float32, bitcast=True)
         root = nearest_roots(marked, tl.sum(tl.where(marked > 0, 1, 0) << index, 1), index) & 255
         tl.store(byte, root.to(tl.uint8), column < columns)
@@ -171,7 +173,7 @@ def _launch_runs(
     tensors: Sequence[Tensor],
     shape: Sequence[int],
     key: Sequence[int],
-    bits: int,
+    *constants: int,
 ) -> None:
     outer, columns, inner = shape
     blocks, groups = rotation.extent(outer * inner)
@@ -188,17 +190,19 @@ def _launch_runs(
             *signed(key[:2]),
             size,
             rotation.rounds(size),
-            bits,
+            *constants,
         )
 
 
-def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+def encode_columns(
+    x: Tensor, key: Sequence[int], bits: int, shared: bool = False
+) -> tuple[Tensor, Tensor]:
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
     side = x.new_empty((3, blocks, x.shape[1]), dtype=working_dtype(x.dtype))
-    nearest = table(rotation.nearest_levels, bits, x)
-    tensors = x, _points(bits, x), nearest, planes, side
-    _launch_runs(encode_kernel, rotation.order, tensors, x.shape, key, bits)
+    levels, nearest = (table(build, bits, x) for build in rotation.level_tables(shared))
+    tensors = x, levels if shared else _points(bits, x), nearest, planes, side
+    _launch_runs(encode_kernel, rotation.order, tensors, x.shape, key, bits, shared)
     return planes, side
 
 

@@ -21,30 +21,33 @@ def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -
     return 1 - 2 * ((random >> places) & 1).flatten(1, 2).float()
 
 
-def _code_groups(groups: Tensor, bits: int) -> Tensor:
+def _code_groups(groups: Tensor, bits: int, shared: bool) -> Tensor:
     """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
     places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
-    if bits == 1:
+    if bits == 1 and not shared:
         # Each value's index replaces its last bits, to break ties as the fast kernels do.
         marked = ((groups.view(torch.int32) & -16) | (8 + places.int())).view(torch.float32)
         signs = ((marked > 0).long() << places).sum(1)
         return nearest_roots(marked, signs).to(torch.uint8).unsqueeze(0)
     cells = (groups.abs() * rotation.CELLS_PER_UNIT).nan_to_num().clamp_max(rotation.CELLS - 1)
-    codes = 2 * table(rotation.nearest_levels, bits, groups)[cells.long()] + positive
+    codes = 2 * table(rotation.level_tables(shared)[1], bits, groups)[cells.long()] + positive
     return torch.stack([(((codes >> b) & 1) << places).sum(1) for b in range(bits)]).to(torch.uint8)
 
 
-def _group_values(planes: Tensor) -> Tensor:
+def _group_values(planes: Tensor, shared: bool = False) -> Tensor:
     """What planes (bits, groups, columns) stand for, as (8 * groups, columns)."""
-    if len(planes) == 1:
+    if len(planes) == 1 and not shared:
         return codebook(True, planes)[planes[0].long()].transpose(1, 2).flatten(0, 1)
     places = torch.arange(8, device=planes.device).unsqueeze(1)
     parts = [((plane.unsqueeze(1) >> places) & 1) << bit for bit, plane in enumerate(planes)]
     codes = torch.stack(parts).sum(0).flatten(0, 1)
-    return table(rotation.levels, len(planes), planes)[codes >> 1] * (2 * (codes & 1) - 1)
+    levels = table(rotation.level_tables(shared)[0], len(planes), planes)
+    return levels[codes >> 1] * (2 * (codes & 1) - 1)
 
 
-def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor]:
+def encode_columns(
+    x: Tensor, key: Sequence[int], bits: int, shared: bool = False
+) -> tuple[Tensor, Tensor]:
     """Planes (bits, groups, columns), and each block's mean, std and gain (3, blocks, columns).
 
     The gain makes the decoded block's inner product with the block equal the block's own square,
@@ -54,7 +57,8 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
     matrix, wide = x.transpose(1, 2).reshape(outer * inner, columns), widest_float(x.device)
     count, groups = rotation.extent(len(matrix))
     planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
-    side, signs = x.new_empty((3, count, columns)), _column_signs(groups, columns, key, x)
+    side = x.new_empty((3, count, columns))
+    signs = _column_signs(groups, 1 if shared else columns, key, x)
     for block, (top, size) in enumerate(rotation.blocks(len(matrix)) if columns else ()):
         values, rounds = matrix[top : top + size], rotation.rounds(size)
         mean, std = moments(values.unsqueeze(2))[:2].to(x.dtype)
@@ -64,8 +68,8 @@ def encode_columns(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Te
         for diagonal in signs[:rounds, top : top + size]:
             rotated = hadamard(rotated * diagonal)
         rotated = rotated[0, table(rotation.order, size, x)]
-        codes = _code_groups(rotated.view(size // 8, 8, columns), bits)
-        match = (rotated * _group_values(codes)).sum(0, dtype=wide)
+        codes = _code_groups(rotated.view(size // 8, 8, columns), bits, shared)
+        match = (rotated * _group_values(codes, shared)).sum(0, dtype=wide)
         gain = torch.where(match > 1, (size * len(values)) ** 0.5 / match, 0.0)
         planes[:, top // 8 : (top + size) // 8] = codes
         side[:, block] = torch.stack([mean, std, gain.to(x.dtype)])

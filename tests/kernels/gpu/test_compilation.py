@@ -35,6 +35,7 @@ CASES += [
     (kernel, half, {"SIZE": 64, "ROUNDS": 3, "BITS": 4})
     for kernel, half in [(columns.encode_kernel, "bf16"), (columns.decode_kernel, "fp16")]
 ]
+CASES += [(columns.encode_kernel, "fp32", {"SIZE": 256, "ROUNDS": 3, "BITS": 1, "SHARED": True})]
 CASES += [(planes.pack_kernel, "fp32", {"BITS": 2})]
 CASES += [(planes.unpack_kernel, "fp32", {"BITS": 2, "WEIGHTED": True})]
 # Triton turns an integer argument that equals 1 into a constant.
@@ -47,6 +48,7 @@ CASES += [
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(("kernel", "real", "constants"), CASES)
 def test_kernel_compiles(kernel, real, constants, capability):
+    constants = ({"SHARED": False} if kernel is columns.encode_kernel else {}) | constants
     side = ("centers", "factors", "steps", "scales", "means", "side")
     types = dict.fromkeys(side, "*fp64" if real == "fp64" else "*fp32")
     types |= {

@@ -42,6 +42,11 @@ def test_column_kernels_equal_the_reference(device, shape, dtype, bits):
     check_columns(gpu, device, shape, dtype, bits)
 
 
+@pytest.mark.parametrize("bits", [1, 3])
+def test_a_shared_rotation_equals_the_reference(device, bits):
+    check_columns(gpu, device, (330, 9, 1), torch.float32, bits, shared=True)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_column_kernels_take_half_precision(device, dtype):
     check_half_columns(gpu, device, dtype)
