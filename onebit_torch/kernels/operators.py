@@ -139,6 +139,12 @@ def decode_columns(
 
 
 @_operator
+def add_sign_products(
+    plane: Tensor, scales: Tensor, weights: Tensor, weight_scales: Tensor, sine: bool, out: Tensor
+) -> None: ...
+
+
+@_operator
 def encode_segments(
     x: Tensor, keys: Tensor, widths: list[int], bits: list[int], jitters: list[float]
 ) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,10 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
         senders = [
             part.repeat(2, *[1] * part.ndim) for part in reference.encode_blocks(blocks, _KEY, flag)
         ]
+        weights = (blocks[:, :64].sign() if flag else 6 * blocks[:, :64]).to(torch.int8)
+        products = columns[0], side[1], weights, rows[:, :1].clone(), flag, rows.clone()
         yield {
+            "add_sign_products": products,
             "average_blocks": (*senders, [_KEY, (1, 2, 0)], flag, sizes, 0 * blocks),
             "learn_sizes": (blocks, torch.tensor(flag), 0.25, 0.5, sizes),
             "encode_segments": (rows, keys, *cuts, [0.125, 0.0]),

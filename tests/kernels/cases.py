@@ -70,6 +70,25 @@ def check_columns(backend, device, shape, dtype, bits, shared=False):
     )
 
 
+# Vectors, blocks, rows of a block, and columns.
+PRODUCT_SHAPES = [(0, 1, 64, 3), (2, 1, 64, 0), (1, 1, 64, 1), (5, 3, 128, 33), (17, 3, 1024, 130)]
+
+
+def check_products(backend, device, shape, sine):
+    vectors, blocks, size, columns = shape
+    plane = torch.randint(256, (blocks * size // 8, columns), dtype=torch.uint8)
+    weights = torch.randint(-31, 32, (vectors, blocks * size), dtype=torch.int8)
+    plane[:, :1], weights[:1] = 255, 31  # the largest sum that a kernel must hold
+    if sine:
+        weights = torch.where(weights < 0, -1, 1).to(torch.int8)
+    arguments = plane, torch.rand(blocks, columns), weights, torch.randn(vectors, blocks), sine
+    wanted = torch.randn(vectors, columns)
+    found = wanted.to(device, copy=True)
+    reference.add_sign_products(*arguments, wanted)
+    backend.add_sign_products(*moved(arguments, device), found)
+    torch.testing.assert_close(found.cpu(), wanted, rtol=1e-5, atol=2e-5)
+
+
 SEGMENTS = [([1], [1]), ([2, 3, 8], [1, 8, 1]), ([21, 1, 64], [1, 3, 2]), ([77, 300], [5, 1])]
 
 

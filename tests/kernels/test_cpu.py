@@ -1,4 +1,8 @@
 import math
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,12 +14,14 @@ from onebit_torch.quantize.keys import make_key
 from tests.kernels.cases import (
     COLUMN_SHAPES,
     KEY,
+    PRODUCT_SHAPES,
     SEGMENTS,
     SHAPES,
     check_balanced_blocks,
     check_blocks,
     check_columns,
     check_half_columns,
+    check_products,
     check_scalar,
     check_segments,
 )
@@ -46,6 +52,31 @@ def test_column_kernels_equal_the_reference(shape, dtype, shared):
     torch.set_num_threads(2)
     for bits in range(1, 9):
         check_columns(cpu, CPU, shape, dtype, bits, shared)
+
+
+@pytest.mark.parametrize("shape", [*PRODUCT_SHAPES, (9, 11, 256, 1100)])
+@pytest.mark.parametrize("sine", [False, True])
+def test_sign_products_equal_the_reference(shape, sine):
+    torch.set_num_threads(2)
+    check_products(cpu, CPU, shape, sine)
+
+
+def test_sign_products_need_no_avx2(tmp_path):
+    code = (
+        "from tests.kernels.cases import check_products; from onebit_torch.kernels import cpu;"
+        "assert not cpu.vectors.HAS_AVX2; check_products(cpu, 'cpu', (5, 3, 128, 33), False)"
+    )
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", code], env=os.environ | generic, cwd=root, check=True)
+
+
+def test_the_reference_multiplies_weights_and_signs():
+    plane = torch.tensor([[0b00000101]] + [[0]] * 7, dtype=torch.uint8)
+    weights, out = torch.zeros(1, 64, dtype=torch.int8), torch.ones(1, 1)
+    weights[0, :3] = torch.tensor([7, 2, -1])
+    reference.add_sign_products(plane, 64 * out, weights, 3 * out, False, out)
+    assert out == 1 + 3 * (7 - 2 - 1)
 
 
 def test_a_shared_rotation_codes_each_column_as_it_would_alone():

@@ -8,12 +8,14 @@ from onebit_torch.kernels.cpu.blocks import (
 )
 from onebit_torch.kernels.cpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.cpu.gram import Gram
+from onebit_torch.kernels.cpu.products import add_sign_products
 from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.cpu.segments import decode_segments, encode_segments
 from onebit_torch.kernels.cpu.statistics import moments, tail_sums
 
 __all__ = [
     "Gram",
+    "add_sign_products",
     "average_blocks",
     "decode",
     "decode_blocks",

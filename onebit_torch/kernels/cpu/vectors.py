@@ -18,13 +18,13 @@ from onebit_torch.kernels.cpu.lanes import call_llvm
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
-_AVX512, _AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
+_AVX512, HAS_AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
 
 PANEL = 64  # columns; a square tile of their sums takes 20 KB, and stays in the first cache
 # Words from one line of a panel to the next. At 64, a column's lines would all fall into a quarter
 # of the first cache's sets, and push each other out.
 PITCH = 80
-_LANES = 16 if _AVX512 else 8 if _AVX2 else 4
+_LANES = 16 if _AVX512 else 8 if HAS_AVX2 else 4
 BYTE_TILE = (4, (4 if _AVX512 else 2) * _LANES)  # rows and columns whose sums fit the registers
 SIGN_TILE = (2, (2 if _AVX512 else 1) * _LANES)
 
@@ -127,7 +127,7 @@ def _tile_kernel(body: Callable[[_Tile, Any], None]) -> Any:
 
 def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
     """Products of bytes below 128, added in neighbouring pairs."""
-    if _AVX2:
+    if HAS_AVX2:
         name = "llvm.x86.avx512.pmaddubs.w.512" if _AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         return call_llvm(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
     left, right = b.bitcast(left, _HALVES), b.bitcast(right, _HALVES)

@@ -8,10 +8,12 @@ from onebit_torch.kernels.gpu.blocks import (
 )
 from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
 from onebit_torch.kernels.gpu.planes import pack, unpack
+from onebit_torch.kernels.gpu.products import add_sign_products
 from onebit_torch.kernels.gpu.scalar import decode, encode
 from onebit_torch.kernels.gpu.segments import decode_segments, encode_segments
 
 __all__ = [
+    "add_sign_products",
     "average_blocks",
     "decode",
     "decode_blocks",

@@ -12,11 +12,13 @@ from onebit_torch.kernels.reference.blocks import (
 )
 from onebit_torch.kernels.reference.columns import decode_columns, encode_columns
 from onebit_torch.kernels.reference.hashing import dither
+from onebit_torch.kernels.reference.products import add_sign_products
 from onebit_torch.kernels.reference.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.reference.segments import decode_segments, encode_segments
 from onebit_torch.kernels.reference.statistics import moments, tail_sums
 
 __all__ = [
+    "add_sign_products",
     "average_blocks",
     "decode",
     "decode_blocks",

@@ -5,7 +5,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, columns, planes, scalar, segments
+from onebit_torch.kernels.gpu import blocks, columns, planes, products, scalar, segments
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -36,6 +36,10 @@ CASES += [
     for kernel, half in [(columns.encode_kernel, "bf16"), (columns.decode_kernel, "fp16")]
 ]
 CASES += [(columns.encode_kernel, "fp32", {"SIZE": 256, "ROUNDS": 3, "BITS": 1, "SHARED": True})]
+CASES += [
+    (products.products_kernel, "fp32", constants)
+    for constants in ({"SIZE": 1024, "SINE": True}, {"SIZE": 64, "SINE": False, "columns": 1})
+]
 CASES += [(planes.pack_kernel, "fp32", {"BITS": 2})]
 CASES += [(planes.unpack_kernel, "fp32", {"BITS": 2, "WEIGHTED": True})]
 # Triton turns an integer argument that equals 1 into a constant.
@@ -56,6 +60,9 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "out": f"*{real}",
         "levels": "*u8",
         "planes": "*u8",
+        "plane": "*u8",
+        "weights": "*i8",
+        "weight_scales": "*fp32",
         "codes": "*u8",
         "counts": "*i32",
         "nearest": "*i32",

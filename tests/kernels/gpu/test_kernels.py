@@ -7,12 +7,14 @@ import onebit_torch as ob
 from onebit_torch.kernels import dispatch, gpu, probes, reference
 from tests.kernels.cases import (
     COLUMN_SHAPES,
+    PRODUCT_SHAPES,
     SEGMENTS,
     SHAPES,
     check_balanced_blocks,
     check_blocks,
     check_columns,
     check_half_columns,
+    check_products,
     check_scalar,
     check_segments,
 )
@@ -40,6 +42,12 @@ def test_block_kernels_equal_the_reference(device, blocks, lattice):
 )
 def test_column_kernels_equal_the_reference(device, shape, dtype, bits):
     check_columns(gpu, device, shape, dtype, bits)
+
+
+@pytest.mark.parametrize("shape", PRODUCT_SHAPES)
+@pytest.mark.parametrize("sine", [False, True])
+def test_sign_products_equal_the_reference(device, shape, sine):
+    check_products(gpu, device, shape, sine)
 
 
 @pytest.mark.parametrize("bits", [1, 3])
