@@ -129,7 +129,8 @@ class Covariance(Estimator):
         matrix *= self._bessel(totals)
         if isinstance(self.threshold, str):
             matrix.diagonal().clamp_(min=0)
-            errors, outlier = totals.held.products.error_scales(weight, samples)
+            products = totals.held.products
+            errors, outlier = products.tails.error_scales(products.columns, weight, samples)
             automatic_threshold(matrix, errors, samples, outlier)
             std = matrix.diagonal().sqrt()
             bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())

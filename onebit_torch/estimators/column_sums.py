@@ -1,0 +1,56 @@
+"""Running means and variances of columns.
+
+Each batch contributes its scatter about its own mean, and the distance between means is added
+apart (Chan, Golub and LeVeque's update). No large numbers cancel, however long the stream.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.schemes.summary import Columns
+
+_EXCESS_SHARES = -0.5, 1.0  # a variance that seems halved or doubled is chance on a short stream
+
+
+@dataclass
+class ColumnSums(Sums):
+    """`mean` is a weighted mean. The others are the weighted sums of `Columns` over the rows."""
+
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor
+    excess: Tensor
+
+    @classmethod
+    def empty(cls, width: int, device: torch.device) -> "ColumnSums":
+        return cls(*(torch.zeros(width, dtype=torch.float64, device=device) for _ in range(4)))
+
+    @property
+    def power(self) -> Tensor:
+        return self.variance + self.noise
+
+    def add(self, batch: Columns, step: Step) -> Tensor:
+        """Returns e, where e e' is the scatter between the old mean and the batch's."""
+        distance = batch.mean - self.mean
+        shift = distance * (step.past * step.added / step.total) ** 0.5
+        self.mean = self.mean + distance * (step.added / step.total)
+        self.variance = step.keep * self.variance + (step.added * batch.variance + shift.square())
+        self.noise = step.keep * self.noise + step.added * batch.noise
+        self.excess = step.keep * self.excess + step.added * batch.excess
+        return shift
+
+    def merge(self, other: "ColumnSums", step: Step) -> Tensor:
+        averages = (total / step.added for total in (other.variance, other.noise, other.excess))
+        return self.add(Columns(other.mean, *averages), step)
+
+    def control_factor(self) -> Tensor:
+        """A factor for each column's products with the others, from a control variate.
+
+        Dither that happened to align with a column inflates its products, and shows as excess
+        variance. Regressing that out halves the error variance of strong correlations.
+        """
+        share = torch.where(self.variance > 0, self.excess / self.variance, 0.0)
+        return (1 + share.clamp(*_EXCESS_SHARES)).rsqrt()

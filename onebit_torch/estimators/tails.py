@@ -1,0 +1,83 @@
+"""What a covariance's automatic threshold needs to know of heavy tails."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.column_sums import ColumnSums
+from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.estimators.thresholds import Outlier
+
+# A cokurtosis of 4 doubles a standard error. More rests on a few rows, and would hide real entries.
+_LARGEST_COKURTOSIS = 4.0
+
+
+class BatchTails(NamedTuple):
+    rows: int
+    squares: Tensor  # of some of the decoded rows, about the running mean
+    outlier: Tensor  # each column's sum of squares in the rows that stand out most
+    outlying_rows: int
+
+
+@dataclass
+class Tails(Sums):
+    """How heavy the rows' tails are, which sets the noise that a threshold must allow for.
+
+    `cokurtosis` sums E z_i² z_j² over the rows, for standardised columns and averaged over the
+    pairs. It is 1 where their tails are unrelated. `outlier` has each column's sum of squares in
+    the rows that stood out most, and then those rows' weight.
+    """
+
+    cokurtosis: Tensor = field(metadata={"saved_as": "coupling"})
+    outlier: Tensor = field(metadata={"saved_as": "loudest"})
+
+    @classmethod
+    def empty(cls, width: int, device: torch.device) -> "Tails":
+        zero = torch.zeros((), dtype=torch.float64, device=device)
+        return cls(zero, zero.new_zeros(width + 1))
+
+    def add(self, columns: ColumnSums, batch: BatchTails, step: Step) -> None:
+        """Add a batch that `columns` already includes."""
+        power = (columns.power / step.total).clamp_min(0)
+        squares = batch.squares * torch.where(power > 0, 1 / power, 0.0)
+        pairs = (squares.sum(1).square() - squares.square_().sum(1)).mean()
+        if step.weights is not None:  # scaling rows by their weights inflates the cokurtosis
+            pairs *= step.added**2 / (batch.rows * float(step.weights @ step.weights))
+        live = (power > 0).sum()
+        cokurtosis = step.added * pairs / (live * (live - 1)).clamp_min(1)
+        self.cokurtosis = step.keep * self.cokurtosis + cokurtosis
+        outlier = torch.nn.functional.pad(batch.outlier, (0, 1), value=batch.outlying_rows)
+        outlier *= step.added / batch.rows
+        self.outlier = _larger_outlier(columns, step.keep * self.outlier, outlier, step.total)
+
+    def merge(self, columns: ColumnSums, other: "Tails", step: Step) -> None:
+        self.cokurtosis = self.cokurtosis + other.cokurtosis
+        self.outlier = _larger_outlier(columns, self.outlier, other.outlier, step.total)
+
+    def error_scales(
+        self, columns: ColumnSums, weight: float, samples: float
+    ) -> tuple[Tensor, Outlier]:
+        """s, such that s_i s_j is the standard error of the product of two unrelated columns.
+
+        For decoded variances p, that error is √(p_i p_j cokurtosis / n).
+        """
+        power = (columns.power / weight).clamp_min(0)
+        unit = ((self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS) / samples).sqrt()
+        eigenvalue = _excess_squares(columns, self.outlier, weight).clamp_min(0) / (weight * unit)
+        squares, rows = self.outlier[:-1], self.outlier[-1]
+        excess = (squares - rows * columns.variance / weight).clamp_min(0)
+        shares = excess / (weight * rows.clamp_min(1).sqrt() * power * unit)
+        return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(eigenvalue))
+
+
+def _excess_squares(columns: ColumnSums, outlier: Tensor, weight: float) -> Tensor:
+    """What these outlying rows hold above the average, in standardised units."""
+    excess = weight * outlier[:-1] - outlier[-1] * columns.variance
+    return torch.where(columns.power > 0, excess / columns.power, 0.0).sum()
+
+
+def _larger_outlier(columns: ColumnSums, old: Tensor, new: Tensor, weight: float) -> Tensor:
+    larger = _excess_squares(columns, old, weight) > _excess_squares(columns, new, weight)
+    return torch.where(larger & (old.sum() > 0), old, new)
