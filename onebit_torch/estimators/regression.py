@@ -1,12 +1,10 @@
 """Sparse regression from packets (the paper's section 3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from onebit_torch.checks import require_finite
 from onebit_torch.devices import exact_arithmetic
@@ -21,34 +19,21 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.coding import Part
-from onebit_torch.estimators.coding_noise import coefficient_variances
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.regression_sums import RegressionForm, RegressionSums
-from onebit_torch.estimators.selection import Design, Moments, choose, on_support
-from onebit_torch.estimators.sums import State, Sums, Tally
-from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
+from onebit_torch.estimators.programs import Program, ResponseFit
+from onebit_torch.estimators.regression_sums import RegressionForm
+from onebit_torch.estimators.sums import State, Totals
+from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
-from onebit_torch.solvers.working_sets import lasso
-
-_ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
-_BARELY_POSITIVE = 1e-3  # of the least variance: it bounds the program, and changes little else
-
-
-@dataclass
-class _Paths(Sums):
-    """Each response's solutions along its last Lasso path, (k, points, d), and how many it had."""
-
-    start: Tensor
-    start_points: Tensor
 
 
 class _Regression(Estimator):
     """The sums and the solution that both regressions share."""
 
     y_quantizer: Quantizer
-    _warm_start: _Paths
+    _warm_start: Paths
     _part_names = ("x", "y")
 
     def _configure(self, penalty: Tuning, threshold: Tuning, fit_intercept: bool | None) -> None:
@@ -84,72 +69,28 @@ class _Regression(Estimator):
             A fit whose `coef` is (d,), or (d, k) for k responses that are each fitted alone.
         """
         totals = self._require_totals()
-        sums, tally = totals.held, totals.tally
-        gram, cross, y_powers = sums.moments(tally.weight, about_zero=not self.fit_intercept)
-        if not (gram.sum() + cross.sum()).isfinite():
-            raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
-        if not isinstance(self.threshold, str):
-            hard_threshold(gram, tuned(self.threshold, tally.effective_samples, len(gram)))
-        coef, errors = self._solve(sums, tally, gram, cross, y_powers)
-        intercept = (sums.y.mean - sums.x.columns.mean @ coef) * self.fit_intercept
-        coef, intercept, errors = (
-            t.squeeze(-1).to(totals.dtype) for t in (coef, intercept, errors)
+        fits, self._warm_start = fit_from_sums(
+            totals.held, totals.tally, self._program(totals), self._warm_start
         )
-        return RegressionFit(coef, intercept, self.column_names.get("x"), errors)
+        return self._as_fit(fits, totals.held.x.columns.mean, totals.held.y.mean)
 
-    def _solve(
-        self, sums: RegressionSums, tally: Tally, gram: Tensor, cross: Tensor, y_powers: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The coefficients and their standard errors, both (d, k)."""
-        coef, errors, samples = (
-            torch.zeros_like(cross),
-            torch.zeros_like(cross),
-            tally.effective_samples,
+    def _program(self, totals: Totals) -> Program:
+        samples = totals.tally.effective_samples
+        width = self._rows.form.widths(totals.held)[0]
+        penalty, threshold = (
+            None if isinstance(value, str) else tuned(value, samples, width)
+            for value in (self.penalty, self.threshold)
         )
-        live = (gram.diagonal() > (_ROUNDING * sums.x.columns.mean).square()).nonzero().squeeze(1)
-        if not len(live):
-            return coef, errors
-        if len(live) < len(gram):
-            gram, cross = gram[live][:, live], cross[live]
-        std, y_noises = gram.diagonal().sqrt(), sums.y.noise / tally.weight
-        # At a fixed scale y's variance is estimated, and may come out near or below zero. Its
-        # standard error is its floor.
-        y_stds = y_powers.maximum(y_noises / samples**0.5).sqrt()
-        noise = sums.x.columns.noise[live] / tally.weight / std.square()
-        kurtosis = (sums.fourth_powers[live] / tally.weight / std**4).nan_to_num(0, 0)
-        # A floor on the eigenvalues costs accuracy. It is needed where a given Lasso was solved
-        # with one, and where packets tell no kurtosis, so that rare columns cannot be left out.
-        floored = not isinstance(self.penalty, str) or not kurtosis.any()
-        design = Design((gram / std).div_(std.unsqueeze(1)), noise, samples, kurtosis, floored)
-        if not isinstance(self.penalty, str):
-            gram = self._convex(gram, design, std)
-        paths, self.penalties = [], []
-        for output, y_std in enumerate(y_stds.tolist()):
-            starts = self._last_path(output, live)
-            if not y_std > 0:
-                found = on_support(design, 0 * std, std.new_zeros(0, len(live)))
-            elif isinstance(self.penalty, str):
-                y_noise = float(y_noises[output]) / y_std**2
-                found = choose(Moments(design, cross[:, output] / (std * y_std), y_noise), starts)
-                coef[live, output] = found.coef * y_std / std
-            else:
-                penalty = tuned(self.penalty, samples, len(coef))
-                start = None if starts is None else starts[0]
-                coef[live, output] = x = lasso(gram, cross[:, output], penalty, start=start).x
-                found = on_support(design, x, x.unsqueeze(0))
-            self.penalties.append(found.penalty)
-            path = found.path.new_zeros(len(found.path), len(coef))
-            paths.append(path.index_copy_(1, live, found.path))
-            if len(support := live[found.support]):
-                inverse = found.inverse / torch.outer(std[found.support], std[found.support])
-                known = sums.noise_on(support, output, tally)
-                variances = coefficient_variances(inverse, coef[support, output], known)
-                own = (coef[live, output] * std)[found.support]
-                shrinkage = found.shrinkage(design, own) / std[found.support]
-                errors[support, output] = (variances + shrinkage.square()).sqrt()
-        points = torch.tensor([len(path) for path in paths], device="cpu")
-        self._warm_start = _Paths(pad_sequence(paths, batch_first=True), points)
-        return coef, errors
+        return Program(penalty, threshold, self.fit_intercept)
+
+    def _as_fit(self, fits: list[ResponseFit], x_mean: Tensor, y_mean: Tensor) -> RegressionFit:
+        self.penalties = [fit.penalty for fit in fits]
+        coef = torch.stack([fit.coef for fit in fits], 1)
+        errors = torch.stack([fit.errors for fit in fits], 1)
+        intercept = (y_mean - x_mean @ coef) * self.fit_intercept
+        dtype = self._require_totals().dtype
+        coef, intercept, errors = (t.squeeze(-1).to(dtype) for t in (coef, intercept, errors))
+        return RegressionFit(coef, intercept, self.column_names.get("x"), errors)
 
     def deviations(self) -> tuple[Tensor, Tensor]:
         """The standard deviations of x's columns, and of y's."""
@@ -157,26 +98,11 @@ class _Regression(Estimator):
         x, y = (s.variance / totals.tally.weight for s in (totals.held.x.columns, totals.held.y))
         return x.clamp_min(0).sqrt(), y.clamp_min(0).sqrt()
 
-    def _convex(self, gram: Tensor, design: Design, std: Tensor) -> Tensor:
-        """The matrix for a given penalty. With a given threshold, the paper's if that is convex."""
-        if not design.noise.any():
-            return gram
-        if isinstance(self.threshold, str):
-            return design.repaired * std * std.unsqueeze(1)
-        return floor_eigenvalues(gram, lambda rows: _BARELY_POSITIVE * float(std[rows].min()) ** 2)
-
-    def _last_path(self, output: int, live: Tensor) -> Tensor | None:
-        last = self._warm_start
-        points = int(last.start_points[output]) if len(last.start) else 0
-        return last.start[output, :points].to(live.device)[:, live] if points else None
-
     def options(self) -> dict[str, Any]:
         return {**super().options(), "fit_intercept": self.fit_intercept}
 
-    def _warm_start_like(self, saved: State | None) -> _Paths:
-        shape = (0, 0, 0) if saved is None else saved["start"].shape
-        start = torch.zeros(shape[0], shape[1], shape[2], dtype=torch.float64, device="cpu")
-        return _Paths(start, torch.zeros(shape[0], dtype=torch.int64, device="cpu"))
+    def _warm_start_like(self, saved: State | None) -> Paths:
+        return Paths.empty() if saved is None else Paths.empty(*saved["start"].shape)
 
 
 class SparseRegression(_Regression):

@@ -1,0 +1,21 @@
+"""What a regression is asked to solve, and what comes back for one response."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Program(NamedTuple):
+    """The paper's λ and ζ, in the data's units. None means automatic."""
+
+    penalty: float | None
+    threshold: float | None
+    fit_intercept: bool
+
+
+class ResponseFit(NamedTuple):
+    """Vectors are (d,) float64, in the data's units."""
+
+    coef: Tensor
+    errors: Tensor
+    penalty: tuple[str, float]  # its kind, and its size for standardised columns
