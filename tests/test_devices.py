@@ -14,7 +14,7 @@ from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
 from tests.activations.helpers import MODELS
-from tests.estimators.harness import EVERY
+from tests.estimators.harness import BITS, EVERY
 
 QUANTIZERS = [
     {},
@@ -67,6 +67,16 @@ def test_estimator_updates_wait_only_for_the_finiteness_check(case):
         with pytest.raises(RuntimeError, match="meta"):
             case.build().update(*batches[0])
     assert estimator.n_samples == 1250 and all(value.is_meta for value in sums.tensors().values())
+
+
+@pytest.mark.parametrize("case", BITS.values(), ids=BITS)
+def test_updates_that_keep_bits_never_wait(case):
+    estimator = case.build(check_finite=False).to("meta")
+    with OneDevice():
+        for batch in case.batches("meta"):
+            estimator.update(*batch)
+        held = estimator.totals().held
+    assert estimator.n_samples == 3000 and held.device.type == "meta"
 
 
 @pytest.mark.parametrize("name", [*MODELS, "pooling"])

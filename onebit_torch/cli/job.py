@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from onebit_torch.checks import require_integer
-from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.room import require_room
 from onebit_torch.lightning.tracking import Errors
 from onebit_torch.synthetic import Problem
 from onebit_torch.tables.binary_sources import PackedSource

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
-from onebit_torch.estimators.arguments import require_room
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.baselines import ExactMoments, ExactRegression
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.regression import CompressedSensing, SparseRegression
+from onebit_torch.estimators.room import require_room
 from onebit_torch.synthetic import RegressionProblem
 from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.features import Features

@@ -40,15 +40,27 @@ class Accumulator:
         return self.waiting + (self.coded.tally.samples if self.coded else 0)
 
     @property
+    def nbytes(self) -> int:
+        """The bytes of the coded rows, and of the buffer for waiting ones."""
+        waiting = 0 if self.backlog is None else self.backlog.nbytes
+        return waiting + (self.coded.nbytes if self.coded else 0)
+
+    @property
     def widths(self) -> Sequence[int] | None:
         """The columns of each part of the batches so far, or None before the first."""
         if self.backlog is not None:
             return own_widths(self.backlog)
         return None if self.coded is None else self.form.widths(self.coded.held)
 
+    def free_idle_backlog(self) -> None:
+        """Free a buffer in which no row waits. It may be larger than all the bits."""
+        if self.form.holds_bits and not self.waiting:
+            self.backlog = None
+
     def totals(self, coder: Coder) -> Totals | None:
         """Return the totals of all rows, also the waiting ones. The caller must not change them."""
         if not self.waiting:
+            self.free_idle_backlog()
             return self.coded
         if self._preview is None:
             with exact_arithmetic(), coder.rewinding(always=True):

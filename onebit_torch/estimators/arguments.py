@@ -1,8 +1,6 @@
 """Checking and converting what users give to an estimator."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,9 +12,6 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
 
 Tuning = float | Schedule | str
-
-_CPU = torch.device("cpu")
-_BYTES_PER_PAIR = 7 * 8  # two float64 sums, their copies with the waiting rows, and three results
 
 
 def check_tuning(value: Tuning, name: str) -> Tuning:
@@ -48,29 +43,6 @@ def as_rows(batch: Tensor | Packet) -> Tensor | Packet:
     if isinstance(batch, Tensor) and batch.ndim != 2:
         return batch.reshape(rows_and_columns(batch))
     return batch
-
-
-def _memory_of(device: torch.device) -> float:
-    if device.type == "cuda" and torch.cuda.is_available():
-        return int(torch.cuda.get_device_properties(device).total_memory)
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    limit = Path("/sys/fs/cgroup/memory.max")
-    allowed = limit.read_text().strip() if os.access(limit, os.R_OK) else "max"
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(physical, int(allowed)) if allowed.isdigit() else physical
-
-
-def require_room(width: int, device: torch.device = _CPU) -> None:
-    """Refuse at once a width whose sums, with the copies that compute() makes, cannot fit."""
-    memory = _memory_of(device)
-    if (needed := _BYTES_PER_PAIR * width**2) > memory:
-        widest = math.isqrt(int(memory) // _BYTES_PER_PAIR)
-        raise ValueError(
-            f"{width:,} columns are too many: the {width:,} × {width:,} sums and their working "
-            f"copies need {needed / 2**30:,.0f} GiB of memory, and {device} has "
-            f"{memory / 2**30:,.0f} GiB. Use at most {widest:,} columns."
-        )
 
 
 def require_width(width: int, earlier: int | None, name: str = "x") -> None:

@@ -76,6 +76,10 @@ class Backlog:
     def clear(self) -> None:
         self.rows, self.lengths = 0, [0]
 
+    @property
+    def nbytes(self) -> int:
+        return sum(buffer.nbytes for buffer in self._buffers)
+
     def parts(self) -> list[Tensor]:
         return [buffer[: self.rows] for buffer in self._buffers]
 

@@ -68,6 +68,16 @@ class Estimator(nn.Module):
         """What `compute` keeps for its next call: at first, or with a saved state's sizes."""
         return Sums()
 
+    def _adapt_to(self, widths: Sequence[int] | None) -> None:
+        """Settle the defaults that depend on the widths of a batch's parts."""
+
+    def _saved_form(self, saved: State) -> Form:
+        return self._rows.form
+
+    def _admitted(self, rows: Accumulator) -> Accumulator:
+        """Return rows that were loaded, in a form that this estimator may hold."""
+        return rows
+
     def update(self, *batch: Any) -> None:
         raise NotImplementedError
 
@@ -114,6 +124,12 @@ class Estimator(nn.Module):
     def n_samples(self) -> int:
         """How many rows, or entries of a matrix, it has been given. `decay` does not lower it."""
         return self._rows.samples
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that it holds: its sums or bits, and the buffer of any rows that still wait."""
+        self._rows.free_idle_backlog()
+        return self._rows.nbytes
 
     @property
     def bits_per_entry(self) -> float:
@@ -196,9 +212,13 @@ class Estimator(nn.Module):
                 "Cannot merge estimators whose columns have other names, or another order. Give "
                 "both the same columns."
             )
+        self._merge_totals(theirs)
+        self._adapt_to(self._rows.widths)
         self.column_names = self.column_names | other.column_names
-        self._rows.merge(theirs, self._coder())
         return self
+
+    def _merge_totals(self, theirs: Totals) -> None:
+        self._rows.merge(theirs, self._coder())
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         source = self._rows.device or torch.device("cpu")
@@ -243,12 +263,13 @@ class Estimator(nn.Module):
         for name in self.quantizers():
             KeyStream.load(saved[f"{name}._extra_state"])
         names = saved_state.read_names(saved)
-        form = self._rows.form
+        form = self._saved_form(saved)
         saved = saved_state.migrated(saved, tally, form)
         rows = saved_state.read_rows(saved, tally, form, len(self._part_names), self._rows.device)
         warm_start = self._warm_start_like(None)
         if rows.samples and rows.device is not None:
             warm_start = self._warm_start_like(saved).filled(saved, rows.device)
-        self._rows = rows
+        self._rows = self._admitted(rows)
+        self._adapt_to(rows.widths)
         self._warm_start = warm_start
         self.column_names = names

@@ -23,9 +23,14 @@ def summarise(part: Part | Received, with_scatter: bool = False) -> Summary:
     if isinstance(part, Received):
         return NoisyRows(part.values, part.deviations)
     summary = part.summary(with_scatter)
-    if with_scatter and summary.caveat:
-        warnings.warn(summary.caveat, stacklevel=2)
+    if with_scatter:
+        warn_of_caveat(summary)
     return summary
+
+
+def warn_of_caveat(summary: Summary) -> None:
+    if summary.caveat:
+        warnings.warn(summary.caveat, stacklevel=2)
 
 
 def within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:

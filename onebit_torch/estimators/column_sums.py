@@ -12,6 +12,7 @@ from torch import Tensor
 from onebit_torch.estimators.sums import Step, Sums
 from onebit_torch.schemes.summary import Columns
 
+ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
 _EXCESS_SHARES = -0.5, 1.0  # a variance that seems halved or doubled is chance on a short stream
 
 

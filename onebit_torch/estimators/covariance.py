@@ -11,13 +11,15 @@ from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
     check_tuning,
-    require_room,
     require_width,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.bits.conversion import as_sums
+from onebit_torch.estimators.column_sums import ColumnSums
 from onebit_torch.estimators.covariance_sums import CovarianceForm, CovarianceSums
+from onebit_torch.estimators.keeping import Keep, KeepingEstimator
+from onebit_torch.estimators.room import require_room
 from onebit_torch.estimators.sums import Totals
 from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
 from onebit_torch.quantize.packet import Packet
@@ -30,8 +32,8 @@ def as_correlations(covariance: Tensor) -> Tensor:
     return matrix.triu_().add_(matrix.triu(1).T)
 
 
-class Covariance(Estimator):
-    """The covariance of a stream of rows, from their packets, in O(d²) memory.
+class Covariance(KeepingEstimator):
+    """The covariance of a stream of rows, from their packets: as d × d sums, or as the bits.
 
     The estimate is T_ζ(S). S is the mean product of the decoded columns, with the coding noise
     taken off its diagonal, and T_ζ zeroes the entries below ζ. With two `plain` bits at a fixed
@@ -53,6 +55,8 @@ class Covariance(Estimator):
         bits: of the default quantizer, 1 to 8. None means 1.
         decay: multiplies the weight of the past at each update.
         check_finite: False skips the only step of `update` that waits for a GPU.
+        keep: "sums" take up to 56 d² bytes, and "bits" about n d / 7. "auto" keeps bits above
+            4,096 columns, until they outgrow the sums. `decay` needs sums.
     """
 
     quantizer: Quantizer
@@ -68,22 +72,21 @@ class Covariance(Estimator):
         bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
+        keep: Keep = "auto",
     ) -> None:
-        super().__init__(CovarianceForm(), decay, check_finite)
+        super().__init__(CovarianceForm(), keep, decay, check_finite)
         self._set_quantizers(bits, quantizer=quantizer)
         self.threshold = check_tuning(threshold, "threshold")
         self.psd = psd
         automatic = self.quantizer.is_centered_at_zero
         self.assume_centered = automatic if assume_centered is None else assume_centered
+        self._require_possible_keep()
 
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
         (x,), names = self._converted(x)
         x = as_rows(x)
-        width, earlier = rows_and_columns(x)[1], self._width(0)
-        require_width(width, earlier)
-        if earlier is None:
-            require_room(width, self._home(x))
+        require_width(rows_and_columns(x)[1], self._width(0))
         self._add(x)
         self._keep_names(names)
 
@@ -91,7 +94,19 @@ class Covariance(Estimator):
     def mean(self) -> Tensor:
         """The (d,) mean of the rows. It is exact, except from calibrated rows or a fixed range."""
         totals = self._require_totals()
-        return totals.held.products.columns.mean.to(totals.dtype, copy=True)
+        return self._column_sums().mean.to(totals.dtype, copy=True)
+
+    def _column_sums(self) -> ColumnSums:
+        held = self._require_totals().held
+        columns: ColumnSums = held.parts[0].sums if self.keeps_bits else held.products.columns
+        return columns
+
+    def _dense_totals(self) -> Totals[CovarianceSums]:
+        totals = self._require_totals()
+        if self.keeps_bits:
+            remedy = "Call top_pairs(), components() or compute(sparse=True)"
+            require_room(len(self._column_sums().mean), totals.held.device, remedy)
+        return as_sums(totals)
 
     def compute(self) -> Tensor:
         """Returns the (d, d) estimate: float64 if the data was, otherwise float32."""
@@ -113,7 +128,7 @@ class Covariance(Estimator):
         rows, not from the population's. For n rows whose columns have variances s and coding
         noise v, entry (i, j) is about √((v_i s_j + s_i v_j + v_i v_j) / n).
         """
-        totals = self._require_totals()
+        totals = self._dense_totals()
         errors = totals.held.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight
         return errors.to(totals.dtype)
 
@@ -123,7 +138,7 @@ class Covariance(Estimator):
 
     @exact_arithmetic()
     def _estimate(self) -> Tensor:
-        totals = self._require_totals()
+        totals = self._dense_totals()
         weight, samples = totals.tally.weight, totals.tally.effective_samples
         matrix = totals.held.products.second_moments(weight, self.assume_centered)
         matrix *= self._bessel(totals)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.backlog import packet_rows
 from onebit_torch.estimators.coding import Coder, Part, summarise
 from onebit_torch.estimators.sums import H, State, Step, Sums, Tally
+from onebit_torch.schemes.summary import Summary
 
 S = TypeVar("S", bound=Sums)
 
@@ -29,6 +31,7 @@ class CodedBatch(NamedTuple):
 class Form(ABC, Generic[H]):
     """A way to hold rows. It has no state: what is held is an argument of type H."""
 
+    holds_bits = False
     weighs_each_row = False  # whether `add` applies `Step.weights` itself
 
     @abstractmethod
@@ -83,10 +86,13 @@ class SumsForm(Form[S]):
         coded = [part.to(device or float64_home(source.device)) for part in coded]
         packets = [part for part in coded if not isinstance(part, Tensor)]
         dtype = next(part.dtype for part in coded if part.dtype.is_floating_point)
+        summaries = self.summaries(coded)
+        tally = Tally.of(rows_and_columns(coded[0])[0], packets)
+        exact_moments = all(s.knows_variance for s in summaries if isinstance(s, Summary))
         return CodedBatch(
-            contents=self.summaries(coded),
+            contents=summaries,
             widths=[rows_and_columns(part)[1] for part in coded],
-            tally=Tally.of(rows_and_columns(coded[0])[0], packets),
+            tally=replace(tally, exact_moments=exact_moments),
             dtype=working_dtype(dtype),
             device=coded[0].device,
         )

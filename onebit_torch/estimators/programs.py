@@ -19,3 +19,5 @@ class ResponseFit(NamedTuple):
     coef: Tensor
     errors: Tensor
     penalty: tuple[str, float]  # its kind, and its size for standardised columns
+    scores: Tensor  # in any units: larger for the columns that came nearer to being chosen
+    covariance: float  # of the prediction and y, as the coded rows tell it

@@ -12,14 +12,16 @@ from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
     check_tuning,
-    require_room,
     require_width,
     rows_and_columns,
     tuned,
 )
-from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.bits.fit import fit_from_bits
+from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.coding import Part
+from onebit_torch.estimators.column_sums import ColumnSums
 from onebit_torch.estimators.fits import RegressionFit
+from onebit_torch.estimators.keeping import Keep, KeepingEstimator
 from onebit_torch.estimators.programs import Program, ResponseFit
 from onebit_torch.estimators.regression_sums import RegressionForm
 from onebit_torch.estimators.sums import State, Totals
@@ -29,7 +31,7 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
 
 
-class _Regression(Estimator):
+class _Regression(KeepingEstimator):
     """The sums and the solution that both regressions share."""
 
     y_quantizer: Quantizer
@@ -43,6 +45,11 @@ class _Regression(Estimator):
         automatic = not self.y_quantizer.is_centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
         self._warm_start = self._warm_start_like(None)
+        self._require_possible_keep()
+
+    def _option_that_needs_sums(self) -> str | None:
+        given = None if isinstance(self.threshold, str) else "a given threshold"
+        return super()._option_that_needs_sums() or given
 
     def _checked_pair(self, x: Part, y: Part) -> tuple[Part, Part]:
         rows, width = rows_and_columns(x)
@@ -57,22 +64,32 @@ class _Regression(Estimator):
             )
         require_width(width, self._width(0))
         require_width(rows_and_columns(y)[1], self._width(1), "y")
-        if self._width(0) is None:
-            require_room(width + rows_and_columns(y)[1], self._home(x))
         return as_rows(x), as_rows(y)
 
     @exact_arithmetic()
     def compute(self) -> RegressionFit:
-        """Solve for the rows so far. It starts from the last fit, so calling it often is cheap.
+        """Solve for the rows so far. From sums it starts at the last fit, so a repeat is cheap.
 
         Returns:
             A fit whose `coef` is (d,), or (d, k) for k responses that are each fitted alone.
         """
+        x, y = self._column_sums()
+        return self._as_fit(self._response_fits(), x.mean, y.mean)
+
+    def _response_fits(self) -> list[ResponseFit]:
         totals = self._require_totals()
-        fits, self._warm_start = fit_from_sums(
-            totals.held, totals.tally, self._program(totals), self._warm_start
-        )
-        return self._as_fit(fits, totals.held.x.columns.mean, totals.held.y.mean)
+        program = self._program(totals)
+        if isinstance(totals.held, HeldBits) and program.threshold is None:
+            return fit_from_bits(totals.held, totals.tally.samples, program)
+        sums = self._as_sums(totals).held
+        fits, self._warm_start = fit_from_sums(sums, totals.tally, program, self._warm_start)
+        return fits
+
+    def _column_sums(self) -> list[ColumnSums]:
+        held = self._require_totals().held
+        if isinstance(held, HeldBits):
+            return [part.sums for part in held.parts]
+        return [held.x.columns, held.y]
 
     def _program(self, totals: Totals) -> Program:
         samples = totals.tally.effective_samples
@@ -95,7 +112,7 @@ class _Regression(Estimator):
     def deviations(self) -> tuple[Tensor, Tensor]:
         """The standard deviations of x's columns, and of y's."""
         totals = self._require_totals()
-        x, y = (s.variance / totals.tally.weight for s in (totals.held.x.columns, totals.held.y))
+        x, y = (s.variance / totals.tally.weight for s in self._column_sums())
         return x.clamp_min(0).sqrt(), y.clamp_min(0).sqrt()
 
     def options(self) -> dict[str, Any]:
@@ -119,7 +136,7 @@ class SparseRegression(_Regression):
             the data's units, with no refit.
         threshold: "auto" repairs Q by its known noise. A number or Schedule is the paper's ζ.
         fit_intercept: None means yes, unless y's quantizer has `center=0`.
-        bits, decay, check_finite: as for `Covariance`.
+        bits, decay, check_finite, keep: as for `Covariance`.
     """
 
     x_quantizer: Quantizer
@@ -135,8 +152,9 @@ class SparseRegression(_Regression):
         bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
+        keep: Keep = "auto",
     ) -> None:
-        super().__init__(RegressionForm(), decay, check_finite)
+        super().__init__(RegressionForm(), keep, decay, check_finite)
         self._set_quantizers(bits, y_quantizer=y_quantizer, x_quantizer=x_quantizer)
         self._configure(penalty, threshold, fit_intercept)
 
@@ -159,6 +177,7 @@ class CompressedSensing(_Regression):
 
     Args:
         x_truncate: the paper's η for heavy-tailed x, as in equation (3.29).
+        keep: as for `Covariance`, but in place of bits it holds the exact rows of x.
         y_quantizer, penalty, fit_intercept, bits, decay, check_finite: as for `SparseRegression`.
     """
 
@@ -172,8 +191,9 @@ class CompressedSensing(_Regression):
         bits: int | None = None,
         decay: float | None = None,
         check_finite: bool = True,
+        keep: Keep = "auto",
     ) -> None:
-        super().__init__(RegressionForm(), decay, check_finite)
+        super().__init__(RegressionForm(), keep, decay, check_finite)
         self._set_quantizers(bits, y_quantizer=y_quantizer)
         self._configure(penalty, "auto", fit_intercept)
         self.x_truncate = (

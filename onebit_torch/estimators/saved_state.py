@@ -15,7 +15,7 @@ from onebit_torch.estimators.sums import State, Sums, Tally, Totals
 
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
-VERSION = 2
+VERSION = 3  # the newest; a state that has nothing of it is written as version 2
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
 
 
@@ -35,7 +35,14 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
 
 def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: Names) -> State:
     totals = rows.coded
-    state = _header(options, Tally() if totals is None else totals.tally)
+    tally = Tally() if totals is None else totals.tally
+    flags = [
+        bool(rows.samples) and rows.form.holds_bits,
+        totals is not None and tally.exact_moments,
+    ]
+    state = _header(VERSION if any(flags) else 2, options, tally)
+    if any(flags):
+        state["flags"] = torch.tensor(flags, device="cpu")
     if totals is not None:
         state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
         state |= totals.held.tensors()
@@ -43,20 +50,28 @@ def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: N
         state |= rows.backlog.tensors()
     state |= warm_start.tensors()
     if names:
-        text = json.dumps(names).encode()
-        state["names"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+        state["names"] = torch.frombuffer(bytearray(json.dumps(names).encode()), dtype=torch.uint8)
     return state
 
 
-def _header(options: dict[str, Any], tally: Tally) -> State:
+def _header(version: int, options: dict[str, Any], tally: Tally) -> State:
     text = repr(sorted(options.items())).encode()
     weights = [tally.weight, tally.squared_weight]
     return {
-        "format": torch.tensor([VERSION, *text], dtype=torch.uint8, device="cpu"),
+        "format": torch.tensor([version, *text], dtype=torch.uint8, device="cpu"),
         "counts": torch.tensor([tally.samples, tally.entries, tally.bytes], device="cpu"),
         "weights": torch.tensor(weights, dtype=torch.float64, device="cpu"),
         **({"clipped": torch.as_tensor(tally.clipped)} if tally.samples else {}),
     }
+
+
+def _flags(saved: State) -> list[bool]:
+    """Whether the state holds bits, and whether its moments are known to be exact."""
+    return saved["flags"].view(2).bool().tolist() if saved["format"][0] >= 3 else [False, False]
+
+
+def holds_bits(saved: State) -> bool:
+    return _flags(saved)[0]
 
 
 def read(saved: State, options: dict[str, Any]) -> Tally:
@@ -72,7 +87,7 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
         raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
     counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
     clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
-    return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped)
+    return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped, _flags(saved)[1])
 
 
 def read_rows(

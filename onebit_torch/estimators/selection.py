@@ -35,6 +35,14 @@ _FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
 _RARE_KURTOSIS = 30  # ten times a Gaussian's, so that a short stream keeps its ordinary columns
 
 
+def coding_margin(samples: float) -> float:
+    """Return the share of x's coding noise that a risk must allow for, having subtracted it.
+
+    The noise's sum of squares has a relative error of √(2 / n).
+    """
+    return _MARGIN * math.sqrt(2 / samples)
+
+
 class Candidate(NamedTuple):
     coef: Tensor
     risk: float  # expected squared error on new rows
@@ -124,8 +132,7 @@ class Moments:
         spare = (1 - freedom / self.design.samples).clamp_min(_FEWEST_SPARE_ROWS)
         # The residual of the decoded rows is the error on the true ones plus the coding noise.
         power = (error + coding).clamp_min(_SMALLEST_RESIDUAL) / spare.square()
-        # We subtract x's coding noise, whose sum of squares has a relative error of √(2 / n).
-        margin = _MARGIN * (coding - self.y_noise) * math.sqrt(2 / self.design.samples)
+        margin = (coding - self.y_noise) * coding_margin(self.design.samples)
         risks = torch.where(spare > _FEWEST_SPARE_ROWS, power - coding + margin, torch.inf)
         best = int(risks.argmin())
         coef[support] = coefs[best]
@@ -133,6 +140,10 @@ class Moments:
         return Candidate(
             coef, float(risks[best]), optimism, float(freedom[best]), float(ridges[best])
         )
+
+    def best_ridge(self, support: Tensor) -> Candidate:
+        ridges = torch.cat([torch.zeros(1), torch.logspace(*_RIDGE_POWERS)])
+        return self.ridge(support, ridges.to(self.cross))
 
     def refit(self, support: Tensor) -> Candidate:
         return self.ridge(support, self.cross.new_zeros(1))
@@ -175,7 +186,7 @@ class Choice(NamedTuple):
         return lost
 
 
-def _risk_inflation(width: int) -> float:
+def risk_inflation(width: int) -> float:
     """What a column must add to the fit, in units of σ² / n: Akaike's 2, and 2 log d for the
     search (Foster and George's risk inflation criterion).
     """
@@ -184,7 +195,7 @@ def _risk_inflation(width: int) -> float:
 
 def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor, float]:
     gram, cross = moments.design.repaired, moments.cross
-    inflation = _risk_inflation(len(cross))
+    inflation = risk_inflation(len(cross))
 
     def penalized(candidate: Candidate) -> float:
         return candidate.risk + (inflation - 2) * candidate.optimism * candidate.freedom
@@ -225,8 +236,7 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
     design, width = moments.design, len(moments.cross)
     columns, leaves_signal = design.common_columns, _leaves_signal(moments, sparse)
     if len(columns) and (width <= _ALWAYS_TRY_DENSE or leaves_signal):
-        ridges = torch.cat([torch.zeros(1), torch.logspace(*_RIDGE_POWERS)]).to(moments.cross)
-        dense = moments.ridge(columns, ridges)
+        dense = moments.best_ridge(columns)
         # If the other columns are noise, they add `cost` to the risk, give or take `error`.
         extra = max(dense.freedom - sparse.freedom, 1)
         cost, error = dense.optimism * extra, dense.optimism * math.sqrt(2 * extra)
@@ -234,7 +244,7 @@ def choose(moments: Moments, starts: Tensor | None) -> Choice:
         # test. The score test misses such signal when the columns are correlated.
         leaves_signal |= dense.risk - sparse.risk < min(error, cost - _SCORE_MARGIN * error)
         # If the model is not sparse, choosing a support biases its estimated risk downwards.
-        search = (_risk_inflation(width) - 2) * sparse.optimism * sparse.freedom * leaves_signal
+        search = (risk_inflation(width) - 2) * sparse.optimism * sparse.freedom * leaves_signal
         if dense.risk + _MARGIN * error < sparse.risk + search:
             inverse = design.inverse(columns, dense.ridge)
             return Choice(dense.coef, columns, inverse, path, ("ridge", dense.ridge))

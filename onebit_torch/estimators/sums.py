@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -81,6 +82,7 @@ class Tally:
     weight: float = 0.0
     squared_weight: float = 0.0
     clipped: Tensor | int = 0  # a tensor, so that counting does not wait for a GPU
+    exact_moments: bool = True  # whether the means and variances of all rows are known exactly
 
     @classmethod
     def of(cls, rows: int, packets: Sequence[Any]) -> "Tally":
@@ -109,6 +111,7 @@ class Tally:
             keep * self.weight + other.weight,
             keep**2 * self.squared_weight + other.squared_weight,
             self.clipped + other.clipped,
+            self.exact_moments and other.exact_moments,
         )
 
     def to(self, device: torch.device) -> "Tally":
@@ -137,6 +140,10 @@ class Totals(Generic[H]):
     held: H
     tally: Tally
     dtype: torch.dtype
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self.held.tensors().values())
 
     def to(self, device: torch.device, copy: bool = False) -> "Totals[H]":
         return Totals(self.held.to(device, copy), self.tally.to(device), self.dtype)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from onebit_torch.estimators.coding_noise import coefficient_variances
+from onebit_torch.estimators.column_sums import ROUNDING
 from onebit_torch.estimators.programs import Program, ResponseFit
 from onebit_torch.estimators.regression_sums import RegressionSums
 from onebit_torch.estimators.selection import Design, Moments, choose, on_support
@@ -14,7 +15,6 @@ from onebit_torch.estimators.sums import Sums, Tally
 from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
 from onebit_torch.solvers.working_sets import lasso
 
-ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
 _BARELY_POSITIVE = 1e-3  # of the least variance: it bounds the program, and changes little else
 
 
@@ -59,7 +59,7 @@ def fit_from_sums(
     live = (gram.diagonal() > (ROUNDING * sums.x.columns.mean).square()).nonzero().squeeze(1)
     if not len(live):
         zeros = gram.new_zeros(width)
-        return [ResponseFit(zeros, zeros, ("none", 0.0)) for _ in y_powers], last
+        return [ResponseFit(zeros, zeros, ("none", 0.0), zeros, 0.0) for _ in y_powers], last
     if len(live) < width:
         gram = gram[live][:, live]
         cross = cross[live]
@@ -78,7 +78,7 @@ def fit_from_sums(
         gram = _convex(gram, design, std, program)
     fits, paths = [], []
     for output, y_std in enumerate(y_stds.tolist()):
-        coef, errors = gram.new_zeros(2, width)
+        coef, errors, scores = gram.new_zeros(3, width)
         starts = last.of(output, live)
         if not y_std > 0:
             found = on_support(design, 0 * std, std.new_zeros(0, len(live)))
@@ -98,6 +98,8 @@ def fit_from_sums(
             own = (coef[live] * std)[found.support]
             shrinkage = found.shrinkage(design, own) / std[found.support]
             errors[support] = (variances + shrinkage.square()).sqrt()
-        fits.append(ResponseFit(coef, errors, found.penalty))
+        scores[live] = (cross[:, output] - gram @ coef[live]).abs() / std
+        covariance = float(coef[live] @ cross[:, output])
+        fits.append(ResponseFit(coef, errors, found.penalty, scores, covariance))
     points = torch.tensor([len(path) for path in paths], device="cpu")
     return fits, Paths(pad_sequence(paths, batch_first=True), points)

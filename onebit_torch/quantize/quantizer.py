@@ -127,6 +127,12 @@ class Quantizer(KeyedModule):
         self.stream = stream
         return Packet(wire.Contents(self.coder, code, shape, x.dtype, dim))
 
+    def next_key(self, rows: Tensor) -> Tensor:
+        """Use up and return the key that `encode` would take for these (rows, columns)."""
+        key = self.stream.key(rows.shape[1], rows)
+        self.stream = self.stream.advanced(len(rows))
+        return key
+
     def _one_row(self, x: Tensor, calibration: Calibration) -> Packet | None:
         """A sensor's path: the same packet, without torch's overhead. None for any other input."""
         width, dimensions = calibration.width, x.ndim

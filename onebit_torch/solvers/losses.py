@@ -92,17 +92,18 @@ class Quadratic:
     def __init__(self, Q: Tensor | Operator, b: Tensor) -> None:
         Q, self.b = require_system(Q, b)
         self.Q = (Q + Q.T) / 2 if isinstance(Q, Tensor) else Q
-        self._operator = as_operator(self.Q)
 
     def hessian_times(self, x: Tensor) -> Tensor:
         """Returns Q vec(x), in the shape of x."""
-        return self._operator.times(x.reshape(-1)).view(x.shape)
+        return as_operator(self.Q).times(x.reshape(-1)).view(x.shape)
 
     def curvature(self) -> Tensor:
         """Returns Q's largest eigenvalue as a scalar, estimated from below by power iteration."""
         vector = torch.arange(self.b.numel(), dtype=self.b.dtype, device=self.b.device).cos() + 0.5
         for _ in range(_POWER_STEPS):
-            vector = self._operator.times(torch.nn.functional.normalize(vector, dim=0, eps=1e-30))
+            vector = as_operator(self.Q).times(
+                torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
+            )
         largest: Tensor = vector.norm()
         return largest.maximum(self.Q.diagonal().max()) if isinstance(self.Q, Tensor) else largest
 

@@ -1,6 +1,7 @@
 """Every estimator in one form, so that the same tests run on all."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -75,3 +76,8 @@ ROTATED = {
     f"{name}-rotated": case._replace(scheme="rotated_columns") for name, case in CASES.items()
 }
 EVERY = CASES | ROTATED
+BITS = {
+    f"{name}-bits": case._replace(make=partial(case.make, keep="bits"))
+    for name, case in EVERY.items()
+    if "completion" not in name
+}

@@ -6,15 +6,17 @@ import torch
 from torch import nn
 
 import onebit_torch as ob
-from tests.estimators.harness import EVERY, answer, fed
+from tests.estimators.harness import BITS, EVERY, answer, fed
 
-pytestmark = pytest.mark.parametrize("case", EVERY.values(), ids=EVERY)
+in_any_form = pytest.mark.parametrize("case", (EVERY | BITS).values(), ids=EVERY | BITS)
+as_sums = pytest.mark.parametrize("case", EVERY.values(), ids=EVERY)
 
 
 def assert_same_state(first, second):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
+@as_sums
 def test_the_estimate_is_near_the_truth_and_improves(case, device):
     batches = case.batches(device)
     estimator = fed(case.build().to(device), batches[:1])
@@ -24,6 +26,7 @@ def test_the_estimate_is_near_the_truth_and_improves(case, device):
     assert 1 < estimator.bits_per_entry < 2.5
 
 
+@as_sums
 def test_packets_give_the_same_answer_as_tensors(case, device):
     batches = case.batches(device)
     # An estimator that collects its batches codes them as one.
@@ -37,6 +40,7 @@ def test_packets_give_the_same_answer_as_tensors(case, device):
     )
 
 
+@as_sums
 def test_merged_parts_equal_the_stream(case, device):
     packets = case.packets(case.batches(device))
     first, second = fed(case.build(), packets[:5]), fed(case.build(), packets[5:])
@@ -50,6 +54,7 @@ def test_merged_parts_equal_the_stream(case, device):
 
 
 @pytest.mark.parametrize("decay", [None, 0.9])
+@as_sums
 def test_a_resumed_run_equals_an_unbroken_one(case, decay):
     batches = case.batches()
     unbroken = fed(case.build(decay=decay), batches[:5])
@@ -60,6 +65,7 @@ def test_a_resumed_run_equals_an_unbroken_one(case, decay):
     assert_same_state(resumed.state_dict(), unbroken.state_dict())
 
 
+@in_any_form
 def test_a_parents_cast_autocast_and_inference_mode_change_nothing(case):
     batches = case.batches()
     with torch.inference_mode():
@@ -71,6 +77,7 @@ def test_a_parents_cast_autocast_and_inference_mode_change_nothing(case):
     assert not list(parent.buffers())
 
 
+@as_sums
 def test_decay_follows_a_change(case):
     batches = case.batches()
     misleading = [(*batch[:-1], -3 * batch[-1]) for batch in batches[:4]]
@@ -80,6 +87,7 @@ def test_decay_follows_a_change(case):
     assert case.error(forgetful) < 0.3 < case.error(steady)
 
 
+@in_any_form
 def test_batches_of_one_row_and_of_none(case):
     rows = case.batches(n=300, size=1)
     estimator = fed(case.build(), [tuple(part[:0] for part in rows[0]), *rows])
@@ -87,6 +95,7 @@ def test_batches_of_one_row_and_of_none(case):
     assert case.error(estimator) < 0.5
 
 
+@as_sums
 def test_reset_forgets_everything(case):
     estimator = fed(case.build(), case.batches()[:2])
     estimator.reset()
@@ -98,6 +107,7 @@ def test_reset_forgets_everything(case):
 
 
 @pytest.mark.parametrize("value", [math.nan, -math.inf])
+@in_any_form
 def test_a_non_finite_value_is_located_and_changes_nothing(case, device, value):
     batch = case.batches(device)[0]
     estimator = fed(case.build(), [batch])
@@ -110,6 +120,7 @@ def test_a_non_finite_value_is_located_and_changes_nothing(case, device, value):
         assert_same_state(estimator.state_dict(), before)
 
 
+@as_sums
 def test_wrong_shapes_unlike_merges_and_foreign_states_change_nothing(case):
     batch = case.batches()[0]
     estimator = fed(case.build(), [batch])

@@ -106,7 +106,7 @@ def test_sums_stay_accurate_past_a_billion_rows():
 
 
 def test_a_width_that_cannot_fit_is_refused_at_once():
-    estimator = ob.Covariance()
+    estimator = ob.Covariance(keep="sums")
     with pytest.raises(ValueError, match="3,000,000 columns are too many"):
         estimator.update(torch.zeros(1, 3_000_000))
     assert fed(estimator, [(torch.randn(5, 2),)]).compute().shape == (2, 2)

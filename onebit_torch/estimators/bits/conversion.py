@@ -1,0 +1,71 @@
+"""The d × d sums that the held bits stand for."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.bits.held import HeldBits, HeldColumns
+from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.noise import pair_variances
+from onebit_torch.estimators.coding_noise import BlockSums, ProductNoise
+from onebit_torch.estimators.column_sums import ColumnSums
+from onebit_torch.estimators.covariance_sums import CovarianceSums
+from onebit_torch.estimators.regression_sums import RegressionSums
+from onebit_torch.estimators.scatter import Scatter
+from onebit_torch.estimators.sums import Totals
+from onebit_torch.estimators.tails import Tails
+
+_BAND = 512  # rows of the sums at a time, which bounds the temporaries
+
+
+def column_sums(held: HeldColumns, matrix: CodedMatrix) -> ColumnSums:
+    """Return the sums of each column, with the noise of all coding."""
+    noise = matrix.noise() * matrix.std.square() * matrix.samples
+    return ColumnSums(held.sums.mean.clone(), held.sums.variance.clone(), noise, 0 * noise)
+
+
+def _scatter(held: HeldBits, matrix: CodedMatrix, pair_noise: Tensor | None) -> Scatter:
+    """It also fills `pair_noise`."""
+    norms = matrix.std * matrix.samples**0.5
+    scatter = norms.new_zeros(matrix.width, matrix.width)
+    for top in range(0, matrix.width, _BAND):
+        down, across = slice(top, top + _BAND), slice(top, None)
+        left, right = matrix.columns(down), matrix.columns(across)
+        correlations = left.correlations(right).double()
+        units = torch.outer(norms[down], norms[across])
+        scatter[down, across] = correlations * units
+        if pair_noise is not None:
+            pair_noise[down, across] = pair_variances(left, right, correlations) * units.square_()
+    tails = held.tails or Tails.empty(matrix.width, held.device)
+    columns = column_sums(held.parts[0], matrix)
+    return Scatter(columns, scatter.triu_(), tails.to(held.device, copy=True))
+
+
+def _covariance_sums(totals: Totals[HeldBits], x: CodedMatrix) -> CovarianceSums:
+    noise = ProductNoise.empty(x.width, totals.held.device, pairs=True)
+    if not totals.tally.exact_moments:
+        variance = x.std.square()
+        terms = ProductNoise.column_terms(variance, x.input_noise * variance, knows_variance=False)
+        noise.column_noise[2] = x.samples * terms[2]
+    return CovarianceSums(_scatter(totals.held, x, noise.pair_noise), noise)
+
+
+def _regression_sums(held: HeldBits, x: CodedMatrix) -> RegressionSums:
+    y = CodedMatrix.of(held.parts[1], x.samples)
+    cross = torch.stack([x.transposed_times(response) for response in y.decoded()], 1)
+    cross *= x.samples * torch.outer(x.std, y.std)
+    blocks = BlockSums.empty(x.width, y.width, held.device)
+    blocks.co_variances.addr_(x.std.square(), y.std.square(), alpha=x.samples)
+    fourth_powers = torch.zeros_like(x.std)  # the rotation hides them
+    y_sums = column_sums(held.parts[1], y)
+    return RegressionSums(_scatter(held, x, None), y_sums, cross, fourth_powers, blocks)
+
+
+def as_sums(totals: Totals) -> Totals:
+    """Return totals that hold sums: these, or new ones from their bits."""
+    if not isinstance(held := totals.held, HeldBits):
+        return totals
+    x = CodedMatrix.of(held.parts[0], totals.tally.samples)
+    sums = _regression_sums(held, x) if held.parts[1:] else _covariance_sums(totals, x)
+    return replace(totals, held=sums)

@@ -1,0 +1,186 @@
+"""Fitting a regression to the held bits."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators import room
+from onebit_torch.estimators.bits.held import HeldBits
+from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.coding_noise import SupportNoise, coefficient_variances
+from onebit_torch.estimators.programs import Program, ResponseFit
+from onebit_torch.estimators.selection import Choice, Design, Moments, on_support
+from onebit_torch.estimators.wide_selection import (
+    LARGEST_SUPPORT,
+    RIDGE,
+    WideChoice,
+    WideDesign,
+    WideMoments,
+    choose_wide,
+)
+from onebit_torch.solvers.operators import Operator
+from onebit_torch.solvers.working_sets import lasso
+
+_LARGEST_BLOCK = 8192  # columns: their Gram matrix takes 0.5 GB, and its eigenvalues a minute
+_TOLERANCE = 1e-5  # of a given Lasso, whose products are float32
+
+
+class BitsDesign(WideDesign):
+    def __init__(self, matrix: CodedMatrix) -> None:
+        self.matrix = matrix
+        self.samples = matrix.samples
+        self.noise = matrix.noise()
+        self._whole: tuple[Tensor, Design] | None = None
+
+    def times(self, x: Tensor) -> Tensor:
+        support = x.nonzero().squeeze(1)
+        fitted = self.matrix.columns(support).times(x[support])
+        return self.matrix.transposed_times(fitted).add_(x, alpha=RIDGE)
+
+    def block(self, index: Tensor, like: Tensor) -> Tensor:
+        columns = self.matrix.columns(index)
+        gram = columns.gram(columns).double()
+        gram.diagonal().add_(RIDGE)
+        return gram
+
+    def correlations(self, index: Tensor) -> Tensor:
+        columns = self.matrix.columns(index)
+        return columns.correlations(columns).double().fill_diagonal_(1)
+
+    def whole(self) -> tuple[Tensor, Design]:
+        """Return the live columns and their design, which every response shares."""
+        if self._whole is None:
+            live = self.matrix.std.nonzero().squeeze(1)
+            self._whole = live, self.restricted(live, floored=bool(self.noise.any()))
+        return self._whole
+
+
+class _InOwnUnits(Operator):
+    """The decoded Gram matrix of the columns as the user gave them."""
+
+    def __init__(self, design: BitsDesign) -> None:
+        self._design = design
+        self._std = design.matrix.std
+        self._unwanted_ridge = 0.0 if design.noise.any() else RIDGE  # exact rows stay exact
+
+    def times(self, x: Tensor) -> Tensor:
+        x = x * self._std
+        return (self._design.times(x) - self._unwanted_ridge * x) * self._std
+
+    def block(self, index: Tensor, like: Tensor) -> Tensor:
+        if len(index) > _LARGEST_BLOCK:
+            raise ValueError(
+                f"The penalty admits over {_LARGEST_BLOCK // 2:,} columns. Give a larger one, or "
+                "'auto', or use keep='sums'."
+            )
+        gram = self._design.block(index, like)
+        gram.diagonal().sub_(self._unwanted_ridge)
+        return gram * torch.outer(self._std[index], self._std[index])
+
+
+def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tuple[Tensor, Tensor]:
+    """The standardised solution, and each column's score. `penalty` is for a standardised y.
+
+    The decoded rows choose the columns. The Lasso is then solved without their noise.
+    """
+    std = design.matrix.std
+    x = lasso(_InOwnUnits(design), moments.cross * std, penalty, tol=_TOLERANCE).x
+    scores = (moments.cross - design.times(x * std)).abs() * std + (x * std).abs() * std
+    support = x.nonzero().squeeze(1)
+    if len(support) and design.noise.any():
+        gram = design.restricted(support).repaired * torch.outer(std[support], std[support])
+        cross = (moments.cross * std)[support]
+        x[support] = lasso(gram, cross, penalty, start=x[support], tol=_TOLERANCE).x
+    return x * std, scores
+
+
+def _ridge_if_better(moments: WideMoments, design: BitsDesign, found: WideChoice) -> WideChoice:
+    """A model that is not sparse may be dense, which a ridge can tell if rows are not scarce."""
+    width = len(moments.cross)
+    is_affordable = width <= _LARGEST_BLOCK and room.sums_fit(width, moments.cross.device)
+    if is_affordable and 2 * design.samples >= width:
+        live, whole = design.whole()
+        every = torch.arange(len(live), device=live.device)
+        ridge = Moments(whole, moments.cross[live], moments.y_noise).best_ridge(every)
+        if ridge.risk < found.candidate.risk:
+            coef = torch.zeros_like(moments.cross).index_copy_(0, live, ridge.coef)
+            penalty = "ridge", ridge.ridge
+            return found._replace(candidate=ridge._replace(coef=coef), penalty=penalty, scale=0.0)
+    elif found.was_cut_short:
+        warnings.warn(
+            f"The fit stopped at about {LARGEST_SUPPORT:,} columns, though more would improve it. "
+            "For a dense model, use keep='sums', which also tries a ridge on all columns.",
+            stacklevel=2,
+        )
+    return found
+
+
+def _as_smoother(design: BitsDesign, found: WideChoice, support: Tensor) -> tuple[Choice, Design]:
+    """The fit as a linear map of the support's products with y, and the design there."""
+    coef = found.candidate.coef[support]
+    if found.penalty[0] == "ridge":
+        live, whole = design.whole()
+        own = torch.searchsorted(live, support)
+        return Choice(coef, own, whole.inverse(own, found.candidate.ridge), coef), whole
+    restricted = design.restricted(support)
+    if not found.scale:
+        return on_support(restricted, coef, coef), restricted
+    factor = torch.linalg.cholesky_ex(design.block(support, coef)).L
+    every = torch.arange(len(support), device=support.device)
+    return Choice(coef, every, found.scale * torch.cholesky_inverse(factor), coef), restricted
+
+
+def _standard_errors(
+    moments: WideMoments, x: CodedMatrix, y: CodedMatrix, smoother: Choice, design: Design
+) -> Tensor:
+    """Of the smoother's coefficients. x has its columns, and y its one response."""
+    gram = design.gram[smoother.support][:, smoother.support]
+    cross = moments.cross.unsqueeze(1)
+    joint = torch.cat([torch.cat([gram, cross], 1), torch.cat([cross.T, cross.new_ones(1, 1)], 1)])
+    x_shares, sizes, _ = x.block_variances()
+    y_shares = y.block_variances()[0]
+    together = (x_shares * y_shares / sizes).sum(0) * x.samples
+    cokurtosis = (together / (x_shares.sum(0) * y_shares.sum())).nan_to_num(1, 1)
+    noise = torch.cat([design.noise[smoother.support], y.noise()])
+    known = SupportNoise(joint, noise, cokurtosis, 1.0, x.samples)
+    variances = coefficient_variances(smoother.inverse, smoother.coef, known)
+    return (variances + smoother.shrinkage(design, smoother.coef).square()).sqrt()
+
+
+def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> ResponseFit:
+    x = design.matrix
+    coef, errors, scores = x.std.new_zeros(3, x.width)
+    if not (y_std := float(y.std)):
+        return ResponseFit(coef, errors, ("none", 0.0), scores, 0.0)
+    decoded = y.decoded()[0]
+    cross = x.transposed_times(decoded)
+    moments = WideMoments(design, cross, float(decoded.double().square().sum()), float(y.noise()))
+    if penalty is None:
+        found = choose_wide(moments, max(int(x.std.count_nonzero()), 1))
+        if found.scale or found.was_cut_short:
+            found = _ridge_if_better(moments, design, found)
+        coef, scores, kind = found.candidate.coef, found.scores, found.penalty
+    else:
+        coef, scores = _given_lasso(moments, design, penalty / y_std)
+        kind = "given", 0.0
+    if len(support := coef.nonzero().squeeze(1)):
+        if penalty is None:
+            smoother, restricted = _as_smoother(design, found, support)
+        else:
+            restricted = design.restricted(support, floored=True)
+            smoother = on_support(restricted, coef[support], coef)
+        on_its_columns = moments._replace(cross=cross[support])
+        errors[support] = _standard_errors(
+            on_its_columns, x.columns(support), y, smoother, restricted
+        )
+    units = torch.where(x.std > 0, y_std / x.std, 0.0)
+    return ResponseFit(coef * units, errors * units, kind, scores, float(coef @ cross) * y_std**2)
+
+
+def fit_from_bits(held: HeldBits, samples: int, program: Program) -> list[ResponseFit]:
+    """Return each response's fit."""
+    x, y = (CodedMatrix.of(part, samples, not program.fit_intercept) for part in held.parts)
+    design = BitsDesign(x)
+    responses = (y.columns(slice(k, k + 1)) for k in range(y.width))
+    return [_fit_response(design, response, program.penalty) for response in responses]

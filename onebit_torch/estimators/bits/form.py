@@ -1,0 +1,202 @@
+"""The bits form: how a batch is coded and added."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.estimators.arguments import rows_and_columns
+from onebit_torch.estimators.backlog import require_codable
+from onebit_torch.estimators.bits import runs
+from onebit_torch.estimators.bits.held import Block, HeldBits, HeldColumns
+from onebit_torch.estimators.coding import Coder, Part, summarise, warn_of_caveat
+from onebit_torch.estimators.forms import CodedBatch, Form
+from onebit_torch.estimators.received import can_wait
+from onebit_torch.estimators.sums import State, Step, Tally
+from onebit_torch.estimators.tails import BatchTails, Tails
+from onebit_torch.kernels import operators, rotation
+from onebit_torch.quantize.packet import Packet
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.schemes.summary import Columns
+
+_WAITING_ENTRIES = 1 << 23  # 32 MB of float32, where that makes a block of at least 256 rows
+_USUAL_BLOCK = 256  # its 40 bits of side information cost 0.16 bit an entry
+_MOST_WAITING_ENTRIES = 1 << 27  # 512 MB. Beyond it a block has 128 rows, at 0.31 bit an entry.
+_EXTRA_BITS = 2  # for a decoded packet. Its noise then grows by a tenth, and not by a half.
+_RESPONSE_BITS = 8  # at which y is held, whatever its packets had: it is only a few columns
+_STRIP_ENTRIES = 1 << 21  # of a float64 temporary
+
+
+class _Rows(NamedTuple):
+    """One part of a batch as values less `origin`, and the mean noise that they already have."""
+
+    values: Tensor
+    origin: Tensor
+    noise: Tensor
+    excess: Tensor
+    knows_moments: bool
+
+    def block(self, values: runs.Run | Tensor, rows: int, mean: Tensor, std: Tensor) -> Block:
+        """Return a block of our values, which have this mean and deviation there."""
+        variance = std.double().square() - (self.noise + self.excess)
+        columns = Columns(mean.double() + self.origin, variance, self.noise, self.excess)
+        return Block(values, rows, columns, self.values.dtype)
+
+
+class _TailSample(NamedTuple):
+    rows: Tensor  # some of the batch's
+    noise: Tensor  # the variance that coding adds to them
+    outlier: Tensor  # the squares of the row that stands out most
+
+    def about(self, mean: Tensor, batch_rows: int) -> BatchTails:
+        squares = (self.rows - mean).square_().add_(self.noise)
+        return BatchTails(batch_rows, squares, self.outlier, 1)
+
+
+class _Contents(NamedTuple):
+    blocks: list[Sequence[Block]]  # each has an entry for each part
+    tails: _TailSample | None
+
+
+def is_rotating(quantizer: Quantizer) -> bool:
+    """Return whether a shared rotation at the same bits can stand in for this quantizer."""
+    return quantizer.coder.gains_from_more_rows and quantizer.truncate is None
+
+
+def _as_rows(part: Any, dtype: torch.dtype, is_x: bool) -> _Rows:
+    if isinstance(part, Tensor):
+        zero = part.new_zeros((), dtype=torch.float64)
+        return _Rows(part.to(dtype), zero, zero, zero, knows_moments=True)
+    summary = summarise(part)
+    if is_x:
+        warn_of_caveat(summary)
+    values = summary.centred()
+    mean, variance, noise, _ = summary.columns
+    excess = torch.linalg.vector_norm(values, dim=0).square() / len(values) - variance - noise
+    return _Rows(values.to(dtype), mean, noise, excess, summary.knows_variance)
+
+
+def _recoding_bits(packet: Any) -> int:
+    sent = packet.bits if isinstance(packet, Packet) else 8 * packet.nbytes // packet.shape.numel()
+    return int(min(sent + _EXTRA_BITS, 8))
+
+
+def _coded_blocks(rows: _Rows, key: Tensor, bits: int) -> list[Block]:
+    return [rows.block(*coded) for coded in runs.encode(rows.values, key, bits)]
+
+
+def _exact_blocks(rows: _Rows) -> list[Block]:
+    mean, std, _, _ = operators.moments(rows.values.unsqueeze(2))
+    centred = rows.values - mean.to(rows.values.dtype)
+    return [rows.block(centred, len(centred), mean, std)]
+
+
+def _tail_sample(rows: _Rows, bits: int) -> _TailSample:
+    mean, std, _, _ = operators.moments(rows.values.unsqueeze(2))
+    inverse = (1 / std).nan_to_num(0, 0).to(rows.values.dtype)
+    height = max(_STRIP_ENTRIES // len(mean), 1)
+    centre = mean.to(rows.values.dtype)
+    norms = [(strip - centre).mul_(inverse).norm(dim=1) for strip in rows.values.split(height)]
+    outlier = rows.values.index_select(0, torch.cat(norms).argmax(0, keepdim=True)).squeeze(0)
+    every = -(-len(rows.values) // max(height, 8))
+    noise = rotation.relative_noise(bits, shared=True) * std.square()
+    sample = rows.values[::every].double() + rows.origin
+    return _TailSample(sample, noise, (outlier - mean).square() - rows.noise)
+
+
+@dataclass(frozen=True)
+class BitsForm(Form[HeldBits]):
+    """x is coded under one rotation for all its columns, and y is rotated with it.
+
+    A packet has another rotation, or none, so it is decoded and coded again with more bits. So is
+    what any quantizer but the default makes of a tensor. An x without a quantizer stays exact.
+    """
+
+    parts: int  # 1 for a covariance, and 2 for a regression
+    holds_bits = True
+
+    def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
+        return all(can_wait(part) for part in parts if isinstance(part, Packet))
+
+    def waiting_rows(self, widths: Sequence[int]) -> int:
+        if _USUAL_BLOCK * sum(widths) > _MOST_WAITING_ENTRIES:
+            return _USUAL_BLOCK // 2
+        fitting = 1 << (_WAITING_ENTRIES // sum(widths)).bit_length() >> 1  # a power of two
+        return min(max(fitting, _USUAL_BLOCK), rotation.LONGEST_BLOCK)
+
+    def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:
+        quantizer, *others = coder.quantizers
+        is_direct = (
+            isinstance(parts[0], Tensor) and quantizer is not None and is_rotating(quantizer)
+        )
+        sender = coder._replace(quantizers=[None, *others]) if is_direct else coder
+        sent = sender.as_packets(parts)
+        device = device or float64_home(sent[0].device)
+        dtype = working_dtype(sent[0].dtype)
+        x, *ys = (
+            _as_rows(part.to(device), working_dtype(part.dtype), is_x=k == 0)
+            for k, part in enumerate(sent)
+        )
+        tally = Tally.of(len(x.values), [part for part in sent if not isinstance(part, Tensor)])
+        tally = replace(tally, exact_moments=all(part.knows_moments for part in (x, *ys)))
+        tails = None
+        if quantizer is None:
+            by_part = [_exact_blocks(part) for part in (x, *ys)]
+        else:
+            key = quantizer.next_key(x.values)
+            bits = quantizer.bits if is_direct else _recoding_bits(sent[0])
+            by_part = [_coded_blocks(x, key, bits)]
+            by_part += [_coded_blocks(y, key, _RESPONSE_BITS) for y in ys]
+            tails = _tail_sample(x, bits) if self.parts == 1 else None
+        if is_direct:
+            tally = _with_direct_blocks(tally, by_part[0])
+            if coder.check_finite and not all(
+                b.columns.variance.sum().isfinite() for b in by_part[0]
+            ):
+                require_codable(x.values, coder.names[0])
+        contents = _Contents(list(zip(*by_part, strict=True)), tails)
+        widths = [rows_and_columns(part)[1] for part in sent]
+        return CodedBatch(contents, widths, tally, dtype, device)
+
+    def empty(self, widths: Sequence[int], device: torch.device) -> HeldBits:
+        tails = Tails.empty(widths[0], device) if self.parts == 1 else None
+        return HeldBits([HeldColumns.empty(width, device) for width in widths], tails)
+
+    def add(self, held: HeldBits, contents: _Contents, step: Step) -> None:
+        past = step.past
+        for blocks in contents.blocks:
+            for part, block in zip(held.parts, blocks, strict=True):
+                part.add(block, Step(1.0, past, block.rows))
+            past += blocks[0].rows
+        if held.tails is not None and contents.tails is not None:
+            columns = held.parts[0].with_coding_noise()
+            held.tails.add(columns, contents.tails.about(columns.mean, round(step.added)), step)
+
+    def merge(self, ours: HeldBits, theirs: HeldBits, step: Step) -> None:
+        for part, other in zip(ours.parts, theirs.parts, strict=True):
+            part.merge(other, step)
+        if ours.tails is not None and theirs.tails is not None:
+            ours.tails.merge(ours.parts[0].with_coding_noise(), theirs.tails, step)
+
+    def widths(self, held: HeldBits) -> Sequence[int]:
+        return [part.width for part in held.parts]
+
+    def load(self, saved: State, device: torch.device) -> HeldBits:
+        parts = [HeldColumns.load(saved, f"part{k}_", device) for k in range(self.parts)]
+        if len({part.rows for part in parts}) > 1:
+            raise TypeError("its x and y have unlike numbers of rows")
+        if self.parts > 1:
+            return HeldBits(parts, None)
+        tails = Tails.empty(parts[0].width, torch.device("meta")).filled(saved, device)
+        return HeldBits(parts, tails)
+
+
+def _with_direct_blocks(tally: Tally, blocks: Sequence[Block]) -> Tally:
+    """Count what was coded here from exact rows. A block's shift is as large as its deviations."""
+    coded = [block.values for block in blocks if isinstance(block.values, runs.Run)]
+    size = sum(run.nbytes + run.deviations.nbytes for run in coded)
+    entries = tally.samples * coded[0].planes.shape[2]
+    return replace(tally, entries=tally.entries + entries, bytes=tally.bytes + size)

@@ -1,0 +1,156 @@
+"""What the bits form holds: for each part of a batch, rows whose products are its scatter."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.bits.runs import Run, compact
+from onebit_torch.estimators.column_sums import ColumnSums
+from onebit_torch.estimators.sums import State, Step
+from onebit_torch.estimators.tails import Tails
+from onebit_torch.kernels.rotation import relative_noise
+from onebit_torch.schemes.summary import Columns
+
+_LONGEST_JOIN = 1 << 25  # bytes. Joining copies, and a call's overhead is lost in so many.
+
+
+class Block(NamedTuple):
+    """Rows about their own mean, coded or exact, and what they say of each column."""
+
+    values: Run | Tensor
+    rows: int
+    columns: Columns
+    dtype: torch.dtype  # of the rows
+
+
+@dataclass
+class HeldColumns:
+    """The products of the columns of `runs` and of `exact`, summed, are the centred scatter.
+
+    `exact` has one row for the shift of the mean by each block, and the rows that were not coded.
+    The `noise` and `excess` of `sums` are what the rows had before they were coded here. They are
+    scalars of 0 until a decoded packet comes.
+    """
+
+    sums: ColumnSums
+    runs: list[Run]
+    exact: list[Tensor]
+
+    @classmethod
+    def empty(cls, width: int, device: torch.device) -> "HeldColumns":
+        zero = torch.zeros((), dtype=torch.float64, device=device)
+        return cls(ColumnSums(zero.new_zeros(width), zero.new_zeros(width), zero, zero), [], [])
+
+    @property
+    def width(self) -> int:
+        return len(self.sums.mean)
+
+    @property
+    def rows(self) -> tuple[int, int]:
+        """How many are coded, and how many exact."""
+        return sum(run.rows for run in self.runs), sum(map(len, self.exact))
+
+    def rounding_error(self) -> Tensor:
+        """Return how much the rounded side information adds to each column's sum of squares."""
+        error = torch.zeros_like(self.sums.variance)
+        if not self.runs:
+            return error
+        for run in self.runs:
+            error.add_(run.deviations.double().square().sum(0), alpha=run.size)
+        for rows in self.exact:
+            error += rows.double().square().sum(0)
+        return error - (self.sums.variance + self.sums.noise + self.sums.excess)
+
+    def with_coding_noise(self) -> ColumnSums:
+        """Return the sums, with about the noise that the runs add."""
+        share = relative_noise(self.runs[-1].bits, shared=True)
+        return replace(self.sums, noise=self.sums.noise + share * self.sums.power)
+
+    def add(self, block: Block, step: Step) -> None:
+        shift = self.sums.add(block.columns, step).to(block.dtype).unsqueeze(0)
+        if isinstance(block.values, Run):
+            self._append_run(block.values)
+            self._append_exact(compact(shift, block.values.bits))
+        else:
+            self._append_exact(torch.cat([block.values, shift]))
+
+    def merge(self, other: "HeldColumns", step: Step) -> None:
+        shift = self.sums.merge(other.sums, step)
+        for run in other.runs:
+            self._append_run(run)
+        for rows in (*other.exact, shift.unsqueeze(0)):
+            self._append_exact(rows)
+
+    # Both lists join their last two entries as a binary counter carries, so a row is copied at
+    # most a few times, and the list stays short.
+
+    def _append_run(self, run: Run) -> None:
+        while self.runs and self.runs[-1].can_join(run) and _is_worth_joining(self.runs[-1], run):
+            run = self.runs.pop().joined(run)
+        self.runs.append(run)
+
+    def _append_exact(self, rows: Tensor) -> None:
+        while self.exact and self.exact[-1].dtype == rows.dtype:
+            if not _is_worth_joining(self.exact[-1], rows):
+                break
+            rows = torch.cat([self.exact.pop(), rows])
+        self.exact.append(rows)
+
+    def to(self, device: torch.device, copy: bool) -> "HeldColumns":
+        runs = [Run(*(tensor.to(device) for tensor in run)) for run in self.runs]
+        return HeldColumns(self.sums.to(device, copy), runs, [r.to(device) for r in self.exact])
+
+    def tensors(self, prefix: str) -> State:
+        counts = torch.tensor([len(self.runs), len(self.exact)], device="cpu")
+        state = self.sums.tensors(prefix) | {f"{prefix}counts": counts}
+        for k, run in enumerate(self.runs):
+            state |= {f"{prefix}{name}_{k}": t for name, t in zip(Run._fields, run, strict=True)}
+        return state | {f"{prefix}exact_{k}": rows for k, rows in enumerate(self.exact)}
+
+    @classmethod
+    def load(cls, saved: State, prefix: str, device: torch.device) -> "HeldColumns":
+        def copied(name: str) -> Tensor:
+            return saved[prefix + name].to(device, copy=True)
+
+        sums = ColumnSums(*map(copied, ("mean", "variance", "noise", "excess")))
+        width = len(sums.mean)
+        for name, total in sums.tensors().items():
+            shapes = [(width,), ()] if name in ("noise", "excess") else [(width,)]
+            if total.dtype != torch.float64 or total.shape not in shapes:
+                raise TypeError(f"{prefix}{name} has the wrong shape or dtype")
+        run_count, exact_count = saved[f"{prefix}counts"].view(2).tolist()
+        runs = [Run(*(copied(f"{name}_{k}") for name in Run._fields)) for k in range(run_count)]
+        exact = [copied(f"exact_{k}") for k in range(exact_count)]
+        for run in runs:
+            run.require_well_formed(width)
+        if not exact or any(r.shape[1:] != (width,) or not r.is_floating_point() for r in exact):
+            raise TypeError("its exact rows have the wrong shape or dtype")
+        return cls(sums, runs, exact)
+
+
+def _is_worth_joining(older: Run | Tensor, newer: Run | Tensor) -> bool:
+    return older.nbytes <= newer.nbytes and older.nbytes + newer.nbytes <= _LONGEST_JOIN
+
+
+@dataclass
+class HeldBits:
+    """The parts, x and perhaps y, have the same rotations, and so their rows correspond."""
+
+    parts: list[HeldColumns]
+    tails: Tails | None  # of x, for a covariance
+
+    @property
+    def device(self) -> torch.device:
+        return self.parts[0].sums.device
+
+    def to(self, device: torch.device, copy: bool = False) -> "HeldBits":
+        parts = [part.to(device, copy) for part in self.parts]
+        return replace(self, parts=parts, tails=self.tails and self.tails.to(device, copy))
+
+    def tensors(self) -> State:
+        state = self.tails.tensors() if self.tails else {}
+        for k, part in enumerate(self.parts):
+            state |= part.tensors(f"part{k}_")
+        return state

@@ -1,0 +1,224 @@
+"""The held rows as a matrix Z with standardised columns, and its products.
+
+Z'Z is the Gram matrix of the decoded rows. It is positive semi-definite, and exceeds the
+correlations by the coding noise, which strongly correlated columns share. `correlations` takes
+that noise off, and may be indefinite.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.devices import working_dtype
+from onebit_torch.estimators.bits.held import HeldColumns
+from onebit_torch.estimators.bits.links import correlation_of_levels
+from onebit_torch.estimators.column_sums import ROUNDING
+from onebit_torch.kernels import operators, rotation
+from onebit_torch.kernels.reference.products import LARGEST_WEIGHT
+from onebit_torch.kernels.reference.tables import codebook
+
+Index = Tensor | slice
+
+_DIGITS = 4  # of base 62, to which a vector is rounded: 24 bits, as in float32
+_COUNTED_BITS = 5  # the levels of more bits exceed the kernel's weights
+_STRIP_ENTRIES = 1 << 21  # that are decoded at once; 8 MB stay in the last cache
+
+
+class _Run(NamedTuple):
+    """A `Run` in standardised units. Its value is `steps` times an odd integer, the level."""
+
+    planes: Tensor
+    deviations: Tensor
+    steps: Tensor
+
+    @property
+    def size(self) -> int:
+        return 8 * self.planes.shape[1] // len(self.steps)
+
+    def levels(self) -> Tensor:
+        """Return the float32 levels as (columns, rows)."""
+        signs = codebook(False, self.planes)
+        total = None
+        for plane in self.planes.flip(0):
+            digit = torch.nn.functional.embedding(plane.T.contiguous().int(), signs).flatten(1)
+            total = digit if total is None else digit.add_(total, alpha=2)
+        assert total is not None
+        return total
+
+    def decoded(self) -> Tensor:
+        by_block = self.levels().unflatten(1, (len(self.steps), self.size))
+        return by_block.mul_(self.steps.T.unsqueeze(2)).flatten(1)
+
+    def add_products(self, weights: Tensor, weight_scales: Tensor, out: Tensor) -> None:
+        """out += W Z, where W (m, rows) is int8 `weights` times a scale for each block."""
+        for power, plane in enumerate(self.planes):
+            scales = weight_scales * (self.size << power)
+            operators.add_sign_products(plane, self.steps, weights, scales, False, out)
+
+    def add_gram(self, other: "_Run", out: Tensor) -> None:
+        if len(self.planes) <= _COUNTED_BITS:
+            other.add_products(self.levels().to(torch.int8), self.steps.T, out)
+        else:
+            out.addmm_(self.decoded(), other.decoded().T)
+
+    def add_correlations(self, other: "_Run", out: Tensor) -> None:
+        if len(self.planes) == 1:
+            signs = self.levels().to(torch.int8)
+            scales = self.deviations.T * self.size
+            operators.add_sign_products(other.planes[0], other.deviations, signs, scales, True, out)
+            return
+        products = torch.zeros_like(out)
+        self.add_gram(other, products)
+        largest = (self.deviations.T * self.size) @ other.deviations  # at a correlation of 1
+        means = products.div_(largest).nan_to_num_(0, 0, 0)
+        out.addcmul_(correlation_of_levels(means, len(self.planes)), largest)
+
+
+def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """A vector (blocks, size) as int8 digits (digits, rows), and their scales (digits, blocks)."""
+    base = 2 * LARGEST_WEIGHT
+    unit = (blocks.abs().amax(1) / LARGEST_WEIGHT).clamp_min(torch.finfo(blocks.dtype).tiny)
+    rest = blocks / unit.unsqueeze(1)
+    digits = []
+    for _ in range(_DIGITS):
+        digits.append(rest.round())
+        rest = (rest - digits[-1]) * base
+    scales = torch.stack([unit / base**place for place in range(_DIGITS)])
+    return torch.stack(digits).flatten(1).to(torch.int8), scales
+
+
+@dataclass(frozen=True)
+class CodedMatrix:
+    """Z, whose rows are those of `runs`, and then those of `exact` times `inverse_norms`.
+
+    Products are float32. A constant column is zero. `std` is in the data's units, and
+    `input_noise` is the variance that a column had from packets, over its own.
+    """
+
+    runs: list[_Run]
+    exact: list[Tensor]
+    inverse_norms: Tensor
+    std: Tensor
+    input_noise: Tensor
+    samples: int
+
+    @classmethod
+    def of(cls, held: HeldColumns, samples: int, about_zero: bool = False) -> "CodedMatrix":
+        sums = held.sums
+        if not (sums.mean.sum() + sums.variance.sum()).isfinite():
+            raise ValueError("The bits hold NaN or inf. Call reset(), and keep check_finite on.")
+        exact = [rows.to(working_dtype(rows.dtype)) for rows in held.exact]
+        # A variance that is estimated from noisy rows may come out near or below zero.
+        squares = sums.variance.maximum(sums.noise * (2 / samples) ** 0.5)
+        if about_zero:
+            exact.append(samples**0.5 * sums.mean.unsqueeze(0))
+            squares = squares + samples * sums.mean.square()
+        live = squares > samples * (ROUNDING * sums.mean).square()
+        # Rounded as the side information is, the norms give equal columns a correlation of 1.
+        rounded = (squares + held.rounding_error()).clamp_min(0)
+        inverse_norms = torch.where(live, rounded.rsqrt(), 0.0)
+        runs = []
+        for run in held.runs:
+            deviations = (run.deviations * inverse_norms).float()
+            runs.append(_Run(run.planes, deviations, run.gains().mul_(deviations)))
+        std = torch.where(live, squares / samples, 0.0).sqrt()
+        input_noise = sums.noise * inverse_norms.square()
+        return cls(runs, exact, inverse_norms, std, input_noise, samples)
+
+    @property
+    def width(self) -> int:
+        return len(self.std)
+
+    @property
+    def rows(self) -> int:
+        return sum(self._run_rows()) + sum(map(len, self.exact))
+
+    def _run_rows(self) -> list[int]:
+        return [8 * run.planes.shape[1] for run in self.runs]
+
+    def columns(self, index: Index) -> "CodedMatrix":
+        def taken(tensor: Tensor) -> Tensor:
+            if isinstance(index, slice):
+                return tensor[..., index].contiguous()
+            return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
+
+        runs = [_Run(*map(taken, run)) for run in self.runs]
+        vectors = map(taken, (self.inverse_norms, self.std, self.input_noise))
+        inverse_norms, std, input_noise = vectors
+        exact = [taken(rows) for rows in self.exact]
+        return CodedMatrix(runs, exact, inverse_norms, std, input_noise, self.samples)
+
+    def _exact_columns(self) -> Tensor:
+        return (torch.cat(self.exact) * self.inverse_norms).float().T
+
+    def decoded(self) -> Tensor:
+        """Return Z' (columns, rows). Call it on few columns."""
+        return torch.cat([*(run.decoded() for run in self.runs), self._exact_columns()], 1)
+
+    def decoded_strips(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield runs of columns, and Z' for each."""
+        width = max(_STRIP_ENTRIES // self.rows, 1)
+        for left in range(0, self.width, width):
+            strip = slice(left, left + width)
+            yield strip, (self if width >= self.width else self.columns(strip)).decoded()
+
+    def times(self, coef: Tensor) -> Tensor:
+        """Return Z coef, (rows,). It decodes every column, so choose the nonzero ones first."""
+        total = coef.new_zeros(self.rows, dtype=torch.float32)
+        for strip, values in self.decoded_strips():
+            total.addmv_(values.T, coef[strip].float())
+        return total
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """Return Z' vector, (columns,) float64, straight from the bits."""
+        parts = vector.split([*self._run_rows(), *map(len, self.exact)])
+        by_digit = vector.new_zeros(_DIGITS if self.runs else 0, self.width)
+        for run, part in zip(self.runs, parts, strict=False):
+            run.add_products(*_as_digits(part.view(-1, run.size)), by_digit)
+        total = torch.zeros_like(self.std)
+        for rows, part in zip(self.exact, parts[len(self.runs) :], strict=True):
+            total += part.to(rows.dtype) @ rows
+        return total.mul_(self.inverse_norms).add_(by_digit.sum(0))
+
+    def gram(self, other: "CodedMatrix") -> Tensor:
+        """Return Z'W, where W is other columns of the same matrix."""
+        out = self._exact_columns() @ other._exact_columns().T  # noqa: SLF001
+        for ours, theirs in zip(self.runs, other.runs, strict=True):
+            ours.add_gram(theirs, out)
+        return out
+
+    def correlations(self, other: "CodedMatrix") -> Tensor:
+        """Return unbiased correlations, but for a column with itself, which keeps `input_noise`."""
+        out = self._exact_columns() @ other._exact_columns().T  # noqa: SLF001
+        for ours, theirs in zip(self.runs, other.runs, strict=True):
+            ours.add_correlations(theirs, out)
+        return out
+
+    def block_variances(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each coded block's share of each column's variance (blocks, columns), and its
+        size and its code's relative noise as (blocks, 1).
+        """
+        shares = [self.std.new_zeros(0, self.width)]
+        sizes, noises = [], []
+        for run in self.runs:
+            shares.append(run.size * run.deviations.double().square())
+            sizes += [run.size] * len(run.steps)
+            noises += [rotation.relative_noise(len(run.planes), shared=True)] * len(run.steps)
+        columns = self.std.new_tensor([sizes, noises]).unsqueeze(2)
+        return torch.cat(shares), columns[0], columns[1]
+
+    def noise(self) -> Tensor:
+        """Return the variance that all coding added to each column, over its own."""
+        total = self.input_noise.clone()
+        for run in self.runs:
+            share = rotation.relative_noise(len(run.planes), shared=True) * run.size
+            total.add_(run.deviations.square().sum(0), alpha=share)
+        return total
+
+    @property
+    def bits(self) -> int:
+        """Those of the finest run."""
+        return max(len(run.planes) for run in self.runs)
