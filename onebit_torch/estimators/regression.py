@@ -1,6 +1,8 @@
 """Sparse regression from packets (the paper's section 3)."""
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import torch
@@ -29,6 +31,8 @@ from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
+
+_Y_BUDGET = Fraction(1, 20)  # bit an entry: what the default spends, at most, on more bits for y
 
 
 class _Regression(KeepingEstimator):
@@ -131,7 +135,7 @@ class SparseRegression(_Regression):
 
     Args:
         x_quantizer, y_quantizer: encode the tensors given to `update`. None means
-            `rotated_columns`.
+            `rotated_columns`, and y then gets the further bits that cost under 0.05 bit an entry.
         penalty: "auto" standardises, selects columns and refits. A number or Schedule is λ, in
             the data's units, with no refit.
         threshold: "auto" repairs Q by its known noise. A number or Schedule is the paper's ζ.
@@ -157,6 +161,13 @@ class SparseRegression(_Regression):
         super().__init__(RegressionForm(), keep, decay, check_finite)
         self._set_quantizers(bits, y_quantizer=y_quantizer, x_quantizer=x_quantizer)
         self._configure(penalty, threshold, fit_intercept)
+        self._least_y_bits = self.y_quantizer.bits
+
+    def _adapt_to(self, widths: Sequence[int] | None) -> None:
+        """y is a few columns among many, and its noise enters every coefficient."""
+        if widths is not None and "y_quantizer" in self._defaults:
+            affordable = math.ceil(_Y_BUDGET * sum(widths) / widths[1]) - 1
+            self.y_quantizer.bits = min(self._least_y_bits + affordable, 8)
 
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y, (...) or (..., k). Either may be a packet."""

@@ -148,3 +148,21 @@ def test_a_ridge_does_not_trust_columns_that_are_almost_always_zero(kind):
     )
     x, y = torch.cat([common, rare], 1), common.sum(1) / 10 + torch.randn(6000)
     assert r_squared(fit(kind(), x[:2000], y[:2000]), x[2000:], y[2000:]) > 0.35
+
+
+@pytest.mark.parametrize(
+    ("width", "responses", "bits", "wanted"),
+    [(19, 1, 1, 1), (20, 1, 1, 2), (20, 1, 3, 4), (140, 1, 1, 8), (200, 4, 1, 3), (500, 1, 8, 8)],
+)
+def test_y_gets_the_bits_that_cost_under_a_twentieth_of_a_bit_an_entry(
+    width, responses, bits, wanted
+):
+    batch = torch.randn(1024, width), torch.randn(1024, responses)
+    estimator = fed(ob.SparseRegression(bits=bits), [batch])
+    chosen = (ob.Quantizer(bits, "rotated_columns") for _ in range(2))
+    plain = fed(ob.SparseRegression(*chosen), [batch])
+    assert (estimator.y_quantizer.bits, plain.y_quantizer.bits) == (wanted, bits)
+    assert 0 <= estimator.bits_per_entry - plain.bits_per_entry < 0.05
+    resumed = ob.SparseRegression(bits=bits)
+    resumed.load_state_dict(estimator.state_dict())
+    assert resumed.bits_per_entry == estimator.bits_per_entry
