@@ -1,7 +1,7 @@
 """Sparse regression from packets (the paper's section 3)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -20,12 +20,15 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.bits.fit import fit_from_bits
 from onebit_torch.estimators.bits.held import HeldBits
+from onebit_torch.estimators.bits.matrix import CodedMatrix
 from onebit_torch.estimators.coding import Part
 from onebit_torch.estimators.column_sums import ColumnSums
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.keeping import Keep, KeepingEstimator
 from onebit_torch.estimators.programs import Program, ResponseFit
+from onebit_torch.estimators.refining import refined
 from onebit_torch.estimators.regression_sums import RegressionForm
+from onebit_torch.estimators.second_pass import SameRows, require_batches
 from onebit_torch.estimators.sums import State, Totals
 from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
 from onebit_torch.quantize.packet import Packet
@@ -79,6 +82,50 @@ class _Regression(KeepingEstimator):
         """
         x, y = self._column_sums()
         return self._as_fit(self._response_fits(), x.mean, y.mean)
+
+    @exact_arithmetic()
+    def refine(self, batches: Iterable[Sequence[Any]]) -> RegressionFit:
+        """Read the same (x, y) rows again, and solve exactly on the columns that the bits chose.
+
+        Those are the fit's own and the nearest to it: about 4,096 for each response, so all of a
+        narrow table's. The batches may have any size and order. Other rows raise ValueError. The
+        estimator stays as it is.
+
+        Returns:
+            A fit like that of `compute`, whose standard errors are 0.
+        """
+        totals = self._require_totals()
+        batches = require_batches(batches, self.decay)
+        seen = self._column_sums()
+        same = SameRows(self._part_names, seen, totals.tally)
+        warm_start = self._warm_start
+        first = self._response_fits()
+        self._warm_start = warm_start
+        x_noise, y_noise = (self._noise_share(part) for part in range(2))
+        pairs = (self._second_pair(batch, same.rows) for batch in batches)
+        noise = (1 + x_noise) * (1 + y_noise) - 1
+        fits = refined(pairs, same, first, self._program(totals), noise)
+        x, y = same.require_all()
+        return self._as_fit(fits, x.mean, y.mean)
+
+    def _second_pair(self, batch: Any, rows_before: int) -> tuple[Part, Part]:
+        if not isinstance(batch, tuple | list) or len(batch) != 2:
+            raise ValueError(f"Each batch must be a pair (x, y), not this {type(batch).__name__}.")
+        x, y = self._checked_pair(*self._converted(*batch)[0])
+        return self._truncated(x, rows_before) if isinstance(x, Tensor) else x, y
+
+    def _truncated(self, x: Tensor, rows_before: int) -> Tensor:
+        return x
+
+    def _noise_share(self, part: int) -> float:
+        """The variance that coding added to a typical column of this part, over its own."""
+        totals = self._require_totals()
+        if isinstance(totals.held, HeldBits):
+            shares = CodedMatrix.of(totals.held.parts[part], self.n_samples).noise()
+        else:
+            sums = self._column_sums()[part]
+            shares = (sums.noise / sums.variance).abs()
+        return float(shares.nan_to_num(0, 0).mean())
 
     def _response_fits(self) -> list[ResponseFit]:
         totals = self._require_totals()
@@ -219,14 +266,16 @@ class CompressedSensing(_Regression):
             raise ValueError(
                 "CompressedSensing needs x itself. Give its packet to SparseRegression."
             )
-        x = checked
         if self.check_finite:  # before truncation can hide an infinity
-            require_finite(x)
-        if self.x_truncate is not None:
-            eta = resolve(self.x_truncate, "x_truncate", self.n_samples + len(x), x.shape[1], x)
-            x = x.clamp(-eta, eta)
-        self._add(x, y)
+            require_finite(checked)
+        self._add(self._truncated(checked, self.n_samples), y)
         self._keep_names(names)
+
+    def _truncated(self, x: Tensor, rows_before: int) -> Tensor:
+        if self.x_truncate is None:
+            return x
+        eta = resolve(self.x_truncate, "x_truncate", rows_before + len(x), x.shape[1], x)
+        return x.clamp(-eta, eta)
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [None, self.y_quantizer]

@@ -145,7 +145,7 @@ def _doubtful_columns(moments: Moments, chosen: Tensor, refit: Candidate) -> int
 def _refit(
     moments: WideMoments, support: Tensor, restricted: Design, optimism: float, inflation: float
 ) -> tuple[Candidate, int]:
-    """Least squares on the columns of the support that earn their place, and how many are in doubt."""
+    """Least squares on the columns that earn their place, and how many of them are in doubt."""
     small = Moments(restricted, moments.cross[support], moments.y_noise)
     chosen = _forward_selection(small, optimism, inflation / 2)
     optimism = min(small.refit(chosen).optimism, optimism)

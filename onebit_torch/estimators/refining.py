@@ -1,0 +1,117 @@
+"""A regression's second pass: exact sums on the columns that the first one chose."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.accumulator import Accumulator
+from onebit_torch.estimators.coding import Coder, Part
+from onebit_torch.estimators.column_sums import ROUNDING
+from onebit_torch.estimators.programs import Program, ResponseFit
+from onebit_torch.estimators.regression_sums import RegressionForm, RegressionSums
+from onebit_torch.estimators.second_pass import SameRows, not_the_same
+from onebit_torch.estimators.sums import Totals
+from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
+from onebit_torch.estimators.wide_selection import RIDGE, WideDesign, WideMoments, choose_wide
+from onebit_torch.solvers.operators import Matrix
+
+_EXACT = Coder(("x", "y"), (None, None), check_finite=False, decay=1.0)
+_USUAL_COLUMNS = 4096  # for a response; their sums take 134 MB
+_FULL_RESPONSES = 4  # that get so many. More of them share the same memory.
+_MOST_COLUMNS = 6144  # for a large support; their sums take 300 MB
+_FEWEST_COLUMNS = 256  # for a response, however many there are
+# Of the columns. A Lasso that needs more would have used others too, had it been offered them.
+_SUPPORT_SHARE = 0.25
+# Standard errors of the coded correlation between y and the fit, and of the exact one: a link
+# that was beyond doubt, and now is not there.
+_CLEAR_LINK, _NO_LINK = 10, 3
+
+
+class _ExactDesign(Matrix, WideDesign):
+    def __init__(self, correlations: Tensor, samples: float) -> None:
+        super().__init__(correlations.diagonal_scatter(correlations.diagonal() + RIDGE))
+        self._correlations = correlations
+        self.samples = samples
+        self.noise = correlations.new_zeros(len(correlations))
+
+    def correlations(self, index: Tensor) -> Tensor:
+        return self._correlations[index][:, index]
+
+
+def _chosen_columns(fit: ResponseFit, responses: int) -> Tensor:
+    """The fit's support, and the columns that came nearest to it."""
+    share = min(_FULL_RESPONSES / responses, 1) ** 0.5
+    support = int(fit.coef.count_nonzero())
+    room_for_support = max(min(int(support / _SUPPORT_SHARE), _MOST_COLUMNS), support)
+    count = max(int(share * _USUAL_COLUMNS), _FEWEST_COLUMNS, room_for_support)
+    scores = fit.scores.masked_fill(fit.coef != 0, torch.inf)
+    return scores.topk(min(count, len(scores))).indices.sort().values
+
+
+def _fit_among_many(totals: Totals[RegressionSums], program: Program, searched: int) -> ResponseFit:
+    """The automatic fit of one response, on columns that were picked out of `searched`."""
+    sums, samples = totals.held, totals.tally.samples
+    gram, cross, y_power = sums.moments(samples, about_zero=not program.fit_intercept)
+    live = gram.diagonal() > (ROUNDING * sums.x.columns.mean).square()
+    inverse = torch.where(live, gram.diagonal().rsqrt(), 0.0)
+    y_std = float(y_power.sqrt())
+    design = _ExactDesign(gram.mul_(inverse).mul_(inverse.unsqueeze(1)), samples)
+    moments = WideMoments(design, cross[:, 0] * inverse / (y_std or 1.0), 1.0, 0.0)
+    found = choose_wide(moments, searched, int(_SUPPORT_SHARE * len(gram)))
+    coef = found.candidate.coef * inverse * y_std
+    return ResponseFit(coef, 0 * coef, found.penalty, found.scores, 0.0)
+
+
+def _require_paired(
+    first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int, noise: float
+) -> None:
+    """Means and deviations cannot show that y was shuffled apart from x. The fit can."""
+    sums, samples = totals.held, totals.tally.samples
+    coef = first.coef[columns]
+    support = coef.nonzero().squeeze(1)
+    coef = coef[support]
+    above = sums.x.scatter[support][:, support].triu(1)
+    variance = 2 * coef @ above @ coef + coef.square() @ sums.x.columns.variance[support]
+    error = float(variance * sums.y.variance[output]) ** 0.5 / samples**1.5
+    exact = float(coef @ sums.cross[support, output]) / samples
+    if first.covariance > _CLEAR_LINK * (1 + noise) * error and exact < _NO_LINK * error:
+        raise not_the_same("each y belongs to another row of x")
+
+
+def refined(
+    batches: Iterable[Sequence[Part]],
+    same: SameRows,
+    fits: list[ResponseFit],
+    program: Program,
+    noise: float,
+) -> list[ResponseFit]:
+    """Return each response's exact fit. `noise` is what coding added to a product's variance."""
+    width = len(fits[0].coef)
+    chosen = [_chosen_columns(fit, len(fits)) for fit in fits]
+    groups = [(columns, slice(k, k + 1)) for k, columns in enumerate(chosen)]
+    if any(len(columns) == width for columns in chosen) or width <= _USUAL_COLUMNS:
+        groups = [(torch.arange(width, device=chosen[0].device), slice(None))]
+    accumulators = [Accumulator(RegressionForm()) for _ in groups]
+    for batch in batches:
+        x, y = same.checked(batch)
+        for (columns, outputs), rows in zip(groups, accumulators, strict=True):
+            if len(x):
+                rows.add([x.index_select(1, columns), y[:, outputs]], _EXACT)
+    same.require_all()
+    results = []
+    program = program._replace(threshold=None)  # it is against the coding noise
+    for columns, outputs in groups:
+        rows = accumulators.pop(0)  # which frees each one's sums in turn
+        rows.flush(_EXACT)
+        assert rows.coded is not None
+        for output, first in enumerate(fits[outputs] if program.fit_intercept else ()):
+            _require_paired(first, columns, rows.coded, output, noise)
+        if len(columns) == width or program.penalty is not None:
+            own = fit_from_sums(rows.coded.held, rows.coded.tally, program, Paths.empty())[0]
+        else:
+            own = [_fit_among_many(rows.coded, program, width)]
+        for fit in own:
+            coef = fit.coef.new_zeros(width).index_copy_(0, columns, fit.coef)
+            results.append(fit._replace(coef=coef, errors=torch.zeros_like(coef)))
+    return results

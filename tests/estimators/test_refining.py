@@ -1,0 +1,126 @@
+import itertools
+
+import pandas as pd
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import onebit_torch as ob
+from onebit_torch.estimators import refining
+from tests.estimators.bits.tables import (
+    SUPPORT,
+    WIDE,
+    assert_same_state,
+    batches,
+    factor_table,
+    given,
+    r_squared,
+    sparse_problem,
+    support_of,
+)
+
+
+@pytest.fixture(autouse=True)
+def few_columns(monkeypatch):
+    monkeypatch.setattr(refining, "_USUAL_COLUMNS", 600)
+
+
+def least_squares(x, y):
+    design = torch.cat([x, torch.ones_like(x[:, :1])], 1).double()
+    return torch.linalg.lstsq(design, y.double().unsqueeze(1)).solution[:, 0].float()
+
+
+@pytest.mark.parametrize("kind", [ob.SparseRegression, ob.CompressedSensing])
+@pytest.mark.parametrize("width", [40, WIDE])
+def test_it_is_least_squares_on_a_sparse_support_and_changes_nothing(kind, width, device):
+    x, y, truth = sparse_problem(1000, width)
+    estimator = given(kind().to(device), x.to(device), y.to(device))
+    before = estimator.state_dict()
+    fit = estimator.refine(DataLoader(TensorDataset(x, y), 64, shuffle=True))
+    support = truth.nonzero().flatten().tolist()
+    assert support_of(fit) == support and not fit.standard_errors.any()
+    found = torch.cat([fit.coef[support], fit.intercept[None]]).cpu()
+    torch.testing.assert_close(found, least_squares(x[:, support], y))
+    assert_same_state(estimator.state_dict(), before)
+
+
+def test_it_comes_near_full_precision_on_many_correlated_columns():
+    x = factor_table(3000, WIDE)
+    y = x[:, :200].mean(1) + 0.05 * torch.randn(3000)
+    estimator = given(ob.SparseRegression(), x[:1000], y[:1000])
+    first, second = estimator.compute(), estimator.refine([(x[:1000], y[:1000])])
+    exact = given(ob.CompressedSensing(bits=8), x[:1000], y[:1000]).compute()
+    scores = [r_squared(fit, x[1000:], y[1000:]) for fit in (first, second, exact)]
+    assert scores[1] > scores[0] and scores[1] > scores[2] - 0.02
+
+
+def test_a_given_penalty_gives_the_exact_lasso():
+    x, y, _ = sparse_problem(dtype=torch.float64)
+    centred = x - x.mean(0)
+    wanted = ob.solvers.lasso(centred.T @ centred / 1000, centred.T @ y / 1000, 0.2).x
+    fit = given(ob.SparseRegression(penalty=0.2), x, y).refine(batches(x, y))
+    torch.testing.assert_close(fit.coef, wanted)
+
+
+def test_each_response_has_its_own_columns_and_frames_go_by_name():
+    x, y, _ = sparse_problem()
+    frame = pd.DataFrame(x.numpy(), columns=[f"n{k}" for k in range(WIDE)])
+    ys = torch.stack([y, -3 * x[:, 77], torch.ones(1000)], 1)
+    estimator = ob.SparseRegression()
+    estimator.update(frame, ys)
+    fit = estimator.refine(iter([(frame.iloc[:, ::-1], ys)]))
+    assert fit.coef.nonzero().tolist() == [[3, 0], [77, 1], [1700, 0], [4999, 0]]
+    assert fit.coef[77, 1] == pytest.approx(-3, abs=1e-5) and fit.names[77] == "n77"
+
+
+def one_row_changed(x, y):
+    x = x.clone()
+    x[500] = torch.randn(x.shape[1])
+    return [(x, y)]
+
+
+OTHERS = {
+    "have 900 rows": lambda x, y: batches(x, y)[1:],
+    "have 0 rows": lambda x, y: iter([]),
+    "more than its 1,000 rows": lambda x, y: itertools.cycle(batches(x, y)),
+    "of x has another mean": one_row_changed,
+    "of y has another mean": lambda x, y: [(x, y * 1.01)],
+    "another row of x": lambda x, y: [(x, y.flip(0))],
+    "columns, but earlier": lambda x, y: [(x[:, 1:], y)],
+    "row 0, column 0": lambda x, y: [(x * torch.nan, y)],
+    "not its packet": lambda x, y: [(ob.Quantizer().encode(x), y)],
+    "must be a pair": lambda x, y: (x, y),
+    "iterable of batches": lambda x, y: x,
+}
+
+
+@pytest.mark.parametrize("width", [40, WIDE])
+def test_other_batches_are_refused(width):
+    x, y, _ = sparse_problem(1000, width)
+    estimator = given(ob.SparseRegression(), x, y)
+    before = estimator.state_dict()
+    for message, other in OTHERS.items():
+        with pytest.raises(ValueError, match=message):
+            estimator.refine(other(x, y))
+    assert_same_state(estimator.state_dict(), before)
+    with pytest.raises(ValueError, match="decay"):
+        given(ob.SparseRegression(decay=0.9), x[:, :9], y).refine([(x[:, :9], y)])
+
+
+@pytest.mark.parametrize("keep", ["bits", "sums"])
+@pytest.mark.parametrize("scheme", ["calibrated", "truncated", "paper", "subtractive"])
+def test_rows_that_came_as_noisy_packets_are_recognised_after_a_merge(keep, scheme):
+    x, y, _ = sparse_problem(2000, 300)
+    x[:, 50:100] = x[:, 50:100].exp()
+    sender = {
+        "calibrated": lambda: ob.Quantizer(calibration=ob.Calibration.fit(x)),
+        "truncated": lambda: ob.Quantizer(1, "rotated_columns", truncate=2.0),
+        "paper": lambda: ob.Quantizer(2, "plain", 2.5, center=0),
+        "subtractive": ob.Quantizer,
+    }[scheme]()
+    estimator = ob.SparseRegression(keep=keep)
+    estimator.update(sender.encode(x[:1000]), y[:1000])
+    estimator.merge(given(ob.SparseRegression(keep=keep), x[1000:], y[1000:]))
+    assert support_of(estimator.refine([(x, y)])) == [SUPPORT[0], 298, 299]
+    with pytest.raises(ValueError, match="not the batches"):
+        estimator.refine([(x + 1, y)])
