@@ -9,7 +9,8 @@ from torch import Tensor
 from onebit_torch.cli import inputs, outputs
 from onebit_torch.cli.job import Job, packed, steps_for, synthetic
 from onebit_torch.estimators.baselines import ExactMoments
-from onebit_torch.estimators.covariance import Covariance, as_correlations
+from onebit_torch.estimators.covariance import Covariance
+from onebit_torch.estimators.dense_covariance import as_correlations
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.room import require_room
 from onebit_torch.synthetic import CovarianceProblem

@@ -1,11 +1,12 @@
 """Covariance from packets (the paper's section 2)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_integer
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import (
     Tuning,
@@ -16,20 +17,33 @@ from onebit_torch.estimators.arguments import (
     tuned,
 )
 from onebit_torch.estimators.bits.conversion import as_sums
+from onebit_torch.estimators.bits.covariance import BitsCovariance
+from onebit_torch.estimators.coding import Part
 from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.covariance_sums import CovarianceForm, CovarianceSums
+from onebit_torch.estimators.covariance_sums import CovarianceForm
+from onebit_torch.estimators.dense_covariance import DenseCovariance, as_correlations
 from onebit_torch.estimators.keeping import Keep, KeepingEstimator
+from onebit_torch.estimators.pairs import (
+    Entries,
+    Pairs,
+    Progress,
+    exact_correlations,
+)
 from onebit_torch.estimators.room import require_room
-from onebit_torch.estimators.sums import Totals
-from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold, positive_part
+from onebit_torch.estimators.saved_state import Names
+from onebit_torch.estimators.second_pass import SameRows, require_batches
+from onebit_torch.estimators.thresholds import positive_part
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 
+_CANDIDATES_PER_PAIR = 4  # for a second pass; a strong pair's rank from bits is seldom further off
+_SPARE_CANDIDATES = 10_000  # which cost little, and cover a short list among near ties
 
-def as_correlations(covariance: Tensor) -> Tensor:
-    inverse = covariance.diagonal().rsqrt().nan_to_num(0, 0)
-    matrix = (covariance * inverse).mul_(inverse.unsqueeze(1)).clamp_(-1, 1).fill_diagonal_(1)
-    return matrix.triu_().add_(matrix.triu(1).T)
+
+def _unwrapped(batch: Any) -> Any:
+    """A DataLoader over a TensorDataset gives each batch in a list."""
+    is_wrapped = isinstance(batch, tuple | list) and len(batch) == 1
+    return batch[0] if is_wrapped and len(getattr(batch[0], "shape", ())) > 1 else batch
 
 
 class Covariance(KeepingEstimator):
@@ -60,6 +74,7 @@ class Covariance(KeepingEstimator):
     """
 
     quantizer: Quantizer
+    progress: Progress | None = None  # the command shows that of `top_pairs`
     _part_names = ("x",)
 
     def __init__(
@@ -84,11 +99,15 @@ class Covariance(KeepingEstimator):
 
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
+        x, names = self._checked(x)
+        self._add(x)
+        self._keep_names(names)
+
+    def _checked(self, x: Any) -> tuple[Part, Names]:
         (x,), names = self._converted(x)
         x = as_rows(x)
         require_width(rows_and_columns(x)[1], self._width(0))
-        self._add(x)
-        self._keep_names(names)
+        return x, names
 
     @property
     def mean(self) -> Tensor:
@@ -101,16 +120,91 @@ class Covariance(KeepingEstimator):
         columns: ColumnSums = held.parts[0].sums if self.keeps_bits else held.products.columns
         return columns
 
-    def _dense_totals(self) -> Totals[CovarianceSums]:
+    def _dense(self) -> DenseCovariance:
         totals = self._require_totals()
         if self.keeps_bits:
             remedy = "Call top_pairs(), components() or compute(sparse=True)"
             require_room(len(self._column_sums().mean), totals.held.device, remedy)
-        return as_sums(totals)
+        return DenseCovariance(as_sums(totals), self.assume_centered)
 
-    def compute(self) -> Tensor:
-        """Returns the (d, d) estimate: float64 if the data was, otherwise float32."""
-        return self._estimate().to(self._require_totals().dtype)
+    def _in_its_form(self) -> DenseCovariance | BitsCovariance:
+        kind = BitsCovariance if self.keeps_bits else DenseCovariance
+        return kind(self._require_totals(), self.assume_centered)
+
+    def _threshold(self) -> float | None:
+        if isinstance(self.threshold, str):
+            return None
+        return tuned(self.threshold, self.tally.effective_samples, len(self._column_sums().mean))
+
+    def _estimate(self) -> Tensor:
+        matrix = self._dense().estimate(self._threshold())
+        return positive_part(matrix) if self.psd else matrix
+
+    @exact_arithmetic()
+    def compute(self, *, sparse: bool = False) -> Tensor:
+        """Returns the (d, d) estimate: float64 if the data was, otherwise float32.
+
+        With `sparse`, it is a COO tensor, and "auto" thresholds even a matrix that seems dense.
+        From bits, that needs no d × d memory.
+        """
+        dtype = self._require_totals().dtype
+        if not sparse:
+            return self._estimate().to(dtype)
+        if self.psd:
+            raise ValueError("psd=True makes the estimate dense. Leave it or sparse=True out.")
+        return self._in_its_form().sparse(self._threshold()).to(dtype)
+
+    @exact_arithmetic()
+    def top_pairs(self, count: int, *, refine: Iterable[Any] | None = None) -> Pairs:
+        """Find the pairs of columns with the largest absolute correlations, before any threshold.
+
+        From bits, it takes time in proportion to n d², and no d × d memory.
+
+        Args:
+            count: how many. Fewer come back if fewer pairs have any correlation.
+            refine: the same batches once more, in any size and order. The strongest few times
+                `count` pairs then get their exact correlations, and are ranked by those.
+
+        Returns:
+            The `Pairs`, from the strongest down.
+        """
+        count = require_integer(count, "count", 1)
+        batches = None if refine is None else require_batches(refine, self.decay)
+        source = self._in_its_form()
+        if batches is None:
+            found = source.strongest(count, self.progress)
+            errors = source.pair_errors(found)
+        else:
+            candidates = _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES
+            found = self._refined(source.strongest(candidates, self.progress), count, batches)
+            errors = torch.zeros_like(found.values)
+        dtype = self._require_totals().dtype
+        return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype))
+
+    def _refined(self, found: Entries, count: int, batches: Iterable[Any]) -> Entries:
+        columns = self._column_sums()
+        same = SameRows(self._part_names, [columns], self.tally)
+        rows = (same.checked([self._checked(_unwrapped(batch))[0]])[0] for batch in batches)
+        exact = exact_correlations(rows, found, None if self.assume_centered else columns.mean)
+        same.require_all()
+        order = exact.abs().argsort(descending=True, stable=True)[:count]
+        return found._replace(values=exact).at(order)
+
+    @exact_arithmetic()
+    def components(self, count: int) -> tuple[Tensor, Tensor]:
+        """Find the leading principal components, before any threshold.
+
+        From bits, it takes time in proportion to n d, and no d × d memory.
+
+        Returns:
+            The largest eigenvalues (count,), from the largest down, and their orthonormal
+                eigenvectors as the columns of a (d, count) tensor.
+        """
+        totals = self._require_totals()
+        count = require_integer(count, "count", 1, len(self._column_sums().mean))
+        values, vectors = self._in_its_form().components(count)
+        signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+        return values.to(totals.dtype), (vectors * signs).to(totals.dtype)
 
     @exact_arithmetic()
     def correlation(self) -> Tensor:
@@ -128,31 +222,7 @@ class Covariance(KeepingEstimator):
         rows, not from the population's. For n rows whose columns have variances s and coding
         noise v, entry (i, j) is about √((v_i s_j + s_i v_j + v_i v_j) / n).
         """
-        totals = self._dense_totals()
-        errors = totals.held.noise.variances().sqrt_() * self._bessel(totals) / totals.tally.weight
-        return errors.to(totals.dtype)
-
-    def _bessel(self, totals: Totals[CovarianceSums]) -> float:
-        samples = totals.tally.effective_samples
-        return samples / (samples - 1) if samples > 1 and not self.assume_centered else 1.0
-
-    @exact_arithmetic()
-    def _estimate(self) -> Tensor:
-        totals = self._dense_totals()
-        weight, samples = totals.tally.weight, totals.tally.effective_samples
-        matrix = totals.held.products.second_moments(weight, self.assume_centered)
-        matrix *= self._bessel(totals)
-        if isinstance(self.threshold, str):
-            matrix.diagonal().clamp_(min=0)
-            products = totals.held.products
-            errors, outlier = products.tails.error_scales(products.columns, weight, samples)
-            automatic_threshold(matrix, errors, samples, outlier)
-            std = matrix.diagonal().sqrt()
-            bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
-            matrix.clamp_(-bound, bound)  # no correlation exceeds 1
-        else:
-            hard_threshold(matrix, tuned(self.threshold, samples, len(matrix)))
-        return positive_part(matrix) if self.psd else matrix
+        return self._dense().standard_errors().to(self._require_totals().dtype)
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "assume_centered": self.assume_centered}

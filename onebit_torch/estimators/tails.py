@@ -52,6 +52,12 @@ class Tails(Sums):
         outlier *= step.added / batch.rows
         self.outlier = _larger_outlier(columns, step.keep * self.outlier, outlier, step.total)
 
+    def restandardised(self, before: Tensor, after: Tensor) -> "Tails":
+        """Return the tails of the same rows, once the columns' variances have changed."""
+        live = after > 0
+        ratio = torch.where(live, before / after, 0.0).clamp_min(0).sum() / live.sum().clamp_min(1)
+        return Tails(self.cokurtosis * ratio.square(), self.outlier)
+
     def merge(self, columns: ColumnSums, other: "Tails", step: Step) -> None:
         self.cokurtosis = self.cokurtosis + other.cokurtosis
         self.outlier = _larger_outlier(columns, self.outlier, other.outlier, step.total)

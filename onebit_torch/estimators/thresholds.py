@@ -51,11 +51,18 @@ def floor_eigenvalues(matrix: Tensor, floor: Callable[[Tensor], float]) -> Tenso
     return matrix
 
 
-def _discovery_level(sizes: Tensor, pairs: float) -> float:
-    """The score from which Benjamini and Hochberg's rule keeps entries of a symmetric matrix."""
-    lowest = -float(torch.special.ndtri(torch.tensor(_FALSE_DISCOVERY_RATE / 2)))
-    candidates = sizes[(sizes > lowest).triu_(1)].sort(descending=True).values
-    ranks = torch.arange(1, len(candidates) + 1, device=sizes.device)
+def least_discovery(share: float = 1.0) -> float:
+    """Return the lowest score that can count, if at most this share of the entries do."""
+    chance = torch.tensor(share * _FALSE_DISCOVERY_RATE / 2, dtype=torch.float64, device="cpu")
+    return -float(torch.special.ndtri(chance))
+
+
+def discovery_level(candidates: Tensor, pairs: float) -> float:
+    """Return the score from which Benjamini and Hochberg's rule keeps entries.
+
+    `candidates` are the highest scores of so many `pairs`, in descending order.
+    """
+    ranks = torch.arange(1, len(candidates) + 1, device=candidates.device)
     chances = torch.special.erfc(candidates.double() / math.sqrt(2))
     passing = candidates[chances * pairs <= _FALSE_DISCOVERY_RATE * ranks]
     return float(passing[-1]) if len(passing) else math.inf
@@ -81,7 +88,11 @@ def _is_dense(removed: Tensor, columns: int, samples: float, spike: float) -> bo
 
 
 def automatic_threshold(
-    matrix: Tensor, errors: Tensor, samples: float, outlier: Outlier | None = None
+    matrix: Tensor,
+    errors: Tensor,
+    samples: float,
+    outlier: Outlier | None = None,
+    may_be_dense: bool = True,
 ) -> Tensor:
     """Zero, in place, the entries that noise explains. (i, j) has error errors[i] * errors[j].
 
@@ -95,10 +106,11 @@ def automatic_threshold(
     if outlier is not None:
         sizes.addr_(*[outlier.sizes.float()] * 2, alpha=-1)
         spike = outlier.eigenvalue
-    small = (sizes < _discovery_level(sizes, pairs)).fill_diagonal_(False)
+    candidates = sizes[(sizes > least_discovery()).triu_(1)].sort(descending=True).values
+    small = (sizes < discovery_level(candidates, pairs)).fill_diagonal_(False)
     discoveries = (int((~small).count_nonzero()) - len(small)) / 2
     if discoveries > pairs / 4:  # a common factor is likely, so the outlying row counts as signal
         spike = 0.0
-    if _is_dense(scores.mul_(small), columns, samples, spike):
+    if may_be_dense and _is_dense(scores.mul_(small), columns, samples, spike):
         return matrix
     return matrix.masked_fill_(small, 0)

@@ -166,6 +166,7 @@ class BitsForm(Form[HeldBits]):
         return HeldBits([HeldColumns.empty(width, device) for width in widths], tails)
 
     def add(self, held: HeldBits, contents: _Contents, step: Step) -> None:
+        before = held.parts[0].sums.variance / max(step.past, 1)
         past = step.past
         for blocks in contents.blocks:
             for part, block in zip(held.parts, blocks, strict=True):
@@ -173,13 +174,19 @@ class BitsForm(Form[HeldBits]):
             past += blocks[0].rows
         if held.tails is not None and contents.tails is not None:
             columns = held.parts[0].with_coding_noise()
+            held.tails = held.tails.restandardised(before, columns.variance / step.total)
             held.tails.add(columns, contents.tails.about(columns.mean, round(step.added)), step)
 
     def merge(self, ours: HeldBits, theirs: HeldBits, step: Step) -> None:
+        our_variance = ours.parts[0].sums.variance / step.past
         for part, other in zip(ours.parts, theirs.parts, strict=True):
             part.merge(other, step)
         if ours.tails is not None and theirs.tails is not None:
-            ours.tails.merge(ours.parts[0].with_coding_noise(), theirs.tails, step)
+            columns = ours.parts[0].with_coding_noise()
+            variance = columns.variance / step.total
+            their_variance = theirs.parts[0].sums.variance / step.added
+            ours.tails = ours.tails.restandardised(our_variance, variance)
+            ours.tails.merge(columns, theirs.tails.restandardised(their_variance, variance), step)
 
     def widths(self, held: HeldBits) -> Sequence[int]:
         return [part.width for part in held.parts]

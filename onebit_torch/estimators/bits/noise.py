@@ -8,6 +8,8 @@ from torch import Tensor
 from onebit_torch.estimators.bits.matrix import CodedMatrix
 from onebit_torch.kernels.rotation import relative_noise
 
+_SUREST = 0.9999  # equal codes do not show that two columns are more alike than this
+
 
 def _factors(matrix: CodedMatrix) -> Tensor:
     """F (blocks, columns), such that F'F is the variance for uncorrelated columns."""
@@ -17,7 +19,7 @@ def _factors(matrix: CodedMatrix) -> Tensor:
 
 def _relief(correlations: Tensor, bits: int) -> Tensor:
     """The share of that variance that is left at a correlation ρ."""
-    rho = correlations.clamp(-1, 1)
+    rho = correlations.clamp(-_SUREST, _SUREST)
     unexplained = 1 - rho.square()
     if bits > 1:
         noise = relative_noise(bits, shared=True)

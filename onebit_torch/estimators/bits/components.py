@@ -1,0 +1,80 @@
+"""The leading eigenvectors of a covariance, by subspace iteration on the decoded rows."""
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators.bits.matrix import CodedMatrix
+
+_SPARE_VECTORS = 10  # beyond twice those wanted; the iteration converges as their gap
+_TOLERANCE = 1e-4  # of an eigenvalue's change in a step. The coding noise is far larger.
+_MOST_STEPS = 40  # which only a flat spectrum needs, whose vectors are arbitrary anyway
+_SAMPLED_COLUMNS = 4096  # among which the shared noise is measured
+_BAND = 512  # of them at a time
+
+
+def _times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
+    """The decoded rows' covariance, less each column's own noise, times (d, m) vectors."""
+    scaled = vectors * std.unsqueeze(1)
+    sizes = scaled.norm(dim=0).clamp_min(torch.finfo(scaled.dtype).tiny)  # keeps float32 in range
+    scores = scaled.new_zeros(matrix.rows, vectors.shape[1], dtype=torch.float32)
+    for strip, values in matrix.decoded_strips():
+        scores.addmm_(values.T, (scaled[strip] / sizes).float())
+    product = torch.empty_like(scaled)
+    for strip, values in matrix.decoded_strips():
+        # The true diagonal is known: it is 1 where the decoded one is this.
+        excess = torch.linalg.vector_norm(values, dim=1).square() - 1
+        product[strip] = (values @ scores) * sizes - excess.unsqueeze(1) * scaled[strip]
+    return product.mul_(std.unsqueeze(1))
+
+
+def _shared_noise(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
+    """V'NV, where N is the noise that correlated columns share, off the diagonal.
+
+    All of N would take d² steps. This is Horvitz and Thompson's estimate from a sample of the
+    columns, in which those with the largest loadings are certain to be.
+    """
+    loadings = vectors * std.unsqueeze(1)
+    sizes = torch.nn.functional.normalize(loadings, dim=0).norm(dim=1)
+    generator = torch.Generator().manual_seed(0)
+    uniform = 1 - torch.rand(len(sizes), generator=generator, dtype=sizes.dtype, device="cpu")
+    # Duffield, Lund and Thorup's priority sampling.
+    priorities = (sizes / uniform.to(sizes.device)).topk(min(_SAMPLED_COLUMNS + 1, len(sizes)))
+    sample = priorities.indices[:_SAMPLED_COLUMNS]
+    cutoff = priorities.values[_SAMPLED_COLUMNS:].sum()
+    weights = (cutoff / sizes[sample]).nan_to_num(0, 0).clamp_min(1)
+    loadings = loadings[sample] * weights.unsqueeze(1)
+    columns = matrix.columns(sample)
+    total = loadings.new_zeros(vectors.shape[1], vectors.shape[1])
+    for top in range(0, len(sample), _BAND):
+        band = columns.columns(slice(top, top + _BAND))
+        noise = band.gram(columns).sub_(band.correlations(columns)).double()
+        noise.diagonal(top).zero_()
+        total += loadings[top : top + _BAND].T @ noise @ loadings
+    return total
+
+
+def leading_components(matrix: CodedMatrix, count: int) -> tuple[Tensor, Tensor]:
+    """Return the largest eigenvalues (count,) of the mean products, and vectors (d, count)."""
+    unit = float(matrix.std.max()) or 1.0
+    std = matrix.std / unit
+    size = min(2 * count + _SPARE_VECTORS, matrix.width)
+    generator = torch.Generator().manual_seed(0)
+    product = torch.randn(matrix.width, size, generator=generator, device="cpu").to(std)
+    values = std.new_zeros(count)
+    for _ in range(_MOST_STEPS):
+        vectors = torch.linalg.qr(product).Q
+        product = _times(matrix, std, vectors)
+        projected = vectors.T @ product
+        before = values
+        values = torch.linalg.eigvalsh(projected)[-count:]
+        if ((values - before).abs() <= _TOLERANCE * values.abs()).all():
+            break
+    values, rotation = torch.linalg.eigh(projected - _shared_noise(matrix, std, vectors))
+    values = values[-count:].flip(0)
+    vectors = vectors @ rotation[:, -count:].flip(1)
+    # In n rows, the noise of the columns that vary less than a component lifts its eigenvalue.
+    noise = matrix.noise() * std.square()
+    covered = (std.square() / values.unsqueeze(1)).nan_to_num(1, 1).clamp(0, 1)
+    lift = ((1 - covered) * noise).sum(1) / matrix.samples
+    values, order = (values - lift).clamp_min(0).sort(descending=True, stable=True)
+    return values * unit**2, vectors[:, order]

@@ -1,0 +1,130 @@
+"""What a covariance gives from its bits, one tile of correlations at a time."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from onebit_torch.estimators import room
+from onebit_torch.estimators.bits.components import leading_components
+from onebit_torch.estimators.bits.conversion import column_sums
+from onebit_torch.estimators.bits.held import HeldBits
+from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.noise import matched_variances
+from onebit_torch.estimators.dense_covariance import bessel_factor
+from onebit_torch.estimators.pairs import Entries, Progress, Tile, strongest
+from onebit_torch.estimators.sums import Totals
+from onebit_torch.estimators.thresholds import discovery_level, hard_threshold, least_discovery
+
+_TILE = 256, 8192  # 8 MB of scores. The kernel's tables cost little beside so many columns.
+_ERROR_STRIP = 4096  # pairs whose columns are gathered at once
+_AUTOMATIC_ENTRIES = 256  # for each column, at most: a denser matrix is hardly sparse
+_FEWEST_AUTOMATIC = 1 << 22  # entries that are allowed at any width, in under 200 MB
+_BYTES_PER_ENTRY = 256  # while the entries are collected, mirrored and sorted
+
+
+def _corners(width: int) -> Iterator[tuple[int, range]]:
+    for left in range(0, width, _TILE[1]):
+        yield left, range(0, min(left + _TILE[1], width), _TILE[0])
+
+
+def _tiles(
+    matrix: CodedMatrix, units: Tensor | None = None, offsets: Tensor | None = None
+) -> Iterator[Tile]:
+    """Cover the upper triangle. A score is |ρ_ij| units_i units_j - offsets_i offsets_j."""
+    for left, tops in _corners(matrix.width):
+        end = min(left + _TILE[1], matrix.width)
+        strip = matrix.columns(slice(left, end))
+        for top in tops:
+            down, across = slice(top, top + _TILE[0]), slice(max(left, top), end)
+            right = strip if top <= left else strip.columns(slice(top - left, None))
+            values = matrix.columns(down).correlations(right).clamp_(-1, 1)
+            scores = values.abs()
+            if units is not None:
+                scores = scores.to(units.dtype).mul_(units[across]).mul_(units[down, None])
+            if offsets is not None:
+                scores.addr_(offsets[down], offsets[across], alpha=-1)
+            yield Tile(top, across.start, values, scores)
+
+
+class BitsCovariance:
+    """The results of `DenseCovariance` that need no d × d matrix."""
+
+    def __init__(self, totals: Totals[HeldBits], about_zero: bool) -> None:
+        self._held = totals.held
+        self._samples = totals.tally.samples
+        self._about_zero = about_zero
+        self._bessel = bessel_factor(totals.tally, about_zero)
+        self._matrix = CodedMatrix.of(totals.held.parts[0], self._samples, about_zero)
+        self._std = self._matrix.std * self._bessel**0.5
+
+    def strongest(self, count: int, progress: Progress | None) -> Entries:
+        tiles: Iterable[Tile] = _tiles(self._matrix)
+        if progress is not None:
+            tiles = progress(tiles, sum(len(tops) for _, tops in _corners(self._matrix.width)))
+        return strongest(tiles, count)
+
+    def pair_errors(self, entries: Entries) -> Tensor:
+        fields = entries.rows, entries.cols, entries.values
+        variances = [
+            matched_variances(self._matrix.columns(rows), self._matrix.columns(cols), values)
+            for rows, cols, values in zip(*(own.split(_ERROR_STRIP) for own in fields), strict=True)
+        ]
+        return torch.cat(variances).sqrt()
+
+    def components(self, count: int) -> tuple[Tensor, Tensor]:
+        values, vectors = leading_components(self._matrix, count)
+        return values * self._bessel, vectors
+
+    def sparse(self, threshold: float | None) -> Tensor:
+        sums = self._held.parts[0].sums
+        variances = sums.variance / self._samples + self._about_zero * sums.mean.square()
+        variances *= self._bessel
+        if threshold is None:
+            return self._symmetric(self._discoveries(), variances.clamp_min(0))
+        return self._symmetric(self._above(threshold), hard_threshold(variances, threshold))
+
+    def _above(self, threshold: float) -> Entries:
+        """The correlations whose covariance is at least `threshold`."""
+        fitting = room.memory_of(self._held.device) / _BYTES_PER_ENTRY
+        most = int(min(fitting, self._matrix.width**2))
+        refusal = (
+            f"Over {most:,} entries pass the threshold {threshold:g}, which memory cannot hold. "
+            "Raise it, or call top_pairs()."
+        )
+        floor = math.nextafter(threshold, 0)
+        return strongest(_tiles(self._matrix, self._std), most, floor, refusal)
+
+    def _discoveries(self) -> Entries:
+        """The correlations that noise does not explain, as `automatic_threshold` finds them."""
+        assert self._held.tails is not None
+        columns = column_sums(self._held.parts[0], self._matrix)
+        errors, outlier = self._held.tails.error_scales(columns, self._samples, self._samples)
+        live = int((errors > 0).sum())
+        pairs = max(live * (live - 1) / 2, 1)
+        most = max(_AUTOMATIC_ENTRIES * self._matrix.width, _FEWEST_AUTOMATIC)
+        units = torch.where(errors > 0, self._std / errors, 0.0).float()
+        tiles = _tiles(self._matrix, units, outlier.sizes.float())
+        found = strongest(tiles, most, least_discovery(min(most / pairs, 1)))
+        if len(found.scores) == most:
+            warnings.warn(
+                f"More than {most:,} pairs stand out from the noise, so the covariance is not "
+                "sparse. Only so many of the clearest were kept. Give a threshold for others.",
+                stacklevel=2,
+            )
+        return found.at(found.scores >= discovery_level(found.scores, pairs))
+
+    def _symmetric(self, entries: Entries, diagonal: Tensor) -> Tensor:
+        """The COO covariance matrix with these correlations and this diagonal."""
+        kept = diagonal.nonzero().squeeze(1)
+        values = entries.values * self._std[entries.rows] * self._std[entries.cols]
+        rows = torch.cat([entries.rows, entries.cols, kept])
+        cols = torch.cat([entries.cols, entries.rows, kept])
+        return torch.sparse_coo_tensor(
+            torch.stack([rows, cols]),
+            torch.cat([values, values, diagonal[kept]]),
+            (len(diagonal), len(diagonal)),
+            check_invariants=False,
+        ).coalesce()
