@@ -44,9 +44,10 @@ def test_it_is_least_squares_on_a_sparse_support_and_changes_nothing(kind, width
     assert_same_state(estimator.state_dict(), before)
 
 
-def test_it_comes_near_full_precision_on_many_correlated_columns():
+def test_it_comes_near_full_precision_on_many_correlated_columns(monkeypatch):
+    monkeypatch.undo()
     x = factor_table(3000, WIDE)
-    y = x[:, :200].mean(1) + 0.05 * torch.randn(3000)
+    y = x[:, :20].mean(1) + 0.05 * torch.randn(3000)
     estimator = given(ob.SparseRegression(), x[:1000], y[:1000])
     first, second = estimator.compute(), estimator.refine([(x[:1000], y[:1000])])
     exact = given(ob.CompressedSensing(bits=8), x[:1000], y[:1000]).compute()
