@@ -14,6 +14,13 @@ def operator_norm(matrix: Tensor) -> float:
     return float(torch.cat([values, matrix.diagonal()]).abs().max())
 
 
+def _sparse_errors(matrix: Tensor, truth: Tensor) -> dict[str, float]:
+    truth = truth.to_sparse_coo().to(matrix).coalesce()
+    gap = (matrix - truth).coalesce().values()
+    largest = float(gap.abs().max()) if len(gap) else 0.0
+    return {"max": largest, "relative_frobenius": float(gap.norm() / (truth.values().norm() or 1))}
+
+
 def errors_against(
     result: Tensor | RegressionFit | CompletionFit, truth: Tensor
 ) -> dict[str, float]:
@@ -21,6 +28,8 @@ def errors_against(
     if isinstance(result, RegressionFit):
         gap = result.coef - truth.to(result.coef)
         return {"l2": float(gap.norm()), "l1": float(gap.abs().sum())}
+    if isinstance(result, Tensor) and result.is_sparse:
+        return _sparse_errors(result, truth)
     matrix = result.dense() if isinstance(result, CompletionFit) else result
     gap = matrix - truth.to(matrix)
     if isinstance(result, CompletionFit):

@@ -31,6 +31,7 @@ class EstimatorModule(LightningModule):
 
     Args:
         truth: what to measure the error against, or a function from `compute()` to named errors.
+            A covariance is computed with `sparse=True` if its truth is sparse, or it is too wide.
         every: batches between reports. None spaces them evenly on a log axis.
     """
 

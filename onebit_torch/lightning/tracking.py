@@ -13,7 +13,9 @@ from torch.utils.data import DistributedSampler
 from onebit_torch.checks import require_integer
 from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.errors import errors_against
+from onebit_torch.estimators.room import sums_fit
 from onebit_torch.quantize.keys import KeyStream, make_seed
 from onebit_torch.quantize.wire import tensor_bytes
 
@@ -97,15 +99,23 @@ class Tracker:
     def total(self, trainer: Trainer) -> Estimator:
         return self.estimator if trainer.world_size == 1 else pooled(self.estimator)
 
+    def estimate(self, total: Estimator) -> Any:
+        """Return what the errors are measured on. It is sparse where the truth is, or must be."""
+        if not isinstance(total, Covariance):
+            return total.compute()
+        if isinstance(self.truth, Tensor):
+            return total.compute(sparse=self.truth.layout != torch.strided)
+        return total.compute(sparse=not sums_fit(len(total.mean), total.mean.device))
+
     def report(self, trainer: Trainer, total: Estimator, prefix: str = "") -> None:
         """Log against the samples seen, on rank 0."""
         if not trainer.is_global_zero or total.n_samples in (0, self.logged_samples):
             return
         errors = {}
         if isinstance(self.truth, Tensor):
-            errors = errors_against(total.compute(), self.truth)
+            errors = errors_against(self.estimate(total), self.truth)
         elif self.truth is not None:
-            errors = self.truth(total.compute())
+            errors = self.truth(self.estimate(total))
         self.metrics = {
             **{f"error/{name}": value for name, value in errors.items()},
             "bits/per_entry": total.bits_per_entry,

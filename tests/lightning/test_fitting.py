@@ -3,15 +3,18 @@ from unittest import mock
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import onebit_torch as ob
 from onebit_torch.distributed import pooled
+from onebit_torch.estimators import room
 from onebit_torch.lightning import (
     CompressActivations,
     EstimatorModule,
     FeedEstimator,
     OneBitStrategy,
 )
+from tests.estimators.bits.tables import SUPPORT, sparse_problem, support_of
 from tests.estimators.harness import CASES, answer, fed
 from tests.lightning.helpers import Model, curve, loader, trainer
 from tests.ranks import assert_identical, on_ranks
@@ -131,3 +134,36 @@ def test_the_strategy_compresses_on_cpu_logs_and_resumes_on_any_number_of_ranks(
         7,
         8 * (6 * 34 + 9),
     )  # 6 blocks, 65 rows
+
+
+def wide_on_two_ranks(rank, folder):
+    x, y, truth = sparse_problem(1001)
+    module = EstimatorModule(ob.SparseRegression(), truth)
+    rows = DataLoader(TensorDataset(x, y), 100)
+    trainer(folder, every=2, strategy="ddp").fit(module, rows)
+    assert module.result.keeps_bits and module.result.n_samples == 1001
+    assert support_of(module.result.compute()) == support_of(module.result.refine(rows)) == SUPPORT
+    resumed = EstimatorModule(ob.SparseRegression())
+    again = trainer(folder / "again", strategy="ddp")
+    again.fit(resumed, rows, ckpt_path=folder / "step=2.ckpt", weights_only=True)
+    assert torch.equal(answer(resumed.result), answer(module.result))
+
+
+def test_bits_are_pooled_and_resumed_on_two_ranks(tmp_path):
+    on_ranks(2, wide_on_two_ranks, tmp_path)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_layer_too_wide_for_sums_is_fed_and_scored_sparsely(tmp_path, monkeypatch, as_function):
+    monkeypatch.setattr(room, "memory_of", lambda device: 2e7)
+    model = Model()
+    model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 1e-4)
+    model.body = nn.Sequential(nn.Linear(12, 700), nn.Linear(700, 1))
+    truth = (lambda m: {"max": float(m.is_sparse)}) if as_function else torch.eye(700).to_sparse()
+    feed = FeedEstimator(ob.Covariance(), "body.0", truth)
+    trainer(tmp_path, feed).fit(model, loader(CASES["regression"], 500, 100))
+    assert feed.result.keeps_bits and feed.result.top_pairs(1).correlations.abs() > 0.8
+    step, error = curve(tmp_path, "body.0/error/max")[-1]
+    sparse = feed.result.compute(sparse=True).to_dense()
+    wanted = 1 if as_function else (sparse - torch.eye(700)).abs().max()
+    assert step == 500 and error == pytest.approx(wanted)
