@@ -13,9 +13,11 @@ import pyarrow.dataset
 import safetensors
 
 from onebit_torch.packed.dataset import PackedDataset
+from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.sources import (
     Batch,
     Source,
+    batch_of,
     batch_rows,
     by_row_number,
     numbered,
@@ -76,8 +78,14 @@ class ArrowSource(Source):
         return entries
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
-        wanted, done = [self._fields[index] for index in (*numbers, *texts)], 0
+        wanted = [self._fields[index] for index in (*numbers, *texts)]
         lengths = {name: length for name, _, length in wanted}
+        # For each field: where it goes among the numbers, and which entries of its list go there.
+        places: dict[str, list[tuple[int, int]]] = {}
+        for at, (name, entry, _) in enumerate(wanted[: len(numbers)]):
+            places.setdefault(name, []).append((at, entry))
+        indices = {name: np.array(pairs).T for name, pairs in places.items()}
+        done = 0
         for batch in self._data.to_batches(
             columns=list(lengths),
             batch_size=batch_rows(len(self.names)),
@@ -88,11 +96,31 @@ class ArrowSource(Source):
             lists = {
                 n: self._entries(batch[n], n, size, done) for n, size in lengths.items() if size
             }
-            columns = [
-                pa.array(lists[name][k]) if size else batch[name] for name, k, size in wanted
-            ]
-            yield from [Batch(columns, by_row_number(done))] if len(batch) else []
+            if not len(batch):
+                continue
+            values = np.empty((len(numbers), len(batch)))
+            for name, (own, entries) in indices.items():
+                values[own] = (
+                    lists[name][entries] if name in lists else as_numbers([batch[name]], ".").T
+                )
+            column = partial(self._column, batch, lists, wanted)
+            typed = [column(at) for at in range(len(numbers), len(wanted))]
+            yield Batch(values.T, typed, partial(_cell, column), by_row_number(done))
             done += len(batch)
+
+    @staticmethod
+    def _column(
+        batch: pa.RecordBatch,
+        lists: dict[str, np.ndarray],
+        fields: list[tuple[str, int, int]],
+        at: int,
+    ) -> pa.Array:
+        name, entry, length = fields[at]
+        return pa.array(lists[name][entry]) if length else batch[name]
+
+
+def _cell(column: Callable[[int], pa.Array], row: int, at: int) -> object:
+    return column(at)[row].as_py()
 
 
 def mapped_array(path: Path) -> np.ndarray:
@@ -114,6 +142,7 @@ class ArraySource(Source):
     def __init__(self, arrays: Mapping[str, Callable[[], Any]]) -> None:
         super().__init__()
         self._arrays, self.names, self.kinds = arrays, [], []
+        self._is_plain = True  # all are arrays of numbers, without fields
         shapes = {name: tuple(load().shape) for name, load in arrays.items()}
         if len({shape[:1] for shape in shapes.values()}) != 1:
             raise ValueError(
@@ -126,7 +155,8 @@ class ArraySource(Source):
             self._rows, own = shape[0], list(dtype.names or numbered(math.prod(shape[1:])))
             if len(arrays) > 1 and not dtype.names:
                 own = [f"{name}[{k}]" for k in range(shape[1])] if shape[1:] else [name]
-            dtypes = [dtype[field] if dtype.names else dtype for field in own]
+            dtypes = [dtype[field] for field in own] if dtype.names else [dtype] * len(own)
+            self._is_plain &= not dtype.names and dtype.kind in "biuf"
             self.names += own
             self.kinds += ["number" if own.kind in "biuf" else "text" for own in dtypes]
             require_width(len(self.names))
@@ -139,18 +169,40 @@ class ArraySource(Source):
         return np.array(part, part.dtype.newbyteorder("="))
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
-        for start in range(0, self._rows, size := batch_rows(len(self.names))):
-            columns: list[np.ndarray] = []
-            for part in (
-                self._rows_of(load, start, start + size) for load in self._arrays.values()
-            ):
-                fields = part.dtype.names
-                columns += (
-                    [part[f] for f in fields] if fields else list(part.reshape(len(part), -1).T)
-                )
-            yield Batch(
-                [pa.array(columns[index]) for index in (*numbers, *texts)], by_row_number(start)
+        size = batch_rows(len(self.names))
+        starts = range(0, self._rows, size)
+        parts = (
+            [self._rows_of(load, s, s + size) for load in self._arrays.values()] for s in starts
+        )
+        wanted = np.array(numbers, np.int64)
+        for start, arrays in zip(starts, parts, strict=True):
+            if self._is_plain:
+                yield _batch_of_arrays(arrays, wanted, texts, start)
+                continue
+            columns = [_column_of(arrays, index) for index in (*numbers, *texts)]
+            yield batch_of(columns[: len(numbers)], columns[len(numbers) :], by_row_number(start))
+
+
+def _batch_of_arrays(
+    arrays: list[np.ndarray], numbers: np.ndarray, texts: Sequence[int], first_row: int
+) -> Batch:
+    """From arrays of numbers that stand side by side, with no work for each column."""
+    whole = np.column_stack(arrays) if len(arrays) > 1 else arrays[0].reshape(len(arrays[0]), -1)
+    values = whole.take(numbers, 1).astype(np.float64, copy=False)
+    typed = [_column_of(arrays, index) for index in texts]
+    return Batch(values, typed, values.item, by_row_number(first_row))
+
+
+def _column_of(arrays: list[np.ndarray], index: int) -> pa.Array:
+    """Of arrays that stand side by side."""
+    for array in arrays:
+        fields = array.dtype.names
+        if index < (width := len(fields) if fields else array[0].size):
+            return pa.array(
+                array[fields[index]] if fields else array.reshape(len(array), -1)[:, index]
             )
+        index -= width
+    raise IndexError(index)
 
 
 def safetensors_source(path: Path) -> ArraySource:
@@ -181,11 +233,10 @@ class PackedSource(Source):
         return sum(1 for _ in self.dataset.packets())
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        wanted = np.array(numbers, np.int64)
         done = 0
         for packet, labels in self.dataset.packets():
-            columns = list(packet.decode().double().numpy().T)
-            columns += [] if labels is None else list(labels.reshape(len(labels), -1).numpy().T)
-            yield Batch(
-                [pa.array(columns[index]) for index in (*numbers, *texts)], by_row_number(done)
-            )
+            arrays = [packet.decode().double().numpy()]
+            arrays += [] if labels is None else [labels.reshape(len(labels), -1).numpy()]
+            yield _batch_of_arrays(arrays, wanted, texts, done)
             done += packet.shape[0]

@@ -1,6 +1,7 @@
 """Numbers as people write them: with either decimal mark, separators, units and brackets."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -68,3 +69,21 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     text = pc.if_else(valid, plain, pc.if_else(missing, "nan", "inf"))
     return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False) / divisor)
+
+
+def _is_text(column: pa.Array) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def as_numbers(columns: Sequence[pa.Array], decimal: str) -> np.ndarray:
+    """(rows, columns), with NaN for a missing cell and infinity for one that is no number."""
+    if all(map(_is_text, columns)):  # one call for all, since a wide table has few rows a batch
+        cells = pa.concat_arrays([pc.fill_null(c, "").cast(pa.string()) for c in columns])
+        return parse(cells, decimal).reshape(len(columns), -1).T
+    parsed = [
+        as_numbers([c], decimal)[:, 0]
+        if _is_text(c)
+        else c.cast(pa.float64(), safe=False).to_numpy(False)
+        for c in columns
+    ]
+    return np.stack(parsed).T

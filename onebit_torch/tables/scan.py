@@ -9,13 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from onebit_torch.tables import numbers
-from onebit_torch.tables.sources import Batch, Source
+from onebit_torch.tables.sources import Batch, Source, require_numbers
 from onebit_torch.tables.summaries import LABEL, LAST_ROWS, ColumnTotals
-
-
-def _is_text(column: pa.Array) -> bool:
-    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
 def as_ids(column: pa.Array) -> pa.Array:
@@ -27,20 +22,6 @@ def as_ids(column: pa.Array) -> pa.Array:
             ]
         )
     return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(column, pa.string()), ""))
-
-
-def as_numbers(columns: Sequence[pa.Array], decimal: str) -> np.ndarray:
-    """(rows, columns), with NaN for a missing cell and infinity for one that is no number."""
-    if all(map(_is_text, columns)):  # one call for all, since a wide table has few rows a batch
-        cells = pa.concat_arrays([pc.fill_null(c, "").cast(pa.string()) for c in columns])
-        return numbers.parse(cells, decimal).reshape(len(columns), -1).T
-    parsed = [
-        as_numbers([c], decimal)[:, 0]
-        if _is_text(c)
-        else c.cast(pa.float64(), safe=False).to_numpy(False)
-        for c in columns
-    ]
-    return np.stack(parsed).T
 
 
 class Numbering(dict[str, int]):
@@ -79,23 +60,19 @@ class Scan:
         batches = source.batches([*columns, *empty], texts)
         following = next(batches, None)
         while (batch := following) is not None:
-            following, rows = next(batches, None), len(batch.columns[0])
-            values = (
-                as_numbers(batch.columns[: len(columns)], source.decimal)
-                if columns
-                else np.empty((rows, 0))
-            )
+            following = next(batches, None)
+            values = batch.values[:, : len(columns)]
             self.totals.add(values)
             if following is None and batch.text:
                 values = self._without_summaries(batch, values)
             self._require_numbers(batch, values, empty)
             if first is None and batch.text and len(values):
                 first = values[:1].copy(), batch.text(0), batch.place(0)
-            typed = batch.columns[len(columns) + len(empty) :]
             codes = [
-                self._numbered(k, own[: len(values)], most_levels) for k, own in enumerate(typed)
+                self._numbered(k, own[: len(values)], most_levels)
+                for k, own in enumerate(batch.texts)
             ]
-            self._file.write(np.vstack([values.T, *codes]).data)
+            self._file.write(np.ascontiguousarray(np.vstack([values.T, *codes])).data)
             self._sizes.append(len(values))
             self.rows += len(values)
         if first and not self.summary_rows and self._is_summary(*first):
@@ -138,17 +115,9 @@ class Scan:
         return values
 
     def _require_numbers(self, batch: Batch, values: np.ndarray, empty: Sequence[int]) -> None:
-        names, decimal = self._source.names, self._source.decimal
-        if (bad := np.isinf(values)).any():
-            row, at = map(int, np.argwhere(bad)[0])
-            cell = str(batch.columns[at][row].as_py())[:40]
-            raise ValueError(
-                f"{batch.place(row)}, column {names[self._columns[at]]!r}: {cell!r} is not a "
-                f"finite number with the decimal mark {decimal!r}. Mend or empty the cell, or use "
-                "--decimal or --drop."
-            )
-        unused = batch.columns[len(self._columns) :][: len(empty)]
-        if unused and len(found := np.argwhere(np.isfinite(as_numbers(unused, decimal)))):
+        names = self._source.names
+        require_numbers(self._source, self._columns, batch, values)
+        if len(found := np.argwhere(np.isfinite(batch.values[:, len(self._columns) :]))):
             row, at = map(int, found[0])
             raise ValueError(
                 f"column {names[empty[at]]!r} is empty at the top, but has a number at "

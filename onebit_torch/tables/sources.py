@@ -1,17 +1,22 @@
-"""What every file format provides: named columns that arrive in Arrow batches."""
+"""What every file format provides: named columns that arrive in batches."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+
+from onebit_torch.tables.numbers import as_numbers
 
 MAX_COLUMNS = 20_000  # at which one d × d sum already takes 3.2 GB
 _BATCH_CELLS = 1 << 18  # 2 MB of float64: enough to hide the cost of a call
 
 
 class Batch(NamedTuple):
-    columns: list[pa.Array]
+    values: np.ndarray  # float64 (rows, numbers): NaN for a gap, and infinity for a bad cell
+    texts: list[pa.Array]
+    cell: Callable[[int, int], object]  # what a row and a column of `values` held
     place: Callable[[int], str]  # where the user finds a row of this batch
     text: Callable[[int], str] | None = None  # a row as it was typed
 
@@ -29,6 +34,31 @@ class Source:
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         """These columns, in that order. `texts` are wanted as they were typed."""
         raise NotImplementedError
+
+
+def batch_of(
+    numbers: list[pa.Array],
+    texts: list[pa.Array],
+    place: Callable[[int], str],
+    decimal: str = ".",
+    text: Callable[[int], str] | None = None,
+) -> Batch:
+    """Return a batch from one array for each column."""
+    values = as_numbers(numbers, decimal) if numbers else np.empty((len(texts[0]), 0))
+    return Batch(values, texts, lambda row, k: numbers[k][row].as_py(), place, text)
+
+
+def require_numbers(
+    source: Source, columns: Sequence[int], batch: Batch, values: np.ndarray
+) -> None:
+    """Name the first cell of `values`, the batch's own from its corner, that is no number."""
+    if (bad := np.isinf(values)).any():
+        row, at = map(int, np.argwhere(bad)[0])
+        raise ValueError(
+            f"{batch.place(row)}, column {source.names[columns[at]]!r}: "
+            f"{str(batch.cell(row, at))[:40]!r} is not a finite number with the decimal mark "
+            f"{source.decimal!r}. Mend or empty the cell, or use --decimal or --drop."
+        )
 
 
 def numbered(count: int) -> list[str]:

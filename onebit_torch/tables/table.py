@@ -13,8 +13,9 @@ import pyarrow as pa
 
 from onebit_torch.tables import roles
 from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.opening import open_source
-from onebit_torch.tables.scan import Scan, as_ids, as_numbers
+from onebit_torch.tables.scan import Scan, as_ids
 
 
 class Rows(NamedTuple):
@@ -80,7 +81,7 @@ class Table:
     def first_rows(self, columns: list[int]) -> list[pa.Array]:
         with self._named():
             batch = next(self.source.batches([], columns), None)
-        return [pa.array([], pa.string()) for _ in columns] if batch is None else batch.columns
+        return [pa.array([], pa.string()) for _ in columns] if batch is None else batch.texts
 
     def first_numbers(self, columns: list[int]) -> dict[int, np.ndarray]:
         """Those that are present."""

@@ -17,7 +17,7 @@ import pyarrow.csv
 from onebit_torch.tables import dialect, text
 from onebit_torch.tables.numbers import MISSING, is_number
 from onebit_torch.tables.records import Record, normalised, records
-from onebit_torch.tables.sources import Batch, Source, numbered
+from onebit_torch.tables.sources import Batch, Source, batch_of, numbered
 
 _THREADS = 2  # parse chunks while the caller works on earlier ones
 _LONGEST_FOOTER = 50  # lines
@@ -142,9 +142,14 @@ class TextSource(Source):
             tally["blank"] -= tally["inside a quoted cell"]
         record = partial(self._record, chunk, line, len(table))
         columns = [table.column(str(index)).combine_chunks() for index in (*numbers, *texts)]
-        return Batch(
-            columns, lambda row: f"line {record(row).line}", lambda row: " ".join(record(row).cells)
-        ), tally
+        batch = batch_of(
+            columns[: len(numbers)],
+            columns[len(numbers) :],
+            lambda row: f"line {record(row).line}",
+            self.decimal,
+            lambda row: " ".join(record(row).cells),
+        )
+        return batch, tally
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         tally: Counter[str] = Counter()
