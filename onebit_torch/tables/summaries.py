@@ -35,7 +35,9 @@ class ColumnTotals:
 
     def are_summed_up_by(self, row: np.ndarray, text: str) -> bool:
         """Whether a row that is not among ours has our sums or means in its cells."""
-        present, labelled = np.isfinite(row), bool(LABEL.search(text))
+        labelled = bool(LABEL.search(text))
+        # A column of zeros agrees with any total, and a sparse table has many.
+        present = np.isfinite(row) & ((row != 0) | (self.squares > 0))
         if not present.any() or self.count.max() < _FEWEST_ROWS:
             return False
         with np.errstate(all="ignore"):
@@ -43,7 +45,7 @@ class ColumnTotals:
                 np.maximum(self.squares / np.maximum(self.count, 1) - self.means**2, 0)
             )
             slack = _SUM_ERROR * np.abs(self.sum) + labelled * _MEAN_ERRORS[True] * spread
-            summed = np.abs(row - self.sum) <= slack
+            summed = present & (np.abs(row - self.sum) <= slack)
             averaged = (np.abs(row - self.means) <= _MEAN_ERRORS[labelled] * spread) & (spread > 0)
             # A small count or a zero can equal a sum by chance.
             rare = (np.abs(row - self.means) > 4 * spread) | (np.abs(row) > _SMALL_COUNT)

@@ -277,3 +277,10 @@ def test_every_line_is_used_or_counted_with_its_reason(tmp_path_factory, inserti
     _, values, table = read(tmp_path_factory.mktemp("lines"), content := "\n".join(lines) + "\n")
     assert table.lines == wanted and table.lines.total() == content.count("\n")
     assert len(values) == wanted["used"]
+
+
+def test_the_ends_of_a_sparse_table_are_not_taken_for_totals(tmp_path):
+    counts = np.zeros((40, 30))
+    counts[[0, 7], 0] = counts[[0, 9], 1] = counts[[39, 3], 2] = counts[[39, 5], 3] = 1
+    lines = [",".join(f"g{k}" for k in range(30)), *(",".join(map(str, row)) for row in counts)]
+    assert (read(tmp_path, "\n".join(lines).encode())[1] == counts).all()
