@@ -24,9 +24,9 @@ _RESULTS = (
 _CHECKPOINT = "checkpoint.safetensors"
 _INCIDENTAL = ("file", "out", "overwrite", "config", "device", "shown_file")
 _SYNTHETIC = ("d", "n", "structure", "heavy_tailed")
-_FOR_TABLES = ("holdout", "missing", "layout")
-# Options that the first release lacked, at the values with which it ran.
-_ADDED = {"categories": None, "missing": "skip", "layout": "auto"}
+_FOR_TABLES = ("holdout", "missing", "layout", "transpose")
+# Options that earlier releases lacked, at the values with which they ran.
+_ADDED = {"categories": None, "missing": "skip", "layout": "auto", "transpose": False}
 
 
 def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:

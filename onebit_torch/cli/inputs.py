@@ -30,9 +30,8 @@ def open_table(options: Any) -> Table:
         not delimiter or not delimiter.isascii() or set(delimiter) & set('"\r\n')
     ):
         raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
-    table = Table(
-        Path(options.file), Hints(delimiter, options.decimal, options.encoding, options.header)
-    )
+    hints = Hints(delimiter, options.decimal, options.encoding, options.header, options.transpose)
+    table = Table(Path(options.file), hints)
     dropped = named_columns(table, getattr(options, "drop", None), "--drop")
     table.left_out.update(dict.fromkeys(dropped, "dropped"))
     return table

@@ -70,6 +70,7 @@ def _add_dialect_flags(parser: ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; detected if left out")
     add("--encoding", metavar="NAME", help="such as cp1251; detected if left out")
     add("--header", type=bool | None, metavar="true|false", help="whether a row names the columns")
+    add("--transpose", action="store_true", help="the file has a line for each column")
 
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:

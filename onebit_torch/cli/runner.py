@@ -29,7 +29,7 @@ from onebit_torch.distributed.pooling import merged
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 
-_NEED_A_FILE = ("target", "columns", "drop", "categories")
+_NEED_A_FILE = ("target", "columns", "drop", "categories", "transpose")
 _CHECKPOINTS = 20  # in a run, so that a stop loses a twentieth of it at most
 _FEWEST_BETWEEN_CHECKPOINTS = 16  # steps; fewer are quicker to repeat than to save
 
@@ -161,7 +161,7 @@ def run(name: str, options: Any, default_scheme: str) -> None:
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch sees no CUDA device. Use --device cpu.")
     if options.file is None and any(vars(options).get(flag) for flag in _NEED_A_FILE):
-        raise ValueError("--target, --columns, --drop and --categories need a FILE.")
+        raise ValueError("--target, --columns, --drop, --categories and --transpose need a FILE.")
     folder = Folder.choose(options, settings_of(name, options, ranks))
     options.scheme = folder.settle_scheme(default_scheme, resuming=not options.overwrite)
     options.step_rows = None if options.overwrite else folder.step_rows()

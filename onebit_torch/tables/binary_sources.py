@@ -139,6 +139,8 @@ class ArraySource(Source):
     Each is opened anew for every batch, so that the pages already read do not stay resident.
     """
 
+    needs_parsing = False
+
     def __init__(self, arrays: Mapping[str, Callable[[], Any]]) -> None:
         super().__init__()
         self._arrays, self.names, self.kinds = arrays, [], []

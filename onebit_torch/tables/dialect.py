@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 from onebit_torch.tables.headers import find_head, numeric_columns
@@ -9,6 +10,7 @@ from onebit_torch.tables.numbers import is_missing, is_number
 from onebit_torch.tables.records import Record, find_delimiter, sample, usual_width
 
 _BOUNDED = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?[-–] ?\d+|\d+ or (more|less|fewer)")
+_MOST_MARKED = 100_000  # cells that vote on the decimal mark, which bounds the time
 _FEW_VALUES = 20  # up to this many values, a column such as 1, 2, 3+ is a category
 
 
@@ -20,6 +22,7 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    transposed: bool = False  # whether the file has a line for each column
 
 
 class Dialect(NamedTuple):
@@ -31,8 +34,9 @@ class Dialect(NamedTuple):
     rows: list[Record]  # the first whole rows of data
 
 
-def _decimal(rows: list[Record], delimiter: str) -> str:
-    marked = [(row.line, c) for row in rows for c in row.cells if "." in c or "," in c]
+def decimal_mark(rows: list[Record], delimiter: str) -> str:
+    every = ((row.line, c) for row in rows for c in row.cells if "." in c or "," in c)
+    marked = list(islice(every, _MOST_MARKED))
     if delimiter == "," and not any("," in cell for _, cell in marked):
         return "."
     fits = [(is_number(cell, "."), is_number(cell, ",")) for _, cell in marked]
@@ -64,13 +68,17 @@ def detect(text: str, hints: Hints) -> Dialect:
     delimiter = hints.delimiter or (declared[1] if declared else find_delimiter(text))
     if not (rows := sample(text, delimiter)):
         raise ValueError("The file is empty.")
+    return from_rows(rows, delimiter, hints)
+
+
+def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
     width = usual_width(rows)[0]
     start, names, header = find_head(rows, width, hints.header)
     if not (data := [row for row in rows[start:] if len(row.cells) == width]):
         raise ValueError("The file has no rows of data.")
     if start and names is None and (width, delimiter) == (2, ",") and not hints.delimiter:
         _refuse_decimal_commas(data)
-    decimal = hints.decimal or _decimal(data, delimiter)
+    decimal = hints.decimal or decimal_mark(data, delimiter)
     return Dialect(delimiter, decimal, names, [row.line for row in header], rows[start].line, data)
 
 

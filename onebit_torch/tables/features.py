@@ -86,8 +86,9 @@ class FeatureReader:
     def every_row(self, features: Features) -> Iterator[np.ndarray]:
         """With NaN where a gap is left."""
         places, width = self._places(features), len(self._columns)
+        inputs = len(features.names)
         for block, codes in self._scan.blocks():
-            step = max(len(block) * block.shape[1] * 8 // len(features.names), 256)  # flat memory
+            step = max(len(block) * block.shape[1] * 8 // inputs, 256)  # flat memory
             for top in range(0, len(block), step):
                 values, own = block[top : top + step], codes[top : top + step]
                 if features.fill:

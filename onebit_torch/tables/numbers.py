@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", ".")
+MISSING_SPELLINGS = sorted({s for cell in MISSING for s in (cell, cell.upper(), cell.title())})
 _TRUTHS = ("false", "true")
 _SPACES = " \u00a0\u202f'’"  # all used to group thousands
 _CURRENCY = "(?:(?:US|[ACR])?[$]|[€£¥₹])"

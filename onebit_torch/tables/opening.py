@@ -19,6 +19,7 @@ from onebit_torch.tables.binary_sources import (
 from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.sources import Source
 from onebit_torch.tables.text_source import TextSource
+from onebit_torch.tables.wide_text import text_source
 
 
 def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
@@ -113,7 +114,7 @@ def open_source(path: Path, hints: Hints, scratch: Path | None) -> Source:
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is a workbook in the old .xls format. Save it as .xlsx or CSV.")
     if not magic.startswith(b"PK\x03\x04"):
-        return TextSource(path, hints)
+        return text_source(path, hints)
     if scratch is None:
         raise ValueError("It is an archive inside an archive. Unpack it first.")
     try:

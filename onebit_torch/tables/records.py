@@ -14,7 +14,7 @@ from onebit_torch.tables.text import MAX_LINE
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
 _SAMPLE_ROWS = 500  # the dialect is read off these, which takes milliseconds
 _SAMPLE_CELLS = 30_000  # the same bound on time, for a wide table
-_DELIMITERS = ("\t", "::", ";", "|", ",")  # the comma is last, since it also appears in numbers
+DELIMITERS = ("\t", "::", ";", "|", ",")  # the comma is last, since it also appears in numbers
 _GAP_OUTSIDE_QUOTES = re.compile(r'("[^"]*")|[ \t]+')
 
 
@@ -35,7 +35,7 @@ def normalised(text: str, delimiter: str) -> tuple[str, str]:
 
 def records(text: str, delimiter: str, first_line: int = 1) -> Iterator[Record]:
     """Every record that is not an empty line, with the line on which it starts."""
-    csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE))
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
     reader, line = csv.reader(io.StringIO(text), delimiter=delimiter), first_line
     for cells in reader:
         if cells:
@@ -65,7 +65,7 @@ def _splits(text: str, delimiter: str) -> bool:
 
 
 def find_delimiter(text: str) -> str:
-    if found := next((d for d in _DELIMITERS if _splits(text, d)), None):
+    if found := next((d for d in DELIMITERS if _splits(text, d)), None):
         return found
     if not _splits(text, WHITESPACE):
         return ","

@@ -33,9 +33,13 @@ def might_have_role(name: str, first: bool) -> bool:
     return first or bool(named)
 
 
+def is_date(name: str) -> bool:
+    return bool(_DATE.fullmatch(name))
+
+
 def role(name: str, values: np.ndarray, first: bool) -> str | None:
     """Why it is left out, from its name and its first values, or None for a measurement."""
-    if _DATE.fullmatch(name):
+    if is_date(name):
         return "date"
     if (values != np.round(values)).any():
         return None

@@ -8,9 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from tqdm import tqdm
 
 from onebit_torch.tables.sources import Batch, Source, require_numbers
 from onebit_torch.tables.summaries import LABEL, LAST_ROWS, ColumnTotals
+
+_QUIET_SECONDS = 2  # a shorter reading shows no progress
 
 
 def as_ids(column: pa.Array) -> pa.Array:
@@ -22,6 +25,14 @@ def as_ids(column: pa.Array) -> pa.Array:
             ]
         )
     return pc.utf8_trim_whitespace(pc.fill_null(pc.cast(column, pa.string()), ""))
+
+
+def with_progress(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """On a terminal, count the rows of a reading that takes more than a moment."""
+    with tqdm(desc="Reading", unit=" rows", delay=_QUIET_SECONDS, leave=False, disable=None) as bar:
+        for batch in batches:
+            yield batch
+            bar.update(len(batch.values))
 
 
 class Numbering(dict[str, int]):
@@ -56,8 +67,9 @@ class Scan:
         self.notes: list[str] = []
         self._file, self._sizes, self._skipped = tempfile.TemporaryFile(), list[int](), 0  # noqa: SIM115
         weakref.finalize(self, self._file.close)
+        self._keeps_a_copy = source.needs_parsing or bool(texts)
         first = None
-        batches = source.batches([*columns, *empty], texts)
+        batches = with_progress(source.batches([*columns, *empty], texts))
         following = next(batches, None)
         while (batch := following) is not None:
             following = next(batches, None)
@@ -72,7 +84,8 @@ class Scan:
                 self._numbered(k, own[: len(values)], most_levels)
                 for k, own in enumerate(batch.texts)
             ]
-            self._file.write(np.ascontiguousarray(np.vstack([values.T, *codes])).data)
+            if self._keeps_a_copy:
+                self._file.write(np.ascontiguousarray(np.vstack([values.T, *codes])).data)
             self._sizes.append(len(values))
             self.rows += len(values)
         if first and not self.summary_rows and self._is_summary(*first):
@@ -126,6 +139,10 @@ class Scan:
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The values (rows, columns), and the texts' numbers (rows, texts)."""
+        if not self._keeps_a_copy:
+            for batch in self._source.batches(self._columns):
+                yield batch.values, np.empty((len(batch.values), 0), np.int64)
+            return
         offset, skipped = 0, self._skipped
         for rows in self._sizes:
             block = np.empty((len(self._columns) + len(self.levels), rows))

@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from onebit_torch.tables.numbers import as_numbers
 
-MAX_COLUMNS = 20_000  # at which one d × d sum already takes 3.2 GB
+MAX_COLUMNS = 1 << 21  # their names and the checks of each take seconds, and 1 GB
 _BATCH_CELLS = 1 << 18  # 2 MB of float64: enough to hide the cost of a call
+_LARGEST_BATCH = 1 << 24  # cells: 128 MB
 
 
 class Batch(NamedTuple):
@@ -25,6 +26,7 @@ class Source:
     names: list[str]
     kinds: list[str]  # "number", "text" or "empty"
     decimal = "."
+    needs_parsing = True  # if not, reading it again is as quick as reading a copy
 
     def __init__(self) -> None:
         # Set by a full pass: the count of other lines by reason, and remarks for the user.
@@ -76,4 +78,9 @@ def by_row_number(first: int) -> Callable[[int], str]:
 
 
 def batch_rows(width: int) -> int:
-    return max(_BATCH_CELLS // max(width, 1), 256)
+    return min(max(_BATCH_CELLS // max(width, 1), 256), most_rows(width))
+
+
+def most_rows(width: int) -> int:
+    """Return the power of two of rows that a batch may have."""
+    return 1 << (_LARGEST_BATCH // max(width, 1)).bit_length() >> 1

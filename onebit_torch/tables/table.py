@@ -12,10 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from onebit_torch.tables import roles
+from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.opening import open_source
 from onebit_torch.tables.scan import Scan, as_ids
+from onebit_torch.tables.sources import Source
+from onebit_torch.tables.transposed import TransposedSource
 
 
 class Rows(NamedTuple):
@@ -38,12 +41,35 @@ class Table:
     def __init__(self, path: Path, hints: Hints) -> None:
         self.path, self._scratch = path, tempfile.TemporaryDirectory()
         with self._named():
-            self.source = open_source(path, hints, Path(self._scratch.name))
+            source = open_source(path, hints, Path(self._scratch.name))
+        self._start_on(source)
+        if hints.transposed:
+            self._start_on(self._transposed())
+
+    def _start_on(self, source: Source) -> None:
+        self.source = source
         self.names, self.notes = self.source.names, list(self.source.notes)
         self.left_out: dict[int, str] = {}
         self.lines: Counter[str] = Counter()
         self.gaps: Counter[int] = Counter()
         self._scans: dict[object, Scan] = {}
+        self._places: dict[str, list[int]] = {}
+
+    def _transposed(self) -> Source:
+        """Its columns of numbers become rows. The first column of names gives the new header."""
+        if isinstance(self.source, PackedSource):
+            raise ValueError(
+                f"{self.path} holds packets of rows. Give --transpose to `onebit pack`."
+            )
+        columns = self.numeric_columns()
+        naming = [c for c, why in sorted(self.left_out.items()) if why not in ("empty", "date")]
+        label = naming[0] if naming else None
+        with self._named():
+            source = TransposedSource(self.source, columns, label)
+        source.notes = [*self.notes, *source.notes]
+        if others := [self.names[c] for c in sorted(self.left_out) if c != label]:
+            source.notes.append(f"Left out before transposing: {_listed(others)}.")
+        return source
 
     @property
     def skipped_rows(self) -> int:
@@ -61,10 +87,11 @@ class Table:
 
     def find(self, name: str, flag: str) -> int:
         """The column of this name. Letter case counts only where it has to."""
-        matches = [i for i, n in enumerate(self.names) if n == name]
-        matches = matches or [
-            i for i, n in enumerate(self.names) if n.casefold() == name.strip().casefold()
-        ]
+        if not self._places:
+            for column, own in enumerate(self.names):
+                self._places.setdefault(own.strip().casefold(), []).append(column)
+        matches = self._places.get(name.strip().casefold(), [])
+        matches = [column for column in matches if self.names[column] == name] or matches
         if len(matches) != 1:
             problem = f"{len(matches)} columns" if matches else "no column"
             raise ValueError(
@@ -96,7 +123,7 @@ class Table:
         """Why some of these columns hold nothing to learn from."""
         names, kinds = self.names, self.source.kinds
         first = {0} if len(names) > 1 else set()
-        found = {c: roles.role(names[c], np.array([0.5]), False) or kinds[c] for c in columns}
+        found = {c: "date" if roles.is_date(names[c]) else kinds[c] for c in columns}
         doubtful = [
             c
             for c in columns

@@ -8,10 +8,12 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-MAX_LINE = 1 << 20  # characters
+CHUNK = 1 << 20  # characters, and then the rest of a line
+MAX_LINE = 1 << 26  # characters: 32 for each of the most columns
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -67,14 +69,14 @@ def guessed_code_page(path: Path) -> bool:
 
 
 def _chunk(file: IO[str], path: Path) -> str:
-    text = file.read(MAX_LINE)
+    text = file.read(CHUNK)
     parts, quotes, size = [text], text.count('"') if '"' in text else 0, 0
-    while size <= MAX_LINE and (line := file.readline(MAX_LINE + 1)):
+    while size <= CHUNK and (line := file.readline(MAX_LINE + 1)):
         parts.append(line)
         quotes, size = quotes + line.count('"'), size + len(line)
         if len(parts) == 2 and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
             raise ValueError(
-                f"{path} has a line of over {MAX_LINE:,} characters. Save it as Parquet."
+                f"{path} has a line of over {MAX_LINE:,} characters. Save it as .npy or Parquet."
             )
         if quotes % 2 == 0:  # not inside a quoted cell
             break
@@ -103,3 +105,8 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
         raise ValueError(
             f"{path} is a damaged gzip, bz2 or xz file ({error}). Fetch it again."
         ) from None
+
+
+def start_of(path: Path, encoding: str | None) -> str:
+    """Return the first lines, from which a table's dialect is read."""
+    return "".join(chunk for _, chunk in islice(chunks(path, encoding), 2))

@@ -15,16 +15,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from onebit_torch.tables import dialect, text
-from onebit_torch.tables.numbers import MISSING, is_number
+from onebit_torch.tables.numbers import MISSING_SPELLINGS, is_number
 from onebit_torch.tables.records import Record, normalised, records
 from onebit_torch.tables.sources import Batch, Source, batch_of, numbered
 
 _THREADS = 2  # parse chunks while the caller works on earlier ones
 _LONGEST_FOOTER = 50  # lines
-_NULLS = sorted({spelled for cell in MISSING for spelled in (cell, cell.upper(), cell.title())})
 
 
-def _line_count(chunk: str) -> int:
+def line_count(chunk: str) -> int:
     return chunk.count("\n") + (bool(chunk) and not chunk.endswith("\n"))
 
 
@@ -32,18 +31,23 @@ class TextSource(Source):
     def __init__(self, path: Path, hints: dialect.Hints) -> None:
         super().__init__()
         self._path, self._encoding = path, hints.encoding
-        start = "".join(chunk for _, chunk in islice(text.chunks(path, hints.encoding), 2))
-        self._found = found = dialect.detect(start, hints)
+        found, self.kinds = self._detect(hints)
+        self._found = found
         self._delimiter = normalised("", found.delimiter)[1]
         unnamed = numbered(len(found.rows[0].cells))
         self.names = unnamed if found.header is None else found.header
-        self.kinds, self.decimal = dialect.column_kinds(found), found.decimal
+        self.decimal = found.decimal
         self._blank = re.compile(f'(?m)^(?:[ \t{re.escape(self._delimiter)}]|"")+$')
         if len(found.header_lines) > 1:
             first, *_, last = found.header_lines
             self.notes.append(f"Lines {first} to {last} were read as the header.")
         if not hints.encoding and text.guessed_code_page(path):
             self.notes.append("Read as Windows-1252. If names look wrong, give --encoding.")
+
+    def _detect(self, hints: dialect.Hints) -> tuple[dialect.Dialect, list[str]]:
+        """Return the dialect, and the kind of each column."""
+        found = dialect.detect(text.start_of(self._path, hints.encoding), hints)
+        return found, dialect.column_kinds(found)
 
     def _is_note(self, cells: list[str]) -> bool:
         """Whether a line at the end is a remark, and not a row that was cut short."""
@@ -75,7 +79,7 @@ class TextSource(Source):
                     reason = "header" if number in self._found.header_lines else "above the table"
                     tally[reason if self._blank.sub("", own) else "blank"] += 1
                 line += len(above)
-            if held and len(raw) < text.MAX_LINE:
+            if held and len(raw) < text.CHUNK:
                 line, chunk = held[0], held[1] + chunk
             elif held:
                 yield held
@@ -101,16 +105,17 @@ class TextSource(Source):
 
     def _read(self, chunk: str, types: dict[int, pa.DataType]) -> pa.Table:
         labels = [str(index) for index in range(len(self.names))]
+        data = chunk.encode()
         return pyarrow.csv.read_csv(
-            pa.py_buffer(chunk.encode()),
+            pa.py_buffer(data),
             pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=16 * text.MAX_LINE, column_names=labels
+                use_threads=False, block_size=max(len(data) + 1, text.CHUNK), column_names=labels
             ),
             pyarrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values='"' in chunk),
             pyarrow.csv.ConvertOptions(
                 column_types={labels[index]: kind for index, kind in types.items()},
                 include_columns=[labels[index] for index in types],
-                null_values=_NULLS,
+                null_values=MISSING_SPELLINGS,
                 check_utf8=False,
             ),
         )
@@ -127,13 +132,13 @@ class TextSource(Source):
         if table is None or all(c.null_count or c.type == pa.string() for c in table.columns):
             cleared = self._blank.sub("", chunk)  # rows of empty cells are spacing, and not data
             if not cleared.strip("\n"):
-                return None, Counter(blank=_line_count(chunk))
+                return None, Counter(blank=line_count(chunk))
             if table is None or cleared != chunk:
                 try:
                     chunk, table = cleared, self._read(cleared, as_text)
                 except pa.ArrowInvalid:
                     raise self._ragged(cleared, line) from None
-        tally = Counter(blank=_line_count(chunk) - len(table))
+        tally = Counter(blank=line_count(chunk) - len(table))
         if tally["blank"] and '"' in chunk:
             found = csv.reader(io.StringIO(chunk), delimiter=self._delimiter)
             tally["inside a quoted cell"] = sum(

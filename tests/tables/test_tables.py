@@ -162,8 +162,8 @@ UNREADABLE = {
     "Line 4 has 3 cells": b"a,b\n1,5\n3,4\n5,6,7\n8,9\n",
     "'b' is empty at the top": b"a,b\n" + b"7,\n" * 600 + b"1,2\n",
     "damaged gzip": gzip.compress(CLEAN.encode())[:-9],
-    "line of over": b"1," * text.MAX_LINE,
-    "limit is 20,000": b"1.5," * 20_001 + b"1\n",
+    "line of over": gzip.compress(b"1," * text.MAX_LINE, 1),
+    "limit is 2,097,152": b"1," * 2**21 + b"1\n",
     "not a text table": bytes(range(256)),
     "is damaged, or not a table": b"PAR1 and nothing more",
     "npy file is damaged": b"\x93NUMPY\x01\x00F\x00"

@@ -1,0 +1,90 @@
+"""A table whose file has a line for each column, as genomic data often has."""
+
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from onebit_torch.tables.scan import as_ids, with_progress
+from onebit_torch.tables.sources import (
+    MAX_COLUMNS,
+    Batch,
+    Source,
+    batch_rows,
+    numbered,
+    require_numbers,
+)
+
+
+class _Strip(NamedTuple):
+    """Some of the new columns, stored row after row."""
+
+    offset: int
+    width: int
+    dtype: np.dtype
+
+
+class TransposedSource(Source):
+    """The `columns` of another source as rows, through a temporary file.
+
+    Its `label` column names the new columns. The old names then come first, as a column of text.
+    """
+
+    needs_parsing = False
+
+    def __init__(self, source: Source, columns: list[int], label: int | None) -> None:
+        super().__init__()
+        self._row_names = [source.names[column] for column in columns]
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._strips: list[_Strip] = []
+        names: list[str] = []
+        width = 0
+        for batch in with_progress(source.batches(columns, [] if label is None else [label])):
+            require_numbers(source, columns, batch, batch.values)
+            if (width := width + len(batch.values)) >= MAX_COLUMNS:
+                raise ValueError(
+                    f"Transposed, it has {MAX_COLUMNS:,} columns or more, which is the limit. "
+                    "Leave out --transpose if its lines are the samples."
+                )
+            names += as_ids(batch.texts[0]).to_pylist() if batch.texts else []
+            self._append(batch.values.T)
+        self._labels = int(label is not None)
+        self.names = numbered(width) if label is None else [source.names[label], *names]
+        self.kinds = ["text"] * self._labels + ["number"] * width
+        self.other_lines = source.other_lines
+
+    def _append(self, values: np.ndarray) -> None:
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32, order="C")
+        stored = single if np.array_equal(single, values, equal_nan=True) else values.copy("C")
+        self._strips.append(_Strip(self._file.tell(), stored.shape[1], stored.dtype))
+        self._file.write(stored.data)
+
+    def _rows(self, start: int, count: int) -> np.ndarray:
+        """With infinity in place of the names, which are no numbers."""
+        parts = [np.full((count, self._labels), np.inf)]
+        for offset, width, dtype in self._strips:
+            self._file.seek(offset + start * width * dtype.itemsize)
+            data = self._file.read(count * width * dtype.itemsize)
+            parts.append(np.frombuffer(data, dtype).reshape(count, width))
+        return np.concatenate(parts, 1)
+
+    def _batch(self, start: int, stop: int, numbers: np.ndarray, texts: Sequence[int]) -> Batch:
+        names = self._row_names[start:stop]
+        whole = self._rows(start, len(names))
+        return Batch(
+            whole.take(numbers, 1),
+            [pa.array(names if column < self._labels else whole[:, column]) for column in texts],
+            lambda row, _: names[row],  # only a name can be a bad cell
+            lambda row: f"the file's column {names[row]!r}",
+        )
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        wanted = np.array(numbers, np.int64)
+        size = batch_rows(len(self.names))
+        for start in range(0, len(self._row_names), size):
+            yield self._batch(start, start + size, wanted, texts)
