@@ -2,13 +2,14 @@
 
 Everything is standardised. A Lasso path runs on the decoded rows, whose Gram matrix is convex and
 is known by its products. Their noise acts as the ridge of an elastic net. Two kinds of fit compete:
-a pruned least-squares refit, as in `selection`, and the Lasso solution itself, rescaled to undo its
+a stepwise least-squares refit, and the Lasso solution itself, rescaled to undo its
 shrinkage (Zou and Hastie). Risks come from generalised cross-validation, with the size of the
 support as the Lasso's degrees of freedom (Zou, Hastie and Tibshirani).
 """
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from onebit_torch.estimators.selection import (
     coding_margin,
     risk_inflation,
 )
+from onebit_torch.estimators.stepwise import stepwise_refit
 from onebit_torch.solvers.operators import Operator
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.working_sets import solve_lasso
@@ -38,8 +40,6 @@ _PATIENCE = 3  # points without progress
 _LOWEST_LEVEL = 0.1  # of a coefficient's standard error; a smaller penalty admits only noise
 _SMALLEST_POWER = 1e-6  # of y's variance: below it, a residual is float32's rounding
 _DISTINCT_PIVOT = 10 * RIDGE  # a column with a smaller one repeats others, and adds no freedom
-_SMALLEST_PIVOT = 1e-5  # of a column's variance: less is float32's rounding
-_CLEAR_LEAD = 3  # in t: a column so far ahead would be chosen again on new rows
 _MARGIN = 4  # standard errors of the Lasso's risk, which is the least of many along the path
 
 
@@ -99,63 +99,6 @@ def _rescaled_lasso(moments: WideMoments, x: Tensor, restricted: Design) -> tupl
     ), scale
 
 
-def _forward_selection(moments: Moments, optimism: float, threshold: float) -> Tensor:
-    """Add columns one by one, while the best has a squared t-statistic above `threshold`.
-
-    The correlations are indefinite, so a column whose own variance is lost in their noise is
-    passed over.
-    """
-    design = moments.design
-    variances = optimism * (1 + design.noise)
-    pivot_noise = (2 * design.noise * (2 + design.noise) / design.samples).sqrt()
-    residuals = moments.cross.clone()
-    pivots = torch.ones_like(residuals)
-    factor = residuals.new_zeros(len(residuals), len(residuals))  # of Cholesky, row by row
-    chosen: list[int] = []
-    for step in range(len(residuals)):
-        usable = pivots > (pivot_noise * step**0.5).clamp_min(_SMALLEST_PIVOT)
-        score, best = torch.where(usable, residuals.square() / (pivots * variances), 0.0).max(0)
-        if not score > threshold:
-            break
-        root = pivots[best].sqrt()
-        factor[step] = (design.gram[best] - factor[:step, best] @ factor[:step]) / root
-        residuals -= factor[step] * (residuals[best] / root)
-        pivots -= factor[step].square()
-        chosen.append(int(best))
-    return torch.tensor(sorted(chosen), dtype=torch.int64, device=residuals.device)
-
-
-def _doubtful_columns(moments: Moments, chosen: Tensor, refit: Candidate) -> int:
-    """Count the chosen columns whose t-statistic is not clearly above their best substitute's."""
-    gram = moments.design.gram
-    inverse = moments.design.inverse(chosen)
-    coef = refit.coef[chosen]
-    slopes = gram[:, chosen] @ inverse  # of each column on the chosen ones
-    residuals = moments.cross - gram[:, chosen] @ coef
-    pivots = (1 - (slopes * gram[:, chosen]).sum(1)).clamp_min(_SMALLEST_PIVOT)
-    # Entry (k, j) is what column k would explain if chosen column j were left out.
-    gains = (residuals.unsqueeze(1) + slopes * coef).square()
-    gains /= pivots.unsqueeze(1) + slopes.square() / inverse.diagonal()
-    best_substitutes = gains.index_fill_(0, chosen, 0).amax(0).sqrt()
-    leads = coef.abs() * inverse.diagonal().rsqrt() - best_substitutes
-    errors = (refit.optimism * (1 + moments.design.noise[chosen])).sqrt()
-    return int((leads < _CLEAR_LEAD * errors).sum())
-
-
-def _refit(
-    moments: WideMoments, support: Tensor, restricted: Design, optimism: float, inflation: float
-) -> tuple[Candidate, int]:
-    """Least squares on the columns that earn their place, and how many of them are in doubt."""
-    small = Moments(restricted, moments.cross[support], moments.y_noise)
-    chosen = _forward_selection(small, optimism, inflation / 2)
-    optimism = min(small.refit(chosen).optimism, optimism)
-    chosen = small.pruned(chosen, optimism, inflation) if len(chosen) else chosen
-    found = small.refit(chosen)
-    doubtful = _doubtful_columns(small, chosen, found) if len(chosen) else 0
-    coef = torch.zeros_like(moments.cross).index_copy_(0, support, found.coef)
-    return found._replace(coef=coef), doubtful
-
-
 def _next_level(level: float, pull: Tensor, x: Tensor) -> float:
     """A smaller penalty, but none at which a crowd of columns would come in by chance."""
     newcomers = min(max(_NEWCOMERS_PER_COLUMN * int(x.count_nonzero()), _FIRST_NEWCOMERS), len(x))
@@ -163,52 +106,89 @@ def _next_level(level: float, pull: Tensor, x: Tensor) -> float:
     return min(max(crowded, _PATH_RATIOS[0] * level), _PATH_RATIOS[1] * level)
 
 
-def choose_wide(moments: WideMoments, searched: int, largest: int = LARGEST_SUPPORT) -> WideChoice:
-    """Return the best fit along a path that ends at `largest` columns, out of `searched`."""
+def _lasso_path(moments: WideMoments) -> Iterator[tuple[float, Tensor, Tensor]]:
+    """Yield falling penalties, each with its solution and the residual's products."""
     design, cross = moments.design, moments.cross
-    inflation = risk_inflation(searched)
-
-    def penalized(candidate: Candidate) -> float:
-        return candidate.risk + (inflation - 2) * candidate.optimism * candidate.freedom
-
-    x, pull = torch.zeros_like(cross), cross
-    sparse = dense = Candidate(x, 1.0, (1 + moments.y_noise) / design.samples, 0.0)
-    level = top = sparse_level = dense_level = float(cross.abs().max())
-    scale = 0.0
-    sparse_stalls = dense_stalls = size = doubtful = 0
+    x = torch.zeros_like(cross)
+    pull = cross
+    level = top = float(cross.abs().max())
     for _ in range(_PATH_LENGTH if top > 0 else 0):
         level = _next_level(level, pull, x)
         x = solve_lasso(design, cross, L1(level), x, _TOLERANCE * level / top, _ROUNDS).x
         pull = cross - design.times(x)
+        if x.any():
+            yield level, x, pull
+
+
+class _BestRefit:
+    """The best stepwise refit along a path, by the risk inflation criterion."""
+
+    def __init__(self, moments: WideMoments, searched: int) -> None:
+        self._moments = moments
+        self._inflation = risk_inflation(searched)
+        optimism = (1 + moments.y_noise) / moments.design.samples
+        self.best = Candidate(torch.zeros_like(moments.cross), 1.0, optimism, 0.0)
+        self.level = float(moments.cross.abs().max())
+        self._doubtful = 0  # of the best one's columns
+        self._clear_risk = self.best.risk  # the least of any refit with no column in doubt
+        self._stalls = 0
+
+    def _penalized(self, candidate: Candidate) -> float:
+        return candidate.risk + (self._inflation - 2) * candidate.optimism * candidate.freedom
+
+    def is_outgrown_by(self, support: Tensor) -> bool:
+        return len(support) > 2 * self.best.freedom + 10
+
+    def offer(self, level: float, support: Tensor, restricted: Design, optimism: float) -> None:
+        if self._stalls >= _PATIENCE:
+            return
+        self._stalls += self.is_outgrown_by(support)
+        cross = self._moments.cross
+        small = Moments(restricted, cross[support], self._moments.y_noise)
+        refit, doubtful = stepwise_refit(small, min(self.best.optimism, optimism), self._inflation)
+        if not doubtful:
+            self._clear_risk = min(self._clear_risk, refit.risk)
+        if self._penalized(refit) < self._penalized(self.best):
+            coef = torch.zeros_like(cross).index_copy_(0, support, refit.coef)
+            self.best = refit._replace(coef=coef)
+            self.level = level
+            self._doubtful = doubtful
+            self._stalls = 0
+
+    def loses_to(self, lasso: Candidate, scale: float) -> bool:
+        # A column that barely won was partly chosen for its noise, which flatters the refit.
+        freedom = self._doubtful * (1 + float(self._moments.design.noise.median()))
+        search = (self._inflation - 2) * self.best.optimism * freedom
+        # A refit whose every column is beyond doubt must be beaten clearly.
+        error = lasso.optimism * max(scale, 1) * math.sqrt(2 * lasso.freedom)
+        return lasso.risk < min(self.best.risk + search, self._clear_risk - _MARGIN * error)
+
+
+def choose_wide(moments: WideMoments, searched: int, largest: int = LARGEST_SUPPORT) -> WideChoice:
+    """Return the best fit along a path that ends at `largest` columns, out of `searched`."""
+    design = moments.design
+    refits = _BestRefit(moments, searched)
+    scores = moments.cross.abs()
+    best = WideChoice(refits.best, ("lasso, rescaled", refits.level), 0.0, scores, False)
+    stalls = 0
+    was_cut_short = False
+    for level, x, pull in _lasso_path(moments):
+        scores = pull.abs() + x.abs()
         support = x.nonzero().squeeze(1)
-        if not (size := len(support)):
-            continue
         restricted = design.restricted(support)
-        admits_many = size > 2 * sparse.freedom + 10
-        lasso, lasso_scale = _rescaled_lasso(moments, x, restricted)
-        if sparse_stalls < _PATIENCE:
-            optimism = min(sparse.optimism, lasso.optimism)
-            refit, refit_doubtful = _refit(moments, support, restricted, optimism, inflation)
-            sparse_stalls += admits_many
-            if penalized(refit) < penalized(sparse):
-                sparse, sparse_level, doubtful = refit, level, refit_doubtful
-                sparse_stalls = 0
-        has_gained = dense.risk - lasso.risk > _LEAST_GAIN * lasso.optimism * design.samples
-        dense_stalls = 0 if has_gained else dense_stalls + admits_many
-        if lasso.risk < dense.risk:
-            dense, dense_level, scale = lasso, level, lasso_scale
-        is_full = size >= min(largest, _SUPPORT_SHARE * design.samples)
-        is_noise = level < _LOWEST_LEVEL * math.sqrt(min(sparse.optimism, dense.optimism))
-        if is_full or is_noise or dense_stalls >= _PATIENCE:
+        lasso, scale = _rescaled_lasso(moments, x, restricted)
+        gain = best.candidate.risk - lasso.risk
+        is_progress = gain > _LEAST_GAIN * lasso.optimism * design.samples
+        stalls = 0 if is_progress else stalls + refits.is_outgrown_by(support)
+        if gain > 0:
+            best = WideChoice(lasso, ("lasso, rescaled", level), scale, scores, False)
+        refits.offer(level, support, restricted, lasso.optimism)
+        was_cut_short = len(support) >= largest and not stalls
+        is_full = len(support) >= min(largest, _SUPPORT_SHARE * design.samples)
+        optimism = min(refits.best.optimism, best.candidate.optimism)
+        if is_full or stalls >= _PATIENCE or level < _LOWEST_LEVEL * math.sqrt(optimism):
             break
-    was_cut_short = size >= largest and not dense_stalls
-    scores = pull.abs() + x.abs()
-    # A column that barely won was partly chosen for its noise, which flatters the refit.
-    search = (inflation - 2) * sparse.optimism * doubtful * (1 + float(design.noise.median()))
-    error = dense.optimism * max(scale, 1) * math.sqrt(2 * dense.freedom)
-    # The benefit of the doubt goes to a refit as far as its support is beyond doubt.
-    if not dense.risk + _MARGIN * error / (1 + doubtful) < sparse.risk + search:
-        return WideChoice(
-            sparse, ("lasso, then refitted", sparse_level), 0.0, scores, was_cut_short
-        )
-    return WideChoice(dense, ("lasso, rescaled", dense_level), scale, scores, was_cut_short)
+    if refits.loses_to(best.candidate, best.scale):
+        return best._replace(scores=scores, was_cut_short=was_cut_short)
+    penalty = "lasso, then refitted", refits.level
+    return WideChoice(refits.best, penalty, 0.0, scores, was_cut_short)
