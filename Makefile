@@ -7,7 +7,7 @@ DATA ?= data
 .PHONY: demo test test-triton test-gpu test-install lint bench docs
 
 demo: .venv/.base
-	$(BIN)/onebit covariance --config configs/covariance.yaml
+	$(BIN)/onebit regression --config configs/wide.yaml
 
 test: .venv/.dev
 	$(BIN)/pytest --device $(DEVICE) -n 2 --dist worksteal

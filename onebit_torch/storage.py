@@ -15,6 +15,7 @@ from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 _VERSIONS = {"fit": 2, "checkpoint": 1}  # the newest of each kind; all earlier ones are read
+_LONGEST_DETAILS = 99_000_000  # bytes, once escaped; safetensors reads no header over 10⁸
 
 
 @contextmanager
@@ -53,6 +54,8 @@ def save_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], details:
         for name, tensor in tensors.items()
     }
     text = json.dumps(details)
+    if len(text) + text.count('"') + text.count("\\") > _LONGEST_DETAILS:
+        raise ValueError(f"The names are too long to store in {path}. Shorten them, or use fewer.")
     metadata = {"kind": kind, "version": str(_VERSIONS[kind]), "details": text}
     metadata["crc32"] = _checksum(tensors, text)
     write_bytes(path, safetensors.torch.save(tensors, metadata))

@@ -15,6 +15,8 @@ _RESULTS = (
     "covariance.png",
     "correlation.csv",
     "correlation.png",
+    "pairs.csv",
+    "pairs.png",
     "coefficients.csv",
     "coefficients.png",
     "row_factors.csv",
@@ -26,7 +28,14 @@ _INCIDENTAL = ("file", "out", "overwrite", "config", "device", "shown_file")
 _SYNTHETIC = ("d", "n", "structure", "heavy_tailed")
 _FOR_TABLES = ("holdout", "missing", "layout", "transpose")
 # Options that earlier releases lacked, at the values with which they ran.
-_ADDED = {"categories": None, "missing": "skip", "layout": "auto", "transpose": False}
+_ADDED = {
+    "categories": None,
+    "missing": "skip",
+    "layout": "auto",
+    "transpose": False,
+    "refine": False,
+    "top": None,
+}
 
 
 def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:

@@ -1,33 +1,68 @@
 """What a command hands to the runner."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from tqdm import tqdm
 
 from onebit_torch.checks import require_integer
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.room import require_room
 from onebit_torch.lightning.tracking import Errors
-from onebit_torch.synthetic import Problem
+from onebit_torch.synthetic import CompletionProblem, Problem
 from onebit_torch.tables.binary_sources import PackedSource
+from onebit_torch.tables.sources import MAX_COLUMNS, most_rows
 from onebit_torch.tables.table import Table
 
 _FEWEST_STEPS = 64  # enough for a curve, and for checkpoints
 _LARGEST_STEP = 1 << 20  # entries
+WIDEST_MATRIX = 20_000  # columns, up to which a result names them all; d × d text takes 4 GB
+_QUIET_SECONDS = 2  # shorter work shows no progress
+Batches = Callable[[], Iterable[tuple[Any, ...]]]
+T = TypeVar("T")
 
 
 @dataclass
 class Job:
     estimator: Estimator
-    batches: Callable[[], Iterable[tuple[Any, ...]]]
+    batches: Batches
     steps: int
     write: Callable[[Any, Path], dict[str, Any]]  # the estimator's results, and what it chose
     errors: Errors | None = None
     against: str = "nothing: a .1bit file holds no full-precision values"
     baseline: dict[str, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
+    read: Callable[[Any], Any] | None = None  # what `errors` takes, if not `compute()`
+
+
+def second_pass(options: Any, batches: Batches, steps: int) -> Iterable[tuple[Any, ...]] | None:
+    """Return the batches once more if --refine asks for them."""
+    if not options.refine:
+        return None
+    return with_progress(batches(), steps, "Refining")
+
+
+def with_progress(steps: Iterable[T], count: int | None, title: str) -> Iterator[T]:
+    """Yield the steps, with a bar from the first on if they take more than a moment."""
+    yield from tqdm(steps, title, count, leave=False, mininterval=bar_pause(), delay=_QUIET_SECONDS)
+
+
+def columns_note(names: list[str]) -> dict[str, Any]:
+    """Return what the summary says of the columns used."""
+    return {"columns": names} if len(names) <= WIDEST_MATRIX else {"column_count": len(names)}
+
+
+def bar_pause() -> float:
+    """Return the seconds between two states of a bar. In a log, a line now and then is enough."""
+    return 0.1 if sys.stderr.isatty() else 10
+
+
+def _limited(rows: int, width: int) -> int:
+    """A batch of very long rows is cut to what memory holds with ease."""
+    return min(rows, most_rows(width)) if width > WIDEST_MATRIX else rows
 
 
 def steps_for(rows: int, width: int, options: Any) -> int:
@@ -43,20 +78,24 @@ def steps_for(rows: int, width: int, options: Any) -> int:
         else 1
     )
     largest = max(_LARGEST_STEP // width // options.batch_size, 1)
-    options.step_rows = options.step_rows or options.batch_size * min(together, largest)
+    rows_at_once = _limited(options.batch_size * min(together, largest), width)
+    options.step_rows = options.step_rows or rows_at_once
     return int(-(-rows // options.step_rows))
 
 
 def synthetic(kind: type[Problem], options: Any) -> tuple[Any, Callable[[], Any], int]:
     """The paper's problem, its batches, and their number."""
-    require_room(require_integer(options.d, "--d", 1))
+    if require_integer(options.d, "--d", 1) > MAX_COLUMNS:
+        raise ValueError(f"{options.d:,} columns are too many. Give a --d up to {MAX_COLUMNS:,}.")
+    if kind is CompletionProblem:  # whose truth is a dense matrix
+        require_room(options.d)
     problem = kind(options.d, options.structure, options.heavy_tailed, options.seed)
-    options.step_rows = options.batch_size  # the rows are drawn batch by batch
+    options.step_rows = _limited(options.batch_size, options.d)  # the rows are drawn batch by batch
     steps = steps_for(require_integer(options.n, "--n", 1), options.d, options)
     print(f"No FILE was given, so this runs on the paper's synthetic problem, with d={options.d}.")
     if sys.stdin is not None and not sys.stdin.isatty():
         print("To read a table from standard input, give - as FILE.")
-    return problem, lambda: problem.batches(options.n, options.batch_size), steps
+    return problem, lambda: problem.batches(options.n, options.step_rows), steps
 
 
 def packed(table: Table, options: Any) -> PackedSource | None:
@@ -65,5 +104,7 @@ def packed(table: Table, options: Any) -> PackedSource | None:
         return None
     if options.columns or options.drop or getattr(options, "categories", None):
         raise ValueError("A .1bit file is read whole. Choose its columns in `onebit pack`.")
+    if getattr(options, "refine", False):
+        raise ValueError("A .1bit file holds no full-precision rows to --refine on. Leave it out.")
     table.source.dataset.require_unbiased("an estimate")
     return table.source

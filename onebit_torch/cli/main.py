@@ -96,6 +96,14 @@ def _add_run_flags(parser: ArgumentParser, job: str) -> None:
             metavar="SHARE",
             help="of a file's rows, to score on",
         )
+    if job != "completion":
+        add(
+            "--refine",
+            action="store_true",
+            help="read the rows again, to make the result exact on what the bits chose",
+        )
+    if job == "covariance":
+        add("--top", type=int | None, metavar="N", help="write the N most correlated pairs")
     if job == "regression":
         add(
             "--exact-x",

@@ -20,8 +20,10 @@ _PICTURE_SIDE = 500  # more cells than this would be smaller than a pixel
 _LETTER = 0.09  # inches, of a tick label
 
 
-def write_csv(path: Path, header: Sequence[str], names: Iterable[str], values: Tensor) -> None:
-    """A row for each name, with that row of `values`."""
+def write_csv(
+    path: Path, header: Sequence[str], names: Iterable[str | tuple[str, ...]], values: Tensor
+) -> None:
+    """A row for each name or tuple of names, with that row of `values`."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(text)
@@ -30,7 +32,7 @@ def write_csv(path: Path, header: Sequence[str], names: Iterable[str], values: T
         for name, row in zip(names, values.cpu(), strict=True):
             writer.writerow(
                 [
-                    as_text(name),
+                    *map(as_text, [name] if isinstance(name, str) else name),
                     *(format(value, digits).replace("nan", "") for value in row.tolist()),
                 ]
             )

@@ -1,8 +1,8 @@
 """`onebit regression`."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,23 @@ import torch
 from torch import Tensor
 
 from onebit_torch.cli import inputs, outputs
-from onebit_torch.cli.job import Job, packed, steps_for, synthetic
+from onebit_torch.cli.job import (
+    WIDEST_MATRIX,
+    Job,
+    columns_note,
+    packed,
+    second_pass,
+    steps_for,
+    synthetic,
+    with_progress,
+)
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.baselines import ExactMoments, ExactRegression
+from onebit_torch.estimators.baselines import ExactMoments, ExactRegression, StoredRows
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import RegressionFit
+from onebit_torch.estimators.keeping import WIDEST_SUMS
 from onebit_torch.estimators.regression import CompressedSensing, SparseRegression
-from onebit_torch.estimators.room import require_room
+from onebit_torch.lightning.tracking import Errors
 from onebit_torch.synthetic import RegressionProblem
 from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.features import Features
@@ -26,12 +36,15 @@ from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
 
 _BARS = 30  # more names would overlap in the chart
+_NAMED_POINTS = 8  # the same among scattered points
+_BASELINE_CELLS = 1 << 28  # of exact rows: 2 GB as float64
 
 
 def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
     assert fit.standard_errors is not None
     sizes, errors = (fit.coef * units).cpu(), (fit.standard_errors * units).cpu()
-    largest = sizes.abs().argsort(descending=True, stable=True)[:_BARS].flip(0).tolist()
+    shown = max(int(sizes.count_nonzero()), 1) if len(names) > WIDEST_SUMS else _BARS
+    largest = sizes.abs().argsort(descending=True, stable=True)[:shown].flip(0).tolist()
     title = "The largest coefficients, with 95% intervals of the coding noise"
     labels = outputs.short(names[column] for column in largest)
     with outputs.picture(folder / "coefficients.png", title, labels) as axes:
@@ -40,24 +53,59 @@ def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> 
         axes.set(xlabel="standard deviations of the target, for one of the column", ylabel="column")
 
 
-def _write(features: Features, estimator: SparseRegression, folder: Path) -> dict[str, Any]:
-    fit, names, (x_sizes, y_size) = estimator.compute(), features.names, estimator.deviations()
+def _draw_positions(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
+    """Among very many columns, where the chosen ones lie says more than thirty of their names."""
+    support = fit.coef.nonzero().squeeze(1).cpu()
+    sizes = (fit.coef * units).cpu()[support]
+    title = f"The {len(support):,} nonzero coefficients among {len(names):,} columns"
+    with outputs.picture(folder / "coefficients.png", title, ["-0.00"]) as axes:
+        axes.vlines(support.numpy(), 0, sizes.numpy(), linewidth=0.7)
+        axes.plot(support.numpy(), sizes.numpy(), ".")
+        axes.axhline(0, color="grey", linewidth=0.5)
+        for k in sizes.abs().argsort(descending=True)[:_NAMED_POINTS].tolist():
+            (name,) = outputs.short([names[support[k]]])
+            axes.annotate(f" {name}", (int(support[k]), float(sizes[k])), fontsize=8)
+        axes.set(xlim=(-0.02 * len(names), 1.02 * len(names)), xlabel="column number")
+        axes.set(ylabel="standard deviations of the target, for one of the column")
+
+
+def _write_coefficients(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
     assert fit.standard_errors is not None
-    units = (x_sizes / y_size).nan_to_num(0, 0).to(fit.coef)
-    columns = torch.stack([fit.coef, fit.standard_errors, fit.coef * units], 1)
+    values = torch.stack([fit.coef, fit.standard_errors, fit.coef * units], 1)
+    if len(names) > WIDEST_MATRIX:
+        support = fit.coef.nonzero().squeeze(1)
+        names = [names[column] for column in support.tolist()]
+        values = values[support]
     intercept = fit.coef.new_tensor([[float(fit.intercept), math.nan, math.nan]])
     header = ["column", "coefficient", "standard_error", "standardised"]
-    outputs.write_csv(
-        folder / "coefficients.csv",
-        header,
-        [*names, "(intercept)"],
-        torch.cat([columns, intercept]),
-    )
-    replace(fit, names=names, inputs=asdict(features)).save(folder / "fit.safetensors")
-    _draw(names, fit, units, folder)
+    rows = torch.cat([values, intercept])
+    outputs.write_csv(folder / "coefficients.csv", header, [*names, "(intercept)"], rows)
+
+
+def _write(
+    features: Features,
+    again: Iterable[tuple[Any, ...]] | None,
+    errors: Errors | None,
+    estimator: SparseRegression,
+    folder: Path,
+) -> dict[str, Any]:
+    """`again` has the batches for a second pass, if there is to be one."""
+    fit = estimator.compute() if again is None else estimator.refine(again)
+    names = features.names
+    x_sizes, y_size = estimator.deviations()
+    units = (x_sizes / y_size).nan_to_num(0, 0).to(fit.coef)
+    is_wide = len(names) > WIDEST_MATRIX
+    # The names alone say how to read plain columns, and a million of them are stored only once.
+    needs_inputs = not is_wide or features != Features(names)
+    inputs = vars(features) if needs_inputs else None
+    replace(fit, names=names, inputs=inputs).save(folder / "fit.safetensors")
+    _write_coefficients(names, fit, units, folder)
+    is_scattered = len(names) > WIDEST_SUMS and fit.coef.count_nonzero() > _BARS
+    (_draw_positions if is_scattered else _draw)(names, fit, units, folder)
     kind, size = estimator.penalties[0] if estimator.penalties else ("none", 0.0)
     size = estimator.penalty if isinstance(estimator.penalty, int | float) else size
-    return {"columns": names, "penalty": {"kind": kind, "size": size}}
+    chosen = {**columns_note(names), "penalty": {"kind": kind, "size": size}}
+    return chosen if again is None or errors is None else chosen | {"refined_error": errors(fit)}
 
 
 def _from_packets(estimator: Estimator, table: Table, source: PackedSource, options: Any) -> Job:
@@ -75,26 +123,50 @@ def _from_packets(estimator: Estimator, table: Table, source: PackedSource, opti
             yield packet, labels.reshape(len(labels), -1)[:, target - width]
 
     return Job(
-        estimator, batches, source.verified_chunks(), partial(_write, Features(source.features))
+        estimator,
+        batches,
+        source.verified_chunks(),
+        partial(_write, Features(source.features), None, None),
     )
+
+
+def _estimator(options: Any, penalty: float | str) -> SparseRegression | CompressedSensing:
+    x, y = inputs.quantizer(options), inputs.quantizer(options, role=1)
+    if options.exact_x:
+        return CompressedSensing(y, penalty)
+    if options.scheme != "rotated_columns":
+        return SparseRegression(x, y, penalty)
+    estimator = SparseRegression(x, None, penalty, bits=options.bits)  # so y may get more bits
+    estimator.y_quantizer.stream = y.stream
+    return estimator
+
+
+def _baseline(penalty: float | str, rows: int, width: int) -> ExactRegression | None:
+    """The same method in full precision, unless it would have to hold too many exact rows."""
+    if width <= WIDEST_SUMS or rows * width <= _BASELINE_CELLS:
+        return ExactRegression(penalty)
+    print("The rows are too many to hold in full precision, so no such fit is shown beside ours.")
+    return None
+
+
+def _from_synthetic(estimator: Estimator, penalty: float | str, options: Any) -> Job:
+    problem, batches, steps = synthetic(RegressionProblem, options)
+    errors = partial(errors_against, truth=problem.truth)
+    baseline = {}
+    if (exact := _baseline(penalty, options.n, options.d)) is not None:
+        for batch in batches():
+            exact.update(*batch)
+        baseline = errors(exact.compute())
+    again = second_pass(options, batches, steps)
+    write = partial(_write, Features(numbered(options.d)), again, errors)
+    return Job(estimator, batches, steps, write, errors, "the truth", baseline)
 
 
 def build(options: Any) -> Job:
     penalty = "auto" if options.penalty is None else options.penalty
-    x, y = inputs.quantizer(options), inputs.quantizer(options, role=1)
-    estimator = (
-        CompressedSensing(y, penalty) if options.exact_x else SparseRegression(x, y, penalty)
-    )
-    exact = ExactRegression(penalty)
+    estimator = _estimator(options, penalty)
     if options.file is None:
-        problem, batches, steps = synthetic(RegressionProblem, options)
-        for batch in batches():
-            exact.update(*batch)
-        errors, write = (
-            partial(errors_against, truth=problem.truth),
-            partial(_write, Features(numbered(options.d))),
-        )
-        return Job(estimator, batches, steps, write, errors, "the truth", errors(exact.compute()))
+        return _from_synthetic(estimator, penalty, options)
 
     table = inputs.open_table(options)
     if source := packed(table, options):
@@ -103,8 +175,7 @@ def build(options: Any) -> Job:
         raise ValueError(f"Name the column to predict with --target, such as {table.names[-1]!r}.")
     target = table.find(str(options.target), "--target")
     reader, features = inputs.features(table, options, [target])
-    columns = features.names
-    require_room(2 * len(columns))  # the baseline and the held-out rows have sums too
+    width = len(features.names)
 
     def split() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         held_out = inputs.held_out_masks(options.seed, options.holdout)
@@ -112,19 +183,27 @@ def build(options: Any) -> Job:
             held = held_out(len(values))
             yield values[~held], values[held]
 
-    held = ExactMoments(len(columns) + 1)
-    for kept, aside in split():
-        exact.update(torch.from_numpy(kept[:, :-1]), torch.from_numpy(kept[:, -1]))
+    def batches() -> Iterator[tuple[Tensor, ...]]:
+        pairs = ((kept[:, :-1], kept[:, -1]) for kept, _ in split())
+        return inputs.rebatched(pairs, options.step_rows)
+
+    exact = _baseline(penalty, table.lines["used"], width)
+    held = ExactMoments(width + 1) if width <= WIDEST_SUMS else StoredRows(width + 1)
+    rows = 0
+    for kept, aside in with_progress(split(), None, "Holding out"):
+        if exact is not None:
+            exact.update(torch.from_numpy(kept[:, :-1]), torch.from_numpy(kept[:, -1]))
         held.update(torch.from_numpy(aside))
+        rows += len(kept)
+    steps = steps_for(rows, width, options)
+    errors = held.scores if held.rows else None
     return Job(
         estimator,
-        lambda: inputs.rebatched(
-            ((kept[:, :-1], kept[:, -1]) for kept, _ in split()), options.step_rows
-        ),
-        steps_for(exact.n_samples, len(columns), options),
-        partial(_write, features),
-        held.scores if held.rows else None,
+        batches,
+        steps,
+        partial(_write, features, second_pass(options, batches, steps), errors),
+        errors,
         f"{held.rows:,} held-out rows",
-        held.scores(exact.compute()) if held.rows else {},
+        held.scores(exact.compute()) if held.rows and exact is not None else {},
         {"target": table.names[target], **inputs.notes_on(table, options)},
     )

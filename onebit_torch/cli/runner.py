@@ -6,7 +6,6 @@ import logging
 import math
 import os
 import shlex
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext, redirect_stdout
@@ -24,8 +23,10 @@ from tqdm import tqdm
 
 from onebit_torch.checks import require_integer
 from onebit_torch.cli.folder import Folder, settings_of
-from onebit_torch.cli.job import Job
+from onebit_torch.cli.job import Job, bar_pause
 from onebit_torch.distributed.pooling import merged
+from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.room import sums_bytes
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 
@@ -58,10 +59,10 @@ class _Progress(Callback):
             folder.events, "full_precision", "", default_hp_metric=False
         )
         self.job, self.folder, self.steps, self.reported = job, folder, steps, 0
-        self.between = max(steps // _CHECKPOINTS, _FEWEST_BETWEEN_CHECKPOINTS)
-        # In a log file, a line now and then is enough.
-        pause = 0.1 if sys.stderr.isatty() else 10
-        self.bar = tqdm(total=steps, unit=" batches", mininterval=pause, disable=not shown)
+        # A multiple of the fewest, since long rows then fill their blocks, and none is saved whole.
+        periods = max(steps // (_CHECKPOINTS * _FEWEST_BETWEEN_CHECKPOINTS), 1)
+        self.between = periods * _FEWEST_BETWEEN_CHECKPOINTS
+        self.bar = tqdm(total=steps, unit=" batches", mininterval=bar_pause(), disable=not shown)
 
     def note_report(self, trainer: Trainer, module: Any) -> None:
         if self.reported != (samples := module.tracker.logged_samples):
@@ -84,6 +85,7 @@ class _Progress(Callback):
 
 def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
     module, share = EstimatorModule(job.estimator, job.errors), _Share(job, rank, ranks)
+    module.tracker.read = job.read
     first_new_sample = 0
     if not options.overwrite and (saved := folder.load()):
         module.resume_from(saved[0], [saved[1]] * ranks)
@@ -119,22 +121,42 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
     return module
 
 
-def _log_pictures(folder: Folder, samples: int) -> None:
+def _log_results(folder: Folder, samples: int, refined: dict[str, float]) -> None:
     with SummaryWriter(folder.events) as writer:
+        for name, value in refined.items():
+            writer.add_scalar(f"refined/{name}", value, samples)
         for path in (path for path in folder.files() if path.suffix == ".png"):
             writer.add_image(path.stem, imread(path)[..., :3], samples, dataformats="HWC")
+
+
+def _held_bytes(total: Estimator) -> int:
+    """Once the last rows are coded too."""
+    totals = total.totals()
+    return totals.nbytes if totals else 0
+
+
+def _print_sizes(total: Estimator, held: int) -> None:
+    if total.widths is None or not getattr(total, "keeps_bits", False):
+        return
+    width = total.widths[0]
+    sizes = held, 4 * total.n_samples * width, sums_bytes(width)
+    held_size, rows, sums = (tqdm.format_sizeof(size, "B") for size in sizes)
+    print(f"Held {held_size}. As float32 the rows take {rows}, and their d × d sums {sums}.")
 
 
 def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
     total, metrics = module.result, module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
     chosen = job.write(total, folder.path)
-    _log_pictures(folder, total.n_samples)
+    refined = chosen.get("refined_error", {})
+    _log_results(folder, total.n_samples, refined)
+    held = _held_bytes(total)
     summary = {
         "version": 1,
         "file": options.shown_file,
         "samples": total.n_samples,
         "bits_per_entry": total.bits_per_entry,
+        "held_bytes": held,
         "clipped_share": total.clipped_share,
         "error_against": job.against,
         "error": {name: value if math.isfinite(value) else None for name, value in errors.items()},
@@ -148,10 +170,12 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
     quoted = shlex.quote(str(folder.path))
     spent = f"{total.bits_per_entry:.3f} bits per entry"
     print(f"{total.n_samples:,} samples at {spent}, {total.clipped_share:.1%} of them clipped.")
+    _print_sizes(total, held)
     print(f"Error against {job.against}{':' if errors else '.'}")
     for name, value in errors.items():
         beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
-        print(f"  {name}: {value:.4g}{beside}")
+        after = f", refined {refined[name]:.4g}" if name in refined else ""
+        print(f"  {name}: {value:.4g}{after}{beside}")
     print(f"Results are in {folder.path}. For curves: tensorboard --logdir {quoted}")
 
 

@@ -1,7 +1,10 @@
 """The estimators' own methods on unquantized data, to show what the bits cost."""
 
-from collections.abc import Sequence
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +15,8 @@ from onebit_torch.estimators.scatter import Scatter
 from onebit_torch.estimators.sums import Step
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.summary import ExactSummary
+
+_MAPPED_CELLS = 1 << 24  # 128 MB
 
 
 class ExactMoments:
@@ -40,10 +45,47 @@ class ExactMoments:
             max(float(residual @ covariance @ residual + bias**2), 0),
             float(covariance[-1, -1]),
         )
-        return {
-            "held_out_rmse": error**0.5,
-            **({"held_out_r2": 1 - error / variance} if variance else {}),
-        }
+        return _scores(error, variance)
+
+
+def _scores(error: float, variance: float) -> dict[str, float]:
+    share = {"held_out_r2": 1 - error / variance} if variance else {}
+    return {"held_out_rmse": error**0.5, **share}
+
+
+class StoredRows:
+    """Scores as `ExactMoments` does, for rows too wide for sums. They go to a temporary file."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.rows = 0
+
+    def update(self, x: Tensor) -> None:
+        if len(x):
+            self._file.write(x.double().contiguous().numpy().data)
+            self.rows += len(x)
+
+    def _columns(self, index: np.ndarray) -> Iterator[Tensor]:
+        """A part of the file is mapped at a time, so that its pages do not stay resident."""
+        self._file.flush()
+        height = max(_MAPPED_CELLS // self._width, 1)
+        for top in range(0, self.rows, height):
+            shape = min(height, self.rows - top), self._width
+            rows = np.memmap(self._file, np.float64, "r", 8 * top * self._width, shape)
+            yield torch.from_numpy(np.array(rows[:, index]))
+
+    def scores(self, fit: RegressionFit) -> dict[str, float]:
+        """How well `fit` predicts the last column of these rows from the others."""
+        coef = fit.coef.double().cpu()
+        support = coef.nonzero().squeeze(1)
+        errors, targets = [], []
+        for rows in self._columns(np.append(support.numpy(), self._width - 1)):
+            targets.append(rows[:, -1].clone())
+            errors.append(rows[:, :-1] @ coef[support] + float(fit.intercept) - rows[:, -1])
+        variance = torch.cat(targets).var(correction=0)
+        return _scores(float(torch.cat(errors).square().mean()), float(variance))
 
 
 class ExactRegression(CompressedSensing):

@@ -224,6 +224,11 @@ class Covariance(KeepingEstimator):
         """
         return self._dense().standard_errors().to(self._require_totals().dtype)
 
+    @exact_arithmetic()
+    def correlations_among(self, columns: Tensor) -> Tensor:
+        """For the command's errors: the correlations of a few columns, before any threshold."""
+        return self._in_its_form().correlations_among(columns.to(self._column_sums().device))
+
     def options(self) -> dict[str, Any]:
         return {**super().options(), "assume_centered": self.assume_centered}
 

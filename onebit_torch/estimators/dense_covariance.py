@@ -61,6 +61,9 @@ class DenseCovariance:
     def strongest(self, count: int, progress: Progress | None) -> Entries:
         return strongest(dense_tiles(as_correlations(self._finite())), count)
 
+    def correlations_among(self, columns: Tensor) -> Tensor:
+        return as_correlations(self._raw()[columns][:, columns])
+
     def pair_errors(self, entries: Entries) -> Tensor:
         std = self._raw().diagonal().sqrt()
         errors = self.standard_errors()[entries.rows, entries.cols]

@@ -70,6 +70,7 @@ class Tracker:
         self.every = None if every is None else require_integer(every, "every", 1)
         self.metrics: dict[str, float] = {}
         self.logged_samples = 0
+        self.read: Callable[[Any], Any] | None = None  # in place of `compute`, for the errors
 
     def is_due(self, step: int) -> bool:
         if self.every:
@@ -101,6 +102,8 @@ class Tracker:
 
     def estimate(self, total: Estimator) -> Any:
         """Return what the errors are measured on. It is sparse where the truth is, or must be."""
+        if self.read is not None:
+            return self.read(total)
         if not isinstance(total, Covariance):
             return total.compute()
         if isinstance(self.truth, Tensor):

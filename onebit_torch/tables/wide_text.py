@@ -76,7 +76,7 @@ class WideTextSource(TextSource):
         for row in long_rows:
             if len(row.cells) not in (width, width - 1):  # R leaves out the first name
                 raise ValueError(
-                    f"Line {row.line} has {len(row.cells):,} cells, and most have {width:,}. Mend it."
+                    f"Line {row.line} has {len(row.cells):,} cells, not {width:,}. Mend it."
                 )
         cut = width - _JUDGED_COLUMNS
         whole = {row.line: row for row in long_rows}

@@ -66,6 +66,10 @@ class BitsCovariance:
             tiles = progress(tiles, sum(len(tops) for _, tops in _corners(self._matrix.width)))
         return strongest(tiles, count)
 
+    def correlations_among(self, columns: Tensor) -> Tensor:
+        chosen = self._matrix.columns(columns)
+        return chosen.correlations(chosen).double().clamp_(-1, 1).fill_diagonal_(1)
+
     def pair_errors(self, entries: Entries) -> Tensor:
         fields = entries.rows, entries.cols, entries.values
         variances = [
