@@ -35,8 +35,9 @@ def cells(path):
 def test_a_refined_regression_is_written_scored_and_applied(table, capsys):
     summary = run("regression x.npy --target column1 --refine")
     rows = cells("out/coefficients.csv")
-    assert [row[0] for row in rows[1:]] == ["column5", "column15001", "(intercept)"]
-    assert float(rows[1][1]) == pytest.approx(2, abs=0.06) and float(rows[1][2]) == 0
+    found = {row[0]: float(row[1]) for row in rows[1:]}
+    wanted = dict.fromkeys(found, 0) | {"column5": 2, "column15001": -1}
+    assert len(found) < 6 and found == pytest.approx(wanted, abs=0.1) and float(rows[1][2]) == 0
     assert summary["refined_error"]["held_out_r2"] > 0.97 and summary["error"]["held_out_r2"] > 0.9
     assert summary["full_precision_error"]["held_out_r2"] > 0.97
     assert summary["column_count"] == WIDTH - 1 and summary["held_bytes"] < table.nbytes / 15

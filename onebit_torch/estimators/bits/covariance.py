@@ -40,10 +40,12 @@ def _tiles(
         for top in tops:
             down, across = slice(top, top + _TILE[0]), slice(max(left, top), end)
             right = strip if top <= left else strip.columns(slice(top - left, None))
-            values = matrix.columns(down).correlations(right).clamp_(-1, 1)
+            values = matrix.columns(down).correlations(right)
             scores = values.abs()
             if units is not None:
-                scores = scores.to(units.dtype).mul_(units[across]).mul_(units[down, None])
+                scores = (
+                    scores.clamp_max_(1).to(units.dtype).mul_(units[across]).mul_(units[down, None])
+                )
             if offsets is not None:
                 scores.addr_(offsets[down], offsets[across], alpha=-1)
             yield Tile(top, across.start, values, scores)
@@ -64,7 +66,8 @@ class BitsCovariance:
         tiles: Iterable[Tile] = _tiles(self._matrix)
         if progress is not None:
             tiles = progress(tiles, sum(len(tops) for _, tops in _corners(self._matrix.width)))
-        return strongest(tiles, count)
+        found = strongest(tiles, count)
+        return found._replace(values=found.values.clamp(-1, 1))
 
     def correlations_among(self, columns: Tensor) -> Tensor:
         chosen = self._matrix.columns(columns)
@@ -123,7 +126,7 @@ class BitsCovariance:
     def _symmetric(self, entries: Entries, diagonal: Tensor) -> Tensor:
         """The COO covariance matrix with these correlations and this diagonal."""
         kept = diagonal.nonzero().squeeze(1)
-        values = entries.values * self._std[entries.rows] * self._std[entries.cols]
+        values = entries.values.clamp(-1, 1) * self._std[entries.rows] * self._std[entries.cols]
         rows = torch.cat([entries.rows, entries.cols, kept])
         cols = torch.cat([entries.cols, entries.rows, kept])
         return torch.sparse_coo_tensor(

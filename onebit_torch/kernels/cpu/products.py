@@ -4,8 +4,6 @@ For every four rows, a table of 16 holds the sum of |weight| over the rows whose
 their weight's. The product is twice the sum of those entries, less the sum of all |weight|.
 """
 
-import math
-
 import numpy as np
 from numpy import float32, int32, uint8, uint16, uint64
 from torch import Tensor
@@ -13,13 +11,21 @@ from torch import Tensor
 from onebit_torch.kernels.cpu.hadamard import aligned
 from onebit_torch.kernels.cpu.lanes import prefetch
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, run
-from onebit_torch.kernels.cpu.shuffles import COLUMNS, PITCH, STRIP, VECTORS, sum_entries
+from onebit_torch.kernels.cpu.shuffles import (
+    COLUMNS,
+    PITCH,
+    STRIP,
+    VECTORS,
+    sum_entries,
+    sum_small_entries,
+)
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
-from onebit_torch.kernels.reference.products import SINE_TERMS
+from onebit_torch.kernels.reference.products import BIAS_TERMS, SINE_TERMS
 
 _PANEL_GROUPS = 256  # a panel of 144 KB stays in the second cache
 _AHEAD = 8  # rows to prefetch: the hardware does not follow a stride of more than a page
-_S1, _S3, _S5, _S7, _S9 = map(float32, SINE_TERMS)
+_SINE = tuple(map(float32, SINE_TERMS))
+_BIAS = tuple(map(float32, BIAS_TERMS))
 # For a negative and a positive weight in each of four rows: the half-bytes that agree with it.
 _AGREES = np.array(
     [
@@ -64,6 +70,18 @@ def _copy_panel(plane: np.ndarray, top: int, left: int, width: int, panel: np.nd
 
 
 @inlined
+def _corrected_sine(inverse_size: float, factor: float) -> tuple:
+    """The terms of `correlation_of_signs` for one size of block, times a factor."""
+    return (
+        (_SINE[0] + _BIAS[0] * inverse_size) * factor,
+        (_SINE[1] + _BIAS[1] * inverse_size) * factor,
+        (_SINE[2] + _BIAS[2] * inverse_size) * factor,
+        (_SINE[3] + _BIAS[3] * inverse_size) * factor,
+        (_SINE[4] + _BIAS[4] * inverse_size) * factor,
+    )
+
+
+@inlined
 def _add_block(
     sums: np.ndarray,
     total: int,
@@ -73,18 +91,19 @@ def _add_block(
     sine: bool,
     out: np.ndarray,
 ) -> None:
-    inverse = float32(1 / size)
+    inverse = float32(1 / size)  # a power of two, so t below is exact
+    slope, start = float32(2) * inverse, float32(-total) * inverse
     if not sine:
         for j in range(len(out)):
-            out[j] += float32(int32(2 * sums[j] - total)) * inverse * scales[j] * factor
+            out[j] += (float32(sums[j]) * slope + start) * (scales[j] * factor)
         return
-    slope, curve = float32(math.pi**2 / 8 / size), float32(0.5 / size)
-    base = float32(1) + slope - curve
+    c1, c3, c5, c7, c9 = _corrected_sine(inverse, factor)
     for j in range(len(out)):
-        t = float32(int32(2 * sums[j] - total)) * inverse
+        t = float32(sums[j]) * slope + start
         square = t * t
-        rho = t * (_S1 + square * (_S3 + square * (_S5 + square * (_S7 + square * _S9))))
-        out[j] += rho * (base - slope * square + curve * rho * rho) * scales[j] * factor
+        out[j] += (t * scales[j]) * (
+            c1 + square * (c3 + square * (c5 + square * (c7 + square * c9)))
+        )
 
 
 def _add_products(
@@ -94,6 +113,7 @@ def _add_products(
     scales: np.ndarray,
     tables: np.ndarray,
     totals: np.ndarray,
+    are_signs: bool,
     weight_scales: np.ndarray,
     sine: bool,
     out: np.ndarray,
@@ -109,7 +129,11 @@ def _add_products(
                 for start in range(top, min(top + _PANEL_GROUPS, len(plane)), groups):
                     block, own = start // groups, tables[tile, start * 32 * VECTORS :]
                     for j in range(0, width, COLUMNS):
-                        sum_entries(panel[(start - top) * PITCH + j :], own, groups, sums[j:])
+                        codes = panel[(start - top) * PITCH + j :]
+                        if are_signs:
+                            sum_small_entries(codes, own, groups, sums[j:])
+                        else:
+                            sum_entries(codes, own, groups, sums[j:])
                     for i in range(tile * VECTORS, min((tile + 1) * VECTORS, len(out))):
                         _add_block(
                             sums[i % VECTORS * STRIP :],
@@ -135,6 +159,16 @@ def add_sign_products(
     totals = np.empty((len(weights), len(scales)), int32)
     run(_fill_tables, len(weights), weights.numel(), weights.numpy(), tables, totals)
     source = plane.numpy(), scales.numpy(), tables.view(uint8).reshape(tiles, -1), totals
+    are_signs = max(-int(weights.min()), int(weights.max())) <= 1
     strips = -(-plane.shape[1] // STRIP)
     work = plane.numel() * tiles
-    run(_compiled_products, strips, work, *source, weight_scales.numpy(), sine, out.numpy())
+    run(
+        _compiled_products,
+        strips,
+        work,
+        *source,
+        are_signs,
+        weight_scales.numpy(),
+        sine,
+        out.numpy(),
+    )

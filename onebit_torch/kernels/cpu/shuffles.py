@@ -23,7 +23,6 @@ _I32 = ir.IntType(32)
 _TABLE = ir.VectorType(ir.IntType(8), 16)
 _BYTES = ir.VectorType(ir.IntType(8), COLUMNS)
 _HALVES = ir.VectorType(ir.IntType(16), COLUMNS // 2)
-_untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
 
 
 def _mask(places: list[int]) -> Any:
@@ -41,14 +40,15 @@ def _look_up(b: Any, table: Any, indices: Any) -> Any:
     return found
 
 
-@_untyped_intrinsic
-def sum_entries(_: Any, panel: Any, tables: Any, groups: Any, sums: Any) -> Any:
-    """sums[v STRIP + j] = Σ_g tables[g, v, 0, low half] + tables[g, v, 1, high half], of the byte
-    panel[g PITCH + j], for j below `COLUMNS`. All three are flat, and `sums` is uint16.
-    """
+def _add(b: Any, total: Any, value: Any) -> None:
+    b.store(b.add(b.load(total), value), total)
+
+
+def _summing_kernel(burst: int) -> Any:
+    """Return `sum_entries` for tables so small that those of `burst` groups add up in a byte."""
 
     def generate(context: Any, b: Any, signature: Any, arguments: Any) -> Any:
-        panel_data, table_data, sum_data = (
+        panel, tables, sums = (
             context.make_array(signature.args[k])(context, b, arguments[k]).data for k in (0, 1, 3)
         )
 
@@ -56,27 +56,44 @@ def sum_entries(_: Any, panel: Any, tables: Any, groups: Any, sums: Any) -> Any:
             index = b.add(b.mul(line, line.type(pitch)), line.type(offset))
             return b.bitcast(b.gep(data, [index]), kind.as_pointer())
 
+        def add_group(group: Any, totals: list[Any]) -> None:
+            codes = b.load(address(panel, group, PITCH, 0, _BYTES), align=1)
+            halves = b.and_(codes, _BYTES([15] * COLUMNS)), b.lshr(codes, _BYTES([4] * COLUMNS))
+            for v, total in enumerate(totals):
+                for k, half in enumerate(halves):
+                    table = address(tables, group, 32 * VECTORS, 32 * v + 16 * k, _TABLE)
+                    _add(b, total, _look_up(b, b.load(table, align=1), half))
+
+        def zeroed(kind: Any) -> list[Any]:
+            return [cgutils.alloca_once_value(b, kind(None)) for _ in range(VECTORS)]
+
+        groups = arguments[2]
         eight = _HALVES([8] * _HALVES.count)
         # Two columns share a 16-bit sum. That of the upper one is kept too, which parts them.
-        both = [cgutils.alloca_once_value(b, _HALVES(None)) for _ in range(VECTORS)]
-        upper = [cgutils.alloca_once_value(b, _HALVES(None)) for _ in range(VECTORS)]
-        with cgutils.for_range(b, arguments[2]) as loop:
-            codes = b.load(address(panel_data, loop.index, PITCH, 0, _BYTES), align=1)
-            halves = b.and_(codes, _BYTES([15] * COLUMNS)), b.lshr(codes, _BYTES([4] * COLUMNS))
-            for v in range(VECTORS):
-                entries = []
-                for k, half in enumerate(halves):
-                    table = address(table_data, loop.index, 32 * VECTORS, 32 * v + 16 * k, _TABLE)
-                    entries.append(_look_up(b, b.load(table, align=1), half))
-                pairs = b.bitcast(b.add(*entries), _HALVES)
-                b.store(b.add(b.load(both[v]), pairs), both[v])
-                b.store(b.add(b.load(upper[v]), b.lshr(pairs, eight)), upper[v])
+        both, upper = zeroed(_HALVES), zeroed(_HALVES)
+        with cgutils.for_range_slice(b, groups.type(0), groups, groups.type(burst)) as (first, _):
+            totals = zeroed(_BYTES)
+            for step in range(burst):
+                add_group(b.add(first, first.type(step)), totals)
+            for v, total in enumerate(totals):
+                pairs = b.bitcast(b.load(total), _HALVES)
+                _add(b, both[v], pairs)
+                _add(b, upper[v], b.lshr(pairs, eight))
         interleaved = _mask([k // 2 + k % 2 * _HALVES.count for k in range(COLUMNS)])
         for v in range(VECTORS):
             odd = b.load(upper[v])
             even = b.sub(b.load(both[v]), b.shl(odd, eight))
             result = b.shuffle_vector(even, odd, interleaved)
-            b.store(result, address(sum_data, _I32(v), STRIP, 0, result.type), align=2)
+            b.store(result, address(sums, _I32(v), STRIP, 0, result.type), align=2)
         return context.get_dummy_value()
 
-    return types.void(panel, tables, types.intp, sums), generate
+    def typed(_: Any, panel: Any, tables: Any, groups: Any, sums: Any) -> Any:
+        return types.void(panel, tables, types.intp, sums), generate
+
+    return intrinsic(typed)
+
+
+# sums[v STRIP + j] = Σ_g tables[g, v, 0, low half] + tables[g, v, 1, high half], of the byte
+# panel[g PITCH + j], for j below `COLUMNS`. All three are flat, and `sums` is uint16.
+sum_entries = _summing_kernel(1)
+sum_small_entries = _summing_kernel(8)  # for weights of ±1; the shortest block has 8 groups

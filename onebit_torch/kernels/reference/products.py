@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,17 @@ LARGEST_WEIGHT = 31  # eight of them sum to a byte, which is what the CPU's tabl
 SINE_TERMS = tuple(
     (-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(5)
 )
+
+
+def _bias_terms() -> tuple[float, ...]:
+    """The same for the correction of `correlation_of_signs`, times the size, by least squares."""
+    t = np.cos(np.linspace(0, math.pi / 2, 64))  # Chebyshev's points even out the error
+    sine = np.sin(math.pi / 2 * t)
+    bias = sine * (math.pi**2 / 4 * (1 - t**2) - (1 - sine**2)) / 2
+    return tuple(np.linalg.lstsq(t[:, None] ** np.arange(1, 10, 2), bias)[0].tolist())
+
+
+BIAS_TERMS = _bias_terms()
 _STRIP_ENTRIES = 1 << 22  # the most signs that are unpacked at once
 
 
