@@ -1,7 +1,7 @@
 """Sums of table entries that bytes select, as LLVM vector code.
 
-One byte shuffle looks up 32 half-bytes in a table of 16 (André, Kermarrec and Le Scouarnec's PQ
-Fast Scan). So two shuffles weigh eight rows of 32 columns of signs.
+One byte shuffle looks up 32 or 64 half-bytes in a table of 16 (André, Kermarrec and Le Scouarnec's
+PQ Fast Scan). So two shuffles weigh eight rows of as many columns of signs.
 """
 
 from typing import Any
@@ -12,9 +12,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from onebit_torch.kernels.cpu.lanes import call_llvm
-from onebit_torch.kernels.cpu.vectors import HAS_AVX2
+from onebit_torch.kernels.cpu.vectors import HAS_AVX2, HAS_AVX512
 
-COLUMNS = 32  # the bytes in a vector
+COLUMNS = 64 if HAS_AVX512 else 32  # the bytes in a vector
 VECTORS = 4  # of weights at a time; their eight sums take half of the registers
 STRIP = 512  # columns in a panel: eight cache lines from each row of the plane
 PITCH = STRIP + 64  # bytes between a panel's rows; a power of two would crowd a few cache sets
@@ -31,8 +31,9 @@ def _mask(places: list[int]) -> Any:
 
 def _look_up(b: Any, table: Any, indices: Any) -> Any:
     if HAS_AVX2:
-        doubled = b.shuffle_vector(table, table, _mask(list(range(32))))
-        return call_llvm(b, "llvm.x86.avx2.pshuf.b", _BYTES, doubled, indices)
+        repeated = b.shuffle_vector(table, table, _mask([k % 16 for k in range(COLUMNS)]))
+        name = "avx512.pshuf.b.512" if HAS_AVX512 else "avx2.pshuf.b"
+        return call_llvm(b, f"llvm.x86.{name}", _BYTES, repeated, indices)
     found = _BYTES(ir.Undefined)
     for lane in map(_I32, range(COLUMNS)):
         entry = b.extract_element(table, b.extract_element(indices, lane))

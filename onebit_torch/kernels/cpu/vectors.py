@@ -18,15 +18,15 @@ from onebit_torch.kernels.cpu.lanes import call_llvm
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
-_AVX512, HAS_AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
+HAS_AVX512, HAS_AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
 
 PANEL = 64  # columns; a square tile of their sums takes 20 KB, and stays in the first cache
 # Words from one line of a panel to the next. At 64, a column's lines would all fall into a quarter
 # of the first cache's sets, and push each other out.
 PITCH = 80
-_LANES = 16 if _AVX512 else 8 if HAS_AVX2 else 4
-BYTE_TILE = (4, (4 if _AVX512 else 2) * _LANES)  # rows and columns whose sums fit the registers
-SIGN_TILE = (2, (2 if _AVX512 else 1) * _LANES)
+_LANES = 16 if HAS_AVX512 else 8 if HAS_AVX2 else 4
+BYTE_TILE = (4, (4 if HAS_AVX512 else 2) * _LANES)  # rows and columns whose sums fit the registers
+SIGN_TILE = (2, (2 if HAS_AVX512 else 1) * _LANES)
 
 _BYTES = ir.VectorType(ir.IntType(8), 4 * _LANES)
 _HALVES = ir.VectorType(ir.IntType(16), 2 * _LANES)
@@ -58,7 +58,7 @@ def use_wide_vectors(_: Any) -> Any:
     """Let the calling kernel use 512-bit vectors. By default LLVM stops at 256."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if _AVX512:  # llvmlite's own `add` knows no attribute with a value
+        if HAS_AVX512:  # llvmlite's own `add` knows no attribute with a value
             set.add(builder.function.attributes, '"prefer-vector-width"="512"')
         return context.get_dummy_value()
 
@@ -128,7 +128,7 @@ def _tile_kernel(body: Callable[[_Tile, Any], None]) -> Any:
 def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
     """Products of bytes below 128, added in neighbouring pairs."""
     if HAS_AVX2:
-        name = "llvm.x86.avx512.pmaddubs.w.512" if _AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
+        name = "llvm.x86.avx512.pmaddubs.w.512" if HAS_AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         return call_llvm(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
     left, right = b.bitcast(left, _HALVES), b.bitcast(right, _HALVES)
     mask, shift = _HALVES([255] * _HALVES.count), _HALVES([8] * _HALVES.count)
@@ -159,7 +159,7 @@ def _count_bits(b: Any, words: Any) -> Any:
 def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
     """Add two bits to a stored binary digit, in every position at once, and return the carry."""
     held = b.load(digit)
-    if _AVX512:
+    if HAS_AVX512:
         parity, majority = (
             call_llvm(b, "llvm.x86.avx512.pternlog.d.512", _WORDS, held, first, second, table)
             for table in (ir.IntType(32)(0x96), ir.IntType(32)(0xE8))
