@@ -33,15 +33,20 @@ def _corners(width: int) -> Iterator[tuple[int, range]]:
 def _tiles(
     matrix: CodedMatrix, units: Tensor | None = None, offsets: Tensor | None = None
 ) -> Iterator[Tile]:
-    """Cover the upper triangle. A score is |ρ_ij| units_i units_j - offsets_i offsets_j."""
+    """Cover the upper triangle. A score is |ρ_ij| units_i units_j - offsets_i offsets_j.
+
+    Each tile overwrites the one before, since new memory would cost as much as the products.
+    """
+    memory = matrix.std.new_empty(2, _TILE[0] * min(_TILE[1], matrix.width), dtype=torch.float32)
     for left, tops in _corners(matrix.width):
         end = min(left + _TILE[1], matrix.width)
         strip = matrix.columns(slice(left, end))
         for top in tops:
             down, across = slice(top, top + _TILE[0]), slice(max(left, top), end)
             right = strip if top <= left else strip.columns(slice(top - left, None))
-            values = matrix.columns(down).correlations(right)
-            scores = values.abs()
+            band = matrix.columns(down)
+            values, scores = memory[:, : band.width * right.width].unflatten(1, (band.width, -1))
+            torch.abs(band.correlations(right, values), out=scores)
             if units is not None:
                 scores = (
                     scores.clamp_max_(1).to(units.dtype).mul_(units[across]).mul_(units[down, None])

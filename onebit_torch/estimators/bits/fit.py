@@ -32,6 +32,9 @@ class BitsDesign(WideDesign):
         self.samples = matrix.samples
         self.noise = matrix.noise()
         self._whole: tuple[Tensor, Design] | None = None
+        # The latest block, and each column's place in it or -1. Working sets overlap by half.
+        self._gram = self.noise.new_zeros(0, 0, dtype=torch.float32)
+        self._places = torch.full_like(self.noise, -1, dtype=torch.int64)
 
     def times(self, x: Tensor) -> Tensor:
         support = x.nonzero().squeeze(1)
@@ -39,10 +42,23 @@ class BitsDesign(WideDesign):
         return self.matrix.transposed_times(fitted).add_(x, alpha=RIDGE)
 
     def block(self, index: Tensor, like: Tensor) -> Tensor:
-        columns = self.matrix.columns(index)
-        gram = columns.gram(columns).double()
-        gram.diagonal().add_(RIDGE)
-        return gram
+        places = self._places[index]
+        new = (places < 0).nonzero().squeeze(1)
+        if len(new) == len(index):
+            gram = self._gram.new_empty(len(index), len(index))
+        else:
+            known = places.clamp_min(0)
+            gram = self._gram.index_select(0, known).gather(1, known.expand(len(index), -1))
+        if len(new):
+            columns = self.matrix.columns(index)
+            products = columns.columns(new).gram(columns)
+            gram.scatter_(1, new.expand(len(index), -1), products.T).index_copy_(0, new, products)
+            places = torch.arange(len(index), device=index.device)
+            self._places = torch.full_like(self._places, -1).index_copy_(0, index, places)
+            self._gram = gram
+        block = gram.double()
+        block.diagonal().add_(RIDGE)
+        return block
 
     def correlations(self, index: Tensor) -> Tensor:
         columns = self.matrix.columns(index)

@@ -38,9 +38,9 @@ class _Run(NamedTuple):
     def size(self) -> int:
         return 8 * self.planes.shape[1] // len(self.steps)
 
-    def levels(self) -> Tensor:
-        """Return the float32 levels as (columns, rows)."""
-        signs = codebook(False, self.planes)
+    def levels(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Return the levels as (columns, rows)."""
+        signs = codebook(False, self.planes).to(dtype)
         total = None
         for plane in self.planes.flip(0):
             digit = torch.nn.functional.embedding(plane.T.contiguous().int(), signs).flatten(1)
@@ -60,13 +60,13 @@ class _Run(NamedTuple):
 
     def add_gram(self, other: "_Run", out: Tensor) -> None:
         if len(self.planes) <= _COUNTED_BITS:
-            other.add_products(self.levels().to(torch.int8), self.steps.T, out)
+            other.add_products(self.levels(torch.int8), self.steps.T, out)
         else:
             out.addmm_(self.decoded(), other.decoded().T)
 
     def add_correlations(self, other: "_Run", out: Tensor) -> None:
         if len(self.planes) == 1:
-            signs = self.levels().to(torch.int8)
+            signs = self.levels(torch.int8)
             scales = self.deviations.T * self.size
             operators.add_sign_products(other.planes[0], other.deviations, signs, scales, True, out)
             return
@@ -151,12 +151,12 @@ class CodedMatrix:
         exact = [taken(rows) for rows in self.exact]
         return CodedMatrix(runs, exact, inverse_norms, std, input_noise, self.samples)
 
-    def _exact_columns(self) -> Tensor:
+    def exact_columns(self) -> Tensor:
         return (torch.cat(self.exact) * self.inverse_norms).float().T
 
     def decoded(self) -> Tensor:
         """Return Z' (columns, rows). Call it on few columns."""
-        return torch.cat([*(run.decoded() for run in self.runs), self._exact_columns()], 1)
+        return torch.cat([*(run.decoded() for run in self.runs), self.exact_columns()], 1)
 
     def decoded_strips(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield runs of columns, and Z' for each."""
@@ -185,14 +185,14 @@ class CodedMatrix:
 
     def gram(self, other: "CodedMatrix") -> Tensor:
         """Return Z'W, where W is other columns of the same matrix."""
-        out = self._exact_columns() @ other._exact_columns().T  # noqa: SLF001
+        out = self.exact_columns() @ other.exact_columns().T
         for ours, theirs in zip(self.runs, other.runs, strict=True):
             ours.add_gram(theirs, out)
         return out
 
-    def correlations(self, other: "CodedMatrix") -> Tensor:
+    def correlations(self, other: "CodedMatrix", out: Tensor | None = None) -> Tensor:
         """Return unbiased correlations, but for a column with itself, which keeps `input_noise`."""
-        out = self._exact_columns() @ other._exact_columns().T  # noqa: SLF001
+        out = torch.mm(self.exact_columns(), other.exact_columns().T, out=out)
         for ours, theirs in zip(self.runs, other.runs, strict=True):
             ours.add_correlations(theirs, out)
         return out
