@@ -52,3 +52,12 @@ def test_local_steps():
     found = figures(done.stdout)
     assert found["held-out loss"] < 0.25  # a twentieth of the response's variance
     assert found["times fewer bytes than float32"] > 500
+
+
+def test_sparse_probes(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run("sparse_probes.py", capsys)
+    assert found["times smaller than float32"] > 20
+    assert found["position, refined"] > found["position, from bits"] > 0.9
+    assert found["token length, refined"] > found["token length, from bits"] > 0.7
+    assert list(tmp_path.rglob("events.out.tfevents.*"))
