@@ -14,6 +14,9 @@ NAMES = (
     "accuracy",
     "intervals",
     "convergence",
+    "wide_regression",
+    "wide_speed",
+    "wide_scale",
     "streams",
     "single_rows",
     "stores",
@@ -35,9 +38,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=NAMES, help=f"any of {', '.join(NAMES)}")
     parser.add_argument("--device", default="auto")
-    parser.add_argument(
-        "--data", default="data", help="the folder of sp500.csv, diamonds.csv and movielens.csv"
-    )
+    parser.add_argument("--data", default="data", help="the folder of the real tables")
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"unknown benchmarks {sorted(unknown)}")

@@ -13,7 +13,7 @@ from benchmarks.measure import Setup, fed, table
 from benchmarks.real_tables import numbers, ratings
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.synthetic import CompletionProblem, CovarianceProblem, RegressionProblem
+from onebit_torch.synthetic import CompletionProblem, RegressionProblem
 
 _SEEDS = range(100, 110)
 _RIVAL_BITS = (4, 8)
@@ -31,6 +31,17 @@ def _synthetic(kind: Any, d: int, structure: int, n: int, norm: str, seed: int) 
     problem = kind(d, structure, seed=seed)
     rows = tuple(map(torch.cat, zip(*problem.batches(n, 256), strict=True)))
     return rows, lambda result: [errors_against(result, problem.truth)[norm]]
+
+
+def _banded_covariance(seed: int) -> Trial:
+    """Correlations of 0.6 to the power of the distance, which fade into the noise.
+
+    The diagonal alone scores 1, and each further band that an estimate can resolve lowers that.
+    """
+    places = torch.arange(1000)
+    truth = 0.6 ** (places - places.unsqueeze(1)).abs()
+    rows = torch.randn(2700, len(truth)) @ torch.linalg.cholesky(truth).T
+    return (rows,), lambda result: [errors_against(result, truth)["relative_off_diagonal"]]
 
 
 def _sample_covariance(x: Tensor, seed: int) -> Trial:
@@ -95,12 +106,12 @@ def _cases(setup: Setup) -> list[Case]:
             ["≤ 0.045", "≤ 0.022"],
         ),
         Case(
-            ["covariance, d=1000, s=3, n=2700: operator error"],
+            ["sparse covariance, d=1000, n=2700: relative error off the diagonal"],
             ob.Covariance,
-            partial(_synthetic, CovarianceProblem, 1000, 3, 2700, "operator"),
-            ["≤ 0.065", "≤ 0.06"],
+            _banded_covariance,
+            ["", "", "", ""],
         ),
-        Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse, ["≤ 0.09"]),
+        Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse, ["≤ 0.06"]),
         Case(["1-bit CS, the same"], ob.CompressedSensing, sparse, ["≤ 0.10"]),
         Case(
             ["diamonds: held-out R²"],

@@ -22,3 +22,10 @@ def ratings(path: Path) -> tuple[Tensor, Tensor, Tensor]:
     """Users and items, numbered from 0, and their ratings."""
     users, items, stars = (torch.tensor(c.to_numpy()) for c in pyarrow.csv.read_csv(path).columns)
     return users.unique(return_inverse=True)[1], items.unique(return_inverse=True)[1], stars.float()
+
+
+def wide(folder: Path, name: str) -> tuple[Tensor, Tensor, int]:
+    """Return x, y (rows, responses), and how many of the first rows are for training."""
+    arrays = np.load(folder / f"{name}.npz")
+    x, y = (torch.from_numpy(arrays[part]).float() for part in "xy")
+    return x, y.reshape(len(x), -1), {"neurons": 4096, "mice": 1024}[name]
