@@ -7,6 +7,7 @@ nav:
   - README.md
   - docs/schemes.md
   - docs/estimators.md
+  - docs/wide.md
   - docs/defaults.md
   - docs/solvers.md
   - docs/distributed.md
