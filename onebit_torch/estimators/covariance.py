@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_integer
@@ -26,18 +25,19 @@ from onebit_torch.estimators.keeping import Keep, KeepingEstimator
 from onebit_torch.estimators.pairs import (
     Entries,
     Pairs,
+    PairSums,
     Progress,
-    exact_correlations,
 )
 from onebit_torch.estimators.room import require_room
 from onebit_torch.estimators.saved_state import Names
-from onebit_torch.estimators.second_pass import SameRows, require_batches
+from onebit_torch.estimators.second_pass import SameRows, require_batches, require_same_pairs
 from onebit_torch.estimators.thresholds import positive_part
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 
 _CANDIDATES_PER_PAIR = 4  # for a second pass; a strong pair's rank from bits is seldom further off
 _SPARE_CANDIDATES = 10_000  # which cost little, and cover a short list among near ties
+_CHECKED_PAIRS = 100  # the strongest, whose exact values must resemble the coded ones
 
 
 def _unwrapped(batch: Any) -> Any:
@@ -154,7 +154,6 @@ class Covariance(KeepingEstimator):
             raise ValueError("psd=True makes the estimate dense. Leave it or sparse=True out.")
         return self._in_its_form().sparse(self._threshold()).to(dtype)
 
-    @exact_arithmetic()
     def top_pairs(self, count: int, *, refine: Iterable[Any] | None = None) -> Pairs:
         """Find the pairs of columns with the largest absolute correlations, before any threshold.
 
@@ -169,26 +168,40 @@ class Covariance(KeepingEstimator):
             The `Pairs`, from the strongest down.
         """
         count = require_integer(count, "count", 1)
-        batches = None if refine is None else require_batches(refine, self.decay)
-        source = self._in_its_form()
-        if batches is None:
+        if refine is not None:
+            return self._refined_pairs(count, require_batches(refine, self.decay))
+        with exact_arithmetic():
+            source = self._in_its_form()
             found = source.strongest(count, self.progress)
-            errors = source.pair_errors(found)
-        else:
-            candidates = _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES
-            found = self._refined(source.strongest(candidates, self.progress), count, batches)
-            errors = torch.zeros_like(found.values)
+            return self._as_pairs(found, source.pair_errors(found))
+
+    def _as_pairs(self, found: Entries, errors: Tensor) -> Pairs:
         dtype = self._require_totals().dtype
         return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype))
 
-    def _refined(self, found: Entries, count: int, batches: Iterable[Any]) -> Entries:
-        columns = self._column_sums()
-        same = SameRows(self._part_names, [columns], self.tally)
-        rows = (same.checked([self._checked(_unwrapped(batch))[0]])[0] for batch in batches)
-        exact = exact_correlations(rows, found, None if self.assume_centered else columns.mean)
-        same.require_all()
-        order = exact.abs().argsort(descending=True, stable=True)[:count]
-        return found._replace(values=exact).at(order)
+    def _refined_pairs(self, count: int, batches: Iterable[Any]) -> Pairs:
+        with exact_arithmetic():
+            source = self._in_its_form()
+            found = source.strongest(
+                _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES, self.progress
+            )
+            columns = self._column_sums()
+            same = SameRows(self._part_names, [columns], self.tally)
+            sums = PairSums(found, None if self.assume_centered else columns.mean)
+        for batch in batches:  # which may run a model, in the caller's autocast and grad mode
+            with exact_arithmetic():
+                rows, _ = self._checked(_unwrapped(batch))
+                sums.add(*same.checked([rows]))
+        with exact_arithmetic():
+            same.require_all()
+            exact = sums.correlations()
+            first = Entries(*(field[:_CHECKED_PAIRS] for field in found))
+            errors = source.pair_errors(first)
+            require_same_pairs(first.values, errors, exact[:_CHECKED_PAIRS], same.rows)
+            order = exact.abs().argsort(descending=True, stable=True)[:count]
+            return self._as_pairs(
+                found._replace(values=exact).at(order), exact.new_zeros(len(order))
+            )
 
     @exact_arithmetic()
     def components(self, count: int) -> tuple[Tensor, Tensor]:

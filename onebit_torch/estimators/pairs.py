@@ -95,26 +95,32 @@ def dense_tiles(matrix: Tensor) -> Iterator[Tile]:
         yield Tile(top, top, band, band.abs())
 
 
-def exact_correlations(batches: Iterable[Tensor], entries: Entries, mean: Tensor | None) -> Tensor:
-    """Return the correlations of these pairs over the batches.
+class PairSums:
+    """Exact sums for the correlations of some pairs.
 
     `mean` need only be near the columns' means. None takes the products about zero.
     """
-    columns, places = torch.cat([entries.rows, entries.cols]).unique(return_inverse=True)
-    first, second = places.view(2, -1)
-    sums, squares = columns.new_zeros(2, len(columns), dtype=torch.float64)
-    origin = torch.zeros_like(sums) if mean is None else mean[columns]
-    products = sums.new_zeros(len(first))
-    rows = 0
-    for batch in batches:
-        for strip in batch.split(max(_STRIP_ENTRIES // max(len(first), 1), 1)):
-            centred = (strip.index_select(1, columns) - origin).T.contiguous()
-            sums += centred.sum(1)
-            squares += centred.square().sum(1)
-            products += torch.linalg.vecdot(centred[first], centred[second])
-        rows += len(batch)
-    if mean is not None:
-        products -= sums[first] * sums[second] / rows
-        squares -= sums.square() / rows
-    inverse = squares.rsqrt().nan_to_num(0, 0)
-    return (products * inverse[first] * inverse[second]).clamp_(-1, 1)
+
+    def __init__(self, entries: Entries, mean: Tensor | None) -> None:
+        self._columns, places = torch.cat([entries.rows, entries.cols]).unique(return_inverse=True)
+        self._first, self._second = places.view(2, -1)
+        self._sums = self._columns.new_zeros(len(self._columns), dtype=torch.float64)
+        self._squares = torch.zeros_like(self._sums)
+        self._products = self._sums.new_zeros(len(self._first))
+        self._origin = torch.zeros_like(self._sums) if mean is None else mean[self._columns]
+        self._is_centred = mean is not None
+        self._rows = 0
+
+    def add(self, batch: Tensor) -> None:
+        for strip in batch.split(max(_STRIP_ENTRIES // max(len(self._first), 1), 1)):
+            centred = (strip.index_select(1, self._columns) - self._origin).T.contiguous()
+            self._sums += centred.sum(1)
+            self._squares += centred.square().sum(1)
+            self._products += torch.linalg.vecdot(centred[self._first], centred[self._second])
+        self._rows += len(batch)
+
+    def correlations(self) -> Tensor:
+        shifts = self._sums * (self._is_centred / self._rows**0.5)
+        products = self._products - shifts[self._first] * shifts[self._second]
+        inverse = (self._squares - shifts.square()).rsqrt().nan_to_num(0, 0)
+        return (products * inverse[self._first] * inverse[self._second]).clamp_(-1, 1)

@@ -1,16 +1,16 @@
 """A regression's second pass: exact sums on the columns that the first one chose."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from onebit_torch.estimators.accumulator import Accumulator
-from onebit_torch.estimators.coding import Coder, Part
+from onebit_torch.estimators.coding import Coder
 from onebit_torch.estimators.column_sums import ROUNDING
 from onebit_torch.estimators.programs import Program, ResponseFit
 from onebit_torch.estimators.regression_sums import RegressionForm, RegressionSums
-from onebit_torch.estimators.second_pass import SameRows, not_the_same
+from onebit_torch.estimators.second_pass import not_the_same
 from onebit_torch.estimators.sums import Totals
 from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
 from onebit_torch.estimators.wide_selection import RIDGE, WideDesign, WideMoments, choose_wide
@@ -26,6 +26,7 @@ _SUPPORT_SHARE = 0.25
 # Standard errors of the coded correlation between y and the fit, and of the exact one: a link
 # that was beyond doubt, and now is not there.
 _CLEAR_LINK, _NO_LINK = 10, 3
+_LARGEST_NOISE = 7  # standard errors, which none of a million coded correlations exceeds
 
 
 class _ExactDesign(Matrix, WideDesign):
@@ -63,55 +64,66 @@ def _fit_among_many(totals: Totals[RegressionSums], program: Program, searched: 
     return ResponseFit(coef, 0 * coef, found.penalty, found.scores, 0.0)
 
 
-def _require_paired(
-    first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int, noise: float
-) -> None:
-    """Means and deviations cannot show that y was shuffled apart from x. The fit can."""
-    sums, samples = totals.held, totals.tally.samples
-    coef = first.coef[columns]
-    support = coef.nonzero().squeeze(1)
-    coef = coef[support]
-    above = sums.x.scatter[support][:, support].triu(1)
-    variance = 2 * coef @ above @ coef + coef.square() @ sums.x.columns.variance[support]
-    error = float(variance * sums.y.variance[output]) ** 0.5 / samples**1.5
-    exact = float(coef @ sums.cross[support, output]) / samples
-    if first.covariance > _CLEAR_LINK * (1 + noise) * error and exact < _NO_LINK * error:
-        raise not_the_same("each y belongs to another row of x")
+class Refinement:
+    """Exact sums of a second pass, on the columns that the first `fits` chose.
 
+    `noise` is what coding added to the variance of a product of x and y, over its own.
+    """
 
-def refined(
-    batches: Iterable[Sequence[Part]],
-    same: SameRows,
-    fits: list[ResponseFit],
-    program: Program,
-    noise: float,
-) -> list[ResponseFit]:
-    """Return each response's exact fit. `noise` is what coding added to a product's variance."""
-    width = len(fits[0].coef)
-    chosen = [_chosen_columns(fit, len(fits)) for fit in fits]
-    groups = [(columns, slice(k, k + 1)) for k, columns in enumerate(chosen)]
-    if any(len(columns) == width for columns in chosen) or width <= _USUAL_COLUMNS:
-        groups = [(torch.arange(width, device=chosen[0].device), slice(None))]
-    accumulators = [Accumulator(RegressionForm()) for _ in groups]
-    for batch in batches:
-        x, y = same.checked(batch)
-        for (columns, outputs), rows in zip(groups, accumulators, strict=True):
+    def __init__(self, fits: list[ResponseFit], program: Program, noise: float) -> None:
+        self._first = fits
+        self._program = program._replace(threshold=None)  # it is against the coding noise
+        self._noise = noise
+        self._width = width = len(fits[0].coef)
+        chosen = [_chosen_columns(fit, len(fits)) for fit in fits]
+        self._groups = [(columns, slice(k, k + 1)) for k, columns in enumerate(chosen)]
+        if any(len(columns) == width for columns in chosen) or width <= _USUAL_COLUMNS:
+            self._groups = [(torch.arange(width, device=chosen[0].device), slice(None))]
+        self._sums = [Accumulator(RegressionForm()) for _ in self._groups]
+
+    def add(self, x: Tensor, y: Tensor) -> None:
+        for (columns, outputs), rows in zip(self._groups, self._sums, strict=True):
             if len(x):
                 rows.add([x.index_select(1, columns), y[:, outputs]], _EXACT)
-    same.require_all()
-    results = []
-    program = program._replace(threshold=None)  # it is against the coding noise
-    for columns, outputs in groups:
-        rows = accumulators.pop(0)  # which frees each one's sums in turn
-        rows.flush(_EXACT)
-        assert rows.coded is not None
-        for output, first in enumerate(fits[outputs] if program.fit_intercept else ()):
-            _require_paired(first, columns, rows.coded, output, noise)
-        if len(columns) == width or program.penalty is not None:
-            own = fit_from_sums(rows.coded.held, rows.coded.tally, program, Paths.empty())[0]
-        else:
-            own = [_fit_among_many(rows.coded, program, width)]
-        for fit in own:
-            coef = fit.coef.new_zeros(width).index_copy_(0, columns, fit.coef)
-            results.append(fit._replace(coef=coef, errors=torch.zeros_like(coef)))
-    return results
+
+    def fits(self) -> list[ResponseFit]:
+        """Return each response's exact fit. Call it once."""
+        results = []
+        for columns, outputs in self._groups:
+            rows = self._sums.pop(0)  # which frees each one's sums in turn
+            rows.flush(_EXACT)
+            totals = rows.coded
+            assert totals is not None
+            for output, first in enumerate(self._first[outputs]):
+                self._require_paired(first, columns, totals, output)
+            for fit in self._solved(totals, len(columns)):
+                coef = fit.coef.new_zeros(self._width).index_copy_(0, columns, fit.coef)
+                results.append(fit._replace(coef=coef, errors=torch.zeros_like(coef)))
+        return results
+
+    def _solved(self, totals: Totals[RegressionSums], columns: int) -> Sequence[ResponseFit]:
+        if columns == self._width or self._program.penalty is not None:
+            return fit_from_sums(totals.held, totals.tally, self._program, Paths.empty())[0]
+        return [_fit_among_many(totals, self._program, self._width)]
+
+    def _require_paired(
+        self, first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int
+    ) -> None:
+        """Means and deviations cannot show that y was shuffled apart from x. The fit can."""
+        sums, samples = totals.held, totals.tally.samples
+        support = first.coef[columns].nonzero().squeeze(1)
+        coef = first.coef[columns][support]
+        x_variances = sums.x.columns.variance[support]
+        unit = float(sums.y.variance[output]) ** 0.5 / samples**1.5
+        above = sums.x.scatter[support][:, support].triu(1)
+        variance = (2 * coef @ above @ coef + coef.square() @ x_variances).clamp_min(0)
+        error = unit * float(variance) ** 0.5
+        largest_noise = _LARGEST_NOISE * unit * float(coef.abs() @ x_variances.sqrt())
+        exact = float(coef @ sums.cross[support, output]) / samples
+        coded = first.covariance
+        if not self._program.fit_intercept:
+            coded -= float(coef @ sums.x.columns.mean[support] * sums.y.mean[output])
+        was_clear = coded > _CLEAR_LINK * (1 + self._noise) * error
+        has_fallen = coded - exact > largest_noise * self._noise**0.5
+        if (was_clear or has_fallen) and exact < _NO_LINK * error:
+            raise not_the_same("each y belongs to another row of x")

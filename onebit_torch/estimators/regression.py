@@ -26,7 +26,7 @@ from onebit_torch.estimators.column_sums import ColumnSums
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.keeping import Keep, KeepingEstimator
 from onebit_torch.estimators.programs import Program, ResponseFit
-from onebit_torch.estimators.refining import refined
+from onebit_torch.estimators.refining import Refinement
 from onebit_torch.estimators.regression_sums import RegressionForm
 from onebit_torch.estimators.second_pass import SameRows, require_batches
 from onebit_torch.estimators.sums import State, Totals
@@ -83,30 +83,35 @@ class _Regression(KeepingEstimator):
         x, y = self._column_sums()
         return self._as_fit(self._response_fits(), x.mean, y.mean)
 
-    @exact_arithmetic()
     def refine(self, batches: Iterable[Sequence[Any]]) -> RegressionFit:
         """Read the same (x, y) rows again, and solve exactly on the columns that the bits chose.
 
         Those are the fit's own and the nearest to it: about 4,096 for each response, so all of a
-        narrow table's. The batches may have any size and order. Other rows raise ValueError. The
-        estimator stays as it is.
+        narrow table's. The batches may have any size and order. Other rows raise ValueError. What
+        the estimator holds stays as it is.
 
         Returns:
             A fit like that of `compute`, whose standard errors are 0.
         """
-        totals = self._require_totals()
         batches = require_batches(batches, self.decay)
-        seen = self._column_sums()
-        same = SameRows(self._part_names, seen, totals.tally)
+        with exact_arithmetic():
+            totals = self._require_totals()
+            same = SameRows(self._part_names, self._column_sums(), totals.tally)
+        refinement = self._refinement(totals)
+        for batch in batches:  # which may run a model, in the caller's autocast and grad mode
+            with exact_arithmetic():
+                refinement.add(*same.checked(self._second_pair(batch, same.rows)))
+        with exact_arithmetic():
+            x, y = same.require_all()
+            return self._as_fit(refinement.fits(), x.mean, y.mean)
+
+    @exact_arithmetic()
+    def _refinement(self, totals: Totals) -> Refinement:
         warm_start = self._warm_start
         first = self._response_fits()
         self._warm_start = warm_start
-        x_noise, y_noise = (self._noise_share(part) for part in range(2))
-        pairs = (self._second_pair(batch, same.rows) for batch in batches)
-        noise = (1 + x_noise) * (1 + y_noise) - 1
-        fits = refined(pairs, same, first, self._program(totals), noise)
-        x, y = same.require_all()
-        return self._as_fit(fits, x.mean, y.mean)
+        noise = (1 + self._noise_share(0)) * (1 + self._noise_share(1)) - 1
+        return Refinement(first, self._program(totals), noise)
 
     def _second_pair(self, batch: Any, rows_before: int) -> tuple[Part, Part]:
         if not isinstance(batch, tuple | list) or len(batch) != 2:
@@ -209,10 +214,12 @@ class SparseRegression(_Regression):
         self._set_quantizers(bits, y_quantizer=y_quantizer, x_quantizer=x_quantizer)
         self._configure(penalty, threshold, fit_intercept)
         self._least_y_bits = self.y_quantizer.bits
+        # In a list, so that it is no second submodule. One that the user assigns later is not it.
+        self._adaptable = [self.y_quantizer] if y_quantizer is None else []
 
     def _adapt_to(self, widths: Sequence[int] | None) -> None:
         """y is a few columns among many, and its noise enters every coefficient."""
-        if widths is not None and "y_quantizer" in self._defaults:
+        if widths is not None and self.y_quantizer in self._adaptable:
             affordable = math.ceil(_Y_BUDGET * sum(widths) / widths[1]) - 1
             self.y_quantizer.bits = min(self._least_y_bits + affordable, 8)
 

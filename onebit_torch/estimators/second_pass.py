@@ -21,6 +21,7 @@ _LEAST_TOLERANCE = 1e-4  # of a deviation, which a packet may hold in 16 bits
 _ROUNDING = 1e-6  # of a mean, which a packet may hold as float32
 _NOISE_MARGIN = 1.5  # on the noise that packets tell, which is itself estimated
 _CHI_SQUARE_TAIL = 16  # Laurent and Massart's bound then fails once in e¹⁶ times
+_CLEAR_PAIR, _NO_PAIR = 10, 3  # standard errors of a correlation
 
 
 def not_the_same(cause: str) -> ValueError:
@@ -39,6 +40,14 @@ def require_batches(batches: Any, decay: float) -> Iterable[Any]:
             "single batch in a list."
         )
     return batches
+
+
+def require_same_pairs(coded: Tensor, errors: Tensor, exact: Tensor, samples: int) -> None:
+    """Standardised columns all have the same moments. Their clear correlations tell them apart."""
+    were_clear = coded.abs() > _CLEAR_PAIR * errors.clamp_min(samples**-0.5)
+    are_gone = were_clear & (exact.abs() < _NO_PAIR * samples**-0.5)
+    if 2 * are_gone.sum() > were_clear.sum():
+        raise not_the_same("its strongest pairs of columns are not correlated in them")
 
 
 class SameRows:

@@ -125,3 +125,49 @@ def test_rows_that_came_as_noisy_packets_are_recognised_after_a_merge(keep, sche
     assert support_of(estimator.refine([(x, y)])) == [SUPPORT[0], 298, 299]
     with pytest.raises(ValueError, match="not the batches"):
         estimator.refine([(x + 1, y)])
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_few_rows_with_shuffled_responses_are_refused(fit_intercept):
+    x = torch.randn(100, 5000)
+    y = 3 * x[:, 7] + 0.5 * torch.randn(100)
+    estimator = ob.SparseRegression(fit_intercept=fit_intercept)
+    estimator.update(x, y)
+    assert estimator.refine([(x, y)]).coef[7] > 2.5
+    with pytest.raises(ValueError, match="another row"):
+        estimator.refine([(x, y.roll(1))])
+
+
+def test_other_standardised_columns_are_refused():
+    x = torch.randn(600, 200)
+    x[:, 1] += x[:, 0]
+    x = (x - x.mean(0)) / x.std(0)
+    estimator = ob.Covariance(keep="bits")
+    estimator.update(x)
+    with pytest.raises(ValueError, match="not correlated"):
+        estimator.top_pairs(1, refine=[x.flip(1)])
+
+
+def test_batches_are_made_in_the_callers_autocast_and_grad_mode():
+    layer, inputs = torch.nn.Linear(8, 20), torch.randn(300, 8)
+
+    def batches():
+        for part in inputs.split(100):
+            assert torch.is_grad_enabled()
+            yield layer(part), part[:, 0]
+
+    regression, covariance = ob.SparseRegression(), ob.Covariance()
+    with torch.autocast(inputs.device.type, torch.bfloat16):
+        for x, y in batches():
+            regression.update(x, y)
+            covariance.update(x)
+        assert not regression.refine(batches()).coef.requires_grad
+        pairs = covariance.top_pairs(1, refine=(x for x, _ in batches()))
+    assert pairs.correlations.dtype == torch.float32 and not pairs.correlations.requires_grad
+
+
+def test_an_assigned_quantizer_keeps_its_bits():
+    estimator = ob.SparseRegression()
+    estimator.y_quantizer = own = ob.Quantizer(2, "plain")
+    estimator.update(torch.randn(64, 100), torch.randn(64))
+    assert own.bits == 2
