@@ -30,21 +30,32 @@ def open_table(options: Any) -> Table:
         not delimiter or not delimiter.isascii() or set(delimiter) & set('"\r\n')
     ):
         raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
-    hints = Hints(delimiter, options.decimal, options.encoding, options.header, options.transpose)
+    hints = Hints(delimiter, options.decimal, options.encoding, options.header)
     table = Table(Path(options.file), hints)
-    dropped = named_columns(table, getattr(options, "drop", None), "--drop")
-    table.left_out.update(dict.fromkeys(dropped, "dropped"))
+    names = _names(table, getattr(options, "drop", None))
+    if options.transpose:  # --drop may name the file's columns as well as its lines
+        own = set(map(str.casefold, table.names))
+        _drop(table, [name for name in names if name.casefold() in own])
+        names = [name for name in names if name.casefold() not in own]
+        table.transpose()
+    _drop(table, names)
     return table
 
 
-def named_columns(table: Table, names: Any, flag: str) -> list[int]:
+def _drop(table: Table, names: list[str]) -> None:
+    table.left_out.update(dict.fromkeys(named_columns(table, names, "--drop"), "dropped"))
+
+
+def _names(table: Table, names: Any) -> list[str]:
     """From names separated by commas, one name that has commas, or a list in YAML."""
-    if names is None:
-        return []
-    if not isinstance(names, list):
-        whole = str(names).casefold() in map(str.casefold, table.names)
-        names = [names] if whole else str(names).split(",")
-    return list(dict.fromkeys(c for name in names for c in table.find_all(str(name), flag)))
+    if names is None or isinstance(names, list):
+        return [str(name) for name in names or ()]
+    whole = str(names).casefold() in map(str.casefold, table.names)
+    return [str(names)] if whole else str(names).split(",")
+
+
+def named_columns(table: Table, names: Any, flag: str) -> list[int]:
+    return list(dict.fromkeys(c for n in _names(table, names) for c in table.find_all(n, flag)))
 
 
 def features(
@@ -90,7 +101,8 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
         shown = ", ".join(f"{item['name']!r} ({item['reason']})" for item in left_out[:20])
         print(f"Left out: {shown}{', and more' * (len(left_out) > 20)}.")
     reasons = set(table.left_out.values())
-    if "text" in reasons and hasattr(options, "categories") and not options.categories:
+    could_use_text = hasattr(options, "categories") and not options.transpose
+    if "text" in reasons and could_use_text and not options.categories:
         print("To use the text columns, add --categories auto.")
     if reasons & {"index", "identifier"}:
         print("To use an index or identifier, name it in --columns.")

@@ -22,7 +22,6 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
-    transposed: bool = False  # whether the file has a line for each column
 
 
 class Dialect(NamedTuple):

@@ -11,6 +11,10 @@ _COUNTER = re.compile(r"n|i|n[or]\.?|num(ber)?|obs(ervation)?|record|case|v1|col
 _IDENTIFIER = re.compile(r"(?i:(.*[._ -])?(id|uuid)|id[._ -].*|(user|item|movie)id)|.*[a-z](Id|ID)")
 _DATE = re.compile(r"date|datetime|timestamp", re.I)
 _TIME_WORD = re.compile(r"time|date|epoch|^ts$|_ts$|_at$", re.I)
+_LOCUS = re.compile(
+    r"#?chr(om(osome)?)?|pos(ition)?|bp|cm|start|end|stop|length|entrez([._ ]?(gene)?[._ ]?id)?",
+    re.I,
+)
 _SHORTEST_COUNT = 10  # fewer rows could count 0, 1, 2, ... by chance
 _EPOCHS = (6e8, 4.2e9)  # seconds from 1989 to 2103
 
@@ -31,6 +35,11 @@ def might_have_role(name: str, first: bool) -> bool:
     """Whether `role` needs its values."""
     named = _INDEX.fullmatch(name) or _IDENTIFIER.fullmatch(name) or _TIME_WORD.search(name)
     return first or bool(named)
+
+
+def is_annotation(name: str) -> bool:
+    """Whether a column describes the genes or markers on a file's lines, and is not a sample."""
+    return bool(_LOCUS.fullmatch(name))
 
 
 def is_date(name: str) -> bool:

@@ -68,6 +68,11 @@ def numbered(count: int) -> list[str]:
     return [f"column{index + 1}" for index in range(count)]
 
 
+def is_numbered(name: str) -> bool:
+    """Whether it is a name that `numbered` gives."""
+    return name.removeprefix("column").isdigit() and not name.isdigit()
+
+
 def require_width(count: int) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(f"The file has {count:,} columns, and the limit is {MAX_COLUMNS:,}.")

@@ -17,7 +17,7 @@ from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.opening import open_source
 from onebit_torch.tables.scan import Scan, as_ids
-from onebit_torch.tables.sources import Source
+from onebit_torch.tables.sources import Source, is_numbered
 from onebit_torch.tables.transposed import TransposedSource
 
 
@@ -43,8 +43,6 @@ class Table:
         with self._named():
             source = open_source(path, hints, Path(self._scratch.name))
         self._start_on(source)
-        if hints.transposed:
-            self._start_on(self._transposed())
 
     def _start_on(self, source: Source) -> None:
         self.source = source
@@ -55,21 +53,36 @@ class Table:
         self._scans: dict[object, Scan] = {}
         self._places: dict[str, list[int]] = {}
 
-    def _transposed(self) -> Source:
-        """Its columns of numbers become rows. The first column of names gives the new header."""
+    def transpose(self) -> None:
+        """Make its columns of numbers the rows. A column of names gives the new header."""
         if isinstance(self.source, PackedSource):
             raise ValueError(
                 f"{self.path} holds packets of rows. Give --transpose to `onebit pack`."
             )
+        annotations = [c for c, name in enumerate(self.names) if roles.is_annotation(name)]
+        self.left_out = dict.fromkeys(annotations, "annotation") | self.left_out
         columns = self.numeric_columns()
-        naming = [c for c, why in sorted(self.left_out.items()) if why not in ("empty", "date")]
-        label = naming[0] if naming else None
+        # A named sample without values is still a row, or later predictions would shift.
+        empty = [c for c, why in self.left_out.items() if why == "empty" and self.names[c]]
+        columns += [c for c in empty if not is_numbered(self.names[c]) or c < max(columns)]
+        label = self._naming_column()
         with self._named():
-            source = TransposedSource(self.source, columns, label)
+            source = TransposedSource(self.source, sorted(columns), label)
         source.notes = [*self.notes, *source.notes]
-        if others := [self.names[c] for c in sorted(self.left_out) if c != label]:
+        if others := [self.names[c] for c in sorted(set(self.left_out) - {label, *columns})]:
             source.notes.append(f"Left out before transposing: {_listed(others)}.")
-        return source
+        self._start_on(source)
+
+    def _naming_column(self) -> int | None:
+        """The first that was left out and does not repeat itself. Text comes before numbers."""
+        unfit = "empty", "date", "dropped"
+        naming = [c for c, why in sorted(self.left_out.items()) if why not in unfit]
+
+        def rank(column: int) -> tuple[bool, bool]:
+            texts = self.first_texts(column)
+            return len(set(texts)) < len(texts), self.left_out[column] == "annotation"
+
+        return min(naming, key=rank, default=None)
 
     @property
     def skipped_rows(self) -> int:

@@ -42,6 +42,7 @@ class TransposedSource(Source):
         weakref.finalize(self, self._file.close)
         self._strips: list[_Strip] = []
         names: list[str] = []
+        kinds: list[str] = []
         width = 0
         for batch in with_progress(source.batches(columns, [] if label is None else [label])):
             require_numbers(source, columns, batch, batch.values)
@@ -51,10 +52,11 @@ class TransposedSource(Source):
                     "Leave out --transpose if its lines are the samples."
                 )
             names += as_ids(batch.texts[0]).to_pylist() if batch.texts else []
+            kinds += np.where(np.isnan(batch.values).all(1), "empty", "number").tolist()
             self._append(batch.values.T)
         self._labels = int(label is not None)
         self.names = numbered(width) if label is None else [source.names[label], *names]
-        self.kinds = ["text"] * self._labels + ["number"] * width
+        self.kinds = ["text"] * self._labels + kinds
         self.other_lines = source.other_lines
 
     def _append(self, values: np.ndarray) -> None:

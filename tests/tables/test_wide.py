@@ -32,8 +32,10 @@ FORMS = {
 }
 
 
-def read(path, **hints):
-    table = Table(path, Hints(**hints))
+def read(path, transposed=False):
+    table = Table(path, Hints())
+    if transposed:
+        table.transpose()
     columns = table.numeric_columns()
     values = np.concatenate([rows.values for rows in table.rows(columns)])
     return [table.names[column] for column in columns], values, table
@@ -92,3 +94,13 @@ def test_a_transposed_array_and_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(transposed, "MAX_COLUMNS", 1000)
     with pytest.raises(ValueError, match="Leave out --transpose"):
         read(tmp_path / "x.npy", transposed=True)
+
+
+def test_transposing_tells_annotations_from_samples_and_keeps_empty_samples(tmp_path):
+    lines = [f"chr1,{k},rs{k},{k * 1000},{k % 3},NA,{k % 2}" for k in range(1, 13)]
+    text = "\n".join(["arm,chr,snp,pos,a,b,c", *lines, "chr1,13,rs13,13000,NA,NA,NA"])
+    (tmp_path / "table").write_text(text)
+    names, values, table = read(tmp_path / "table", transposed=True)
+    assert names == [f"rs{k}" for k in range(1, 13)] and table.left_out[13] == "empty"
+    assert table.first_texts(0) == ["a", "b", "c"] and table.skipped_rows == 1
+    assert values.tolist() == [[k % m for k in range(1, 13)] for m in (3, 2)]
