@@ -1,5 +1,6 @@
 """Flags, YAML and exit codes. Nothing heavy is imported until the flags are known to be good."""
 
+import atexit
 import gc
 import os
 import shutil
@@ -212,6 +213,8 @@ def _imported(name: str) -> ModuleType:
     finally:
         gc.freeze()
         gc.enable()
+        if "triton" in sys.modules:  # at exit, it would report its frozen objects as leaks
+            atexit.register(gc.unfreeze)
 
 
 def _run(job: str, options: Any) -> None:
