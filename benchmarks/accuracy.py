@@ -44,6 +44,11 @@ def _banded_covariance(seed: int) -> Trial:
     return (rows,), lambda result: [errors_against(result, truth)["relative_off_diagonal"]]
 
 
+class _AlwaysThresholded(ob.Covariance):
+    def compute(self, *, sparse: bool = True) -> Tensor:
+        return super().compute(sparse=sparse).to_dense()
+
+
 def _sample_covariance(x: Tensor, seed: int) -> Trial:
     def score(estimate: Tensor) -> list[float]:
         errors = errors_against(estimate, x.T.cov())
@@ -106,11 +111,12 @@ def _cases(setup: Setup) -> list[Case]:
             ["≤ 0.045", "≤ 0.022"],
         ),
         Case(
-            ["sparse covariance, d=1000, n=2700: relative error off the diagonal"],
-            ob.Covariance,
+            ["banded covariance, d=1000, n=2700, `sparse=True`: relative error off the diagonal"],
+            _AlwaysThresholded,
             _banded_covariance,
             ["", "", "", ""],
         ),
+        Case(["the same from plain `compute()`"], ob.Covariance, _banded_covariance, ["", ""]),
         Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse, ["≤ 0.06"]),
         Case(["1-bit CS, the same"], ob.CompressedSensing, sparse, ["≤ 0.10"]),
         Case(
