@@ -3,6 +3,7 @@
 import inspect
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -29,6 +30,28 @@ def after_backward(callback: Callable[[], None]) -> None:
 
 def has_saved_tensor_hooks() -> bool:
     return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def is_transforming() -> bool:
+    """Whether a transform of torch.func, or forward-mode differentiation, is running."""
+    forward_mode = torch.autograd.forward_ad._current_level >= 0
+    return forward_mode or torch._C._functorch.peek_interpreter_stack() is not None
+
+
+@cache
+def offer_hooks_to_compiler(offered: Callable[[], Any]) -> None:
+    """Where no saved-tensor hooks are active, let the compiler trace those that `offered` returns.
+
+    Active hooks would also reach eager code. There they turn off the check for changes in place,
+    and torch.func refuses them. Only the compiler asks with `while_tracing`.
+    """
+    autograd: Any = torch._C._autograd
+    active = autograd._top_saved_tensors_default_hooks
+
+    def top_hooks(while_tracing: bool) -> Any:
+        return active(while_tracing) or (offered() if while_tracing else None)
+
+    autograd._top_saved_tensors_default_hooks = top_hooks
 
 
 def next_node_number() -> int:
@@ -85,6 +108,13 @@ def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | 
     return context["_node"], context["_bw_graph"], set(static)
 
 
+def run_eagerly_unless_inlined(function: Callable[..., Any]) -> None:
+    """Called from code that the compiler passes over, it is not compiled by itself either."""
+    frames: Any = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+
+
 def compiled_call(module: nn.Module) -> Any:
     """What `module.compile()` put in place of its call, or None."""
     return module._compiled_call_impl
@@ -92,6 +122,15 @@ def compiled_call(module: nn.Module) -> Any:
 
 def set_compiled_call(module: nn.Module, call: Any) -> None:
     module._compiled_call_impl = call
+
+
+def own_parameter(module: nn.Module, name: str) -> Tensor | None:
+    """Unlike `getattr`, it runs no parametrization."""
+    return module._parameters.get(name)
+
+
+def has_pre_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_pre_hooks)
 
 
 def storage_id(tensor: Tensor) -> int:

@@ -5,7 +5,6 @@ the backward graph does with it. One that meets any operation not listed here st
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,16 +13,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
+from torch.fx.experimental.symbolic_shapes import has_free_unbacked_symbols, statically_known_true
 
 from onebit_torch import torch_internals
-from onebit_torch.activations.codes import decode_rotated, encode_rotated
+from onebit_torch.activations.compiled_operators import Account, running
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.replacing import SMALLEST
 from onebit_torch.activations.stores import Layout
 from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import MAX_ENTRIES
 
-Account = Callable[[object, int, int], None]  # a tensor's identity, and its bytes before and after
 _Kinds = tuple[tuple[str, int | None], ...]
 
 _PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "convolution", "convolution_backward"}
@@ -57,28 +56,6 @@ _NORMS = {"native_layer_norm", "native_batch_norm", "_native_batch_norm_legit_fu
 _NORMS |= {"_fused_rms_norm"}
 _SIGN_TESTS = {"le", "threshold_backward"}  # of a ReLU's result
 _FEWEST_ROWS = 64  # a shorter column would be padded
-
-_running = threading.local()
-
-
-def _note(x: Tensor, stored: int) -> Tensor:
-    """The key for a tensor that is about to be coded. It counts the tensor in the report."""
-    policy, account = _running.compressing
-    account(object(), x.nbytes, stored)
-    key: Tensor = policy.next_key()
-    return key
-
-
-# An operator, so that the graph calls it on every run.
-operators.LIBRARY.define(
-    "note_activation(Tensor x, SymInt stored) -> Tensor", tags=(torch.Tag.cudagraph_unsafe,)
-)
-operators.LIBRARY.impl("note_activation", _note, "CompositeExplicitAutograd")
-torch.library.register_fake(
-    "onebit::note_activation",
-    lambda x, stored: torch.empty(3, dtype=torch.int64, device="cpu"),
-    lib=operators.LIBRARY,
-)
 
 
 def _name(operator: Any) -> str:
@@ -153,18 +130,21 @@ def _columns(layout: Layout) -> tuple[int, int, int]:
     return layout.around(1 if len(layout.order) > 3 else layout.order[-1])
 
 
+def _is_worth_coding(x: Tensor) -> bool:
+    """A size that varies is not asked whether it is small, or each answer would compile again."""
+    if not x.is_floating_point() or x.ndim < 2 or has_free_unbacked_symbols(x):
+        return False
+    outer, columns, inner = _columns(Layout(x))
+    small = x.numel() < SMALLEST, outer * inner < _FEWEST_ROWS, columns == 1
+    return not any(map(statically_known_true, small)) and bool(x.numel() <= MAX_ENTRIES)
+
+
 def pack(x: Tensor, kinds: _Kinds) -> Any:
-    if (plan := _plan(kinds)) is None or not x.is_floating_point() or x.ndim < 2:
+    if (plan := _plan(kinds)) is None or not _is_worth_coding(x):
         return x.detach()
     layout = Layout(x)
     outer, columns, inner = _columns(layout)
-    if not SMALLEST <= x.numel() <= MAX_ENTRIES or outer * inner < _FEWEST_ROWS or columns == 1:
-        return x.detach()
     values, extras = layout.flatten(x).view(outer, columns, inner), []
-    bits = plan.bits + plan.rectified
-    key = torch.ops.onebit.note_activation(
-        x, x.numel() * bits // 8 + 8 * columns * -(-outer * inner // 1024)
-    )
     if plan.rectified:
         extras = [operators.pack(~(values <= 0).flatten(), 1)]
     elif plan.normalised and x.ndim <= 3:
@@ -172,18 +152,22 @@ def pack(x: Tensor, kinds: _Kinds) -> Any:
         values, extras = (values / sizes).to(x.dtype), [sizes]
     # An empty tensor carries the shape, the order and the dtype, also where sizes are symbolic.
     form = x.new_empty((*layout.sizes, 0))
-    _running.order = layout.order
-    return (form, key, *encode_rotated(values, plan.bits, key), *extras)
+    running.order = layout.order
+    beside = sum(extra.numel() * extra.element_size() for extra in extras)
+    original = x.numel() * x.element_size()
+    varies = isinstance(outer * inner, torch.SymInt)
+    codes = torch.ops.onebit.encode_activation(values, plan.bits, original, beside, varies)
+    return (form, *codes, *extras)
 
 
 def unpack(packed: Any) -> Tensor:
     if isinstance(packed, Tensor):
         return packed
     form, key, planes, side, *extras = packed
-    order, sizes = _running.order, form.shape[:-1]  # each is traced right after its `pack`
+    order, sizes = running.order, form.shape[:-1]  # each is traced right after its `pack`
     at = order.index(1) if len(order) > 3 else len(order) - 1
     outer, inner = math.prod(sizes[:at]), math.prod(sizes[at + 1 :])
-    values = decode_rotated((planes, side), key, outer, inner, form.dtype)
+    values = torch.ops.onebit.decode_activation(planes, side, key, outer, inner, form.dtype)
     if extras and extras[0].dtype == torch.uint8:
         positive = operators.unpack(extras[0], values.numel(), False).view(values.shape) > 0
         values = torch.where(positive, values.clamp_min(torch.finfo(form.dtype).tiny), 0)
@@ -206,8 +190,17 @@ def _hooks(kinds: _Kinds) -> tuple[GraphModule, GraphModule]:
     return _as_graph(pack, kinds), _as_graph(unpack)
 
 
+def _offered_hooks() -> tuple[GraphModule, GraphModule] | None:
+    current = getattr(running, "compressing", None)
+    return current and _hooks(tuple(sorted(current[0].kinds.items())))
+
+
 @contextmanager
 def compressing(policy: Policy, account: Account) -> Iterator[None]:
-    _running.compressing = policy, account
-    with torch.autograd.graph.saved_tensors_hooks(*_hooks(tuple(sorted(policy.kinds.items())))):
+    torch_internals.offer_hooks_to_compiler(_offered_hooks)
+    outer = getattr(running, "compressing", None)
+    running.compressing = policy, account
+    try:
         yield
+    finally:
+        running.compressing = outer

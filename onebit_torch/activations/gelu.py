@@ -9,8 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from onebit_torch import torch_internals
+
 TANH_GELU = "TanhGelu"
-_is_tanh_gelu: weakref.WeakKeyDictionary[nn.Module, bool] = weakref.WeakKeyDictionary()
+# For each module: its settings when it was tried, and whether it was that function.
+_trials: weakref.WeakKeyDictionary[nn.Module, tuple[object, bool]] = weakref.WeakKeyDictionary()
 
 
 class TanhGelu(torch.autograd.Function):
@@ -32,10 +35,15 @@ def is_written_out(module: nn.Module, inputs: Any, output: Any) -> bool:
     single = len(inputs) == 1 and type(inputs[0]) is Tensor and type(output) is Tensor
     if not single or type(output.grad_fn).__name__ != "MulBackward0":
         return False
-    if module not in _is_tanh_gelu:
-        bare = not (any(True for _ in module.children()) or module.state_dict())
-        _is_tanh_gelu[module] = bare and "gelu" in type(module).__name__.lower() and _agrees(module)
-    return _is_tanh_gelu[module]
+    if "gelu" not in type(module).__name__.lower() or torch_internals.is_transforming():
+        return False
+    settings = {k: v for k, v in vars(module).items() if not isinstance(v, dict | set)}
+    has_tensors = any(isinstance(value, Tensor) for value in settings.values())
+    if has_tensors or [*module.children(), *module.parameters(), *module.buffers()]:
+        return False
+    if module not in _trials or _trials[module][0] != settings:
+        _trials[module] = settings, _agrees(module)
+    return _trials[module][1]
 
 
 def _agrees(module: nn.Module) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from onebit_torch import torch_internals
 from onebit_torch.activations import compiled, gelu, module_hooks
@@ -19,6 +20,7 @@ from onebit_torch.activations.rules import Lossy
 from onebit_torch.activations.stores import Shared
 
 _active: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+_PATIENCE = 100  # calls before a handle that is never removed says that it compresses nothing
 
 
 def _is_redirected(module: nn.Module) -> bool:
@@ -27,46 +29,101 @@ def _is_redirected(module: nn.Module) -> bool:
     return name.startswith("_ForwardRedirection.")
 
 
+def _is_recording() -> bool:
+    """Whether a graph is being built for an ordinary backward."""
+    is_special = torch_internals.is_in_backward() or torch_internals.is_transforming()
+    return torch.is_grad_enabled() and not is_special
+
+
+def _compiled_part(module: nn.Module) -> nn.Module:
+    """What torch.compile's wrapper runs. Accelerate compiles around DDP."""
+    inner = torch_internals.uncompiled(module)
+    is_parallel = inner is not module and isinstance(inner, DistributedDataParallel)
+    return inner.module if is_parallel else inner  # type: ignore[return-value]
+
+
 class ActivationHandle:
     """Returned by `compress_activations`. Use it in a `with` block, or call `remove()`."""
 
     def __init__(self, model: nn.Module, policy: Policy) -> None:
         self._model, self._policy, self._report = weakref.ref(model), policy, Report()
-        self._names = weakref.WeakKeyDictionary({m: name for name, m in model.named_modules()})
+        self._names: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
+        self._strangers: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # not parts of the model
+        self._wrapped: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         self._packets: weakref.WeakValueDictionary[object, Shared] = weakref.WeakValueDictionary()
         self._pass: Pass | None = None
         self._compiled: list[ExitStack] = []
-        # `module.compile()` compiles the hooks too, so its call is wrapped instead.
-        self._wrapped = weakref.WeakSet(m for m in self._names if torch_internals.compiled_call(m))
-        for module in self._wrapped:
-            call = partial(
-                self._compiled_call, self._names[module], torch_internals.compiled_call(module)
-            )
-            torch_internals.set_compiled_call(module, call)
+        self._calls = 0
+        self._has_warned = False
+        self._follow(model)
         module_hooks.add(self)
-        self._finalizer = weakref.finalize(model, self.remove)
+        self._finalizer = weakref.finalize(model, self._detach)
         _active.add(model)
 
+    def _follow(self, model: nn.Module) -> None:
+        """Look up the model's parts, since layers may have been added, replaced or compiled."""
+        named = dict(model.named_modules())
+        self._names = weakref.WeakKeyDictionary({module: name for name, module in named.items()})
+        self._policy.follow(named)
+        # `module.compile()` compiles the hooks too, so its call is wrapped instead.
+        for name, module in named.items():
+            call = torch_internals.compiled_call(module)
+            if call is not None and not self._is_wrapper(call):
+                torch_internals.set_compiled_call(module, partial(self._compiled_call, name, call))
+                self._wrapped.add(module)
+
+    def _is_wrapper(self, call: Any) -> bool:
+        return isinstance(call, partial) and call.func == self._compiled_call
+
     def remove(self) -> None:
-        """Stop compressing. A forward pass that has already run keeps its packets for backward."""
+        """Stop compressing. A forward pass that has already run keeps its packets for backward.
+
+        It warns if nothing was ever compressed.
+        """
+        self._detach()
+        self._warn_if_idle()
+
+    def _end_pass(self) -> None:
+        if self._pass is not None:
+            self._pass.data_access.close()
+        self._pass = None
+
+    def _detach(self) -> None:
+        self._end_pass()
         module_hooks.remove(self)
         while self._wrapped:
-            call = torch_internals.compiled_call(module := self._wrapped.pop())
-            torch_internals.set_compiled_call(
-                module, call.args[1] if isinstance(call, partial) else call
-            )
+            module = self._wrapped.pop()
+            if self._is_wrapper(call := torch_internals.compiled_call(module)):
+                torch_internals.set_compiled_call(module, call.args[1])
         if self._finalizer.detach():
             _active.discard(self._model())  # type: ignore[arg-type]
+
+    def _warn_if_idle(self) -> None:
+        if not self._report.has_saved and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "compress_activations has compressed nothing. It needs the model to be called with "
+                "gradients on, as a module and not inside a compiled function, and on enough rows.",
+                stacklevel=3,
+            )
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.remove()
+    def __exit__(self, error: object, *details: object) -> None:
+        self._detach()
+        if error is None:
+            self._warn_if_idle()
 
     def report(self) -> Report:
         """Returns the bytes before and after, in each layer's latest forward. Print it."""
         return self._report
+
+    def _start_call(self, name: str) -> None:
+        self._report.restart(name)
+        self._calls += 1
+        if self._calls == _PATIENCE:
+            self._warn_if_idle()
 
     def restart_keys(self, *seed: int) -> None:
         """Make the rotations from here on a function of these numbers alone."""
@@ -78,19 +135,26 @@ class ActivationHandle:
             return call(*args, **kwargs)
 
     def _start_compiled(self, name: str, stack: ExitStack) -> None:
-        recording = torch.is_grad_enabled() and not torch_internals.is_in_backward()
-        if not recording or torch_internals.has_saved_tensor_hooks():
+        if not _is_recording() or torch_internals.has_saved_tensor_hooks():
             return
         if self._policy.chooses_modules:
             warnings.warn("A compiled part stays exact when `modules` is given.", stacklevel=2)
             return
-        self._report.restart(name)
+        self._start_call(name)
         stack.enter_context(compiled.compressing(self._policy, partial(self._report.add, name)))
 
     def _name_of(self, module: nn.Module) -> str | None:
-        return self._names.get(module, self._names.get(torch_internals.uncompiled(module)))
+        return self._names.get(module, self._names.get(_compiled_part(module)))
 
     def enter(self, module: nn.Module) -> None:
+        model = self._model()
+        if self._pass is not None and self._pass.stack[0] == self._names.get(module):
+            self._end_pass()  # an interrupt skipped the hook that ends a pass
+        may_be_new = self._pass is None and (module in self._names or module not in self._strangers)
+        if model is not None and may_be_new and _is_recording():
+            self._follow(model)
+            if self._name_of(module) is None:
+                self._strangers.add(module)
         if (name := self._name_of(module)) is None:
             return
         if torch_internals.uncompiled(module) is not module:
@@ -99,25 +163,23 @@ class ActivationHandle:
             return
         if _is_redirected(module):
             return
-        if self._pass is not None and self._pass.stack[0] == name:
-            self._pass = None  # an interrupt skipped the hook that ends a pass
         if self._pass is None:
-            model = self._model()
-            if model is None or torch_internals.is_in_backward() or not torch.is_grad_enabled():
+            if model is None or not _is_recording():
                 return
             self._pass = Pass(model, self._policy, self._report, self._packets)
-            self._report.restart(name)
+            self._start_call(name)
         self._pass.enter(name, module)
         if self._policy.kinds["checkpoint"] and torch_internals.has_saved_tensor_hooks():
             self._pass.replace_checkpoint_inputs()
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
-        if self._name_of(module) is None:
+        if (name := self._name_of(module)) is None:
             return None
         if torch_internals.uncompiled(module) is not module:
-            self._compiled.pop().close()
+            if self._compiled:
+                self._compiled.pop().close()
             return None
-        if (current := self._pass) is None:
+        if (current := self._pass) is None or current.stack[-1] != name:
             return None
         # Inside a checkpoint, the saved tensors are already taken care of.
         is_ours, fused = not torch_internals.has_saved_tensor_hooks(), None
@@ -128,9 +190,9 @@ class ActivationHandle:
         if current.stack:
             current.mark()
         else:
-            self._pass = None
+            self._end_pass()
         if is_ours:
-            current.walk(output)
+            current.walk(name, output)
         if not current.stack:
             current.count_exact()
         return fused

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 from torch.utils.hooks import RemovableHandle
 
+from onebit_torch import torch_internals
+
 
 class Listener(Protocol):
     def enter(self, module: nn.Module) -> None: ...
@@ -40,6 +42,8 @@ def _leave(module: nn.Module, inputs: Any, output: Any) -> Any:
 
 def add(listener: Listener) -> None:
     if not _listeners:
+        for hook in (_enter, _leave):
+            torch_internals.run_eagerly_unless_inlined(hook)
         upcoming = RemovableHandle.next_id
         RemovableHandle.next_id = _handles[0].id if _handles else upcoming
         _handles[:] = (

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 
 import torch
@@ -19,10 +19,13 @@ _NONLINEAR_BITS = 4  # their error reaches every earlier layer, and what is reco
 _uses: weakref.WeakKeyDictionary[nn.Module, int] = weakref.WeakKeyDictionary()
 
 
-def _chooses(choice: ModuleChoice, name: str, module: nn.Module) -> bool:
+def _chooser(choice: ModuleChoice) -> Callable[[str, nn.Module], bool]:
     if isinstance(choice, str):
-        return fnmatchcase(name, choice)
-    return isinstance(module, choice) if isinstance(choice, type) else module is choice
+        return lambda name, _: fnmatchcase(name, choice)
+    if isinstance(choice, type):
+        return lambda _, module: isinstance(module, choice)
+    chosen = weakref.ref(choice)  # a handle must not keep its model alive
+    return lambda _, module: module is chosen()
 
 
 class Policy:
@@ -41,16 +44,22 @@ class Policy:
         self.kinds: dict[str, int | None] = dict.fromkeys(KINDS, max(bits, _NONLINEAR_BITS))
         self.kinds |= {"linear": bits, "checkpoint": None, **kinds}
         self.chooses_modules = bool(modules)
-        self._modules: dict[str, int | None] = {}
-        for choice, value in modules.items():
-            chosen = [(n, m) for n, m in model.named_modules() if _chooses(choice, n, m)]
-            if not chosen:
+        self._choices = [(_chooser(choice), value) for choice, value in modules.items()]
+        named = dict(model.named_modules())
+        for choice, (chooses, _) in zip(modules, self._choices, strict=True):
+            if not any(map(chooses, named, named.values())):
                 raise ValueError(f"modules has {choice!r}, which matches no part of the model.")
-            for name, module in chosen:
-                self._modules.update((n, value) for n, _ in module.named_modules(prefix=name))
+        self.follow(named)
         seed = torch.initial_seed() if seed is None else require_integer(seed, "seed", 0)
         _uses[model] = _uses.get(model, 0) + 1
         self.restart_keys((seed, _uses[model]))
+
+    def follow(self, named: Mapping[str, nn.Module]) -> None:
+        """Apply the choices of modules to the model as it is now."""
+        self._modules: dict[str, int | None] = {}
+        for chooses, value in self._choices:
+            for name in (name for name, module in named.items() if chooses(name, module)):
+                self._modules.update((n, value) for n, _ in named[name].named_modules(prefix=name))
 
     def restart_keys(self, seed: tuple[int, ...]) -> None:
         self._seed, self._keys = seed, 0

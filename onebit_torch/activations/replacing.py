@@ -5,16 +5,17 @@ after each module has run, we walk the part of the graph that it added, and repl
 saved. Functional calls are reached that way too.
 """
 
+import math
 import weakref
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from onebit_torch import torch_internals
-from onebit_torch.activations import recomputing, rules
+from onebit_torch.activations import proofs, recomputing, rules, weight_casts
+from onebit_torch.activations.data_access import DataAccess
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.report import Report
 from onebit_torch.activations.stores import (
@@ -26,18 +27,10 @@ from onebit_torch.activations.stores import (
     is_freed,
     is_plain,
 )
-from onebit_torch.activations.weight_casts import WeightCast
-from onebit_torch.devices import working_dtype
-from onebit_torch.kernels import rotation
 from onebit_torch.kernels.layout import MAX_ENTRIES
 
 SMALLEST = 256  # entries; side information would eat the gain below this
-_CHECK_EVERY = 128  # steps between comparisons of a recomputed tensor with the real one
-_LARGEST_ERROR = 0.1  # of one that is recomputed: several times what 4 bits leave
-# For each model and each place in it: how often it has run, and whether recomputing was right.
-_checks: weakref.WeakKeyDictionary[nn.Module, dict[object, tuple[int, bool]]] = (
-    weakref.WeakKeyDictionary()
-)
+_WEIGHT_SLOTS = "mat2", "weight"
 
 
 def _tensors_in(output: Any) -> Iterator[Tensor]:
@@ -63,17 +56,24 @@ class Pass:
         stores: weakref.WeakValueDictionary[object, Shared],
     ) -> None:
         self._policy, self._report, self._stores = policy, report, stores
-        self._checks = _checks.setdefault(model, {})
         self._weights = {torch_internals.storage_id(t) for t in filter(is_plain, model.buffers())}
         self.stack: list[str] = []
-        self._modules: dict[str, nn.Module] = {}
+        self.data_access = DataAccess()
+        # Each module that has a weight, with the next node and that weight's version at its call.
+        self._layers: dict[str, tuple[nn.Module, Tensor, tuple[int, int]]] = {}
+        self._returning = ""  # the module whose output is being walked
         self._numbers: list[int] = []
         self._owners: list[str] = []
         self._visited: dict[Any, bool] = {}  # whether the node's result goes on to a linear layer
         self._exact: dict[Any, list[tuple[str, Any]]] = {}  # what each node still keeps whole
 
     def enter(self, name: str, module: nn.Module) -> None:
-        self._modules[name] = module
+        weight = torch_internals.own_parameter(module, "weight")
+        if weight is not None and is_plain(weight) and not weight.is_inference():
+            if not proofs.is_plain_layer(module):  # it may change its weight when it runs again
+                weight_casts.keep_casts_of(weight)
+            entry = torch_internals.next_node_number(), torch_internals.version(weight)
+            self._layers[name] = module, weight, entry
         self.stack.append(name)
         self.mark()
 
@@ -82,11 +82,8 @@ class Pass:
         self._numbers.append(torch_internals.next_node_number())
         self._owners.append(self.stack[-1])
 
-    def _owner(self, node: Any) -> tuple[str, int]:
-        """Its module, and its number among the nodes that this made in one stretch."""
-        number = torch_internals.node_number(node)
-        stretch = bisect_right(self._numbers, number) - 1
-        return self._owners[stretch], number - self._numbers[stretch]
+    def _owner(self, node: Any) -> str:
+        return self._owners[bisect_right(self._numbers, torch_internals.node_number(node)) - 1]
 
     def _unreplaced(self, handle: Any) -> Tensor | None:
         """The tensor, unless it is a weight or somebody has replaced it."""
@@ -96,8 +93,10 @@ class Pass:
         sharded = torch_internals.views_a_parameter(data) or is_freed(data)
         return None if sharded or torch_internals.storage_id(data) in self._weights else data
 
-    def walk(self, output: Any) -> None:
-        """Replace what the nodes behind `output` saved, in the order in which they were made."""
+    def walk(self, name: str, output: Any) -> None:
+        """Replace what the nodes behind a module's output saved, in the order of their making."""
+        proofs.watch(output)
+        self._returning = name
         waiting, found = [(tensor.grad_fn, False) for tensor in _tensors_in(output)], {}
         while waiting:
             node, feeds_linear = waiting.pop()
@@ -118,7 +117,7 @@ class Pass:
     def _stays_exact(self, node: Any, slot: str, handle: Any) -> bool:
         if (data := self._unreplaced(handle)) is None:
             return False
-        owner, place = self._owner(node)
+        owner = self._owner(node)
         expanded = data.nbytes > data.untyped_storage().nbytes()
         sized = SMALLEST <= data.numel() <= MAX_ENTRIES
         if not sized or expanded or data.is_complex() or self._policy.is_exact(owner):
@@ -134,28 +133,34 @@ class Pass:
             install(handle, Layout(tensor), store)
             return False
         rule = rules.lossy_rule(node, slot, tensor, self._visited[node])
-        site = None if is_result else (owner, place, slot)
         if rule is None:
-            return not (rules.is_linear(node) and self._replace_cast(owner, handle, tensor, site))
-        return not self._replace(owner, handle, tensor, rule, site)
+            may_be_cast = rules.is_linear(node) and slot in _WEIGHT_SLOTS
+            return not (may_be_cast and self._replace_cast(owner, handle, tensor))
+        return not self._replace(owner, handle, tensor, rule, may_recompute=not is_result)
 
-    def _replace_cast(self, owner: str, handle: Any, tensor: Tensor, site: object) -> bool:
+    def _replace_cast(self, owner: str, handle: Any, tensor: Tensor) -> bool:
         """If the tensor is its module's weight in fewer bits."""
-        weight = dict(self._modules[owner].named_parameters(recurse=False)).get("weight")
-        if weight is None or weight.dtype == tensor.dtype or weight.numel() != tensor.numel():
+        if owner not in self._layers or not self._policy.kinds["linear"]:
             return False
-        readable = is_plain(weight) and weight.is_contiguous() and not is_freed(weight)
-        if not (readable and self._policy.kinds["linear"]):
+        module, weight, entry = self._layers[owner]
+        if owner != self._returning or weight is not torch_internals.own_parameter(
+            module, "weight"
+        ):
             return False
-        store = WeightCast(weight, tensor.dtype)
-        if not self._is_right(store, tensor, 0.0, site):
+        is_like = weight.dtype != tensor.dtype and weight.numel() == tensor.numel()
+        is_readable = weight.is_contiguous() and not is_freed(weight)
+        if not (is_like and is_readable):
             return False
+        is_watched = not (self.data_access.to_weights or self.data_access.to_others)
+        if not proofs.is_cast_of(tensor, weight, module, entry, is_watched):
+            return False
+        store = weight_casts.WeightCast(weight, tensor.dtype)
         self._report.add(owner, identity(tensor), tensor.nbytes, 0)
         install(handle, Layout(tensor), store)
         return True
 
     def _replace(
-        self, owner: str, handle: Any, tensor: Tensor, rule: rules.Lossy, site: object
+        self, owner: str, handle: Any, tensor: Tensor, rule: rules.Lossy, may_recompute: bool
     ) -> bool:
         if (bits := self._policy.bits(owner, rule)) is None:
             return False
@@ -163,8 +168,8 @@ class Pass:
         shared = self._stores.setdefault((key, rule.form in ("normalised", "groups")), Shared())
         before, precision = shared.nbytes, rule.precision(bits)
         if shared.bits < precision:
-            recomputable = site and rule.form == "columns" and not rule.least_bits
-            store = self._recomputed(tensor, bits, site) if recomputable else None
+            recomputable = may_recompute and rule.form == "columns" and not rule.least_bits
+            store = self._recomputed(tensor, bits) if recomputable else None
             store = store or rule.store(tensor, bits, self._policy.next_key())
             if store.nbytes >= tensor.nbytes:  # a few rows, with side information for each column
                 return False
@@ -173,33 +178,20 @@ class Pass:
         install(handle, Layout(tensor), shared)
         return True
 
-    def _recomputed(self, tensor: Tensor, bits: int, site: object) -> Store | None:
+    def _recomputed(self, tensor: Tensor, bits: int) -> Store | None:
         """If it can be, with no more error than these bits allow."""
         if tensor.output_nr or (source := recomputing.recipe(tensor.grad_fn)) is None:
             return None
         store = recomputing.Recomputed(tensor, source)
-        allowed = min(_LARGEST_ERROR, 8 * rotation.relative_noise(bits))
-        return store if self._is_right(store, tensor, allowed, site) else None
-
-    def _is_right(self, store: Store, tensor: Tensor, allowed: float, site: object) -> bool:
-        """The tensor may have been changed behind autograd's back. Checking waits for a GPU."""
-        site = site, allowed, tensor.dtype, *self._policy.kinds.values()
-        runs, is_right = self._checks.get(site, (0, True))
-        if runs % _CHECK_EVERY == 0 and type(tensor) is Tensor and not tensor.is_meta:
-            exact, wide = Layout(tensor).flatten(tensor), working_dtype(tensor.dtype)
-            error, size = (
-                torch.linalg.vector_norm(t, dtype=wide) for t in (store.values() - exact, exact)
-            )
-            is_right = bool(error <= allowed**0.5 * size)
-        self._checks[site] = runs + 1, is_right
-        return is_right
+        first_watched = math.inf if self.data_access.to_others else self._numbers[0]
+        return store if proofs.is_recomputed_by(store, tensor, bits, first_watched) else None
 
     def replace_checkpoint_inputs(self) -> None:
         for handle in torch_internals.checkpoint_inputs():
             data = self._unreplaced(handle)
             if data is not None and data.requires_grad and SMALLEST <= data.numel() <= MAX_ENTRIES:
                 rule = rules.normalised("checkpoint", data)
-                self._replace(self.stack[-1], handle, data, rule, None)
+                self._replace(self.stack[-1], handle, data, rule, may_recompute=False)
 
     def count_exact(self) -> None:
         counted = set()
@@ -210,4 +202,4 @@ class Pass:
                 ) not in counted:
                     counted.add(key)
                     size = min(data.nbytes, data.untyped_storage().nbytes())
-                    self._report.add(self._owner(node)[0], key, size, size)
+                    self._report.add(self._owner(node), key, size, size)

@@ -14,6 +14,7 @@ class Report:
     def __init__(self) -> None:
         self.layers: dict[str, LayerBytes] = {}
         self._seen: set[object] = set()
+        self.has_saved = False  # any bytes, in any forward so far
 
     @property
     def original_bytes(self) -> int:
@@ -40,6 +41,7 @@ class Report:
 
     def add(self, module: str, tensor: object, original: int, stored: int) -> None:
         before = self.layers.get(module, LayerBytes(0, 0))
+        self.has_saved |= stored < original
         original *= tensor not in self._seen
         self._seen.add(tensor)
         self.layers[module] = LayerBytes(before.original + original, before.stored + stored)
@@ -50,4 +52,4 @@ class Report:
         width = max(map(len, rows))
         lines = [f"{'layer':{width}} {'original':>14} {'stored':>14} {'saved':>14}"]
         lines += [f"{name:{width}} {a:14,} {b:14,} {a - b:14,}" for name, (a, b) in rows.items()]
-        return "\n".join(lines)
+        return "\n".join(lines if self.has_saved else [*lines, "Nothing has been compressed."])

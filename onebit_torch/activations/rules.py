@@ -111,6 +111,8 @@ def _describe(node_type: type) -> tuple[str, tuple[str, ...]]:
     slots = saved_names(node_type)
     custom = issubclass(node_type, torch.autograd.function.BackwardCFunction)
     name = node_type.__name__.rpartition("Backward")[0]
+    if name == "CompiledFunction":  # the compiler has dealt with its tensors
+        return "", ()
     return "" if custom and name not in (TANH_GELU, "CheckpointFunction") else name, slots
 
 

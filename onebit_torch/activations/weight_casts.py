@@ -13,8 +13,15 @@ from onebit_torch import torch_internals
 _live: weakref.WeakSet["WeightCast"] = weakref.WeakSet()
 
 
+@torch.compiler.disable
 def _before_step(*_: Any) -> None:
     for cast in list(_live):
+        cast.keep()
+
+
+def keep_casts_of(weight: Tensor) -> None:
+    """Make the copies of this weight now, since it may be about to change."""
+    for cast in [cast for cast in _live if cast.source is weight]:
         cast.keep()
 
 
@@ -29,7 +36,9 @@ class WeightCast:
     nbytes = 0
 
     def __init__(self, weight: Tensor, dtype: torch.dtype) -> None:
-        self._weight, self._dtype = weight, dtype
+        self.source = weight
+        self._weight = weight.detach()  # which a new `.data` of the weight leaves as it is
+        self._dtype = dtype
         self._version = torch_internals.version(weight)
         _watch_optimizers()
         _live.add(self)

@@ -5,10 +5,12 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn import functional as F
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
+from transformers.activations import NewGELUActivation
 
 import onebit_torch as ob
 from tests.activations.helpers import MODELS, Calls, compare, gradients, ratio
@@ -212,3 +214,29 @@ def test_function_transforms_are_left_exact():
     with ob.compress_activations(model):
         found = slope(x)
     assert torch.equal(found, slope(x))
+
+
+@pytest.mark.filterwarnings("ignore:compress_activations has compressed nothing")
+def test_a_written_out_gelu_runs_under_transforms_and_duals():
+    model, x = nn.Sequential(nn.Linear(32, 32), NewGELUActivation()), torch.randn(64, 32)
+    inside = Calls(lambda x, part: torch.func.jvp(part, (x,), (x,))[1], model)
+
+    def results():
+        with forward_ad.dual_level():
+            tangent = forward_ad.unpack_dual(model(forward_ad.make_dual(x, x))).tangent
+        return tangent, torch.func.grad(lambda rows: model(rows).sum())(x), inside(x)
+
+    exact = results()
+    with ob.compress_activations(inside):
+        torch.testing.assert_close(results(), exact, rtol=0, atol=0)
+
+
+def test_layers_that_are_added_later_follow_the_choices():
+    model, x = nn.Sequential(nn.Linear(32, 32), nn.GELU()), torch.randn(256, 32)
+    with ob.compress_activations(model, modules={nn.GELU: None}) as handle:
+        model(x)
+        model.extend([nn.GELU(), nn.Linear(32, 32)])
+        model(x)
+        assert handle.report().layers["2"].stored == x.nbytes
+        model.append(nn.Linear(32, 32))[4](x)
+        assert 0 < handle.report().layers["4"].stored < x.nbytes / 16
