@@ -17,6 +17,7 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import load_tensors, save_tensors
 
 _FILE = "onebit_gradients.safetensors"
+_SAVING = "_save_rng_state"
 
 
 class Compression(TrainerCallback):
@@ -87,14 +88,18 @@ class Compression(TrainerCallback):
             logs.update(metrics)
             state.log_history[-1].update(metrics)  # which the Trainer has already copied
 
-    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if self.state is None or args.save_only_model:
+    def save(self, plain: Callable[[str], None], folder: str) -> None:
+        """`Trainer._save_rng_state`, which every rank calls with the checkpoint's folder.
+
+        `on_save` is not told a trial's folder, and comes after the push to the hub has begun.
+        """
+        plain(folder)
+        if self.state is None:
             return
         states = gathered(self.state.state_dict())
-        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
-        if args.should_save and folder.is_dir():
+        if self._trainer.args.should_save:
             tensors = {f"{rank}/{k}": v for rank, own in enumerate(states) for k, v in own.items()}
-            save_tensors(folder / _FILE, "checkpoint", tensors, len(states))
+            save_tensors(Path(folder, _FILE), "checkpoint", tensors, len(states))
 
 
 def compress(
@@ -122,4 +127,5 @@ def compress(
     callback = Compression(trainer, gradients or False, bool(activations))
     callbacks.insert(0, callback)  # ahead of those that report the log
     trainer.train = partial(callback.train, trainer.train)  # type: ignore[method-assign]
+    setattr(trainer, _SAVING, partial(callback.save, getattr(trainer, _SAVING)))
     return callback

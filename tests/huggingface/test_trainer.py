@@ -56,6 +56,19 @@ def trains_and_resumes(rank, folder):
     assert not torch.nn.modules.module._global_forward_hooks
 
 
+def saves_in_the_trials_folder(rank, folder):
+    trainer = new_trainer(folder, "llama")
+    trainer._get_output_dir = lambda trial: str(folder / "run-3")  # as in a search
+    ob.huggingface.compress(trainer, gradients=True)
+    trainer.train()
+
+
+def test_a_trials_state_is_saved_in_its_own_folder(tmp_path):
+    on_ranks(2, saves_in_the_trials_folder, tmp_path)
+    found = sorted(str(path.parent.relative_to(tmp_path)) for path in tmp_path.rglob("onebit*"))
+    assert found == ["run-3/checkpoint-4", "run-3/checkpoint-8"]
+
+
 def test_the_trainer_compresses_logs_and_resumes(tmp_path):
     on_ranks(2, trains_and_resumes, tmp_path)
 
