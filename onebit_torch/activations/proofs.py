@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from onebit_torch import torch_internals
-from onebit_torch.activations import data_access, recomputing
+from onebit_torch import data_access, torch_internals
+from onebit_torch.activations import recomputing
 from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
 from onebit_torch.activations.stores import Layout, Shared, Store
 from onebit_torch.devices import working_dtype

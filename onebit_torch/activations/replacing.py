@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from onebit_torch import torch_internals
 from onebit_torch.activations import proofs, recomputing, rules, weight_casts
-from onebit_torch.activations.data_access import DataAccess
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.report import Report
 from onebit_torch.activations.stores import (
@@ -27,6 +26,7 @@ from onebit_torch.activations.stores import (
     is_freed,
     is_plain,
 )
+from onebit_torch.data_access import DataAccess
 from onebit_torch.kernels.layout import MAX_ENTRIES
 
 SMALLEST = 256  # entries; side information would eat the gain below this

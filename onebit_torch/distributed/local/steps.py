@@ -26,11 +26,11 @@ from torch.optim import Optimizer
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer, require_nonnegative, require_positive
 from onebit_torch.devices import exact_arithmetic, saturate, working_dtype
-from onebit_torch.distributed.buffers import SharedBuffers
-from onebit_torch.distributed.change_exchange import Averaging, ChangeExchange
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.exchange import Traffic
-from onebit_torch.distributed.skipped_steps import StepWatch
+from onebit_torch.distributed.local.buffers import SharedBuffers
+from onebit_torch.distributed.local.change_exchange import Averaging, ChangeExchange
+from onebit_torch.distributed.local.skipped_steps import StepWatch
 from onebit_torch.distributed.state import Account, shared_seed
 from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.quantize.quantizer import Quantizer
