@@ -1,6 +1,6 @@
 """Noticing uses of `Tensor.data`, through which a write leaves no trace in a version counter.
 
-While a pass runs, the attribute is a property that counts its uses and then acts as usual.
+While anybody watches, the attribute is a property that counts its uses and then acts as usual.
 """
 
 from typing import Any
@@ -13,8 +13,10 @@ _open: set["DataAccess"] = set()
 
 def _note(tensor: Tensor) -> None:
     for access in tuple(_open):
-        access.to_weights |= isinstance(tensor, nn.Parameter)
-        access.to_others |= not isinstance(tensor, nn.Parameter)
+        if isinstance(tensor, nn.Parameter):
+            access.to_weights.add(id(tensor))
+        else:
+            access.to_others = True
 
 
 def _get(tensor: Tensor) -> Any:
@@ -32,10 +34,10 @@ def set_unnoticed(tensor: Tensor, value: Tensor) -> None:
 
 
 class DataAccess:
-    """Whether `.data` has been used on weights, and on other tensors, between now and `close`."""
+    """Until `close`: the ids of the weights whose `.data` was used, and whether another's was."""
 
     def __init__(self) -> None:
-        self.to_weights = False
+        self.to_weights: set[int] = set()
         self.to_others = False
         if not _open:
             Tensor.data = property(_get, _set)  # type: ignore[assignment]

@@ -213,3 +213,19 @@ class FsdpGroup:
 def timeout_of(group: Any, device: torch.device) -> Any:
     """A process group's time-out, which the groups made from it do not inherit."""
     return group._get_backend(device).options._timeout
+
+
+def group_count() -> int:
+    """How many process groups this rank belongs to. torch names some new groups by it."""
+    return len(torch.distributed.distributed_c10d._world.pg_names)
+
+
+def persistent_buffers(model: nn.Module) -> dict[str, Tensor]:
+    """The buffers that a `state_dict` holds, under their names in `named_buffers`."""
+    saved = {
+        id(buffer)
+        for module in model.modules()
+        for name, buffer in module._buffers.items()
+        if name not in module._non_persistent_buffers_set
+    }
+    return {name: buffer for name, buffer in model.named_buffers() if id(buffer) in saved}

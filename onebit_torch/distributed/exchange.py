@@ -1,42 +1,27 @@
-"""Averaging a flat buffer across ranks as packed bits.
+"""Averaging one bucket of values over the ranks, as bits or exactly.
 
-Each exchange is a generator that pauses after it has started a collective. The caller resumes it
-later, in the same order on every rank, so transfers overlap other work without callbacks. A whole
-exchange pauses exactly twice, even if it has one collective:
+A mean goes through three phases, in the same order on every rank. A caller starts the next bucket
+between them, so that coding overlaps sending.
 
-1. It starts its first collective, and pauses.
-2. If it has a second, it waits for the first and starts that. It pauses.
-3. It waits, and writes the mean.
+1. `send` codes the values and starts the first collective.
+2. `relay` matters with two stages. There each rank averages one share of everybody's packets,
+   codes that mean, and starts sending it to all.
+3. `receive` waits, and writes the mean.
 """
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch import torch_internals
+from onebit_torch.distributed import zero_rows
 from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, Sender
+from onebit_torch.distributed.link import Link, Transfer
 
-Steps = Generator[None, None, None]
-_OWNER = Sender(-1, 1)  # the averaged share's key must not depend on who owns it
-
-
-@dataclass
-class Traffic:
-    gradient_bytes: int = 0
-    packet_bytes: int = 0
-    bytes_sent: int = 0
-
-    def count_exact(self, size: int, ranks: int, gathered: bool = False) -> None:
-        """An uncompressed mean, which goes round a ring twice unless it is gathered."""
-        self.gradient_bytes += size
-        self.packet_bytes += size
-        self.bytes_sent += size * (ranks - 1) * (ranks if gathered else 2) // ranks
+_RELAY = Sender(-1, 1)  # the key of an averaged share must not depend on who relays it
 
 
 def _joined(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
@@ -44,115 +29,119 @@ def _joined(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
 
 
 def squared_error(exact: Tensor, decoded: Tensor) -> Tensor:
-    """And the square of `exact`, in a form that can be summed over pieces."""
+    """Return |decoded - exact|² and |exact|², which can be summed over pieces."""
     error = decoded - exact
     return torch.stack([error @ error, exact @ exact])
 
 
-class Exchange:
-    def __init__(self, codec: GradientCodec, group: Any, traffic: Traffic) -> None:
-        self.codec, self.group, self.traffic = codec, group, traffic
-        self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
-        self.sender = Sender(self.rank, self.ranks)
+class Route(NamedTuple):
+    """Among whom values are averaged, with which code, and whether in two stages."""
 
-    def _average(
-        self,
-        received: Tensor,
-        own: list[Tensor],
-        pieces: list[Piece],
-        nonce: Nonce,
-        out: Buffer,
-    ) -> None:
-        """Write the mean of all ranks' payloads, which are as long as our own, into `out`."""
-        sizes, senders = (
-            [len(p) for p in own],
-            [Sender(rank, self.ranks) for rank in range(self.ranks)],
-        )
-        by_piece = received.view(self.ranks, sum(sizes)).split(sizes, 1) if own else ()
-        for payloads, piece in zip(by_piece, pieces, strict=True):
-            self.codec.average(payloads, piece, nonce, senders, out.part(piece))
+    link: Link
+    codec: GradientCodec
+    two_stage: bool
 
-    def own_values(
-        self,
-        x: Buffer,
-        shares: list[list[Piece]],
-        payloads: list[list[Tensor]],
-        nonce: Nonce,
-    ) -> Iterator[tuple[Piece, Tensor]]:
-        """What the other ranks will decode for each of our pieces."""
-        for piece, payload in zip(chain(*shares), chain(*payloads), strict=True):
-            yield piece, self.codec.decode(payload, piece, nonce, self.sender, x)
+    @property
+    def share_count(self) -> int:
+        """Into how many shares a bucket is cut."""
+        return self.link.ranks if self.two_stage else 1
 
-    def _all_to_all(self, parts: list[Tensor], sizes: list[int]) -> tuple[Tensor, Any]:
-        received, lengths = parts[0].new_empty(sum(sizes)), [len(part) for part in parts]
-        work = dist.all_to_all_single(received, torch.cat(parts), sizes, lengths, self.group, True)
-        self.traffic.bytes_sent += sum(lengths) - lengths[self.rank]
-        return received, work
 
-    def gather_bits(self, bits: Tensor) -> Callable[[], Tensor]:
-        """Start sending bytes to all. The result waits for every rank's, as (ranks, bytes)."""
-        received = bits.new_empty(self.ranks * len(bits))
-        work = dist.all_gather_single(received, bits, self.group, async_op=True)
-        self.traffic.packet_bytes += len(bits)
-        self.traffic.bytes_sent += (self.ranks - 1) * len(bits)
-        return partial(self._arrived, work, received)
+class CodedMean:
+    """The mean of one bucket, sent as bits. `shares` lists its pieces, as `plan` cuts them."""
 
-    def scatter_bits(self, bits: Tensor) -> Callable[[], Tensor]:
-        """As `gather_bits`, but rank r gets row r of (ranks, bytes)."""
-        received, work = self._all_to_all(list(bits), [bits.shape[1]] * self.ranks)
-        self.traffic.packet_bytes += bits.numel()
-        return partial(self._arrived, work, received)
+    def __init__(self, route: Route, shares: list[list[Piece]], nonce: Nonce) -> None:
+        self._link = route.link
+        self._codec = route.codec
+        self._two_stage = route.two_stage
+        self._shares = shares
+        self._nonce = nonce
+        self._sender = Sender(route.link.rank, route.link.ranks)
+        self._payloads: list[list[Tensor]] = []
+        self._packets: Transfer
+        self._used_rows: Transfer | None = None
 
-    def _arrived(self, work: Any, received: Tensor) -> Tensor:
-        work.wait()
-        return received.view(self.ranks, -1)
+    def send(self, values: Buffer, used_rows: Tensor | None = None) -> None:
+        """Code the values and start sending them, with this rank's `zero_rows.used_rows`."""
+        link = self._link
+        if used_rows is not None:
+            bits = zero_rows.as_bits(used_rows)
+            link.traffic.packet_bytes += len(bits)
+            self._used_rows = link.all_gather(bits)
+        self._payloads = [
+            self._codec.encode(values, share, self._nonce, self._sender) for share in self._shares
+        ]
+        packets = [_joined(payloads, values) for payloads in self._payloads]
+        link.traffic.packet_bytes += sum(map(len, packets))
+        if self._two_stage:
+            self._packets = link.all_to_all(packets, [len(packets[link.rank])] * link.ranks)
+        else:
+            self._packets = link.all_gather(packets[0])
 
-    def all_gather(
-        self, payloads: list[Tensor], pieces: list[Piece], nonce: Nonce, out: Buffer
-    ) -> Steps:
-        """Every rank decodes every rank's packet."""
-        own = _joined(payloads, out)
-        received = own.new_empty(self.ranks * len(own))
-        work = dist.all_gather_single(received, own, self.group, async_op=True)
-        self.traffic.bytes_sent += (self.ranks - 1) * len(own)
-        yield
-        yield
-        work.wait()
-        self._average(received, payloads, pieces, nonce, out)
+    def decoded(self, values: Buffer) -> Iterator[tuple[Piece, Tensor]]:
+        """After `send`, yield each piece with what the other ranks will decode for it."""
+        for piece, payload in zip(chain(*self._shares), chain(*self._payloads), strict=True):
+            yield piece, self._codec.decode(payload, piece, self._nonce, self._sender, values)
 
-    def reduce_scatter(
-        self, payloads: list[list[Tensor]], pieces: list[Piece], nonce: Nonce, out: Buffer
-    ) -> Steps:
-        """Rank r gets payloads[r] from every rank, and averages them into its own `pieces`."""
-        parts = [_joined(share, out) for share in payloads]
-        received, work = self._all_to_all(parts, [len(parts[self.rank])] * self.ranks)
-        yield
-        work.wait()
-        self._average(received, payloads[self.rank], pieces, nonce, out)
+    def average_own_share(self, out: Buffer) -> None:
+        """Wait for the first collective, and write the mean of the pieces that it brought."""
+        own = self._link.rank if self._two_stage else 0
+        ranks = self._link.ranks
+        received = self._packets.wait()
+        if not self._shares[own]:
+            return
+        sizes = [len(payload) for payload in self._payloads[own]]
+        by_piece = received.view(ranks, sum(sizes)).split(sizes, 1)
+        senders = [Sender(rank, ranks) for rank in range(ranks)]
+        for payloads, piece in zip(by_piece, self._shares[own], strict=True):
+            self._codec.average(payloads, piece, self._nonce, senders, out.part(piece))
 
-    def two_stage(
-        self,
-        payloads: list[list[Tensor]],
-        shares: list[list[Piece]],
-        nonce: Nonce,
-        out: Buffer,
-    ) -> Steps:
-        """Each rank averages one share, codes that again and sends it to all: under two packets."""
-        yield from self.reduce_scatter(payloads, shares[self.rank], nonce, out)
-        own = _joined(self.codec.encode(out, shares[self.rank], nonce, _OWNER), out)
-        sizes = [len(payload) for share in payloads for payload in share]
-        totals = [sum(map(len, share)) for share in payloads]
-        received, work = self._all_to_all([own] * self.ranks, totals)
-        yield
-        work.wait()
-        for piece, payload in zip(chain(*shares), received.split(sizes), strict=True):
-            self.codec.average(payload.unsqueeze(0), piece, nonce, [_OWNER], out.part(piece))
+    def relay(self, scratch: Buffer) -> None:
+        """With two stages, send the mean of this rank's share to all. It overwrites `scratch`."""
+        if not self._two_stage:
+            return
+        self.average_own_share(scratch)
+        share = self._shares[self._link.rank]
+        packet = _joined(self._codec.encode(scratch, share, self._nonce, _RELAY), scratch)
+        incoming = [sum(map(len, payloads)) for payloads in self._payloads]
+        self._packets = self._link.all_to_all([packet] * self._link.ranks, incoming)
 
-    def all_reduce(self, values: Tensor) -> Steps:
-        """The exact mean, in place."""
-        stored = torch_internals.sparse_parts(values) if values.is_sparse else [values]
-        self.traffic.count_exact(sum(part.nbytes for part in stored), self.ranks, values.is_sparse)
-        work = dist.all_reduce(values.div_(self.ranks), group=self.group, async_op=True)
-        yield
-        yield
-        work.wait()
+    def wait(self) -> None:
+        """After `relay`, wait until the packets have arrived."""
+        self._packets.wait()
+
+    def receive(self, out: Buffer, matrices: Sequence[Tensor] = ()) -> list[Tensor]:
+        """Write the mean, and clear the rows of `matrices`, views of `out`, that no rank used.
+
+        Returns:
+            For each matrix, a (rows, 1) mask of the rows that some rank used.
+        """
+        if self._two_stage:
+            sizes = [len(payload) for payload in chain(*self._payloads)]
+            payloads = self._packets.wait().split(sizes)
+            for piece, payload in zip(chain(*self._shares), payloads, strict=True):
+                self._codec.average(payload[None], piece, self._nonce, [_RELAY], out.part(piece))
+        else:
+            self.average_own_share(out)
+        if self._used_rows is None:
+            return []
+        masks = zero_rows.used_by_any(self._used_rows.wait(), [len(m) for m in matrices])
+        zero_rows.clear_unused(matrices, masks)
+        return masks
+
+
+class ExactMean:
+    """Starts to average these tensors uncompressed. `receive` leaves the means in them."""
+
+    def __init__(self, link: Link, tensors: list[Tensor]) -> None:
+        self._tensors = tensors
+        flat = tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+        before = link.traffic.packet_bytes
+        self._transfer = link.all_reduce(flat.div_(link.ranks))
+        link.traffic.gradient_bytes += link.traffic.packet_bytes - before
+
+    def receive(self) -> None:
+        means = self._transfer.wait()
+        if len(self._tensors) > 1:
+            lengths = [len(tensor) for tensor in self._tensors]
+            torch_internals.foreach_copy_(self._tensors, means.split(lengths))

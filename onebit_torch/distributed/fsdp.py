@@ -12,8 +12,9 @@ from torch.distributed.fsdp import FSDPModule
 
 from onebit_torch.devices import saturate
 from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, short_pieces
-from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, Run, short_pieces
+from onebit_torch.distributed.exchange import CodedMean, Route
+from onebit_torch.distributed.link import Link
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.quantize.quantizer import Quantizer
@@ -66,61 +67,70 @@ class ReduceScatter:
                 "A custom gradient divide factor needs set_force_sum_reduction_for_comms(True) "
                 "when gradients are compressed."
             )
-        state, shards = self._state, self._shards(output_tensor.numel())
-        exchange = Exchange(self._codec, group, state.traffic)
+        state = self._state
+        shards = self._shards(output_tensor.numel())
+        link = Link(group, state.traffic)
         sizes = [shard.rows * shard.width for shard in shards]
-        parts = input_tensor.view(exchange.ranks, -1).split(sizes, 1)
+        parts = input_tensor.view(link.ranks, -1).split(sizes, 1)
         matrices = [p.unflatten(1, (s.rows, s.width)) for p, s in zip(parts, shards, strict=True)]
-        used = exchange.scatter_bits(zero_rows.as_bits(zero_rows.used_rows(matrices)))
+        row_bits = zero_rows.as_bits(zero_rows.used_rows(matrices))
+        used_rows = link.all_to_all(list(row_bits), [row_bits.shape[1]] * link.ranks)
+        state.traffic.packet_bytes += row_bits.numel()
 
         replica, replicas = self._group.replica()
-        mean, starts = _coded_mean(exchange, parts, shards, (state.seed, state.steps, replica))
+        route = Route(link, self._codec, two_stage=True)
+        mean, starts = _coded_mean(route, parts, shards, (state.seed, state.steps, replica))
         if op == dist.ReduceOp.SUM:
-            mean *= exchange.ranks
-        masks = zero_rows.used_by_any(used(), [shard.rows for shard in shards])
+            mean *= link.ranks
+        heights = [shard.rows for shard in shards]
+        masks = zero_rows.used_by_any(used_rows.wait().view(link.ranks, -1), heights)
         for out, start, mask in zip(output_tensor.split(sizes), starts, masks, strict=True):
             values = mean.narrow(0, start, len(out)).view(len(mask), -1) * mask
             out.copy_(saturate(values, out.dtype).view(-1))
         state.traffic.gradient_bytes += input_tensor.nbytes
-        if replicas > 1 and self._group.averages_replicas():
-            state.traffic.count_exact(output_tensor.nbytes, replicas)
+        if replicas > 1 and self._group.averages_replicas():  # FSDP's own exact all-reduce
+            size = output_tensor.nbytes
+            state.traffic.gradient_bytes += size
+            state.traffic.packet_bytes += size
+            state.traffic.bytes_sent += 2 * size * (replicas - 1) // replicas
         state.steps += 1
 
 
 def _coded_mean(
-    exchange: Exchange, parts: Sequence[Tensor], shards: list[FsdpShard], nonce: Nonce
+    route: Route, parts: Sequence[Tensor], shards: list[FsdpShard], nonce: Nonce
 ) -> tuple[Tensor, list[int]]:
-    """This rank's share of the mean, and where each parameter starts in it.
+    """Return this rank's share of the mean, and where each parameter starts in it.
 
     Parameters with like placements form a segment of whole blocks. Those that tensor parallelism
     replicates then get the same noise on all of its ranks, and stay equal.
     """
-    ordered, starts, segments, length = [], [0] * len(parts), [], 0
+    ranks = route.link.ranks
+    ordered = []
+    starts = [0] * len(parts)
+    segments = []
+    length = 0
     by_placement = sorted(range(len(parts)), key=lambda k: shards[k].placement)
     for _, members in groupby(by_placement, key=lambda k: shards[k].placement):
         first = length
         for k in members:
             ordered.append(parts[k])
-            starts[k], length = length, length + parts[k].shape[1]
-        ordered.append(parts[0].new_zeros(exchange.ranks, -length % BLOCK))
+            starts[k] = length
+            length += parts[k].shape[1]
+        ordered.append(parts[0].new_zeros(ranks, -length % BLOCK))
         length += -length % BLOCK
         segments.append((first, length - first))
     shares = [
         short_pieces(
-            Piece(start, size, k * _SEGMENT_POSITIONS + rank * size)
+            Piece(rank * length + start, size, k * _SEGMENT_POSITIONS + rank * size)
             for k, (start, size) in enumerate(segments)
         )
-        for rank in range(exchange.ranks)
+        for rank in range(ranks)
     ]
-    by_rank = zip(torch.cat(ordered, 1).float(), shares, strict=True)
-    payloads = [
-        exchange.codec.encode(Buffer.of(row), share, nonce, exchange.sender)
-        for row, share in by_rank
-    ]
-    exchange.traffic.packet_bytes += sum(len(payload) for share in payloads for payload in share)
+    exchange = CodedMean(route, shares, nonce)
+    exchange.send(Buffer.of(torch.cat(ordered, 1).float().view(-1)))
+    # FSDP runs this on a stream of its own, which is what overlaps it with backward.
     mean = parts[0].new_empty(length, dtype=torch.float32)
-    for _ in exchange.reduce_scatter(payloads, shares[exchange.rank], nonce, Buffer.of(mean)):
-        pass  # FSDP runs this on a stream of its own, which is what overlaps it with backward
+    exchange.average_own_share(Buffer([Run(route.link.rank * length, mean)]))
     return mean, starts
 
 

@@ -15,8 +15,9 @@ from onebit_torch.checks import require_integer
 from onebit_torch.distributed import fsdp
 from onebit_torch.distributed.accumulation import SharedGradients
 from onebit_torch.distributed.codecs import GradientCodec
-from onebit_torch.distributed.exchange import Exchange
+from onebit_torch.distributed.exchange import Route
 from onebit_torch.distributed.hook import BucketHook, HookOptions
+from onebit_torch.distributed.link import Link
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.quantize.quantizer import Quantizer
 
@@ -114,9 +115,10 @@ def compress_gradients(
     state = GradientState(
         shared_seed(quantizer.stream.seed, group, next(model.parameters()).device)
     )
-    link = Exchange(codec, group, state.traffic)
+    link = Link(group, state.traffic)
     two_stage = link.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
-    options = HookOptions(two_stage, error_feedback, balance, warmup_steps)
-    hook = BucketHook(state, link, parameters, options, SharedGradients(model, parameters.values()))
+    options = HookOptions(error_feedback, balance, warmup_steps)
+    shared = SharedGradients(model, parameters.values())
+    hook = BucketHook(state, Route(link, codec, two_stage), parameters, options, shared)
     model.register_comm_hook(hook, _onebit_hook)
     return state

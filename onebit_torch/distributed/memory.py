@@ -27,7 +27,8 @@ class EntryMemory:
     def _key(self, slot: Slot) -> str:
         return f"{self._kind}.{slot.name}"
 
-    def recall(self, slots: list[Slot], like: Tensor) -> list[Tensor]:
+    def values_of(self, slots: list[Slot], like: Tensor) -> list[Tensor]:
+        """Return the values kept for these slots, on the device of `like`."""
         for slot in slots:
             if self._key(slot) not in self._values:
                 self._values[self._key(slot)] = like.new_full((slot.padded,), self._initial)
@@ -38,10 +39,6 @@ class EntryMemory:
     def propose(self, slots: list[Slot], values: Tensor) -> None:
         parts = values.split([slot.padded for slot in slots])
         self._proposed.update(zip(map(self._key, slots), parts, strict=True))
-
-    @property
-    def has_proposals(self) -> bool:
-        return bool(self._proposed)
 
     def accept(self, finite: Tensor) -> None:
         for key, new in self._proposed.items():

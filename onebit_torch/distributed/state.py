@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch.distributed.exchange import Traffic
+from onebit_torch.distributed.link import Traffic
 from onebit_torch.distributed.memory import EntryMemory
 
 _VERSION = 1

@@ -1,69 +1,60 @@
 """Keeping a model's buffers alike on all ranks, without sending those that never change."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from onebit_torch.devices import working_dtype
-from onebit_torch.distributed.exchange import Exchange
+from onebit_torch import torch_internals
+from onebit_torch.distributed.local.values import real_values
+
+
+def _same_bits(first: Tensor, second: Tensor) -> bool:
+    """Unlike `torch.equal`, it takes NaN as equal to itself."""
+    if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
+        return False
+    as_bytes = [tensor.contiguous().view(-1).view(torch.uint8) for tensor in (first, second)]
+    return not first.numel() or torch.equal(*as_bytes)
 
 
 class SharedBuffers:
     """`agreed` has each persistent buffer as it was after the last exchange."""
 
     def __init__(self, model: nn.Module) -> None:
-        self._model, saved = model, model.state_dict()
+        self._model = model
+        self.agreed: dict[str, Tensor] = {}
+
+    def named_buffers(self) -> dict[str, Tensor]:
+        """Look the buffers up again. Lazy ones are left out until they have a shape."""
+        buffers = torch_internals.persistent_buffers(self._model)
+        return {name: b for name, b in buffers.items() if not nn.parameter.is_lazy(b)}
+
+    def has_changed(self, name: str, buffer: Tensor) -> bool:
+        return name not in self.agreed or not _same_bits(buffer, self.agreed[name])
+
+    def repair(self, buffers: Mapping[str, Tensor]) -> None:
+        """Give the entries that are not finite the values that were last agreed."""
+        for name, buffer in buffers.items():
+            old = self.agreed.get(name)
+            if old is not None and old.shape == buffer.shape:
+                buffer.copy_(buffer.where(buffer.isfinite(), old.to(buffer)))
+
+    def agree(self) -> None:
+        """Record that all ranks hold the buffers as they are now."""
         self.agreed = {
-            name: b.detach().clone() for name, b in model.named_buffers() if name in saved
+            name: buffer.detach().clone() if self.has_changed(name, buffer) else self.agreed[name]
+            for name, buffer in self.named_buffers().items()
         }
 
-    def current(self) -> dict[str, Tensor]:
-        return {name: self._model.get_buffer(name) for name in self.agreed}
-
-    def changed(self) -> list[bool]:
-        return [not torch.equal(b, self.agreed[name]) for name, b in self.current().items()]
-
-    def average(self, changed: Sequence[bool], exchange: Exchange) -> None:
-        """Reals get the mean over the ranks on which they are finite, and counts the largest."""
-        chosen = {
-            n: b for (n, b), flag in zip(self.current().items(), changed, strict=True) if flag
+    def load(self, current: Mapping[str, Tensor], agreed: Mapping[str, Tensor]) -> None:
+        """Put saved values into the model. A buffer takes the shape that it was saved with."""
+        buffers = self.named_buffers()
+        for name, saved in current.items():
+            if buffers[name].shape != saved.shape:
+                buffers[name].resize_(saved.shape)
+            real_values(buffers[name]).copy_(real_values(saved))
+        self.agreed = {
+            name: saved.to(buffers[name].device, copy=True)
+            for name, saved in agreed.items()
+            if name in buffers
         }
-        reals = {name: b for name, b in chosen.items() if b.is_floating_point()}
-        counts = {name: b for name, b in chosen.items() if name not in reals}
-        if reals:
-            dtype = max((working_dtype(b.dtype) for b in reals.values()), key=lambda d: d.itemsize)
-            flags = [b.isfinite().all() for b in reals.values()]
-            parts = [
-                b.flatten().where(f, 0).to(dtype)
-                for b, f in zip(reals.values(), flags, strict=True)
-            ]
-            *sums, voters = _reduced(
-                [*parts, torch.stack(flags).to(dtype)], dist.ReduceOp.SUM, exchange
-            )
-            for name, total, count in zip(reals, sums, voters, strict=True):
-                old = self.agreed[name]
-                old.copy_(torch.where(count > 0, (total / count).view(old.shape), old))
-        if counts:
-            largest = _reduced(
-                [b.flatten().long() for b in counts.values()], dist.ReduceOp.MAX, exchange
-            )
-            for name, values in zip(counts, largest, strict=True):
-                self.agreed[name].copy_(values.view(self.agreed[name].shape))
-        for name, buffer in chosen.items():
-            buffer.copy_(self.agreed[name])
-
-    def load(self, agreed: Mapping[str, Tensor], current: Mapping[str, Tensor]) -> None:
-        for name, buffer in self.current().items():
-            self.agreed[name].copy_(agreed[name])
-            buffer.copy_(current[name])
-
-
-def _reduced(
-    parts: list[Tensor], operation: dist.ReduceOp.RedOpType, exchange: Exchange
-) -> Sequence[Tensor]:
-    flat = torch.cat(parts)
-    dist.all_reduce(flat, operation, exchange.group)
-    exchange.traffic.count_exact(flat.nbytes, exchange.ranks)
-    return flat.split([len(part) for part in parts])

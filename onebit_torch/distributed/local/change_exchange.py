@@ -1,89 +1,173 @@
-"""Averaging the ranks' changes of weights: exactly within a group, and as bits between groups."""
+"""Averaging the ranks' changes of weights: exactly within a group, and as bits between groups.
 
-from collections.abc import Generator, Mapping
-from typing import Any
+It works bucket by bucket. Beside the packets, only one bucket is held as float32 at a time.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch import torch_internals
-from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce
-from onebit_torch.distributed.exchange import Exchange, Traffic, squared_error
-from onebit_torch.distributed.planning import plan, slots_of
+from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece
+from onebit_torch.distributed.exchange import CodedMean, Route, squared_error
+from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.local.row_scales import agree_on_scales, row_levels
+from onebit_torch.distributed.local.segments import Segment, buckets_of, change_from, length_of
+from onebit_torch.distributed.local.values import in_parts
+from onebit_torch.distributed.planning import plan
+from onebit_torch.kernels.layout import BLOCK
 
 _MOST_GATHERED = 3  # senders; above this, two stages send less, and never more than two packets
-Averaging = Generator[dict[str, Tensor] | None, None, None]
+
+
+class Topology(NamedTuple):
+    """Who talks to whom.
+
+    Attributes:
+        everyone: all ranks that hold the same weights.
+        between: this rank and its like in the other groups, among whom bits travel.
+        within: the process group that averages exactly, or None if each rank is alone.
+    """
+
+    everyone: Link
+    between: Link
+    within: Any = None
+
+    @property
+    def group_size(self) -> int:
+        return 1 if self.within is None else dist.get_world_size(self.within)
+
+    def sum_within(self, values: Tensor) -> None:
+        if self.within is not None:
+            dist.all_reduce(values, group=self.within)
 
 
 class ChangeExchange:
-    """`error` holds the squared coding error and the squared change, of this rank's last share."""
+    """The mean over the ranks of `anchors` - `weights`, in the phases of `CodedMean`.
+
+    Each member of a group carries one slice of the group's mean to the other groups. The weights
+    must stay as they are until `means` has yielded them.
+
+    Attributes:
+        error: the squared coding error and the squared change, of one bucket on this rank.
+    """
 
     def __init__(
-        self, codec: GradientCodec, group: Any, size: int, traffic: Traffic, device: torch.device
+        self,
+        anchors: Mapping[str, Tensor],
+        weights: Mapping[str, Tensor],
+        topology: Topology,
+        codec: GradientCodec,
+        nonce: Nonce,
+        device: torch.device,
     ) -> None:
-        self.everyone, self.error = Exchange(codec, group, traffic), torch.zeros(2, device="cpu")
-        self._between, self._size, self._member = self.everyone, size, self.everyone.rank % size
-        if size > 1:
-            ranks = dist.get_process_group_ranks(group)
-            first, timeout = (
-                self.everyone.rank - self._member,
-                torch_internals.timeout_of(group, device),
-            )
-            self._within, peers = (
-                dist.new_group(
-                    members, timeout, dist.get_backend_config(group), use_local_synchronization=True
-                )
-                for members in (ranks[first : first + size], ranks[self._member :: size])
-            )
-            self._between = Exchange(codec, peers, traffic)
+        self._anchors = anchors
+        self._weights = weights
+        self._topology = topology
+        self._route = Route(topology.between, codec, topology.between.ranks > _MOST_GATHERED)
+        self._nonce = nonce
+        self._device = device
+        self._buckets = buckets_of(weights)
+        self._scales: dict[str, Tensor] = {}
+        self._sent: list[CodedMean] = []
+        self._relayed = 0
+        self.error = torch.zeros(2, device="cpu")
 
-    def _sum_within(self, flat: Tensor) -> None:
-        if self._size > 1:
-            dist.all_reduce(flat, group=self._within)
+    def _each_bucket(self) -> Iterator[tuple[list[Segment], Tensor]]:
+        """Yield each bucket with float32 room for it, which the next one uses again."""
+        longest = max(map(length_of, self._buckets), default=0)
+        room = torch.empty(longest, dtype=torch.float32, device=self._device)
+        for bucket in self._buckets:
+            yield bucket, room.narrow(0, 0, length_of(bucket))
 
-    def average(self, changes: Mapping[str, Tensor], nonce: Nonce) -> Averaging:
-        """It pauses twice, after starting each transfer, and then yields the mean changes.
+    def _shares(self, bucket: list[Segment]) -> tuple[list[list[Piece]], list[Piece]]:
+        """Return the shares that this rank carries, and the pieces that its group's others do."""
+        count = self._route.share_count
+        size = self._topology.group_size
+        slots = [segment.slot for segment in bucket]
+        shares = plan(slots, size * count, self._route.codec.joins_pieces)
+        first = self._topology.everyone.rank % size * count
+        others = shares[:first] + shares[first + count :]
+        return shares[first : first + count], [piece for share in others for piece in share]
 
-        Each member of a group carries one slice of the group's mean to the other groups.
-        """
-        slots, link = slots_of(changes), self._between
-        first = next(iter(changes.values()))
-        flat = first.new_zeros(sum(slot.padded for slot in slots), dtype=torch.float32)
-        means = {
-            slot.name: flat.narrow(0, slot.position, change.numel())
-            .view(change.shape)
-            .copy_(change)
-            for slot, change in zip(slots, changes.values(), strict=True)
-        }
-        del changes, first
-        matrices = [mean.flatten(1) for mean in means.values() if mean.ndim > 1]
-        if matrices:
-            used = self.everyone.gather_bits(zero_rows.as_bits(zero_rows.used_rows(matrices)))
-        self._sum_within(flat.div_(self._size))
+    def _agree_on_scales(self) -> None:
+        codec = self._route.codec
+        levels = {}
+        for name, weight in self._weights.items():
+            if weight.ndim < 2 or not weight.numel():
+                continue
+            if codec.can_balance and weight[0].numel() % BLOCK == 0:
+                continue  # each block lies within one row, and has a scale of its own
+            changes = (change_from(*pair) for pair in in_parts(self._anchors[name], weight))
+            levels[name] = torch.cat([row_levels(change) for change in changes]).to(self._device)
+        self._scales = agree_on_scales(levels, self._topology.everyone, codec.can_balance)
 
-        buffer = Buffer.of(flat)
-        parts = link.ranks if link.ranks > _MOST_GATHERED else 1
-        shares = plan(slots, self._size * parts, link.codec.joins_pieces)
-        others = [share for k, share in enumerate(shares) if k // parts != self._member]
-        shares = shares[self._member * parts :][:parts]
-        if link.ranks > 1:
-            payloads = [link.codec.encode(buffer, share, nonce, link.sender) for share in shares]
-            link.traffic.packet_bytes += sum(len(piece) for share in payloads for piece in share)
-            own = link.own_values(buffer, shares, payloads, nonce)
-            self.error = sum(
-                (squared_error(buffer.part(p)[0], v) for p, v in own), flat.new_zeros(2)
-            )
-            if parts > 1:
-                yield from link.two_stage(payloads, shares, nonce, buffer)
-            else:
-                yield from link.all_gather(payloads[0], shares[0], nonce, buffer)
-        else:
-            yield from (None, None)
-        for piece in (piece for share in others for piece in share):
-            flat.narrow(0, piece.start, piece.length).zero_()
-        self._sum_within(flat)
-        masks = zero_rows.used_by_any(used(), [len(m) for m in matrices]) if matrices else []
-        zero_rows.clear_unused(matrices, masks)
-        yield means
+    def _write_changes(self, bucket: list[Segment], out: Tensor) -> None:
+        """Write the mean of the scaled changes over this rank's group."""
+        for segment in bucket:
+            name = segment.slot.name
+            change = segment.within(out)
+            change_from(segment.of(self._anchors[name]), segment.of(self._weights[name]), change)
+            segment.padding(out).zero_()
+            if name in self._scales:
+                scales = segment.scales(self._scales[name])
+                change.div_(scales.where(scales > 0, 1))
+        if self._topology.within is not None:
+            self._topology.sum_within(out.div_(self._topology.group_size))
+
+    def send(self, relay_early: bool) -> None:
+        """Code each bucket and start sending it. `relay_early` also relays the bucket before."""
+        if self._route.link.ranks == 1:
+            return
+        self._agree_on_scales()
+        for number, (bucket, values) in enumerate(self._each_bucket()):
+            self._write_changes(bucket, values)
+            shares, _ = self._shares(bucket)
+            mean = CodedMean(self._route, shares, self._nonce)
+            mean.send(Buffer.of(values))
+            if number == len(self._buckets) // 2:  # a report needs no more than a typical bucket
+                self._measure_error(mean, Buffer.of(values))
+            self._sent.append(mean)
+            if relay_early and number:
+                self._relay_next()
+
+    def _measure_error(self, mean: CodedMean, values: Buffer) -> None:
+        errors = [squared_error(values.part(p)[0], decoded) for p, decoded in mean.decoded(values)]
+        if errors:
+            self.error = torch.stack(errors).sum(0)
+
+    def _relay_next(self) -> None:
+        if self._route.two_stage:
+            length = length_of(self._buckets[self._relayed])
+            scratch = torch.empty(length, dtype=torch.float32, device=self._device)
+            self._sent[self._relayed].relay(Buffer.of(scratch))
+        self._relayed += 1
+
+    def relay(self) -> None:
+        """Start the second stage of the buckets that are still in their first."""
+        while self._relayed < len(self._sent):
+            self._relay_next()
+
+    def wait(self) -> None:
+        """Wait for all packets. After this, a lost link can no longer break the exchange."""
+        self.relay()
+        for mean in self._sent:
+            mean.wait()
+
+    def means(self) -> Iterator[tuple[Segment, Tensor]]:
+        """After `wait`, yield each segment's mean change, which is valid until the next."""
+        for number, (bucket, values) in enumerate(self._each_bucket()):
+            if self._sent:
+                self._sent[number].receive(Buffer.of(values))
+                for piece in self._shares(bucket)[1]:
+                    values.narrow(0, piece.start, piece.length).zero_()
+                self._topology.sum_within(values)
+            else:  # there is one group, and nothing is coded
+                self._write_changes(bucket, values)
+            for segment in bucket:
+                mean = segment.within(values)
+                if segment.slot.name in self._scales:
+                    mean.mul_(segment.scales(self._scales[segment.slot.name]))
+                yield segment, mean

@@ -1,0 +1,131 @@
+"""One rank's state of local steps, as named tensors.
+
+Version 2 adds the `edits` of weights that were written to outside their optimizer. A state that
+has none is written as version 1.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from onebit_torch.distributed.local.values import real_values
+from onebit_torch.distributed.local.weights import Edits, SharedWeight
+
+_VERSIONS = (1, 2)
+Parts = dict[str, dict[str, Tensor]]  # by kind, such as "anchor", and then by the tensor's name
+
+
+class Counts(NamedTuple):
+    """The entries of `counts` after the version. `steps_in_overlap` is -1 outside an overlap."""
+
+    seed: int
+    steps: int
+    exchanges: int
+    steps_in_round: int
+    steps_in_overlap: int
+    finite_ranks: int
+    gradient_bytes: int
+    packet_bytes: int
+    bytes_sent: int
+
+
+class _EditHead(NamedTuple):
+    """The first entries of a weight's `edits`. The checksums of its edits follow."""
+
+    is_unseen: int
+    has_stepped: int
+    was_clamped: int
+    has_start: int
+    start: int
+
+
+def weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
+    parts: Parts = defaultdict(dict)
+    for name, weight in weights.items():
+        parts["anchor"][name] = weight.anchor
+        parts["momentum"][name] = weight.momentum
+        parts["weight"][name] = weight.values
+        edits = weight.edits
+        is_unseen = weight.has_stepped and not weight.is_seen()
+        if edits or edits.last_change or is_unseen:
+            start = 0 if edits.start is None else int(edits.start)
+            has_start = edits.start is not None
+            head = _EditHead(is_unseen, weight.has_stepped, edits.was_clamped, has_start, start)
+            numbers = [*map(int, head), *map(int, edits.checksums)]
+            parts["edits"][name] = torch.tensor(numbers, device="cpu")
+            change = torch.tensor(edits.last_change, dtype=torch.float64, device="cpu")
+            parts["last_change"][name] = change
+    return parts
+
+
+def to_tensors(counts: Counts, parts: Parts) -> dict[str, Tensor]:
+    version = 2 if parts.get("edits") else 1
+    tensors = {"counts": torch.tensor([version, *counts], device="cpu")}
+    for kind, named in parts.items():
+        tensors |= {f"{kind}.{name}": tensor.detach().clone() for name, tensor in named.items()}
+    return tensors
+
+
+def from_tensors(
+    state: Mapping[str, Tensor], parameters: Mapping[str, Tensor], buffers: Mapping[str, Tensor]
+) -> tuple[Counts, Parts]:
+    """Check a saved state against a model, and return its parts.
+
+    Raises:
+        ValueError: if the state is damaged or does not fit.
+    """
+    numbers = state.get("counts")
+    is_whole = isinstance(numbers, Tensor) and numbers.shape == (1 + len(Counts._fields),)
+    if numbers is None or not is_whole or int(numbers[0]) not in _VERSIONS:
+        raise ValueError("This state of local steps is damaged, or needs a newer onebit_torch.")
+    counts = Counts(*numbers[1:].tolist())
+    parts: Parts = defaultdict(dict)
+    for key, value in state.items():
+        kind, _, name = key.partition(".")
+        parts[kind][name] = value
+
+    shapes = {n: real_values(p).shape for n, p in parameters.items() if n in parts["anchor"]}
+    for kind in ("anchor", "momentum", "weight", "sent"):
+        found = {name: tensor.shape for name, tensor in parts[kind].items()}
+        fits = found.items() <= shapes.items() if kind == "sent" else found == shapes
+        if not fits or not shapes:
+            raise ValueError(f"The saved {kind}s do not fit. Load them into the same model.")
+    if unknown := parts["buffer"].keys() - buffers.keys():
+        raise ValueError(f"The saved buffer {min(unknown)} does not fit. Use the same model.")
+    for name, edits in parts["edits"].items():
+        if (
+            edits.ndim != 1
+            or len(edits) < len(_EditHead._fields)
+            or name not in parts["last_change"]
+        ):
+            raise ValueError(f"The saved edits of {name} are damaged. Use another checkpoint.")
+    return counts, parts
+
+
+def restore_weight(
+    name: str, parameter: nn.Parameter, parts: Parts, has_stepped: bool
+) -> SharedWeight:
+    """Put the saved values into the parameter, and return its shared state."""
+    weight = SharedWeight(parameter)
+    weight.anchor.copy_(parts["anchor"][name])
+    weight.momentum.copy_(parts["momentum"][name])
+    weight.values.copy_(parts["weight"][name])
+    weight.has_stepped = has_stepped
+    is_unseen = False
+    if (numbers := parts["edits"].get(name)) is not None:
+        length = len(_EditHead._fields)
+        head = _EditHead(*numbers[:length].tolist())
+        weight.has_stepped = bool(head.has_stepped)
+        weight.edits = Edits(
+            start=torch.tensor(head.start, device="cpu") if head.has_start else None,
+            checksums=list(numbers[length:].clone()),
+            was_clamped=bool(head.was_clamped),
+            last_change=float(parts["last_change"][name]),
+        )
+        is_unseen = bool(head.is_unseen)
+    if weight.has_stepped and not is_unseen:
+        weight.mark_seen()
+    return weight

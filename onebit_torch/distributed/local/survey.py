@@ -1,0 +1,157 @@
+"""The first phase of an exchange: look the model up, and agree on what to do with each tensor.
+
+| a tensor that is | is |
+|---|---|
+| trained, and has moved on some rank | coded, for the outer step |
+| trained, and has moved on no rank | left where it is, and loses its momentum |
+| loaded, reset or added, and not alike by now | averaged exactly, and starts anew from there |
+| frozen, and differs between the ranks | averaged exactly |
+| a buffer that has changed on some rank | averaged exactly |
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from onebit_torch.distributed.local.agreement import (
+    DisagreementError,
+    Fact,
+    Kind,
+    Messages,
+    Tally,
+    digest,
+)
+from onebit_torch.distributed.local.buffers import SharedBuffers
+from onebit_torch.distributed.local.values import checksum, in_parts, real_values
+from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
+
+
+class Status(NamedTuple):
+    """What a rank says of itself. `history` is its seed and its count of exchanges."""
+
+    history: tuple[int, int]
+    has_stepped: bool
+    is_synchronizing: bool
+
+
+@dataclass
+class Decision:
+    """What all ranks will do in this exchange. `is_finite` alone differs between them."""
+
+    is_finite: bool
+    finite_ranks: int
+    any_stepped: bool
+    all_synchronizing: bool
+    trained: dict[str, SharedWeight]
+    coded: dict[str, SharedWeight] = field(default_factory=dict)
+    resting: list[SharedWeight] = field(default_factory=list)
+    restarted: list[SharedWeight] = field(default_factory=list)
+    loaded: set[str] = field(default_factory=set)
+    exact_weights: list[Tensor] = field(default_factory=list)
+    exact_buffers: dict[str, Tensor] = field(default_factory=dict)
+
+
+def edit_facts(number: int, weight: SharedWeight) -> set[Fact]:
+    return {Fact(Kind.EDIT, number, int(value)) for value in weight.edits.checksums}
+
+
+def _has_infinities(values: Tensor) -> bool:
+    """Whether any entry is infinite or NaN. A finite sum answers that quickly."""
+    parts = (part for (part,) in in_parts(values))
+    return not values.sum().isfinite() and not all(part.isfinite().all() for part in parts)
+
+
+def _has_diverged(weight: SharedWeight) -> bool:
+    """An infinity that the anchor has too, such as a mask's, is no divergence."""
+    parts = in_parts(weight.values, weight.anchor)
+    return not all((own.isfinite() | (own == anchor)).all() for own, anchor in parts)
+
+
+def _weight_facts(number: int, weight: SharedWeight, is_coded: bool) -> set[Fact]:
+    facts = edit_facts(number, weight)
+    if weight.edits.start is not None:
+        facts.add(Fact(Kind.START, number, int(weight.edits.start)))
+    has_moved = weight.has_moved()
+    if not has_moved:
+        facts.add(Fact(Kind.UNMOVED, number))
+    elif not is_coded:
+        facts.add(Fact(Kind.EXACT, number))
+    if weight.edits:
+        facts.add(Fact(Kind.VALUE, number, int(checksum(weight.values))))
+    return facts
+
+
+def survey(
+    weights: ModelWeights, buffers: SharedBuffers, status: Status, messages: Messages
+) -> Decision:
+    """Compare the model with the other ranks'. It changes nothing in the model.
+
+    Raises:
+        DisagreementError: on every rank, if the models cannot be averaged.
+    """
+    parameters = weights.named_parameters()
+    weights.record_edits(parameters.values())
+    trained = {n: w for n, p in parameters.items() if (w := weights.shared(p)) is not None}
+    named_buffers = buffers.named_buffers()
+    tensors = {name: real_values(t) for name, t in (parameters | named_buffers).items()}
+
+    facts: set[Fact] = set()
+    is_finite = True
+    for number, (name, values) in enumerate(tensors.items()):
+        if (weight := trained.get(name)) is not None:
+            weight.follow_device()
+            has_infinities = _has_infinities(values)
+            has_diverged = has_infinities and _has_diverged(weight)
+            is_finite &= not has_diverged
+            facts |= _weight_facts(number, weight, is_coded=has_diverged or not has_infinities)
+        elif name in parameters:
+            facts.add(Fact(Kind.EXACT, number, int(checksum(values))))
+        elif buffers.has_changed(name, named_buffers[name]):
+            facts.add(Fact(Kind.EXACT, number))
+
+    own = [digest(status.history), is_finite, status.has_stepped, status.is_synchronizing]
+    tally, statuses = messages.compare(tensors, facts, own)
+    histories, finite, stepped, synchronizing = zip(*statuses, strict=True)
+    if len(set(histories)) > 1:
+        raise DisagreementError(
+            "The ranks' local steps are at different exchanges, or from different runs. Load the "
+            "states of one checkpoint on all ranks, or on none."
+        )
+    decision = Decision(is_finite, sum(finite), any(stepped), all(synchronizing), trained)
+    for number, (name, values) in enumerate(tensors.items()):
+        if name in trained:
+            _decide_on_weight(decision, name, number, tally)
+        elif name not in parameters:
+            if tally.by_any(Kind.EXACT, number):
+                decision.exact_buffers[name] = values
+        elif tally.is_disputed(Kind.EXACT, number):
+            _require_real(name, values)
+            decision.exact_weights.append(values)
+    return decision
+
+
+def _require_real(name: str, values: Tensor) -> None:
+    if not values.is_floating_point():
+        raise DisagreementError(
+            f"{name} differs between the ranks, and holds integers, which have no mean. Load the "
+            "same values on all ranks."
+        )
+
+
+def _decide_on_weight(decision: Decision, name: str, number: int, tally: Tally) -> None:
+    weight = decision.trained[name]
+    # A rank on which the weight is frozen reports EXACT, and then sends it exactly.
+    must_be_sent = tally.by_any(Kind.EXACT, number)
+    anchors_agree = not tally.is_disputed(Kind.START, number)
+    was_loaded = tally.by_all(Kind.EDIT, number)
+    if anchors_agree and tally.by_all(Kind.UNMOVED, number):
+        decision.resting.append(weight)
+    elif anchors_agree and decision.any_stepped and not must_be_sent and not was_loaded:
+        decision.coded[name] = weight
+    else:
+        decision.restarted.append(weight)
+        if was_loaded:
+            decision.loaded.add(name)
+        if must_be_sent or not tally.by_all(Kind.VALUE, number):
+            decision.exact_weights.append(weight.values)

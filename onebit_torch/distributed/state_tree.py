@@ -1,0 +1,63 @@
+"""Nested state, such as an optimizer's, as named tensors that safetensors can hold."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from onebit_torch import torch_internals
+
+_VERSION = 1
+OUTLINE = "outline"  # the tensor that holds the nesting and the plain values, as JSON
+
+
+def _outline(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """Return a JSON value that stands for `value`, and add its tensors to `tensors`."""
+    if isinstance(value, Tensor) and value.is_sparse:
+        parts = [_outline(part, tensors) for part in torch_internals.sparse_parts(value)]
+        return {"sparse": [*parts, list(value.shape)]}
+    if isinstance(value, Tensor) and not torch_internals.is_wrapped(value):
+        name = str(len(tensors))
+        tensors[name] = value.detach()
+        return {"tensor": name}
+    if isinstance(value, Mapping):
+        return {"dict": [[key, _outline(item, tensors)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        kind = "list" if isinstance(value, list) else "tuple"
+        return {kind: [_outline(item, tensors) for item in value]}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    raise ValueError(
+        f"The optimizer's state holds a {type(value).__name__}, which cannot be saved without "
+        "pickle. Use an optimizer whose state is plain tensors and numbers."
+    )
+
+
+def _rebuild(outline: Any, tensors: Mapping[str, Tensor]) -> Any:
+    if not isinstance(outline, dict):
+        return outline
+    ((kind, content),) = outline.items()
+    if kind == "tensor":
+        return tensors[content]
+    if kind == "dict":
+        return {key: _rebuild(item, tensors) for key, item in content}
+    if kind == "sparse":
+        indices, values = (_rebuild(part, tensors) for part in content[:2])
+        return torch.sparse_coo_tensor(indices, values, content[2], check_invariants=True)
+    items = [_rebuild(item, tensors) for item in content]
+    return items if kind == "list" else tuple(items)
+
+
+def flatten(state: Any) -> dict[str, Tensor]:
+    tensors: dict[str, Tensor] = {}
+    text = json.dumps({"version": _VERSION, "state": _outline(state, tensors)})
+    return tensors | {OUTLINE: torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
+
+
+def unflatten(tensors: Mapping[str, Tensor]) -> Any:
+    saved = json.loads(tensors[OUTLINE].cpu().numpy().tobytes())
+    if saved["version"] != _VERSION:
+        raise ValueError("This saved state needs a newer onebit_torch. Upgrade it.")
+    return _rebuild(saved["state"], tensors)
