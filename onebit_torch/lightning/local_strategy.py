@@ -4,22 +4,76 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-from lightning import Trainer
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
+from onebit_torch.distributed import state_tree
 from onebit_torch.distributed.local import LocalSteps, local_steps
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.lightning.tracking import log
 
 _KEY = "onebit_local_steps"
 _OWN_OPTIONS = ("quantizer", "outer_rate", "outer_momentum", "overlap", "group_size")
-_SCALER_FIELDS = {"scale": float, "_growth_tracker": int}
+
+
+class _SynchronizeAtEnd(Callback):
+    """Lightning calls a strategy's `on_train_end` only after the users' hooks, so this is first."""
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if (
+            is_last_epoch and trainer.is_last_batch
+        ) or 0 < trainer.max_steps <= trainer.global_step:
+            _strategy_of(trainer).synchronize_last_step()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _strategy_of(trainer).synchronize()
+
+
+class _SynchronizeAverages(Callback):
+    """Follows a callback that ends by putting each rank's own average into the model."""
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _strategy_of(trainer).synchronize()
+
+
+def _strategy_of(trainer: Any) -> "LocalStepsStrategy":
+    strategy: LocalStepsStrategy = trainer.strategy
+    return strategy
+
+
+def _add_callbacks(trainer: Any) -> None:
+    callbacks: list[Callback] = [_SynchronizeAtEnd()]
+    for callback in trainer.callbacks:
+        if not isinstance(callback, _SynchronizeAtEnd | _SynchronizeAverages):
+            callbacks.append(callback)
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+            callbacks.append(_SynchronizeAverages())
+    trainer.callbacks = callbacks
+
+
+def _read_flat_names(tensors: Mapping[str, Tensor], first_rank: list[Any]) -> dict[str, Any]:
+    """Read a rank's entry that has no outline, but names such as optimizer/0/3/exp_avg.
+
+    It holds only dense tensors. The rest comes from rank 0's optimizers.
+    """
+    states: list[dict[int, Any]] = [{} for _ in first_rank]
+    scaler = {}
+    for key, value in tensors.items():
+        kind, _, path = key.partition("/")
+        if kind == "scaler":
+            scaler[path] = float(value) if path == "scale" else int(value)
+            continue
+        number, index, name = path.split("/", 2)
+        shared = first_rank[int(number)]["state"].get(int(index), {})
+        states[int(number)].setdefault(int(index), dict(shared))[name] = value
+    return {"optimizers": states, "scaler": scaler}
 
 
 class LocalStepsStrategy(DDPStrategy):
-    """`local_steps` under Lightning, counted by the first optimizer. `state` is what that returned.
+    """`local_steps` under Lightning, over all optimizers. `state` is what that returned.
 
     It logs bytes and coding error at each exchange, checkpoints every rank's weights, optimizers
     and loss scale, and synchronizes when training ends. It takes the options of `local_steps`, and
@@ -32,6 +86,8 @@ class LocalStepsStrategy(DDPStrategy):
         own = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
         super().__init__(**options)
         self._local_options = {"every": every, **own}
+        self._is_fitting = False
+        self._state_before_end: dict[str, Tensor] | None = None
 
     def configure_ddp(self) -> None:
         """The model stays unwrapped."""
@@ -42,45 +98,58 @@ class LocalStepsStrategy(DDPStrategy):
             if not self.optimizers:
                 raise ValueError("Local steps need an optimizer. Return one from the module.")
             self.state = local_steps(
-                trainer.lightning_module, self.optimizers[0], **self._local_options
+                trainer.lightning_module, self.optimizers, **self._local_options
             )
+            self._is_fitting = True
+            _add_callbacks(trainer)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> Any:
         assert self.state is not None and self.lightning_module is not None
-        before, result = self.state.exchanges, super().optimizer_step(*arguments, **options)
+        before = self.state.exchanges
+        self._state_before_end = None
+        result = super().optimizer_step(*arguments, **options)
         if self.state.exchanges > before:
             log(self.lightning_module.trainer, self.state.metrics(), self.state.steps)
         return result
 
-    def on_train_end(self) -> None:
+    def synchronize(self) -> None:
         if self.state is not None:
             self.state.synchronize()
 
-    def teardown(self) -> None:
-        if self.state is not None:
-            self.state.remove()
-        super().teardown()
+    def synchronize_last_step(self) -> None:
+        """Give the last validation and checkpoint the final weights.
 
-    def _own_tensors(self) -> dict[str, Tensor]:
-        """What differs between ranks, beside the weights. Lightning saves only rank 0's."""
-        tensors = {
-            f"optimizer/{number}/{index}/{name}": value
-            for number, optimizer in enumerate(self.optimizers)
-            for index, state in optimizer.state_dict()["state"].items()
-            for name, value in state.items()
-            if isinstance(value, Tensor)
-        }
-        for name, value in self.precision_plugin.state_dict().items():
-            if name in _SCALER_FIELDS:
-                tensors[f"scaler/{name}"] = torch.tensor(value, dtype=torch.float64)
-        return tensors
+        That checkpoint keeps each rank's state from before, so a longer run resumes exactly.
+        """
+        assert self.state is not None and self.lightning_module is not None
+        if self.lightning_module.trainer.checkpoint_callbacks:
+            self._state_before_end = {k: v.cpu() for k, v in self.state.state_dict().items()}
+        self.state.synchronize()
+
+    def teardown(self) -> None:
+        if self.state is not None and self._is_fitting:
+            self._is_fitting = False
+            self._state_before_end = None
+            try:
+                # For what `on_train_end` changed, and for a resumed run that had no step left.
+                if self.lightning_module and not self.lightning_module.trainer.interrupted:
+                    self.state.synchronize()
+            finally:
+                self.state.remove()
+        super().teardown()
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
     ) -> None:
         if self.state is not None and "optimizer_states" in checkpoint:
-            own = self.state.state_dict(), self._own_tensors()
-            checkpoint[_KEY] = [list(pair) for pair in zip(*map(gathered, own), strict=True)]
+            # Lightning saves only rank 0's optimizers and loss scale.
+            own = {
+                "optimizers": [optimizer.state_dict()["state"] for optimizer in self.optimizers],
+                "scaler": self.precision_plugin.state_dict(),
+            }
+            states = gathered(self._state_before_end or self.state.state_dict())
+            others = gathered(state_tree.flatten(own))
+            checkpoint[_KEY] = [list(pair) for pair in zip(states, others, strict=True)]
         super().save_checkpoint(checkpoint, filepath, storage_options)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
@@ -90,16 +159,13 @@ class LocalStepsStrategy(DDPStrategy):
         if len(ranks) != self.world_size:
             warnings.warn("The number of ranks has changed, so all go on as rank 0.", stacklevel=2)
         state, tensors = ranks[self.global_rank if len(ranks) == self.world_size else 0]
+        first_rank = checkpoint["optimizer_states"]
+        if state_tree.OUTLINE in tensors:
+            own = state_tree.unflatten(tensors)
+        else:
+            own = _read_flat_names(tensors, first_rank)
         self.state.load_state_dict(state)
-        optimizers = [saved | {"state": {}} for saved in checkpoint["optimizer_states"]]
-        scaler = self.precision_plugin.state_dict()
-        for key, value in tensors.items():
-            kind, *path = key.split("/", 3)
-            if kind == "scaler":
-                scaler[path[0]] = _SCALER_FIELDS[path[0]](value)
-                continue
-            number, index = int(path[0]), int(path[1])
-            first = checkpoint["optimizer_states"][number]["state"].get(index, {})
-            optimizers[number]["state"].setdefault(index, dict(first))[path[2]] = value
-        self.precision_plugin.load_state_dict(scaler)
+        self.precision_plugin.load_state_dict(self.precision_plugin.state_dict() | own["scaler"])
+        pairs = zip(first_rank, own["optimizers"], strict=True)
+        optimizers = [saved | {"state": own_state} for saved, own_state in pairs]
         super().load_optimizer_state_dict({"optimizer_states": optimizers})
