@@ -20,6 +20,8 @@ from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.rotated_rows import require_unbiased
 from onebit_torch.storage import PathLike
 
+_MOST_FILES = 50_000  # each is a memory map, of which Linux gives a process 65,530
+
 
 def _files_of(path: PathLike) -> list[PackedFile]:
     """A folder's, in the order of their names, with numbers in them counted as numbers."""
@@ -34,6 +36,11 @@ def _files_of(path: PathLike) -> list[PackedFile]:
     paths = sorted(
         Path(path).glob("*.1bit"), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(24), p.name)
     )
+    if len(paths) > _MOST_FILES:
+        raise ValueError(
+            f"{path} holds {len(paths):,} files, and the limit is {_MOST_FILES:,}. Pack more rows "
+            "into each."
+        )
     if not (files := [PackedFile(own) for own in paths]):
         raise ValueError(f"{path} holds no .1bit file. Give a file, or the folder that has them.")
     for file in files:

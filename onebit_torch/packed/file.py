@@ -2,8 +2,10 @@
 
 import math
 import os
+import weakref
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +26,8 @@ from onebit_torch.storage import PathLike
 _ENDING = 12  # bytes, which hold the checksum of the index, and so of every chunk's checksum
 _CHECKSUM_BYTES = 4
 _KEPT_CALIBRATIONS = 64  # each may hold megabytes of axes
+_MOST_HELD_OPEN = 64  # files in a process, well under the 256 descriptors of the tightest systems
+_holding_open: "weakref.WeakSet[PackedFile]" = weakref.WeakSet()
 _BY_CHUNK = -1  # chunk k of an uncalibrated scheme is a group of its own, numbered -1 - k
 
 
@@ -46,18 +50,27 @@ def _fingerprint(path: PathLike) -> tuple[int, bytes] | None:
 
 
 class PackedFile:
-    """A pickled copy reads the same bytes, even if the path has been given to another file."""
+    """A pickled copy reads the same bytes, or raises if the file has gone and was not held open."""
 
     def __init__(self, path: PathLike) -> None:
         self.path, self._absolute = path, Path(path).absolute()
         self._map(path)
 
     def _map(self, source: PathLike) -> None:
-        self._handle = open(source, "rb", buffering=0)  # noqa: SIM115 - held for workers to find
-        if not os.fstat(self._handle.fileno()).st_size:
-            raise damaged(self.path, "it is empty")
-        # Copy-on-write only because torch wants writable memory. Nothing is written.
-        self._data = np.memmap(self._handle, np.uint8, "c").view(np.ndarray)
+        with ExitStack() as stack:
+            handle = stack.enter_context(open(source, "rb", buffering=0))
+            if not (size := os.fstat(handle.fileno()).st_size):
+                raise damaged(self.path, "it is empty")
+            # Unlike Python's own, torch's map keeps no file open. Nothing is written to it.
+            mapped = torch.from_file(
+                os.fspath(source), shared=False, size=size, dtype=torch.uint8, device="cpu"
+            )
+            self._data = mapped.numpy()
+            self._held = ""  # where a worker finds this file even if its path is given to another
+            if len(_holding_open) < _MOST_HELD_OPEN:
+                _holding_open.add(self)
+                self._held = f"/proc/{os.getpid()}/fd/{handle.fileno()}"
+                weakref.finalize(self, stack.pop_all().close)
         self.index = read_index(self._data, self.path)
         self._offsets = self.index.offsets
         chunks = self.index.chunks
@@ -72,13 +85,9 @@ class PackedFile:
         self._calibrations: dict[int, Calibration] = {}
         self._readers: dict[int, tuple[RowReader, torch.dtype]] = {}
 
-    def __del__(self) -> None:
-        if hasattr(self, "_handle"):
-            self._handle.close()
-
     def __getstate__(self) -> tuple[Any, ...]:
-        held = f"/proc/{os.getpid()}/fd/{self._handle.fileno()}"
-        return self.path, self._absolute, held, (len(self._data), bytes(self._data[-_ENDING:]))
+        fingerprint = len(self._data), bytes(self._data[-_ENDING:])
+        return self.path, self._absolute, self._held, fingerprint
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self.path, self._absolute, held, fingerprint = state
