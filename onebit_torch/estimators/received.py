@@ -14,6 +14,7 @@ from torch import Tensor
 
 from onebit_torch.estimators.backlog import Backlog, evenly_weighted
 from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.drift import warn_of_drift
 from onebit_torch.schemes.rotated_rows import ROW_KEYS
 
 _LARGEST_PACKET = 1 << 20  # entries. A larger one pays for its own update, and float32 counts these
@@ -66,6 +67,7 @@ class Received:
         sizes, keys = account.cpu().long().unbind(1)
         self.nbytes, self.clipped = int(sizes.sum()), 0
         _warn_of_shared_keys(keys[sizes > 0])
+        warn_of_drift(self.values, self.deviations)
         if weights is not None:
             weights = weights.to(rows.device)
             self.values = evenly_weighted(self.values, weights)

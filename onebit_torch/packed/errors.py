@@ -3,22 +3,59 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.typical_rows import small_rows
+
+_DROWNED = 5  # a typical row's relative error, which no default code gives to even data
+
+
+def typical_error(x: Tensor, decoded: Tensor) -> float:
+    """Return the median over the rows of their squared error, relative to their own size.
+
+    A row's size is its squared distance from the columns' medians, or from zero if that is less.
+    """
+    x = x.cpu().double()
+    errors = (decoded.cpu() - x).square_().sum(1)
+    sizes = (x - x.median(0).values).square_().sum(1).minimum(x.square().sum(1))
+    ratios = (errors / sizes)[sizes > 0]
+    return float(ratios.kthvalue(len(ratios) // 2 + 1).values) if len(ratios) > 2 else 0.0
+
+
+def ordinary_error(x: Tensor, decoded: Tensor) -> float | None:
+    """Return the relative error of the ordinary rows, where the overall error could hide it."""
+    x = x.cpu().double()
+    decoded = decoded.cpu()
+    small = small_rows(x)
+    if small is not None and (variance := x[small].var(0, correction=0).mean()) > 0:
+        return float((decoded[small] - x[small]).square().mean() / variance)
+    typical = typical_error(x, decoded)
+    return typical if typical > _DROWNED else None
 
 
 class ErrorSums:
-    """The squared error, and the scatter about the mean of all the rows."""
+    """The squared error, the scatter about the mean of all the rows, and a typical row's error."""
 
     def __init__(self) -> None:
-        self._error = self._scatter = 0.0
-        self._rows, self._mean = 0, torch.zeros((), dtype=torch.float64, device="cpu")
+        self._error = 0.0
+        self._scatter = 0.0
+        self._ordinary = 0.0  # summed over the rows of the chunks that have huge ones
+        self._uneven_rows = 0
+        self._rows = 0
+        self._mean = torch.zeros((), dtype=torch.float64, device="cpu")
 
-    def add(self, x: Tensor, packet: Packet) -> None:
-        self._error += float((packet.decode().cpu().double() - x.cpu()).square_().sum())
-        variance, mean = torch.var_mean(x.cpu().double(), 0, correction=0)
-        gap, share = mean - self._mean, len(x) / (self._rows + len(x))
+    def add(self, x: Tensor, decoded: Tensor) -> None:
+        x = x.cpu().double()
+        self._error += float((decoded.cpu() - x).square_().sum())
+        if (ordinary := ordinary_error(x, decoded)) is not None:
+            self._ordinary += len(x) * ordinary
+            self._uneven_rows += len(x)
+        variance, mean = torch.var_mean(x, 0, correction=0)
+        gap = mean - self._mean
+        share = len(x) / (self._rows + len(x))
         self._scatter += float((len(x) * variance + self._rows * share * gap.square()).sum())
-        self._rows, self._mean = self._rows + len(x), self._mean + share * gap
+        self._rows += len(x)
+        self._mean = self._mean + share * gap
 
     def relative(self) -> float:
-        return self._error / self._scatter if self._scatter else 0.0
+        """Return the overall relative error, unless huge rows make it hide a typical row's."""
+        overall = self._error / self._scatter if self._scatter else 0.0
+        return max(overall, self._ordinary / max(self._uneven_rows, 1))

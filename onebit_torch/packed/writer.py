@@ -15,7 +15,7 @@ from onebit_torch.checks import require_finite
 from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.packed.calibrating import Calibrator
 from onebit_torch.packed.container import LABEL_DTYPES, MAX_ROW_ENTRIES, START, Chunk, Index
-from onebit_torch.packed.errors import ErrorSums
+from onebit_torch.packed.errors import ErrorSums, ordinary_error
 from onebit_torch.quantize import wire
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.packet import Packet
@@ -26,6 +26,7 @@ from onebit_torch.storage import PathLike, replacing
 _CHUNK_ROWS = 4096  # enough for a calibration, and for side information to cost 0.02 bit an entry
 _CHUNK_ENTRIES = 1 << 27  # the rows that wait for a chunk take at most 512 MB as float32
 _NARROWEST_ROW = 16  # below this, a row's scale would cost more than its values at one bit
+_DROWNED = 10  # the ordinary rows' relative error at one bit; even data has 1 to 3
 
 
 def _narrowest(labels: np.ndarray) -> np.ndarray:
@@ -50,7 +51,8 @@ class PackedWriter:
 
     Args:
         quantizer: None codes each row by itself, with a calibration from the first rows, and a new
-            one when the error grows. Rows of under 16 entries get `Quantizer(bits)` instead.
+            one when the error grows. Rows of under 16 entries get `Quantizer(bits)` instead,
+            unless some are huge.
         bits, seed: of that default. None means 1 bit, and a seed from torch's generator.
         basis: spend the bits on the principal axes, which the file then holds. The rows come back
             with far less error, but shrunk, so they cannot feed an estimator or `corrected_mse`.
@@ -82,7 +84,10 @@ class PackedWriter:
 
     @property
     def relative_error(self) -> float:
-        """The squared error of the chunks so far, over their variance."""
+        """The squared error of the chunks so far, over their variance.
+
+        Where some rows are huge, it is that of the ordinary rows, if theirs is larger.
+        """
         return self._errors.relative()
 
     def __enter__(self) -> Self:
@@ -167,12 +172,20 @@ class PackedWriter:
         while self._waiting >= (size := min(_CHUNK_ROWS, _CHUNK_ENTRIES // rows.shape[1])):
             self._write_chunk(size)
 
+    def _drowns_typical_rows(self, x: Tensor, packet: Packet) -> bool:
+        """Whether huge rows have set the range of narrow ones, which then need their own scales."""
+        error = ordinary_error(x, packet.decode()) or 0.0
+        return error > _DROWNED / 4 ** (self._quantizer.bits - 1)
+
     def _coded(self, x: Tensor) -> tuple[bytes, Packet]:
         """The calibration, if it is a new one, and the packet."""
         quantizer, earlier = self._quantizer, self._calibration
         by_rows = self._is_default and (self._basis or x.shape[1] >= _NARROWEST_ROW)
         if not by_rows and quantizer.calibration is None:
-            return b"", quantizer.encode(x)
+            packet = quantizer.encode(x)
+            by_rows = self._is_default and self._drowns_typical_rows(x, packet)
+            if not by_rows:
+                return b"", packet
         self._calibration = self._calibrator.for_chunk(x)
         if by_rows:
             seed = make_seed(quantizer.stream.seed, len(self._index.chunks) if self._index else 0)
@@ -186,7 +199,7 @@ class PackedWriter:
         assert self._file is not None and self._index is not None
         rows = torch.cat(self._rows) if len(self._rows) > 1 else self._rows[0]
         calibration, coded = self._coded(rows[:count])
-        self._errors.add(rows[:count], coded)
+        self._errors.add(rows[:count], coded.decode())
         packet = wire.write(coded.contents)
         self._rows, self._waiting, stored, dtype = [rows[count:]], self._waiting - count, b"", None
         if self._labels:

@@ -14,14 +14,17 @@ from torch import Tensor
 from onebit_torch.arrays import as_floats
 from onebit_torch.checks import require_finite
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.schemes import row_statistics
+from onebit_torch.schemes import row_statistics, typical_rows
 from onebit_torch.storage import PathLike, write_bytes
 
 MAX_WIDTH = 1 << 20  # the widest row of a .1bit file
 MAX_BASIS_WIDTH = 8192  # its eigenvectors take minutes, and 2 GB
 _MOST_ENTRIES = 1 << 25  # of the sample that are read; further rows change little
 _FEWEST_ROWS = 1024  # that are read however wide they are
-_MAGIC, _VERSION = b"OBCA", 1
+_MAGIC = b"OBCA"
+_VERSIONS = (1, 2)  # the second has spiky columns, and is written only where there are some
+_RARE = 1  # a column's kind, as it is stored
+_SPIKY = 2
 _HEADER = struct.Struct("<4s3I")  # magic, version, columns, axes
 _CHECKSUM = struct.Struct("<I")
 
@@ -33,7 +36,7 @@ class Basis(NamedTuple):
 
 
 def _forms(width: int, axes: int) -> list[tuple[str, tuple[int, ...]]]:
-    """The stored arrays: centres, sizes, rare columns, and the fields of `Basis`."""
+    """The stored arrays: centres, sizes, the columns' kinds, and the fields of `Basis`."""
     columns = [("<f8", (width,)), ("<f8", (width,)), ("u1", (width,))]
     basis = [("<f2", (width, axes)), ("<f8", (axes,)), ("u1", (8, axes))]
     return [*columns, *(basis if axes else ())]
@@ -45,8 +48,13 @@ class Calibration:
     It never changes. A packet names it by `fingerprint`, a hash of its contents.
     """
 
-    def __init__(self, centers: Tensor, sizes: Tensor, rare: Tensor, basis: Basis | None) -> None:
-        self.centers, self.sizes, self.rare, self.basis = centers, sizes, rare.bool(), basis
+    def __init__(self, centers: Tensor, sizes: Tensor, kinds: Tensor, basis: Basis | None) -> None:
+        self.centers = centers
+        self.sizes = sizes
+        self.basis = basis
+        self._kinds = kinds.to(torch.uint8)
+        self.rare = self._kinds == _RARE
+        self.spiky = self._kinds == _SPIKY
         self.width = len(centers)
         self.fingerprint = hashlib.blake2b(self.to_bytes(), digest_size=8).digest()
 
@@ -77,12 +85,19 @@ class Calibration:
         x = x.cpu().double()
         if not x.abs().max() < 1e150:
             raise ValueError("sample has values whose squares overflow. Rescale it.")
-        centers, sizes, rare = row_statistics.centers_and_sizes(x)
+        columns = typical_rows.fit_columns(x)
         if not basis:
-            return cls(centers, sizes, rare, None)
-        mean, units, variances, axes = row_statistics.principal_axes(x, sizes)
+            kinds = _RARE * columns.rare + _SPIKY * columns.spiky
+            return cls(columns.centers, columns.sizes, kinds, None)
+        if columns.typical is None:
+            mean = x.mean(0)
+            centred = x - mean
+        else:
+            mean, centred = typical_rows.drawn_in(x, columns.typical)
+        units = row_statistics.basis_units(centred, columns.sizes, columns.rare)
+        variances, axes = row_statistics.principal_axes(centred, columns.sizes, units)
         bits = torch.stack([row_statistics.allocated_bits(variances, b) for b in range(1, 9)])
-        return cls(mean, units, torch.zeros_like(rare), Basis(axes.half(), variances, bits))
+        return cls(mean, units, torch.zeros_like(columns.rare), Basis(axes.half(), variances, bits))
 
     def trimmed(self, bits: int) -> "Calibration":
         """Without the axes that get nothing at these bits."""
@@ -91,12 +106,14 @@ class Calibration:
         axes, variances, allocated = self.basis
         used = int(allocated[bits - 1].count_nonzero())
         basis = Basis(axes[:, :used].clone(), variances[:used], allocated[:, :used])
-        return Calibration(self.centers, self.sizes, self.rare, basis)
+        return Calibration(self.centers, self.sizes, self._kinds, basis)
 
     def to_bytes(self) -> bytes:
         """The versioned, checksummed form that docs/formats.md describes."""
-        header = _HEADER.pack(_MAGIC, _VERSION, self.width, len(self.basis[1]) if self.basis else 0)
-        arrays = self.centers, self.sizes, self.rare, *(self.basis or ())
+        version = 2 if self.spiky.any() else 1
+        axes = len(self.basis.variances) if self.basis else 0
+        header = _HEADER.pack(_MAGIC, version, self.width, axes)
+        arrays = self.centers, self.sizes, self._kinds, *(self.basis or ())
         body = header + b"".join(array.numpy().tobytes() for array in arrays)
         return body + _CHECKSUM.pack(zlib.crc32(body))
 
@@ -113,7 +130,7 @@ class Calibration:
         require(len(data) >= _HEADER.size + _CHECKSUM.size, "it is cut short")
         magic, version, width, axes = _HEADER.unpack_from(data)
         require(magic == _MAGIC, "it is not what Calibration.save wrote")
-        require(version == _VERSION, f"it has version {version}, or needs a newer onebit_torch")
+        require(version in _VERSIONS, f"it has version {version}, or needs a newer onebit_torch")
         require(_CHECKSUM.pack(zlib.crc32(data[:-4])) == data[-4:], "its checksum fails")
         forms = _forms(width, axes)
         lengths = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in forms]
@@ -124,13 +141,14 @@ class Calibration:
             array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
             arrays.append(torch.from_numpy(array.copy()))
             offset += length
-        centers, sizes, rare, *rest = arrays
-        usable = all(a.isfinite().all() for a in arrays) and sizes.min() > 0 and rare.max() <= 1
+        centers, sizes, kinds, *rest = arrays
+        usable = all(a.isfinite().all() for a in arrays) and sizes.min() > 0
+        usable = usable and kinds.max() <= (_RARE if version == 1 else _SPIKY)
         if basis := Basis(*rest) if rest else None:
             falling = (basis.bits.int().diff(dim=1) <= 0).all() and basis.bits[:, 0].min() > 0
             usable = usable and falling and basis.bits.max() <= 8 and basis.variances.min() > 0
         require(usable, "it has impossible values")
-        return cls(centers, sizes, rare, basis)
+        return cls(centers, sizes, kinds, basis)
 
     def save(self, path: PathLike) -> None:
         """Write a file that `load` reads. An older one is replaced atomically."""

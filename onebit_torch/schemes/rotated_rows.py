@@ -13,6 +13,7 @@ from torch import Tensor
 
 from onebit_torch.schemes.base import Code, Layout, Scheme, Settings, Side
 from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.drift import warn_of_drift
 from onebit_torch.schemes.row_code import row_code
 from onebit_torch.schemes.side import can_inspect
 from onebit_torch.schemes.summary import NoisyRows, Summary
@@ -104,7 +105,9 @@ class RotatedRows(Scheme):
         return self.noisy_rows(code)[1].square().unsqueeze(2)
 
     def summary(self, code: Code, with_scatter: bool) -> Summary:
-        return NoisyRows(*self.noisy_rows(code))
+        values, deviations = self.noisy_rows(code)
+        warn_of_drift(values, deviations)
+        return NoisyRows(values, deviations)
 
     def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:
         return layout[0], len(row_code(self.calibration, bits).widths)

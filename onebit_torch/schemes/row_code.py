@@ -1,7 +1,9 @@
 """Rows to segments and back, under one calibration and at one number of bits.
 
 Without a basis, the segments are the standardised columns, with the rare ones apart: a row without
-a rare value then has those exactly. The noise of a rotated segment z is orthogonal to it, so
+a rare value then has those exactly. Spiky columns are apart too, with more bits.
+
+The noise of a rotated segment z is orthogonal to it, so
 
     E[ẑẑ'] = (1 - κ) zz' + κ |z|² I,    κ = v / (width - 1),
 
@@ -23,6 +25,7 @@ from onebit_torch.devices import exact_arithmetic, widest_float
 from onebit_torch.kernels import operators, rotation, row_rotation
 from onebit_torch.kernels.dispatch import segment_kernels
 from onebit_torch.schemes.calibration import Calibration
+from onebit_torch.schemes.typical_rows import spiky_bits
 
 _SIMULATED_ENTRIES = 1 << 19  # measure v to about 0.3% of itself
 _BFLOAT16_INFINITY = 0x7F80
@@ -70,17 +73,20 @@ class RowCode:
     def __init__(self, calibration: Calibration, bits: int) -> None:
         centers, sizes, basis = calibration.centers, calibration.sizes, calibration.basis
         if basis is None:
-            rare = int(calibration.rare.sum())
-            self.widths = [*_even_widths(calibration.width - rare), *_even_widths(rare)]
+            kinds = calibration.rare + 2 * calibration.spiky
+            usual, rare, spiky = kinds.bincount(minlength=3).tolist()
+            self.widths = [*_even_widths(usual), *_even_widths(rare)]
             self.bits = [bits] * len(self.widths)
-            shares = centers.new_tensor([_noise_share(width, bits) for width in self.widths])
+            self.widths += _even_widths(spiky)
+            self.bits += [spiky_bits(bits, calibration.width, spiky)] * len(_even_widths(spiky))
+            shares = centers.new_tensor(list(map(_noise_share, self.widths, self.bits)))
             self._jitters = shares.sqrt().tolist()
-            order = calibration.rare.argsort(stable=True)
+            order = kinds.argsort(stable=True)
             places, counts = order.argsort(), order.new_tensor(self.widths)
             segment_of = torch.repeat_interleave(counts)[places]
             factors = (shares * counts / (1 + shares * counts)).sqrt()[segment_of] * sizes
             self._source = _Tables(centers, sizes, segment_of=segment_of, noise_factors=factors)
-            if 0 < rare < calibration.width:
+            if max(usual, rare, spiky) < calibration.width:
                 self._source = self._source._replace(order=order, places=places)
         else:
             runs = [(b, len(list(run))) for b, run in groupby(basis.bits[bits - 1].tolist()) if b]

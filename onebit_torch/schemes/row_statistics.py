@@ -9,12 +9,13 @@ from torch import Tensor
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.row_rotation import LONGEST_SEGMENT
 
-_TAIL = 0.05  # of the rows, at each end: more than the first tokens of sequences of 32
+_TAIL = 0.05  # of the rows, at each end: it tames heavy tails, and barely shrinks a normal
 _LIKE_SIZES = 8  # columns within this factor of the median keep their units under a basis
 _PRIOR_ROWS = 1 / 8  # for each column: enough to rank the axes that a short sample does not span
 _SPARE = 0.09  # the share of the bits that scales may add, which keeps a file within 1.1 times
 _MOST_SEGMENTS = 6  # of a basis, for each of which a row pays a 16-bit scale
 _BISECTIONS = 40  # of the water level's logarithm, which then parts any two unlike variances
+_FEW_RARE = 1 / 16  # of the columns; more, such as the pixels of a border, would take many bits
 _SPARSE = 0.75  # a column is sparse if at least a quarter of its rows share one value
 
 
@@ -40,22 +41,34 @@ def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return torch.where(rare, median, center), torch.where(known, size, guess), rare
 
 
-def principal_axes(x: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The mean, a unit for each column, and the variances and axes in those units, largest first.
+def basis_units(x: Tensor, sizes: Tensor, rare: Tensor) -> Tensor:
+    """Return the unit in which a basis measures each column.
+
+    Columns of like sizes are taken to share their units, so that the plain squared error is least.
+    A few rare columns, such as flags, each count as much as a usual column, or they would be lost.
+    """
+    usual = sizes.median()
+    units = sizes / (sizes / usual).clamp(1 / _LIKE_SIZES, _LIKE_SIZES)
+    deviations = x.std(0, correction=0)
+    flags = rare & (deviations > 0)
+    if flags.sum() > _FEW_RARE * len(sizes):
+        return units
+    return (deviations / usual).where(flags, units)
+
+
+def principal_axes(centred: Tensor, sizes: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the variances and axes in these units, largest first.
 
     The covariance is shrunk toward its diagonal.
-    Columns of like sizes are taken to share their units, so that the plain squared error is least.
     """
-    rows, width = x.shape
-    units = sizes / (sizes / sizes.median()).clamp(1 / _LIKE_SIZES, _LIKE_SIZES)
-    mean = x.mean(0)
-    standard = (x - mean) / units
+    rows, width = centred.shape
+    standard = centred / units
     scatter = standard.T @ standard
     prior = (scatter.diagonal() / rows).minimum((sizes / units).square())
     scatter.diagonal().add_(prior, alpha=_PRIOR_ROWS * width)
     variances, axes = torch.linalg.eigh(scatter / (rows + _PRIOR_ROWS * width))
     floor = 1e-12 * float(variances[-1]) or 1.0  # below it, an eigenvalue is rounding error
-    return mean, units, variances.flip(0).clamp_min(floor), axes.flip(1)
+    return variances.flip(0).clamp_min(floor), axes.flip(1)
 
 
 @cache
