@@ -43,3 +43,9 @@ def require_positive(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
     return float(value)
+
+
+def require_finite_sums(sums: Tensor) -> None:
+    """Name a NaN that `check_finite=False` let in, before a solver fails on it."""
+    if not sums.sum().isfinite() and not sums.isfinite().all():
+        raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")

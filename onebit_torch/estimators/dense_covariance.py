@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_finite_sums
 from onebit_torch.estimators.covariance_sums import CovarianceSums
 from onebit_torch.estimators.pairs import Entries, Progress, dense_tiles, strongest
 from onebit_torch.estimators.sums import Tally, Totals
@@ -36,8 +37,7 @@ class DenseCovariance:
 
     def _finite(self) -> Tensor:
         matrix = self._raw()
-        if not matrix.diagonal().sum().isfinite():
-            raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
+        require_finite_sums(matrix.diagonal())
         return matrix
 
     def estimate(self, threshold: float | None, may_be_dense: bool = True) -> Tensor:

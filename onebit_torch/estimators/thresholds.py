@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from onebit_torch.checks import require_finite_sums
+
 _FALSE_DISCOVERY_RATE = 0.005  # one false entry, at five standard errors, would set the error
 _POWER_STEPS = 12  # enough to tell a spike from the bulk, which is all that the norm is used for
 # Zeroing entries stops paying once their signal equals their noise. Their mean square is then twice
@@ -27,6 +29,7 @@ def hard_threshold(matrix: Tensor, level: float) -> Tensor:
 
 
 def positive_part(matrix: Tensor) -> Tensor:
+    require_finite_sums(matrix)
     values, vectors = torch.linalg.eigh(matrix)
     root = vectors * values.clamp_min(0).sqrt()
     product: Tensor = root @ root.T

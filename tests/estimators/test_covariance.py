@@ -203,3 +203,12 @@ def test_one_outlying_row_lets_no_false_entry_through(bits):
     assert (x.T.corrcoef().triu(1).abs() > 0.06).sum() > 50  # six standard errors
     estimate = fed(ob.Covariance(bits=bits), [(x,)]).compute()
     assert estimate.triu(1).count_nonzero() == 0
+
+
+def test_a_nan_that_was_let_in_is_named_before_the_eigensolver():
+    x = torch.randn(300, 4)
+    x[7, 2] = torch.nan
+    estimator = ob.Covariance(psd=True, check_finite=False)
+    estimator.update(x)
+    with pytest.raises(ValueError, match="NaN"):
+        estimator.compute()
