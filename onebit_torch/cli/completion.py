@@ -79,6 +79,7 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
 
 
 def _from_table(table: Table, options: Any) -> Job:
+    table.list_entries()
     if ratings.is_wide(table, options):
         triples, names = (
             partial(ratings.wide_triples, table, *ratings.wide_columns(table, options)),
@@ -108,8 +109,11 @@ def _from_table(table: Table, options: Any) -> Job:
     def errors(fit: CompletionFit) -> dict[str, float]:
         return {"held_out_rmse": float((fit.predict(i, j).cpu() - truth).square().mean().sqrt())}
 
+    def estimator(settings: Any) -> MatrixCompletion:
+        return MatrixCompletion(exact.shape, inputs.quantizer(settings), _penalty(settings))
+
     return Job(
-        MatrixCompletion(exact.shape, inputs.quantizer(options), _penalty(options)),
+        estimator(options),
         lambda: inputs.rebatched(split(False), options.step_rows),
         steps_for(exact.n_samples, 3, options),
         partial(_write, list(users), list(items), names),
@@ -117,6 +121,7 @@ def _from_table(table: Table, options: Any) -> Job:
         f"{len(truth):,} held-out ratings",
         errors(exact.compute()) if len(truth) else {},
         inputs.notes_on(table, options),
+        new_estimator=estimator,
     )
 
 

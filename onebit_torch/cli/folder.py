@@ -35,6 +35,8 @@ _ADDED = {
     "transpose": False,
     "refine": False,
     "top": None,
+    "skip_rows": None,
+    "na": None,
 }
 
 

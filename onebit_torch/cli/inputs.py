@@ -17,6 +17,7 @@ from onebit_torch.tables.records import WHITESPACE
 from onebit_torch.tables.table import Table
 
 _SPELLED = {"tab": "\t", r"\t": "\t", "space": WHITESPACE}
+_MOST_SKIPPED = 10**6  # the rows at the end are held until the file is over
 _MANY_ROWS = 0.05  # the share of skipped rows from which the columns to blame are named
 
 
@@ -24,13 +25,46 @@ def quantizer(options: Any, role: int = 0) -> Quantizer:
     return Quantizer(options.bits, options.scheme, seed=make_seed(options.seed, role))
 
 
-def open_table(options: Any) -> Table:
+def _comma_separated(value: Any) -> list[str]:
+    """From a flag's text, or from a number or a list in YAML."""
+    if value is None:
+        return []
+    parts = value if isinstance(value, list) else str(value).split(",")
+    return [str(part).strip() for part in parts]
+
+
+def _skipped_rows(value: Any) -> tuple[int, int]:
+    """Return how many rows --skip-rows leaves out at the top and at the end."""
+    try:
+        counts = [0, *map(int, _comma_separated(value))]
+    except ValueError:
+        counts = []
+    if not counts or sum(n > 0 for n in counts) > 1 or sum(n < 0 for n in counts) > 1:
+        raise ValueError(
+            f"--skip-rows takes N for the top, -M for the end, or N,-M; not {value!r}."
+        )
+    if max(map(abs, counts)) > _MOST_SKIPPED:
+        raise ValueError(f"--skip-rows leaves out at most {_MOST_SKIPPED:,} rows. Cut the file.")
+    return max(counts), -min(counts)
+
+
+def open_table(options: Any, keeps_empty_rows: bool = False) -> Table:
     delimiter = _SPELLED.get(options.delimiter, options.delimiter)
     if delimiter is not None and (
         not delimiter or not delimiter.isascii() or set(delimiter) & set('"\r\n')
     ):
         raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
-    hints = Hints(delimiter, options.decimal, options.encoding, options.header)
+    skip_first, skip_last = _skipped_rows(options.skip_rows)
+    hints = Hints(
+        delimiter,
+        options.decimal,
+        options.encoding,
+        options.header,
+        skip_first,
+        skip_last,
+        missing=tuple(_comma_separated(options.na)),
+        keeps_empty_rows=keeps_empty_rows,
+    )
     table = Table(Path(options.file), hints)
     names = _names(table, getattr(options, "drop", None))
     if options.transpose:  # --drop may name the file's columns as well as its lines
@@ -89,7 +123,10 @@ def _blame_gaps(table: Table, options: Any) -> None:
         shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
         keep = ", or --missing mean" if getattr(options, "missing", None) == "skip" else ""
         worst = shlex.quote(table.names[gaps[0][0]])
-        print(f"Most gaps are in {shown}. To keep the rows, use --drop {worst}{keep}.")
+        targets = named_columns(table, getattr(options, "target", None), "--target")
+        is_needed = hasattr(options, "layout") or gaps[0][0] in (*targets, table.source.target)
+        remedy = "" if is_needed else f" To keep the rows, use --drop {worst}{keep}."
+        print(f"Most gaps are in {shown}.{remedy}")
 
 
 def notes_on(table: Table, options: Any) -> dict[str, Any]:
@@ -112,6 +149,8 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
     for reason, where in (("above the table", "above"), ("footer", "below")):
         if count := table.lines[reason]:
             print(f"Left out {count} line{'s' * (count > 1)} {where} the table.")
+    if count := table.lines["skipped"]:
+        print(f"Left out {count:,} row{'s' * (count > 1)}, as --skip-rows asked.")
     for note in table.notes:
         print(note)
     return {"left_out": left_out, "skipped_rows": table.skipped_rows, "lines": dict(table.lines)}

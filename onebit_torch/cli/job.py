@@ -36,6 +36,7 @@ class Job:
     baseline: dict[str, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     read: Callable[[Any], Any] | None = None  # what `errors` takes, if not `compute()`
+    new_estimator: Callable[[Any], Estimator] | None = None  # from options, to try other bits
 
 
 def second_pass(options: Any, batches: Batches, steps: int) -> Iterable[tuple[Any, ...]] | None:

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -24,13 +25,18 @@ _JOBS = {
     "pack": "Store a table as a .1bit file.",
 }
 _FORMATS = (
-    "a table: text, .xlsx, Parquet, Feather, .npy, .npz, .safetensors or .1bit; - reads a pipe"
+    "a table: text, .xlsx, Parquet, Feather, .npy, .npz, .safetensors, .mtx, .arff, svmlight "
+    "or .1bit; - reads a pipe"
 )
 _CONVERSIONS = {
     "predict": "Apply a saved regression or completion to a table, by the names of its columns.",
     "unpack": "Write a .1bit file as a table.",
 }
 _DEFAULT_SCHEME = "rotated_columns"
+# torch, C++ and the threading module each report it as a RuntimeError, in their own words.
+_OUT_OF_MEMORY = re.compile(
+    "(can't|cannot) allocate memory|out of memory|bad_alloc|can't start new thread", re.IGNORECASE
+)
 
 
 class _Parser(ArgumentParser):
@@ -71,6 +77,13 @@ def _add_dialect_flags(parser: ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; detected if left out")
     add("--encoding", metavar="NAME", help="such as cp1251; detected if left out")
     add("--header", type=bool | None, metavar="true|false", help="whether a row names the columns")
+    add(
+        "--skip-rows",
+        dest="skip_rows",
+        metavar="N",
+        help="leave out N lines at the top, not counting the header; -N for the last rows",
+    )
+    add("--na", metavar="TEXT", help="further marks of a missing value, separated by commas")
     add("--transpose", action="store_true", help="the file has a line for each column")
 
 
@@ -225,6 +238,16 @@ def _run(job: str, options: Any) -> None:
         _imported("runner").run(job, options, _DEFAULT_SCHEME)
 
 
+def _one_line(error: BaseException) -> str | None:
+    """Return the cause and the remedy of a lack of memory or a fault of the system, else None."""
+    if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error)):
+        return "Out of memory. Use fewer columns or a smaller --batch-size, or free some memory."
+    if isinstance(error, OSError):
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return f"{cause}. Check the path, its permissions and the free space."
+    return None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         parsed = _parser().parse_args(sys.argv[1:] if arguments is None else list(arguments))
@@ -233,16 +256,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        print(
-            f"onebit: {cause}. Check the path, its permissions and the free space.", file=sys.stderr
-        )
+    except (MemoryError, RuntimeError, OSError) as error:
+        if (message := _one_line(error)) is None:
+            raise
+        print(f"onebit: {message}", file=sys.stderr)
         return 1
-    except (ValueError, MemoryError) as error:
-        print(
-            "onebit:", *(str(error) or "Out of memory. Use fewer columns.").split(), file=sys.stderr
-        )
+    except ValueError as error:
+        print("onebit:", *str(error).split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("onebit: Interrupted. Run the same command to go on.", file=sys.stderr)

@@ -10,6 +10,7 @@ import torch
 from onebit_torch.cli import inputs, ratings
 from onebit_torch.cli.streams import new_file, write_table
 from onebit_torch.estimators.fits import CompletionFit, RegressionFit, load_fit
+from onebit_torch.spelling import Places
 from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
@@ -21,6 +22,7 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
     features = (
         Features(**fit.inputs) if fit.inputs else Features(fit.names or numbered(len(fit.coef)))
     )
+    table.allow_absent(features.columns)
     columns, texts = (
         [table.find(name, _NEEDED) for name in own]
         for own in (features.columns, features.categories)
@@ -40,6 +42,7 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
 def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[np.ndarray]:
     if fit.row_ids is None or fit.col_ids is None:
         raise ValueError("This fit has no ids. Use one that `onebit completion` wrote.")
+    table.list_entries()
     if fit.inputs:
         columns = [table.find(name, _NEEDED) for name in fit.inputs["columns"]]
     elif len(columns := ratings.candidates(table, options, 2)[:2]) < 2:
@@ -50,7 +53,8 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
         ("users", "items"), (fit.row_ids, fit.col_ids), scan.levels, strict=True
     ):
         places.append(np.array(list(levels), object))
-        if strangers := len(set(levels) - set(known)):
+        found = map(Places(known).find, levels)
+        if strangers := sum(place is None for place in found):
             print(f"{strangers:,} {role} are new to the fit, and get no effect of their own.")
     for _, codes in scan.blocks():
         yield fit.predict_ids(
@@ -64,7 +68,9 @@ def predict(options: Any) -> None:
         raise ValueError(
             f"{run.parent} holds no fit. Give the --out of a regression or completion."
         )
-    fit, out, table = load_fit(run), new_file(options), inputs.open_table(options)
+    fit = load_fit(run)
+    out = new_file(options)
+    table = inputs.open_table(options, keeps_empty_rows=True)
     if out.exists() and out.samefile(run):
         raise ValueError("--out is the fit itself. Choose another.")
     blocks = (

@@ -171,9 +171,10 @@ def build(options: Any) -> Job:
     table = inputs.open_table(options)
     if source := packed(table, options):
         return _from_packets(estimator, table, source, options)
-    if options.target is None:
+    named = options.target is not None
+    target = table.find(str(options.target), "--target") if named else table.source.target
+    if target is None:
         raise ValueError(f"Name the column to predict with --target, such as {table.names[-1]!r}.")
-    target = table.find(str(options.target), "--target")
     reader, features = inputs.features(table, options, [target])
     width = len(features.names)
 
@@ -206,4 +207,5 @@ def build(options: Any) -> Job:
         f"{held.rows:,} held-out rows",
         held.scores(exact.compute()) if held.rows and exact is not None else {},
         {"target": table.names[target], **inputs.notes_on(table, options)},
+        new_estimator=partial(_estimator, penalty=penalty),
     )

@@ -22,6 +22,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from onebit_torch.checks import require_integer
+from onebit_torch.cli.advice import advice
 from onebit_torch.cli.folder import Folder, settings_of
 from onebit_torch.cli.job import Job, bar_pause
 from onebit_torch.distributed.pooling import merged
@@ -30,7 +31,7 @@ from onebit_torch.estimators.room import sums_bytes
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 
-_NEED_A_FILE = ("target", "columns", "drop", "categories", "transpose")
+_NEED_A_FILE = ("target", "columns", "drop", "categories", "transpose", "skip_rows", "na")
 _CHECKPOINTS = 20  # in a run, so that a stop loses a twentieth of it at most
 _FEWEST_BETWEEN_CHECKPOINTS = 16  # steps; fewer are quicker to repeat than to save
 
@@ -176,6 +177,8 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
         beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
         after = f", refined {refined[name]:.4g}" if name in refined else ""
         print(f"  {name}: {value:.4g}{after}{beside}")
+    if remedy := advice(job, total, refined or errors, options):
+        print(remedy)
     print(f"Results are in {folder.path}. For curves: tensorboard --logdir {quoted}")
 
 
@@ -185,7 +188,8 @@ def run(name: str, options: Any, default_scheme: str) -> None:
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch sees no CUDA device. Use --device cpu.")
     if options.file is None and any(vars(options).get(flag) for flag in _NEED_A_FILE):
-        raise ValueError("--target, --columns, --drop, --categories and --transpose need a FILE.")
+        flags = (f"--{flag.replace('_', '-')}" for flag in _NEED_A_FILE)
+        raise ValueError(f"{', '.join(flags)} all need a FILE.")
     folder = Folder.choose(options, settings_of(name, options, ranks))
     options.scheme = folder.settle_scheme(default_scheme, resuming=not options.overwrite)
     options.step_rows = None if options.overwrite else folder.step_rows()

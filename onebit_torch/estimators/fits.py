@@ -11,6 +11,7 @@ from onebit_torch.arrays import as_floats, as_indices, by_names
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.estimators.arguments import require_inside
 from onebit_torch.solvers.sparse import entries_of_product
+from onebit_torch.spelling import Places
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
 
 
@@ -89,14 +90,15 @@ class CompletionFit(_Savable):
     def predict_ids(self, row_ids: Sequence[object], col_ids: Sequence[object]) -> Tensor:
         """Returns the (n,) entries for n pairs of ids of the table that was fitted.
 
-        An unknown id adds no effect of its own.
+        The id 2.0 matches 2. An unknown id adds no effect of its own.
         """
         if self.row_ids is None or self.col_ids is None:
             raise ValueError("This fit has no ids. Use predict() with indices.")
 
         def numbered(asked: Sequence[object], known: list[str]) -> Tensor:
-            number = {name: index for index, name in enumerate(known)}
-            return torch.tensor([number.get(str(name), len(known)) for name in asked])
+            places = Places(known)
+            found = (places.find(str(name)) for name in asked)
+            return torch.tensor([len(known) if place is None else place for place in found])
 
         parts = self.left, self.right, self.row_offsets, self.col_offsets
         left, right, rows, cols = (torch.cat([p, p.new_zeros(1, *p.shape[1:])]) for p in parts)

@@ -34,6 +34,15 @@ def _kind(dtype: pa.DataType) -> str:
     return "number" if any(test(dtype) for test in _NUMERIC) else "text"
 
 
+def _pandas_index(schema: pa.Schema) -> set[str]:
+    """Return the columns that pandas declared as its index."""
+    try:
+        declared = (schema.pandas_metadata or {}).get("index_columns", ())
+    except (ValueError, AttributeError):  # the entry is not pandas' own
+        return set()
+    return {name for name in declared if isinstance(name, str)}  # a range is not stored
+
+
 class ArrowSource(Source):
     """Parquet or Feather, or a folder of Parquet files. A list of numbers is many columns."""
 
@@ -58,6 +67,9 @@ class ArrowSource(Source):
             self.names += [f"{field.name}[{k}]" for k in range(length)] or [field.name]
             self.kinds += ["number"] * length or [_kind(field.type)]
             self._fields += [(field.name, k, length) for k in range(max(length, 1))]
+        index = _pandas_index(self._data.schema)
+        if len(index) < len(self._data.schema):
+            self.roles = {k: "index" for k, name in enumerate(self.names) if name in index}
 
     def _first_length(self, name: str) -> int:
         lengths = pc.list_value_length(self._data.head(100, columns=[name]).column(0)).drop_null()

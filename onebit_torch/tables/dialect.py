@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
-from onebit_torch.tables.headers import find_head, numeric_columns
+from onebit_torch.tables.headers import find_head, is_row_of_codes, numeric_columns
 from onebit_torch.tables.numbers import is_missing, is_number
 from onebit_torch.tables.records import Record, find_delimiter, sample, usual_width
 
@@ -22,6 +22,20 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    skip_first: int = 0
+    skip_last: int = 0
+    missing: tuple[str, ...] = ()
+    keeps_empty_rows: bool = False  # as a prediction needs, or the later ones would shift
+
+
+class Announcement(NamedTuple):
+    """What a file's format says of its table. `kinds` has the columns whose kind it declares."""
+
+    delimiter: str
+    names: list[str]
+    header_lines: list[int]
+    first_line: int
+    kinds: dict[int, str]
 
 
 class Dialect(NamedTuple):
@@ -70,9 +84,20 @@ def detect(text: str, hints: Hints) -> Dialect:
     return from_rows(rows, delimiter, hints)
 
 
+def with_gaps(rows: list[Record], missing: tuple[str, ...]) -> list[Record]:
+    """Return the rows with the user's marks for a missing value spelt as NA."""
+    if not missing:
+        return rows
+    return [Record(line, ["NA" if c in missing else c for c in cells]) for line, cells in rows]
+
+
 def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
+    rows = rows[:1] + with_gaps(rows[1:], hints.missing)
     width = usual_width(rows)[0]
     start, names, header = find_head(rows, width, hints.header)
+    while names is not None and is_row_of_codes(rows[start : start + 1], rows[start + 1 :]):
+        header.append(rows[start])
+        start += 1
     if not (data := [row for row in rows[start:] if len(row.cells) == width]):
         raise ValueError("The file has no rows of data.")
     if start and names is None and (width, delimiter) == (2, ",") and not hints.delimiter:

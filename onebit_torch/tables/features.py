@@ -1,10 +1,12 @@
 """From a table's columns to a model's inputs: categories as indicators, and gaps filled."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from onebit_torch.spelling import Places, canonical
 from onebit_torch.tables.sources import require_width
 from onebit_torch.tables.table import Table
 
@@ -54,7 +56,10 @@ class FeatureReader:
                     "its name. Leave it out of --categories."
                 )
             table.left_out.pop(column, None)
-            categories[table.names[column]] = sorted(levels, key=lambda v: (-counts[levels[v]], v))
+            merged: Counter[str] = Counter()
+            for value, number in levels.items():
+                merged[canonical(value)] += counts[number]
+            categories[table.names[column]] = sorted(merged, key=lambda v: (-merged[v], v))
         means = self._scan.totals.means[: len(self._columns)].tolist() if fill else []
         features = Features([table.names[column] for column in self._columns], categories, means)
         if not features.names:
@@ -65,8 +70,13 @@ class FeatureReader:
     def unknown_values(self, features: Features) -> list[str]:
         """Categories that `features` has not seen, as column=value."""
         names = (self._table.names[column] for column in self._texts)
-        triples = zip(names, self._scan.levels, features.categories.values(), strict=True)
-        return [f"{name}={v}" for name, levels, known in triples for v in levels if v not in known]
+        known = map(Places, features.categories.values())
+        return [
+            f"{name}={value}"
+            for name, levels, places in zip(names, self._scan.levels, known, strict=True)
+            for value in levels
+            if places.find(value) is None
+        ]
 
     def _places(self, features: Features) -> list[tuple[int, np.ndarray, int]]:
         """For each category: its text, the indicator of each of its values, and their count."""
@@ -79,8 +89,9 @@ class FeatureReader:
                     raise ValueError(
                         f"Column {name!r} has over {_MOST_LEVELS:,} values. Check the file."
                     )
-                place = {value: index for index, value in enumerate(values)}
-                found.append((k, np.array([place.get(value, 0) for value in levels]), len(values)))
+                places = Places(values)
+                indicators = np.array([places.find(value) or 0 for value in levels])
+                found.append((k, indicators, len(values)))
         return found
 
     def every_row(self, features: Features) -> Iterator[np.ndarray]:

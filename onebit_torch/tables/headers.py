@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from onebit_torch.tables.numbers import is_missing, is_number, parse
 from onebit_torch.tables.records import Record
+from onebit_torch.tables.summaries import LABEL
 
 _LONGEST_PREAMBLE = 30  # rows
 _ENOUGH_ROWS = 10  # to know a column's range
@@ -76,6 +77,27 @@ def _numbers_are_names(first: Record, below: list[Record], numeric: list[int]) -
 
 def _shape(cell: str) -> str:
     return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def is_row_of_codes(first: list[Record], below: list[Record]) -> bool:
+    """Whether a row of numbers under a header describes the columns, as FRED-MD's codes do.
+
+    It has a word where all other rows have a date or a numbered name, and lies far outside them.
+    """
+    below = [row for row in below if first and len(row.cells) == len(first[0].cells)]
+    if len(below) < _ENOUGH_ROWS:
+        return False
+    label = first[0].cells[0]
+    is_word = bool(label) and "9" not in _shape(label) and not is_missing(label)
+    if not is_word or LABEL.search(label) or not all("9" in _shape(r.cells[0]) for r in below):
+        return False
+    if not (columns := [column for column in numeric_columns(below) if column]):
+        return False
+    own = _as_numbers(first, columns)[0]
+    data = _as_numbers(below, columns)
+    span = data.max(0) - data.min(0)
+    is_far = (own < data.min(0) - span) | (own > data.max(0) + span)
+    return bool(np.ma.filled(is_far & (span > 0), False).mean() > 0.5)
 
 
 def _is_data(row: Record, data: list[Record], numeric: list[int], header_rows: int) -> bool:

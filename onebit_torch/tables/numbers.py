@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", ".")
+MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", ".", ":")
 MISSING_SPELLINGS = sorted({s for cell in MISSING for s in (cell, cell.upper(), cell.title())})
 _TRUTHS = ("false", "true")
 _SPACES = " \u00a0\u202f'’"  # all used to group thousands
@@ -70,6 +70,12 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     text = pc.if_else(valid, plain, pc.if_else(missing, "nan", "inf"))
     return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False) / divisor)
+
+
+def as_number(cell: str, decimal: str) -> float:
+    """Return the cell's value, or NaN if it is no finite number."""
+    value = float(parse(pa.array([cell], pa.string()), decimal)[0])
+    return value if np.isfinite(value) else np.nan
 
 
 def _is_text(column: pa.Array) -> bool:

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 from onebit_torch.packed import container
+from onebit_torch.tables.announced import announced_reader
 from onebit_torch.tables.binary_sources import (
     ArraySource,
     ArrowSource,
@@ -17,8 +18,11 @@ from onebit_torch.tables.binary_sources import (
     safetensors_source,
 )
 from onebit_torch.tables.dialect import Hints
+from onebit_torch.tables.numbers import as_number
 from onebit_torch.tables.sources import Source
+from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.text_source import TextSource
+from onebit_torch.tables.trimmed import TrimmedSource
 from onebit_torch.tables.wide_text import text_source
 
 
@@ -88,10 +92,10 @@ def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
         return ArraySource(
             {name[:-4]: partial(mapped_array, copy) for name, copy in copies.items()}
         )
-    return open_source(copies[tables[0]], hints, None)
+    return _by_format(copies[tables[0]], hints, scratch, is_unpacked=True)
 
 
-def open_source(path: Path, hints: Hints, scratch: Path | None) -> Source:
+def _by_format(path: Path, hints: Hints, scratch: Path, is_unpacked: bool = False) -> Source:
     """By the file's first bytes, or failing that by its suffix. Copies go into `scratch`."""
     if path.is_dir():
         if any(path.glob("*.1bit")):
@@ -114,10 +118,25 @@ def open_source(path: Path, hints: Hints, scratch: Path | None) -> Source:
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is a workbook in the old .xls format. Save it as .xlsx or CSV.")
     if not magic.startswith(b"PK\x03\x04"):
-        return text_source(path, hints)
-    if scratch is None:
+        reader = announced_reader(path, hints)
+        return text_source(path, hints) if reader is None else reader(path, hints, scratch)
+    if is_unpacked:
         raise ValueError("It is an archive inside an archive. Unpack it first.")
     try:
         return _from_archive(path, hints, scratch)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"The archive is damaged or locked ({error}). Unpack it first.") from None
+
+
+def open_source(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open a table, with the user's skipped rows and missing values. Copies go into `scratch`."""
+    source = _by_format(path, hints, scratch)
+    first = 0 if isinstance(source, TextSource) else hints.skip_first  # text has skipped its own
+    if not (first or hints.skip_last or hints.missing or source.missing_codes):
+        return source
+    if isinstance(source, PackedSource):
+        raise ValueError("A .1bit file is read whole. Give --skip-rows and --na to `onebit pack`.")
+    if isinstance(source, SparseSource):
+        source.trim(first, hints.skip_last, [as_number(mark, ".") for mark in hints.missing])
+        return source
+    return TrimmedSource(source, first, hints.skip_last, hints.missing)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from tqdm import tqdm
 
+from onebit_torch.tables.end_rows import EndRows
 from onebit_torch.tables.sources import Batch, Source, require_numbers
 from onebit_torch.tables.summaries import LABEL, LAST_ROWS, ColumnTotals
 
@@ -59,6 +60,7 @@ class Scan:
         texts: Sequence[int],
         empty: Sequence[int],
         most_levels: float,
+        keeps_first_row: bool = False,
     ) -> None:
         self._source, self._columns = source, columns
         self.levels = [Numbering() for _ in texts]
@@ -69,6 +71,7 @@ class Scan:
         weakref.finalize(self, self._file.close)
         self._keeps_a_copy = source.needs_parsing or bool(texts)
         first = None
+        ends = EndRows()
         batches = with_progress(source.batches([*columns, *empty], texts))
         following = next(batches, None)
         while (batch := following) is not None:
@@ -80,6 +83,7 @@ class Scan:
             self._require_numbers(batch, values, empty)
             if first is None and batch.text and len(values):
                 first = values[:1].copy(), batch.text(0), batch.place(0)
+            ends.add(values, batch.place)
             codes = [
                 self._numbered(k, own[: len(values)], most_levels)
                 for k, own in enumerate(batch.texts)
@@ -88,8 +92,12 @@ class Scan:
                 self._file.write(np.ascontiguousarray(np.vstack([values.T, *codes])).data)
             self._sizes.append(len(values))
             self.rows += len(values)
-        if first and not self.summary_rows and self._is_summary(*first):
-            self._skipped, self.rows = 1, self.rows - 1
+        if first and not (self.summary_rows or keeps_first_row) and self._is_summary(*first):
+            self._skipped = 1
+            self.rows -= 1
+            ends.first.clear()
+        if not keeps_first_row:
+            self.notes += ends.notes(self.totals, source)
 
     def _numbered(self, index: int, cells: pa.Array, most_levels: float) -> np.ndarray:
         if len(self.levels[index]) > most_levels:

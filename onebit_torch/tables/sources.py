@@ -21,6 +21,17 @@ class Batch(NamedTuple):
     place: Callable[[int], str]  # where the user finds a row of this batch
     text: Callable[[int], str] | None = None  # a row as it was typed
 
+    def rows(self, start: int, stop: int) -> "Batch":
+        """Return a part of the batch."""
+        text = self.text
+        return Batch(
+            self.values[start:stop],
+            [column[start:stop] for column in self.texts],
+            lambda row, column: self.cell(start + row, column),
+            lambda row: self.place(start + row),
+            None if text is None else lambda row: text(start + row),
+        )
+
 
 class Source:
     names: list[str]
@@ -32,6 +43,14 @@ class Source:
         # Set by a full pass: the count of other lines by reason, and remarks for the user.
         self.other_lines: Counter[str] = Counter()
         self.notes: list[str] = []
+        # What the format itself says: why a column is no measurement, and which is the target.
+        self.roles: dict[int, str] = {}
+        self.target: int | None = None
+        self.missing_codes: dict[int, float] = {}  # the number that marks a gap, by column
+
+    def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
+        """Return the flag that leaves out so many of the first or of the last rows."""
+        return f"--skip-rows {first_rows or -last_rows}"
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         """These columns, in that order. `texts` are wanted as they were typed."""
@@ -59,7 +78,7 @@ def require_numbers(
         raise ValueError(
             f"{batch.place(row)}, column {source.names[columns[at]]!r}: "
             f"{str(batch.cell(row, at))[:40]!r} is not a finite number with the decimal mark "
-            f"{source.decimal!r}. Mend or empty the cell, or use --decimal or --drop."
+            f"{source.decimal!r}. Mend or empty the cell, or use --na, --decimal or --drop."
         )
 
 

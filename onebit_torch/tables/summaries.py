@@ -33,6 +33,13 @@ class ColumnTotals:
         means: np.ndarray = self.sum / np.maximum(self.count, 1)
         return means
 
+    @property
+    def deviations(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            variances = self.squares / np.maximum(self.count, 1) - self.means**2
+        deviations: np.ndarray = np.sqrt(np.maximum(variances, 0))
+        return deviations
+
     def are_summed_up_by(self, row: np.ndarray, text: str) -> bool:
         """Whether a row that is not among ours has our sums or means in its cells."""
         labelled = bool(LABEL.search(text))
@@ -41,9 +48,7 @@ class ColumnTotals:
         if not present.any() or self.count.max() < _FEWEST_ROWS:
             return False
         with np.errstate(all="ignore"):
-            spread = np.sqrt(
-                np.maximum(self.squares / np.maximum(self.count, 1) - self.means**2, 0)
-            )
+            spread = self.deviations
             slack = _SUM_ERROR * np.abs(self.sum) + labelled * _MEAN_ERRORS[True] * spread
             summed = present & (np.abs(row - self.sum) <= slack)
             averaged = (np.abs(row - self.means) <= _MEAN_ERRORS[labelled] * spread) & (spread > 0)

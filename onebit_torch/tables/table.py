@@ -18,6 +18,7 @@ from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.opening import open_source
 from onebit_torch.tables.scan import Scan, as_ids
 from onebit_torch.tables.sources import Source, is_numbered
+from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.transposed import TransposedSource
 
 
@@ -39,7 +40,9 @@ class Table:
     """
 
     def __init__(self, path: Path, hints: Hints) -> None:
-        self.path, self._scratch = path, tempfile.TemporaryDirectory()
+        self.path = path
+        self._scratch = tempfile.TemporaryDirectory()
+        self._keeps_first_row = hints.keeps_empty_rows
         with self._named():
             source = open_source(path, hints, Path(self._scratch.name))
         self._start_on(source)
@@ -66,12 +69,29 @@ class Table:
         empty = [c for c, why in self.left_out.items() if why == "empty" and self.names[c]]
         columns += [c for c in empty if not is_numbered(self.names[c]) or c < max(columns)]
         label = self._naming_column()
+        source: Source
         with self._named():
-            source = TransposedSource(self.source, sorted(columns), label)
+            if isinstance(self.source, SparseSource):
+                source = self.source.transposed(sorted(columns))
+            else:
+                source = TransposedSource(self.source, sorted(columns), label)
         source.notes = [*self.notes, *source.notes]
         if others := [self.names[c] for c in sorted(set(self.left_out) - {label, *columns})]:
             source.notes.append(f"Left out before transposing: {_listed(others)}.")
         self._start_on(source)
+
+    def list_entries(self) -> None:
+        """If it is a sparse matrix, make it a list of user, item and value."""
+        if isinstance(self.source, SparseSource):
+            self._start_on(self.source.as_list())
+
+    def allow_absent(self, names: Sequence[str]) -> None:
+        """If it is an svmlight file, take these columns as zeros where it does not reach them."""
+        if isinstance(self.source, SparseSource) and self.source.target is not None:
+            present = set(self.names)
+            absent = [name for name in names if is_numbered(name) and name not in present]
+            self.source.add_zero_columns(absent)
+            self._places = {}
 
     def _naming_column(self) -> int | None:
         """The first that was left out and does not repeat itself. Text comes before numbers."""
@@ -92,6 +112,8 @@ class Table:
     def _named(self) -> Iterator[None]:
         try:
             yield
+        except MemoryError:  # Arrow's own is an ArrowException too
+            raise
         except pa.ArrowException as error:
             raise ValueError(f"{self.path} is damaged, or not a table ({error}).") from None
         except ValueError as error:
@@ -137,6 +159,7 @@ class Table:
         names, kinds = self.names, self.source.kinds
         first = {0} if len(names) > 1 else set()
         found = {c: "date" if roles.is_date(names[c]) else kinds[c] for c in columns}
+        found |= {c: role for c, role in self.source.roles.items() if c in found}
         doubtful = [
             c
             for c in columns
@@ -168,7 +191,9 @@ class Table:
         if (key := (tuple(columns), tuple(texts))) not in self._scans:
             empty = [column for column, reason in self.left_out.items() if reason == "empty"]
             with self._named():
-                self._scans[key] = scan = Scan(self.source, columns, texts, empty, most_levels)
+                self._scans[key] = scan = Scan(
+                    self.source, columns, texts, empty, most_levels, self._keeps_first_row
+                )
             self.notes = list(dict.fromkeys([*self.notes, *scan.notes]))
             self.gaps = Counter(
                 dict(
@@ -178,15 +203,17 @@ class Table:
             self.account(scan, scan.rows)
         return self._scans[key]
 
-    def account(self, scan: Scan, used: int) -> None:
+    def account(self, scan: Scan, used: int, remedy: str = "Try --drop or --missing mean.") -> None:
         """Note that so many of the scan's rows were used, and the rest had missing values."""
         own = {"used": used, "missing values": scan.rows - used, "summary": scan.summary_rows}
         self.lines = self.source.other_lines + Counter(own)
         if not used:
             blamed = [self.names[column] for column, count in self.gaps.most_common(3) if count]
+            if not scan.rows:
+                raise ValueError(f"{self.path} has no rows of data. Check it, and --skip-rows.")
             raise ValueError(
                 f"{self.path}: no row is complete ({scan.rows:,} have missing values, most in "
-                f"{_listed(blamed)}). Try --drop or --missing mean."
+                f"{_listed(blamed)}). {remedy}"
             )
 
     def rows(self, columns: list[int], ids: Sequence[int] = ()) -> Iterator[Rows]:
@@ -194,9 +221,13 @@ class Table:
         scan, used = self.scan(columns, ids), 0
         names = [pa.array(list(levels), pa.string()) for levels in scan.levels]
         blanks = [levels.get("", -1) for levels in scan.levels]
+        unnamed = np.zeros(len(ids), np.int64)
         for values, codes in scan.blocks():
             kept = ~(np.isnan(values).any(1) | (codes == blanks).any(1))
+            unnamed += (codes == blanks).sum(0)
             used += int(kept.sum())
             texts = [own.take(numbers) for own, numbers in zip(names, codes[kept].T, strict=True)]
             yield Rows(values if kept.all() else values[kept], texts)
-        self.account(scan, used)
+        for column, count in zip(ids, unnamed.tolist(), strict=True):
+            self.gaps[column] = count
+        self.account(scan, used, "Fill them in, or choose other columns with --columns.")

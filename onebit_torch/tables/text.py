@@ -110,3 +110,17 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
 def start_of(path: Path, encoding: str | None) -> str:
     """Return the first lines, from which a table's dialect is read."""
     return "".join(chunk for _, chunk in islice(chunks(path, encoding), 2))
+
+
+def lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number."""
+    for first, chunk in chunks(path, encoding):
+        yield from enumerate(chunk.removesuffix("\n").split("\n"), first)
+
+
+def plain_copy(path: Path, encoding: str | None, copy: Path) -> Path:
+    """Write the file as uncompressed UTF-8 that ends in a newline, for another library's reader."""
+    with copy.open("w", encoding="utf-8", newline="") as file:
+        for _, chunk in chunks(path, encoding):
+            file.write(chunk.removesuffix("\n") + "\n")
+    return copy

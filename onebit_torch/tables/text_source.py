@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from onebit_torch.tables import dialect, text
 from onebit_torch.tables.numbers import MISSING_SPELLINGS, is_number
-from onebit_torch.tables.records import Record, normalised, records
+from onebit_torch.tables.records import Record, normalised, records, sample
 from onebit_torch.tables.sources import Batch, Source, batch_of, numbered
 
 _THREADS = 2  # parse chunks while the caller works on earlier ones
@@ -28,11 +28,24 @@ def line_count(chunk: str) -> int:
 
 
 class TextSource(Source):
-    def __init__(self, path: Path, hints: dialect.Hints) -> None:
+    def __init__(
+        self, path: Path, hints: dialect.Hints, said: dialect.Announcement | None = None
+    ) -> None:
         super().__init__()
-        self._path, self._encoding = path, hints.encoding
-        found, self.kinds = self._detect(hints)
+        self._path = path
+        self._encoding = hints.encoding
+        self._keeps_empty_rows = hints.keeps_empty_rows
+        self._skipped = hints.skip_first
+        if said is not None:
+            found = self._as_announced(hints, said)
+        else:
+            found = self._after_skipping(hints) if hints.skip_first else self._detect(hints, 1)
+        if hints.keeps_empty_rows and found.header_lines and not (said or hints.skip_first):
+            found = found._replace(first_line=found.header_lines[-1] + 1)
         self._found = found
+        self._is_announced = said is not None
+        declared = {} if said is None else said.kinds
+        self.kinds = [declared.get(k, kind) for k, kind in enumerate(self._column_kinds(found))]
         self._delimiter = normalised("", found.delimiter)[1]
         unnamed = numbered(len(found.rows[0].cells))
         self.names = unnamed if found.header is None else found.header
@@ -44,10 +57,75 @@ class TextSource(Source):
         if not hints.encoding and text.guessed_code_page(path):
             self.notes.append("Read as Windows-1252. If names look wrong, give --encoding.")
 
-    def _detect(self, hints: dialect.Hints) -> tuple[dialect.Dialect, list[str]]:
-        """Return the dialect, and the kind of each column."""
-        found = dialect.detect(text.start_of(self._path, hints.encoding), hints)
-        return found, dialect.column_kinds(found)
+    def _start(self, first_line: int, enough: Callable[[str], bool]) -> str:
+        """Return text from `first_line` on until there is `enough`. Earlier lines are emptied."""
+        above = "\n" * (first_line - 1)
+        start = ""
+        for line, chunk in text.chunks(self._path, self._encoding):
+            skipped = max(first_line - line, 0)
+            start += "".join(chunk.split("\n", skipped)[skipped:])
+            if enough(start):
+                break
+        if not start.strip():
+            raise ValueError(
+                "No rows are left after --skip-rows." if above else "The file is empty."
+            )
+        return above + start
+
+    def _sample_text(self, first_line: int) -> str:
+        return self._start(first_line, lambda start: len(start) > 1.5 * text.CHUNK)
+
+    def _detect(self, hints: dialect.Hints, first_line: int) -> dialect.Dialect:
+        return dialect.detect(self._sample_text(first_line), hints)
+
+    def _column_kinds(self, found: dialect.Dialect) -> list[str]:
+        return dialect.column_kinds(found)
+
+    def _data_from(
+        self, first_line: int, found: dialect.Dialect, hints: dialect.Hints
+    ) -> dialect.Dialect:
+        """Return the dialect with its rows of data taken from this line on."""
+        assert found.header is not None
+        rows = sample(self._sample_text(first_line), found.delimiter)
+        whole = [row for row in rows if len(row.cells) == len(found.header)]
+        if not whole:
+            raise ValueError(
+                f"No line from {first_line} on has the header's {len(found.header)} cells."
+            )
+        return found._replace(first_line=first_line, rows=dialect.with_gaps(whole, hints.missing))
+
+    def _as_announced(self, hints: dialect.Hints, said: dialect.Announcement) -> dialect.Dialect:
+        decimal = hints.decimal or "."
+        found = dialect.Dialect(said.delimiter, decimal, said.names, said.header_lines, 0, [])
+        return self._data_from(said.first_line + hints.skip_first, found, hints)
+
+    def _after_skipping(self, hints: dialect.Hints) -> dialect.Dialect:
+        """Skip lines at the top. If the header is among them, it is kept and does not count."""
+        with suppress(ValueError):
+            found = self._detect(hints, hints.skip_first + 1)
+            if found.header and 2 * sum(map(is_number, found.header)) < len(found.header):
+                return found
+        with suppress(ValueError):
+            found = self._detect(hints, 1)
+            if found.header and found.header_lines[0] <= hints.skip_first:
+                return self._data_from(max(hints.skip_first + 2, found.first_line), found, hints)
+        return self._detect(hints, hints.skip_first + 1)
+
+    def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
+        if not first_rows:
+            return super().flag_to_drop(0, last_rows)
+        if self._is_announced:
+            return super().flag_to_drop(self._skipped + first_rows, 0)
+        last_line = self._found.rows[:first_rows][-1].line
+        return super().flag_to_drop(last_line - (self._found.header is not None), 0)
+
+    def _is_empty_row(self, line: str) -> bool:
+        """Whether a line without any value stands for a row, and is not just spacing."""
+        cells = line.count(self._delimiter) + 1
+        return self._keeps_empty_rows and bool(line) and cells == len(self.names)
+
+    def _without_spacing(self, chunk: str) -> str:
+        return self._blank.sub(lambda line: line[0] if self._is_empty_row(line[0]) else "", chunk)
 
     def _is_note(self, cells: list[str]) -> bool:
         """Whether a line at the end is a remark, and not a row that was cut short."""
@@ -63,6 +141,8 @@ class TextSource(Source):
         while len(lines) > 1:
             cells = next(records(lines[-1], self._delimiter), Record(0, [])).cells
             if any(cells) and (lines[-1].count('"') % 2 or not self._is_note(cells)):
+                break
+            if not any(cells) and self._is_empty_row(lines[-1]) and not tally["footer"]:
                 break
             tally["footer" if any(cells) else "blank"] += 1
             lines.pop()
@@ -123,6 +203,8 @@ class TextSource(Source):
     def _parsed(
         self, line: int, chunk: str, numbers: Sequence[int], texts: Sequence[int]
     ) -> tuple[Batch | None, Counter[str]]:
+        if self._keeps_empty_rows and len(self.names) == 1:  # here an empty line is a gap
+            chunk = re.sub(r"(?m)^\n", '""\n', chunk)
         as_text = dict.fromkeys([*numbers, *texts], pa.string())
         typed = as_text | dict.fromkeys({*numbers} - {*texts}, pa.float64())
         table = None
@@ -130,7 +212,7 @@ class TextSource(Source):
             with suppress(pa.ArrowInvalid):  # plain numbers are converted as they are parsed
                 table = self._read(chunk, typed)
         if table is None or all(c.null_count or c.type == pa.string() for c in table.columns):
-            cleared = self._blank.sub("", chunk)  # rows of empty cells are spacing, and not data
+            cleared = self._without_spacing(chunk)
             if not cleared.strip("\n"):
                 return None, Counter(blank=line_count(chunk))
             if table is None or cleared != chunk:

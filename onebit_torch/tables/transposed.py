@@ -1,5 +1,6 @@
 """A table whose file has a line for each column, as genomic data often has."""
 
+import shlex
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
@@ -58,6 +59,10 @@ class TransposedSource(Source):
         self.names = numbered(width) if label is None else [source.names[label], *names]
         self.kinds = ["text"] * self._labels + kinds
         self.other_lines = source.other_lines
+
+    def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
+        names = self._row_names[:first_rows] if first_rows else self._row_names[-last_rows:]
+        return f"--drop {shlex.quote(','.join(names))}"
 
     def _append(self, values: np.ndarray) -> None:
         with np.errstate(over="ignore"):

@@ -51,27 +51,31 @@ def _kinds(found: dialect.Dialect) -> list[str]:
 class WideTextSource(TextSource):
     """The dialect is read off the first columns, and all cells of a chunk are parsed at once."""
 
-    def __init__(self, path: Path, hints: dialect.Hints, width: int) -> None:
+    def __init__(
+        self, path: Path, hints: dialect.Hints, width: int, said: dialect.Announcement | None = None
+    ) -> None:
         self._rough_width = width
-        super().__init__(path, hints)
+        super().__init__(path, hints, said)
 
-    def _first_rows(self, delimiter: str) -> list[Record]:
+    def _sample_text(self, first_line: int) -> str:
         wanted = min(max(_SAMPLE_CELLS // self._rough_width, _FEWEST_LINES), _SAMPLE_LINES)
-        start = ""
-        long_lines = 0
-        for _, chunk in text.chunks(self._path, self._encoding):
-            start += chunk
-            long_lines += sum(len(line) >= self._rough_width for line in chunk.split("\n"))
-            if long_lines >= wanted or start.count("\n") > _MOST_LINES:
-                break
-        return sample(start, delimiter)
 
-    def _detect(self, hints: dialect.Hints) -> tuple[dialect.Dialect, list[str]]:
+        def is_enough(start: str) -> bool:
+            lines = start.split("\n")
+            long_lines = sum(len(line) >= self._rough_width for line in lines)
+            return long_lines >= wanted or len(lines) > _MOST_LINES
+
+        return self._start(first_line, is_enough)
+
+    def _column_kinds(self, found: dialect.Dialect) -> list[str]:
+        return _kinds(found)
+
+    def _detect(self, hints: dialect.Hints, first_line: int) -> dialect.Dialect:
         assert hints.delimiter is not None
-        rows = self._first_rows(hints.delimiter)
+        rows = sample(self._sample_text(first_line), hints.delimiter)
         long_rows = [row for row in rows if 2 * len(row.cells) > self._rough_width]
         if not long_rows:  # the delimiters stood inside quotes
-            return super()._detect(replace(hints, delimiter=None))
+            return super()._detect(replace(hints, delimiter=None), first_line)
         width = usual_width(long_rows)[0]
         for row in long_rows:
             if len(row.cells) not in (width, width - 1):  # R leaves out the first name
@@ -88,17 +92,25 @@ class WideTextSource(TextSource):
             tails = [whole[line].cells[-cut:] for line in found.header_lines]
             header = found.header + max(tails, key=lambda names: len(set(names)))
         decimal = hints.decimal or dialect.decimal_mark(data, hints.delimiter)
-        found = found._replace(decimal=decimal, header=header, rows=data)
-        return found, _kinds(found)
+        data = dialect.with_gaps(data, hints.missing)
+        return found._replace(decimal=decimal, header=header, rows=data)
 
     def _split(self, first_line: int, chunk: str) -> tuple[list[int], pa.Array]:
         """The line of each row that is not blank, and a list of its cells."""
         if '"' in chunk:
-            rows = [row for row in records(chunk, self._delimiter, first_line) if any(row.cells)]
+            rows = [
+                row
+                for row in records(chunk, self._delimiter, first_line)
+                if any(row.cells) or self._is_empty_row(self._delimiter.join(row.cells))
+            ]
             cells = pa.array([row.cells for row in rows], pa.list_(pa.string()))
             return [row.line for row in rows], cells
         numbered = enumerate(chunk.split("\n"), first_line)
-        lines = {number: line for number, line in numbered if line.strip(f" \t{self._delimiter}")}
+        lines = {
+            number: line
+            for number, line in numbered
+            if line.strip(f" \t{self._delimiter}") or self._is_empty_row(line)
+        }
         joined = pa.array(list(lines.values()), pa.string())
         return list(lines), pc.split_pattern(joined, self._delimiter)
 
@@ -135,3 +147,12 @@ def text_source(path: Path, hints: dialect.Hints) -> TextSource:
             require_width(width)
             return WideTextSource(path, replace(hints, delimiter=delimiter), width)
     return TextSource(path, hints)
+
+
+def announced_source(path: Path, hints: dialect.Hints, said: dialect.Announcement) -> TextSource:
+    """Return the reader that suits the width of a table whose format has told its layout."""
+    width = len(said.names)
+    require_width(width)
+    if width > _WIDEST_BY_COLUMN:
+        return WideTextSource(path, hints, width, said)
+    return TextSource(path, hints, said)

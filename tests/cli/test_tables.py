@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from onebit_torch.cli.main import main
@@ -140,3 +141,54 @@ def test_long_steps_give_the_answer_of_short_ones(monkeypatch):
         run("covariance houses.csv --batch-size 32 --overwrite")
         answers.append(Path("out/covariance.csv").read_bytes())
     assert answers[0] == answers[1]
+
+
+def predicted_from(text, suffix="csv"):
+    Path(f"new.{suffix}").write_text(text)
+    assert main(["predict", "out", f"new.{suffix}", "--out", "p.csv", "--overwrite"]) == 0
+    return pd.read_csv("p.csv", skip_blank_lines=False).prediction.to_numpy()
+
+
+def test_every_row_gets_a_prediction_however_its_category_is_spelt(houses):
+    zones = houses.town.map({"=A": "1", "B": "Old Port", "C": "2"})
+    zones[::2] = zones[::2].str.replace(" ", "\u00a0")
+    houses.assign(zone=zones)[["size", "zone", "price"]].to_csv("zones.csv", index=False)
+    assert (
+        len(run("regression zones.csv --target price --categories zone --bits 4")["columns"]) == 3
+    )
+    found = predicted_from("size,zone\n,\n100,1.0\n,\n100,2.0\n100,Old  Port\n,\n")
+    np.testing.assert_allclose(found, [np.nan, 230, np.nan, 160, 200, np.nan], atol=2)
+    run("regression zones.csv --target price --columns size --overwrite")
+    assert np.isnan(predicted_from('size\n100\n\n""\n90\n')).tolist() == [False, True, True, False]
+
+
+def test_sparse_files_are_fitted_and_predicted_from():
+    random = np.random.default_rng(0)
+    rows = (f"{3 * a - b} 1:{a} 5:{b}\n" for a, b in random.normal(size=(500, 2)))
+    Path("rows.svm").write_text("".join(rows))
+    assert run("regression rows.svm --bits 6")["target"] == "label"
+    np.testing.assert_allclose(predicted_from("0 1:2\n0 1:1 2:1\n", "svm"), [6, 3], atol=0.1)
+    header = "%%MatrixMarket matrix coordinate integer general\n"
+    entries = "".join(f"{i} {j} {i}\n" for i in range(1, 9) for j in range(1, 21) if i != j)
+    Path("m.mtx").write_text(f"{header}8 20 152\n{entries}")
+    assert run("completion m.mtx --holdout 0 --bits 6 --overwrite")["samples"] == 152
+    np.testing.assert_allclose(predicted_from("user,item\n2.0,2\n7,7.0\n"), [2, 7], atol=0.3)
+
+
+def test_a_poor_fit_names_the_bits_that_serve(capsys, houses):
+    houses[:24].to_csv("few.csv", index=False)
+    command = "regression few.csv --target price --categories town --drop age --holdout 0.4"
+    run(command)
+    bits = capsys.readouterr().out.partition("With --bits ")[2].split()[0]
+    summary = run(f"{command} --bits {bits} --overwrite")
+    assert summary["error"]["held_out_r2"] > summary["full_precision_error"]["held_out_r2"] - 0.025
+    assert "far worse" not in capsys.readouterr().out
+
+
+def test_a_lack_of_memory_and_of_users_each_give_one_line(capsys, monkeypatch):
+    Path("ratings.csv").write_text("user,item,rating\n,a,1\n,b,2\n,c,3\n")
+    assert main(["completion", "ratings.csv"]) == 1
+    assert "most in 'user'" in capsys.readouterr().err
+    monkeypatch.setattr("onebit_torch.cli.covariance.build", lambda options: torch.empty(10**15))
+    assert main(["covariance", "houses.csv"]) == 1
+    assert capsys.readouterr().err.startswith("onebit: Out of memory.")

@@ -75,7 +75,9 @@ class Loop:
 
     def _drawn(self, seed):
         generator = torch.Generator().manual_seed(seed)
-        return [torch.rand(p.shape, generator=generator) / 2 - 0.25 for p in self.model.parameters()]
+        return [
+            torch.rand(p.shape, generator=generator) / 2 - 0.25 for p in self.model.parameters()
+        ]
 
     @torch.no_grad()
     def load(self, seed):

@@ -1,0 +1,175 @@
+"""Text files that say what format they are in. Nothing about them is guessed."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from onebit_torch.tables import arff, text
+from onebit_torch.tables.binary_sources import ArraySource
+from onebit_torch.tables.dialect import Announcement, Hints
+from onebit_torch.tables.records import WHITESPACE, normalised, records
+from onebit_torch.tables.sources import Source, numbered
+from onebit_torch.tables.sparse_source import SparseSource
+from onebit_torch.tables.wide_text import announced_source
+
+_MOST_SPARSE_ROWS = 10**8  # each takes 8 bytes even if it is empty
+_SAMPLE_LINES = 50
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SVMLIGHT_LINE = re.compile(rf"{_NUMBER}(\s+qid:\d+)?(\s+(0|[1-9]\d*):{_NUMBER})*\s*")
+_SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}
+_PLINK_HEADER = re.compile(r"#?FID\s+IID\s+(SID\s+)?PAT\s+MAT\s+SEX\s+PHENOTYPE\b")
+_PLINK_MISSING = -9.0
+_ORANGE_KINDS = {"c": "number", "continuous": "number", "t": "date", "time": "date"}
+_ORANGE_KINDS |= dict.fromkeys(("d", "discrete", "s", "string", "text"), "text")
+_ORANGE_FLAG = re.compile(r"((class|meta|ignore|weight|[cmiw]|\S+=\S*)( +|$))*")
+Reader = Callable[[Path, Hints, Path], Source]
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    record = next(records(*normalised(line, delimiter)), None)
+    return [] if record is None else record.cells
+
+
+def _first_lines(path: Path, hints: Hints, count: int) -> list[str]:
+    return [line for _, line in islice(text.lines(path, hints.encoding), count)]
+
+
+def _matrix_market(path: Path, hints: Hints, scratch: Path) -> Source:
+    import scipy.io
+
+    plain = text.plain_copy(path, hints.encoding, scratch / "matrix.mtx")
+    try:
+        rows, columns, entries, layout, field, _ = scipy.io.mminfo(plain)
+        if field == "complex" or max(rows, columns) > _MOST_SPARSE_ROWS:
+            raise ValueError(f"it is complex, or has a side of over {_MOST_SPARSE_ROWS:,}")
+        if entries > plain.stat().st_size:
+            raise ValueError(f"it is too short for its {entries:,} entries")
+        matrix = scipy.io.mmread(plain, spmatrix=False)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"This Matrix Market file cannot be read: {error}. Mend it.") from None
+    if layout == "array":
+        return ArraySource({"": partial(np.asarray, matrix)})
+    return SparseSource(matrix, numbered(columns))
+
+
+def _svmlight(path: Path, hints: Hints, scratch: Path) -> Source:
+    import scipy.sparse
+    from sklearn.datasets import load_svmlight_file
+
+    plain = text.plain_copy(path, hints.encoding, scratch / "rows.svm")
+    try:
+        features, labels = load_svmlight_file(str(plain), zero_based=True)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"This svmlight file cannot be read: {error}. Mend it.") from None
+    # Columns are named by their index, so that files that count from 0 or from 1 both match.
+    names = ["column0", *numbered(features.shape[1] - 1)]
+    first = 0 if (features.indices == 0).any() else 1
+    matrix = scipy.sparse.hstack([labels[:, None], features[:, first:]], "csr")
+    source = SparseSource(matrix, ["label", *names[first:]])
+    source.roles = {0: "label"}
+    source.target = 0
+    return source
+
+
+def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
+    attributes, is_sparse, lines = arff.read_head(path, hints.encoding)
+    if is_sparse:
+        return arff.sparse_source(attributes, lines)
+    first_line = arff.copy_as_csv(lines, scratch / "rows.csv")
+    names = [attribute.name for attribute in attributes]
+    kinds = {column: attribute.kind for column, attribute in enumerate(attributes)}
+    said = Announcement(",", names, [], first_line, kinds)
+    return announced_source(scratch / "rows.csv", replace(hints, encoding="utf-8"), said)
+
+
+def _gct(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Line 2 counts the rows and samples, and in version 1.3 the columns and rows of metadata."""
+    _, sizes, header = [*_first_lines(path, hints, 3), "", ""][:3]
+    if len(counts := [int(word) for word in sizes.split() if word.isdigit()]) not in (2, 4):
+        raise ValueError("Line 2 of a GCT file must have two or four counts. Mend it.")
+    _, samples, metadata_columns, metadata_rows = counts if len(counts) == 4 else [*counts, 1, 0]
+    names = _cells(header, "\t")
+    if len(names) != 1 + metadata_columns + samples:
+        raise ValueError(f"Line 3 has {len(names)} names, which line 2 does not announce. Mend it.")
+    kinds = dict.fromkeys(range(1 + metadata_columns), "text")
+    return announced_source(path, hints, Announcement("\t", names, [3], 4 + metadata_rows, kinds))
+
+
+def _series_matrix(path: Path, hints: Hints, scratch: Path) -> Source:
+    lines = text.lines(path, hints.encoding)
+    begins = any(line.startswith("!series_matrix_table_begin") for _, line in lines)
+    if not begins or (header := next(lines, None)) is None:
+        raise ValueError("This GEO file has no table. Use the series' supplementary files.")
+    number, names = header[0], _cells(header[1], "\t")
+    return announced_source(
+        path, hints, Announcement("\t", names, [number], number + 1, {0: "text"})
+    )
+
+
+def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
+    (header,) = _first_lines(path, hints, 1)
+    delimiter = "\t" if "\t" in header else WHITESPACE
+    names = _cells(header, delimiter)
+    source = announced_source(path, hints, Announcement(delimiter, names, [1], 2, {}))
+    source.roles = dict.fromkeys(range(names.index("SEX")), "identifier")
+    source.target = names.index("PHENOTYPE")
+    source.missing_codes = {source.target: _PLINK_MISSING}
+    return source
+
+
+def _orange_delimiter(lines: list[str]) -> str | None:
+    """Return the delimiter, if the first three lines are Orange's names, types and flags."""
+    for delimiter in ("\t", ",") if len(lines) > 3 else ():
+        names, types, flags = (_cells(line, delimiter) for line in lines[:3])
+        known = sum(kind in _ORANGE_KINDS for kind in types)
+        # Any other type lists a discrete column's values, with spaces between them.
+        are_types = all(kind in _ORANGE_KINDS or " " in kind or not kind for kind in types)
+        fits = len(flags) <= len(types) == len(names) and 2 * known > len(types) > 1
+        if fits and are_types and all(map(_ORANGE_FLAG.fullmatch, flags)):
+            return delimiter
+    return None
+
+
+def _orange(path: Path, hints: Hints, scratch: Path) -> Source:
+    lines = _first_lines(path, hints, 4)
+    delimiter = _orange_delimiter(lines) or ","
+    names, types, flags = (_cells(line, delimiter) for line in lines[:3])
+    kinds = {k: _ORANGE_KINDS.get(kind, "text") for k, kind in enumerate(types) if kind}
+    source = announced_source(path, hints, Announcement(delimiter, names, [1, 2, 3], 4, kinds))
+    for column, flag in enumerate(flags):
+        if {"meta", "m", "ignore", "i", "weight", "w"} & set(flag.split()):
+            source.roles[column] = "annotation"
+    return source
+
+
+def _is_svmlight(path: Path, lines: list[str]) -> bool:
+    rows = [row for line in lines if (row := line.partition("#")[0].strip())]
+    if not rows or not all(_SVMLIGHT_LINE.fullmatch(row) for row in rows):
+        return False
+    # One pair on each line could be a time of day.
+    has_suffix = not _SVMLIGHT_SUFFIXES.isdisjoint(path.suffixes)
+    return has_suffix or any(row.count(":") > 1 for row in rows)
+
+
+def announced_reader(path: Path, hints: Hints) -> Reader | None:
+    """Return the reader of the format that the file's first lines announce, if they do."""
+    start = text.start_of(path, hints.encoding)
+    lines = start.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    if start[:14].lower() == "%%matrixmarket":
+        return _matrix_market
+    if re.match(r"(?:[ \t]*(?:%.*)?\n)*+[ \t]*@relation\b", start, re.IGNORECASE):
+        return _arff
+    if re.match(r"#1\.[23]\s*\n\d+\s+\d+", start):
+        return _gct
+    if start.startswith("!Series_"):
+        return _series_matrix
+    if _PLINK_HEADER.match(start):
+        return _plink
+    if _orange_delimiter(lines) is not None:
+        return _orange
+    return _svmlight if hints.delimiter is None and _is_svmlight(path, lines) else None

@@ -1,0 +1,91 @@
+"""A table that is stored by its nonzero entries. Only one batch of it is dense at a time."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from onebit_torch.tables.binary_sources import ArraySource
+from onebit_torch.tables.sources import (
+    Batch,
+    Source,
+    batch_rows,
+    by_row_number,
+    numbered,
+    require_width,
+)
+
+
+class SparseSource(Source):
+    """`matrix` is a SciPy sparse array. A column in `levels` holds the numbers of its texts."""
+
+    needs_parsing = False
+
+    def __init__(
+        self, matrix: Any, names: list[str], levels: dict[int, list[str]] | None = None
+    ) -> None:
+        super().__init__()
+        require_width(len(names))
+        self._entries = matrix
+        self._rows: Any = None  # the same by rows, with repeated entries added up
+        self._levels = levels or {}
+        self.names = names
+        self.kinds = ["text" if k in self._levels else "number" for k in range(len(names))]
+
+    def _by_rows(self) -> Any:
+        if self._rows is None:
+            self._rows = self._entries.tocsr()
+        return self._rows
+
+    def trim(self, first: int, last: int, missing: Sequence[float]) -> None:
+        """Leave out the first and last rows, and take these stored numbers as gaps."""
+        rows = self._entries.shape[0]
+        if first or last:
+            self._entries = self._by_rows()[min(first, rows) : max(rows - last, 0)]
+            self.other_lines["skipped"] = rows - self._entries.shape[0]
+        data = self._entries.data
+        self._entries.data = np.where(np.isin(data, missing), np.nan, data)
+        self._rows = None
+
+    def add_zero_columns(self, names: Sequence[str]) -> None:
+        """For svmlight, whose files end at the last column that they use."""
+        self.names += names
+        self.kinds += ["number"] * len(names)
+        self._entries.resize(self._entries.shape[0], len(self.names))
+        self._rows = None
+
+    def transposed(self, columns: list[int]) -> "SparseSource":
+        matrix = self._by_rows()[:, columns].T
+        return SparseSource(matrix, numbered(matrix.shape[1]))
+
+    def as_list(self) -> ArraySource:
+        """Return the stored entries as rows of user, item and value, counted from 1."""
+        entries = self._entries.tocoo()
+        columns = {"user": entries.row + 1, "item": entries.col + 1, "value": entries.data}
+        return ArraySource({name: partial(np.asarray, own) for name, own in columns.items()})
+
+    def _texts(self, column: int, values: np.ndarray) -> pa.Array:
+        if column not in self._levels:
+            return pa.array(values)
+        numbers = pa.array(np.nan_to_num(values).astype(np.int64), mask=np.isnan(values))
+        return pa.array(self._levels[column], pa.string()).take(numbers)
+
+    def _batch(self, start: int, dense: np.ndarray, numbers: np.ndarray, texts: Any) -> Batch:
+        values = dense.take(numbers, 1)
+        values[:, np.isin(numbers, list(self._levels))] = np.inf
+
+        def cell(row: int, at: int) -> object:
+            return self._texts(numbers[at], dense[:, numbers[at]])[row].as_py()
+
+        typed = [self._texts(column, dense[:, column]) for column in texts]
+        return Batch(values, typed, cell, by_row_number(start))
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        matrix = self._by_rows()
+        size = batch_rows(len(self.names))
+        wanted = np.array(numbers, np.int64)
+        for start in range(0, matrix.shape[0], size):
+            dense = matrix[start : start + size].toarray().astype(np.float64, copy=False)
+            yield self._batch(start, dense, wanted, texts)
