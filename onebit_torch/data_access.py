@@ -3,6 +3,7 @@
 While anybody watches, the attribute is a property that counts its uses and then acts as usual.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ def _note(tensor: Tensor) -> None:
     for access in tuple(_open):
         if isinstance(tensor, nn.Parameter):
             access.to_weights.add(id(tensor))
+            access.before_use(tensor)
         else:
             access.to_others = True
 
@@ -36,7 +38,8 @@ def set_unnoticed(tensor: Tensor, value: Tensor) -> None:
 class DataAccess:
     """Until `close`: the ids of the weights whose `.data` was used, and whether another's was."""
 
-    def __init__(self) -> None:
+    def __init__(self, before_use: Callable[[Tensor], None] = lambda weight: None) -> None:
+        self.before_use = before_use
         self.to_weights: set[int] = set()
         self.to_others = False
         if not _open:

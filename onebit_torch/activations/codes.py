@@ -38,6 +38,10 @@ class Rotated:
     def values(self) -> Tensor:
         return decode_rotated(self._parts, *self._form)
 
+    def variance(self) -> Tensor:
+        """Return about the mean variance of the coded columns, from their scales."""
+        return self._parts[1][1].float().square().mean()
+
 
 class Dithered:
     """`subtractive` over each column's whole range, which pads nothing."""

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 
 from onebit_torch import data_access, torch_internals
 from onebit_torch.activations import recomputing
+from onebit_torch.activations.codes import Rotated
 from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
 from onebit_torch.activations.stores import Layout, Shared, Store
+from onebit_torch.data_access import DataAccess
 from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 
@@ -81,13 +83,32 @@ def _expected_error(node: Any) -> float:
     return error + sum(_expected_error(node.next_functions[k][0]) for k in unsaved)
 
 
+def _removes_most_of_its_input(tensor: Tensor) -> bool:
+    """Whether an activation's result is so small that its input's coding noise may swamp it.
+
+    It is so where inputs are far below zero. Asking a GPU would wait for it, so there it is False.
+    """
+    node: Any = tensor.grad_fn
+    while operation(node) in recomputing.VIEWS | recomputing.COPIES:
+        node = node.next_functions[0][0]
+    if operation(node) not in recomputing.ACTIVATIONS or not can_compare(tensor):
+        return False
+    stores = [getattr(handle.data, "store", None) for _, handle in saved_handles(node)]
+    variance = sum(float(store.variance()) for store in stores if isinstance(store, Rotated))
+    values = Layout(tensor).flatten(tensor)
+    passing = int((values > 0).count_nonzero())  # where the slope is about 1, and not about 0
+    energy = float(values @ values if values.itemsize > 2 else values.norm().float().square())
+    return variance * passing > 2 * _ERROR_GROWTH * energy
+
+
 def is_recomputed_by(store: Store, tensor: Tensor, bits: int, first_watched: float) -> bool:
     """Whether the store gives the tensor, with no more error than these bits allow.
 
     From node number `first_watched` on, no result was reached through `.data`.
     """
     allowed = min(_LARGEST_ERROR, 8 * rotation.relative_noise(bits))
-    if _is_untouched(tensor.grad_fn, torch_internals.version(tensor), first_watched):
+    is_untouched = _is_untouched(tensor.grad_fn, torch_internals.version(tensor), first_watched)
+    if is_untouched and not _removes_most_of_its_input(tensor):
         return _expected_error(tensor.grad_fn) <= allowed
     if not can_compare(tensor):
         return False
@@ -117,21 +138,22 @@ def _cast_node(tensor: Tensor, weight: Tensor) -> Any:
 
 
 def is_cast_of(
-    tensor: Tensor, weight: Tensor, module: nn.Module, entry: tuple[int, int], is_watched: bool
+    tensor: Tensor, weight: Tensor, module: nn.Module, entry: tuple[int, int], access: DataAccess
 ) -> bool:
     """Whether the tensor's memory holds the module's weight, as that is now, in another dtype.
 
     `entry` has the next node's number and the weight's version, from when the module was called.
-    `is_watched` says that no weight has been reached through `.data`.
+    `access` tells what has been reached through `.data` in this pass.
     """
-    is_current = True
+    is_current = id(weight) not in access.to_weights
     if tensor.requires_grad:
         if (node := _cast_node(tensor, weight)) is None:
             return False
         # Autocast reuses a copy from an earlier call, even if the weight has changed since.
         if torch_internals.node_number(node) >= entry[0]:
             node.metadata[_WEIGHT_VERSION] = entry[1]
-        is_current = node.metadata.get(_WEIGHT_VERSION) == torch_internals.version(weight)
+        is_current &= node.metadata.get(_WEIGHT_VERSION) == torch_internals.version(weight)
+    is_watched = not (access.to_weights or access.to_others)
     is_in_the_graph = tensor.requires_grad and is_watched and not torch_internals.version(tensor)
     if is_current and (is_in_the_graph or is_plain_layer(module)):
         return True

@@ -96,6 +96,7 @@ _FROM_SAVED: dict[str, tuple[Callable[..., Tensor], tuple[str, ...]]] = {
 }
 
 
+ACTIVATIONS = {"Gelu", TANH_GELU, "Silu", "Mish", "Hardswish"}
 OPERATIONS = {*_FROM_SAVED, *CHANNEL_NORMS, "Gelu", "Relu", "Mul"}
 
 

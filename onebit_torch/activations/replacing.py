@@ -151,8 +151,7 @@ class Pass:
         is_readable = weight.is_contiguous() and not is_freed(weight)
         if not (is_like and is_readable):
             return False
-        is_watched = not (self.data_access.to_weights or self.data_access.to_others)
-        if not proofs.is_cast_of(tensor, weight, module, entry, is_watched):
+        if not proofs.is_cast_of(tensor, weight, module, entry, self.data_access):
             return False
         store = weight_casts.WeightCast(weight, tensor.dtype)
         self._report.add(owner, identity(tensor), tensor.nbytes, 0)

@@ -87,12 +87,14 @@ class Shared:
         self.kept: Tensor | None = None
 
     def refine(self, store: Store, bits: float) -> None:
-        self._store, self.bits, self.nbytes = store, bits, store.nbytes
+        self.store = store
+        self.bits = bits
+        self.nbytes = store.nbytes
 
     def values(self) -> Tensor:
         if (values := self.kept) is not None:
             return values
-        values = self._store.values()
+        values = self.store.values()
         if torch_internals.is_in_backward():
             self.kept = values
             self._recent.append(weakref.ref(self))

@@ -1,7 +1,7 @@
 """Autocast's copy of a weight, made again in backward. It is often most of what is left."""
 
 import weakref
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from onebit_torch import torch_internals
+from onebit_torch.data_access import DataAccess
 
 _live: weakref.WeakSet["WeightCast"] = weakref.WeakSet()
 
@@ -25,13 +26,18 @@ def keep_casts_of(weight: Tensor) -> None:
         cast.keep()
 
 
+def _keep_if_source(reference: weakref.ref["WeightCast"], weight: Tensor) -> None:
+    if (cast := reference()) is not None and cast.source is weight:
+        cast.keep()
+
+
 @cache
 def _watch_optimizers() -> None:
     register_optimizer_step_pre_hook(_before_step)
 
 
 class WeightCast:
-    """If an optimizer steps before backward, as in some GANs, the copy is made before it does."""
+    """The copy is made early if an optimizer steps, or `.data` is used, before backward."""
 
     nbytes = 0
 
@@ -42,6 +48,8 @@ class WeightCast:
         self._version = torch_internals.version(weight)
         _watch_optimizers()
         _live.add(self)
+        access = DataAccess(partial(_keep_if_source, weakref.ref(self)))
+        weakref.finalize(self, access.close)
 
     def _is_current(self) -> bool:
         return torch_internals.version(self._weight) == self._version

@@ -138,3 +138,35 @@ def test_a_gelu_whose_setting_changes_loses_the_fused_backward():
     model, x = nn.Sequential(TunableGelu(), nn.Linear(64, 4)), torch.randn(256, 64)
     for model[0].cubic in (0.044715, 1.0):
         assert compare(model, x, bits=8)[0][0] < 0.03
+
+
+@pytest.mark.parametrize("activation", [nn.GELU(), nn.SiLU()], ids=repr)
+@pytest.mark.parametrize("proof", ["values"], indirect=True)  # a GPU's scales are not read
+def test_inputs_far_below_zero_do_not_swamp_the_result(activation, proof):
+    x = torch.randn(512, 64)
+    x[:8] = -300
+    errors, _ = compare(nn.Sequential(activation, nn.Linear(64, 64)), x, bits=4)
+    assert errors[1] < 0.15
+
+
+@pytest.mark.parametrize("when", ["before backward", "between two calls"])
+def test_a_weight_that_is_written_through_data_under_autocast(when):
+    found = []
+    for compressed in (False, True):
+        torch.manual_seed(0)
+        layer, x = nn.Sequential(nn.Linear(64, 64)), torch.randn(512, 64, requires_grad=True)
+
+        def twice(x, layer):
+            layer(x)
+            if when == "between two calls":
+                layer[0].weight.data.neg_()
+            return layer(x)
+
+        model = Calls(twice, layer)
+        handle = ob.compress_activations(model) if compressed else None
+        with torch.autocast("cpu"):
+            y = model(x)
+        layer[0].weight.data.mul_(3)
+        found += torch.autograd.grad(y.sum(), x)
+    handle.remove()
+    torch.testing.assert_close(*found)
