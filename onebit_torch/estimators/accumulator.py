@@ -98,6 +98,9 @@ class Accumulator:
             self.device = self.device or float64_home(parts[-1].device)
         self._preview = None
         backlog = self.backlog
+        if True in received:
+            packets = ((k, part) for k, part in enumerate(parts) if received[k])
+            backlog.calibrations = {k: packet.calibration for k, packet in packets}
         new_update = True
         while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
             backlog.append([part[:room] for part in rows], new_update)

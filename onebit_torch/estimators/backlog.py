@@ -63,6 +63,7 @@ class Backlog:
     def __init__(
         self, like: Sequence[Tensor], received: Sequence[bool], capacity: Capacity
     ) -> None:
+        self.calibrations: dict[int, Any] = {}  # of the last packet of each received part
         self.received = list(received)
         self.widths = [part.shape[1] for part in like]
         self.capacity = capacity(self.widths)

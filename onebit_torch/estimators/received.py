@@ -14,6 +14,7 @@ from torch import Tensor
 
 from onebit_torch.estimators.backlog import Backlog, evenly_weighted
 from onebit_torch.quantize.packet import Packet
+from onebit_torch.schemes.calibration import Calibration
 from onebit_torch.schemes.drift import warn_of_drift
 from onebit_torch.schemes.rotated_rows import ROW_KEYS
 
@@ -47,9 +48,9 @@ def own_widths(backlog: Backlog) -> list[int]:
 def waiting_parts(backlog: Backlog, weights: Tensor | None) -> list[Any]:
     """The backlog as one batch. With `weights`, its rows are mixed to have even ones."""
     parts: list[Any] = []
-    for rows, received in zip(backlog.parts(), backlog.received, strict=True):
+    for k, (rows, received) in enumerate(zip(backlog.parts(), backlog.received, strict=True)):
         if received:
-            parts.append(Received(rows, weights))
+            parts.append(Received(rows, weights, backlog.calibrations.get(k)))
         else:
             parts.append(
                 rows if weights is None else evenly_weighted(rows, weights.to(rows.device))
@@ -60,14 +61,17 @@ def waiting_parts(backlog: Backlog, weights: Tensor | None) -> list[Any]:
 class Received:
     """Waiting rows as one part of a batch. With `weights`, they are mixed to have even ones."""
 
-    def __init__(self, rows: Tensor, weights: Tensor | None) -> None:
+    def __init__(
+        self, rows: Tensor, weights: Tensor | None, calibration: Calibration | None
+    ) -> None:
         width = _own_width(rows.shape[1])
         self.values, self.deviations, account = rows.split([width, width, 2], 1)
         self.shape, self.dtype, self.device = self.values.shape, rows.dtype, rows.device
         sizes, keys = account.cpu().long().unbind(1)
         self.nbytes, self.clipped = int(sizes.sum()), 0
         _warn_of_shared_keys(keys[sizes > 0])
-        warn_of_drift(self.values, self.deviations)
+        if calibration is not None:
+            warn_of_drift(self.values, self.deviations, calibration.sizes)
         if weights is not None:
             weights = weights.to(rows.device)
             self.values = evenly_weighted(self.values, weights)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.schemes.typical_rows import small_rows
+from onebit_torch.schemes.typical_rows import ordinary_rows
 
+_CLEARLY_WORSE = 1.25  # two samples of rows that are equally good differ by less
 _DROWNED = 5  # a typical row's relative error, which no default code gives to even data
 
 
@@ -24,9 +25,9 @@ def ordinary_error(x: Tensor, decoded: Tensor) -> float | None:
     """Return the relative error of the ordinary rows, where the overall error could hide it."""
     x = x.cpu().double()
     decoded = decoded.cpu()
-    small = small_rows(x)
-    if small is not None and (variance := x[small].var(0, correction=0).mean()) > 0:
-        return float((decoded[small] - x[small]).square().mean() / variance)
+    ordinary = ordinary_rows(x)
+    if ordinary is not None and (variance := x[ordinary].var(0, correction=0).mean()) > 0:
+        return float((decoded[ordinary] - x[ordinary]).square().mean() / variance)
     typical = typical_error(x, decoded)
     return typical if typical > _DROWNED else None
 
@@ -58,4 +59,5 @@ class ErrorSums:
     def relative(self) -> float:
         """Return the overall relative error, unless huge rows make it hide a typical row's."""
         overall = self._error / self._scatter if self._scatter else 0.0
-        return max(overall, self._ordinary / max(self._uneven_rows, 1))
+        ordinary = self._ordinary / max(self._uneven_rows, 1)
+        return ordinary if ordinary > _CLEARLY_WORSE * overall else overall

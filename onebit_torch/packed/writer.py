@@ -86,7 +86,7 @@ class PackedWriter:
     def relative_error(self) -> float:
         """The squared error of the chunks so far, over their variance.
 
-        Where some rows are huge, it is that of the ordinary rows, if theirs is larger.
+        Where some rows are huge, it is that of the ordinary rows, if theirs is clearly larger.
         """
         return self._errors.relative()
 

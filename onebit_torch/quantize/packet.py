@@ -124,6 +124,11 @@ class Packet:
     def decodes_row_by_row(self) -> bool:
         return self._contents.scheme.decodes_row_by_row
 
+    @property
+    def calibration(self) -> Calibration | None:
+        """The one with which its rows were coded, if any."""
+        return getattr(self._contents.scheme, "calibration", None)
+
     def noisy_rows(self) -> tuple[Any, Any]:
         """If it `decodes_row_by_row`: the rows and their noise's deviations, perhaps as arrays."""
         return self._contents.scheme.noisy_rows(self._contents.code)
@@ -167,6 +172,10 @@ class RowPacket(Packet):
     @property
     def decodes_row_by_row(self) -> bool:
         return self._row.calibration.basis is None
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._row.calibration
 
     def noisy_rows(self) -> tuple[Any, Any]:
         calibration, bits, dtype, _, key, record = self._row

@@ -6,22 +6,22 @@ from torch import Tensor
 
 _FEWEST_TO_JUDGE = 64  # rows, from which a column's variance is known to about a fifth
 _ENOUGH_TO_JUDGE = 256  # rows
-_DROWNED = 0.75  # the noise's share of a decoded column's variance; 0.36 is usual at one bit
-_MOST_COLUMNS = 0.75  # in sorted data, up to about half of the columns can be constant for a while
+_FAR = 10  # noise over the calibration's squared size, which is about 0.5 in rows like its sample
+_SWAMPED = 0.85  # the noise's share of a decoded column's variance; 0.36 is usual at one bit
 
 
-def warn_of_drift(values: Tensor, deviations: Tensor) -> None:
-    """Warn if decoded calibrated rows are nearly all noise, as they are far from their centres."""
+def warn_of_drift(values: Tensor, deviations: Tensor, sizes: Tensor) -> None:
+    """Warn if decoded rows lie so far from their calibration that a column is nearly all noise."""
     if len(values) < _FEWEST_TO_JUDGE:
         return
     step = max(len(values) // _ENOUGH_TO_JUDGE, 1)
     noise = deviations[::step].median(0).values.square()
-    noisy = noise > 0
-    drowned = noise[noisy] > _DROWNED * values[::step].var(0)[noisy]
-    if drowned.sum() > _MOST_COLUMNS * len(drowned):
+    is_far = noise > _FAR * sizes.to(noise).square()
+    is_swamped = deviations[::step].square().mean(0) > _SWAMPED * values[::step].var(0)
+    if (is_far & is_swamped).any():
         warnings.warn(
             "These rows have drifted from their calibration: their coding noise is several times "
-            "their variance, so an estimate from them needs far more rows. Fit a new Calibration "
-            "on recent rows, and give it to the sender and the receiver.",
+            "a column's variance, so an estimate from them needs far more rows. Fit a new "
+            "Calibration on recent rows, and give it to the sender and the receiver.",
             stacklevel=2,
         )

@@ -106,7 +106,7 @@ class RotatedRows(Scheme):
 
     def summary(self, code: Code, with_scatter: bool) -> Summary:
         values, deviations = self.noisy_rows(code)
-        warn_of_drift(values, deviations)
+        warn_of_drift(values, deviations, self.calibration.sizes)
         return NoisyRows(values, deviations)
 
     def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:

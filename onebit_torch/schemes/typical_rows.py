@@ -5,6 +5,7 @@ centres and sizes away from the ordinary rows, whose noise would then exceed the
 subsets of the rows are tried. The noise that each would give is known in closed form.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from onebit_torch.schemes.row_statistics import centers_and_sizes
 
-_SMALLEST_SHARE = 0.1  # of the rows, that can count as the ordinary ones
-_HUGE = 4.0  # a row with this many times the squared norm of the ordinary ones is left out
-_APART = 8  # median deviations of the log norms; a normal column's own tail reaches about 4
+_SMALLEST_SHARE = 0.05  # of the rows, that can count as the ordinary ones
+_GAP = 4.0  # in squared distance, between ordinary rows and huge ones
+_STRAYS = 0.002  # of the rows, which may lie inside such a gap
 _FEWEST_ROWS = 16  # from which a centre is not mostly noise
 _CLEAR_GAIN = 1.25  # in the error of the kept rows, which sampling noise does not reach
 _SPIKE = 4.0  # a column is spiky if the huge rows raise its deviation this many times
@@ -61,49 +62,75 @@ def _from_rows(x: Tensor, typical: Tensor, overall: Columns) -> Columns:
     centers, sizes, rare = centers_and_sizes(kept)
     is_constant = kept.amin(0) == kept.amax(0)
     sizes = overall.sizes.where(is_constant, sizes)
-    spiky = (x - centers).square().mean(0).sqrt() > _SPIKE * sizes
+    spiky = (x[(x != 0).any(1)] - centers).square().mean(0).sqrt() > _SPIKE * sizes
     spiky &= ~rare
     if spiky.sum() > _MOST_SPIKY * x.shape[1]:
         spiky = torch.zeros_like(spiky)
     return Columns(centers, sizes, rare, spiky, typical)
 
 
-def _rows_near(x: Tensor, point: Tensor | float, share: float) -> Tensor | None:
-    """Mark the rows that are not huge beside the `share` that lie nearest to a point.
+def _below_a_gap(distances: Tensor, is_data: Tensor) -> Tensor | None:
+    """Mark the rows below the lowest wide gap in the squared distances, or return None."""
+    ordered = distances[is_data & (distances > 0)].sort().values
+    first = max(int(_SMALLEST_SHARE * len(ordered)), _FEWEST_ROWS)
+    if len(ordered) <= first:
+        return None
+    lag = 1 + int(_STRAYS * len(ordered))
+    # The last distance is repeated, so that a gap before a few huge rows is found too.
+    later = torch.cat([ordered[first + lag :], ordered[-1:].expand(lag)])[: len(ordered[first:])]
+    gaps = (later > _GAP * ordered[first:]).nonzero()
+    if not len(gaps):
+        return None
+    near_the_gap = ordered[first + int(gaps[0]) :][: lag + 1]
+    widest = (near_the_gap[1:] / near_the_gap[:-1]).argmax()
+    return is_data & (distances <= near_the_gap[widest])
 
-    Return None unless the others stand clearly apart, and are not just a distribution's tail.
+
+def _subsets(x: Tensor) -> Iterator[Tensor]:
+    """Yield sets of rows that stand apart from the others, the likeliest ordinary ones first.
+
+    Rows of zeros are padding, and are in none of them.
     """
-    distances = (x - point).square().sum(1)
-    others = distances[distances > 0]  # rows of padding say nothing about the scale
-    if len(others) < _FEWEST_ROWS:
-        return None
-    limit = _HUGE * others.kthvalue(max(1, int(share * len(others)))).values
-    inside = others[others <= limit].log()
-    outside = others[others > limit].log()
-    if len(inside) < _FEWEST_ROWS or not len(outside):
-        return None
-    spread = (inside - inside.median()).abs().median()
-    return distances <= limit if outside.median() - inside.median() > _APART * spread else None
+    norms = x.square().sum(1)
+    is_data = norms > 0
+    if is_data.sum() <= _FEWEST_ROWS:
+        return
+    if (small := _below_a_gap(norms, is_data)) is not None:
+        yield small
+    rows = x[is_data]
+    central = rows[(rows - rows.median(0).values).square().sum(1).argmin()]
+    squares = (x - central).square_()
+    # A spike in a few columns shows in a row's largest entry long before it shows in its norm.
+    for distances in (squares.sum(1), squares.amax(1)):
+        if (near := _below_a_gap(distances, is_data)) is not None:
+            far = is_data & ~near
+            is_many = far.sum() > max(_SMALLEST_SHARE * len(rows), _FEWEST_ROWS)
+            if is_many and norms[far].median() < norms[near].median():
+                yield far
+            yield near
+            break
+    if not is_data.all():
+        yield is_data
 
 
-def small_rows(x: Tensor) -> Tensor | None:
-    """Mark the rows that are not huge beside the smallest ones, or return None if none is."""
-    return _rows_near(x, 0.0, _SMALLEST_SHARE)
+def ordinary_rows(x: Tensor) -> Tensor | None:
+    """Mark the rows that are neither huge nor padding, or return None if all are alike."""
+    return next(_subsets(x), None)
 
 
 def fit_columns(x: Tensor) -> Columns:
     """Describe the columns of float64 (rows, columns), by its ordinary rows if that is better."""
     centers, sizes, rare = centers_and_sizes(x)
     overall = Columns(centers, sizes, rare, torch.zeros_like(rare))
-    # First the rows that are small, however few. Then the majority, wherever it lies.
-    majority = _rows_near(x, x.median(0).values, 0.5)
-    for typical in (small_rows(x), majority):
-        if typical is None:
-            continue
+    is_data = (x != 0).any(1)
+    majority = None
+    for typical in _subsets(x):
         candidate = _from_rows(x, typical, overall)
         gains = _log_noise(x, overall) - _log_noise(x, candidate)
-        if gains[typical].mean().exp() > _CLEAR_GAIN and gains.mean() > 0:
+        if gains[typical].mean().exp() > _CLEAR_GAIN and gains[is_data].mean() > 0:
             return candidate
+        if majority is None and 2 * typical.sum() > len(x):
+            majority = typical
     return overall._replace(typical=majority)
 
 

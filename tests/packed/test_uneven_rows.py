@@ -46,6 +46,29 @@ def test_ordinary_rows_keep_their_error_beside_huge_ones(tmp_path, kind, share, 
     assert reported > 0.8 * error  # it is measured on the smaller of the ordinary rows
 
 
+@pytest.mark.parametrize("case", ["padding", "offset", "nearly all", "uneven scales"])
+def test_ordinary_rows_are_found_wherever_they_lie(tmp_path, case):
+    x = torch.randn(4000, 256) + {"padding": 100, "offset": 1000}.get(case, 0)
+    x *= (0.7 * torch.randn(4000, 1)).exp() if case == "uneven scales" else 1
+    odd = torch.rand(4000) < {"nearly all": 0.92, "uneven scales": 0.125}.get(case, 0.55)
+    x[odd, :3] += 100 if case == "uneven scales" else 1500
+    x[odd] *= case != "padding"
+    decoded, reported = round_trip(tmp_path, x)
+    error = relative(decoded[~odd], x[~odd])
+    assert error < 0.55 and reported > 0.8 * error
+
+
+def test_a_slow_drift_that_swamps_one_column_is_noticed():
+    sender = ob.Quantizer(calibration=ob.Calibration.fit(torch.randn(256, 32)))
+    x = torch.randn(4000, 32)
+    x[:, 1:] += torch.linspace(0, 40, 4000)[:, None]
+    estimator = ob.Covariance()
+    with pytest.warns(UserWarning, match="new Calibration"):
+        for batch in x.split(100):
+            estimator.update(sender.encode(batch))
+        estimator.compute()
+
+
 def test_the_reported_error_shows_ordinary_rows_that_have_drowned():
     x = torch.randn(1600, 64)
     x[::16] += 1500
