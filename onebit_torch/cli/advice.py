@@ -51,5 +51,5 @@ def advice(job: Job, fitted: Estimator, errors: dict[str, float], options: Any) 
         more = math.ceil(math.log(shortfall / _CLOSE, 4))  # each bit quarters the noise
         return f"{cause} About --bits {min(options.bits + more, 8)} should serve."
     if (bits := _tried_bits(job, options)) is None:
-        return f"{cause} Even --bits 8 falls short on them, so use more rows."
+        return f"{cause} Even --bits 8 falls short, so look for outlying rows, or use more."
     return f"{cause} With --bits {bits} it comes close."

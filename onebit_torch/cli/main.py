@@ -238,6 +238,17 @@ def _run(job: str, options: Any) -> None:
         _imported("runner").run(job, options, _DEFAULT_SCHEME)
 
 
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """Join a flag to a value such as -999,missing, which the parser would take for another flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] in (["--na"], ["--skip-rows"]) and not argument.startswith("--"):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
 def _one_line(error: BaseException) -> str | None:
     """Return the cause and the remedy of a lack of memory or a fault of the system, else None."""
     if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error)):
@@ -250,7 +261,7 @@ def _one_line(error: BaseException) -> str | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        parsed = _parser().parse_args(sys.argv[1:] if arguments is None else list(arguments))
+        parsed = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
         with _rereadable(parsed[parsed.job]):
             _run(parsed.job, parsed[parsed.job])
     except BrokenPipeError:

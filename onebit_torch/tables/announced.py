@@ -20,7 +20,7 @@ from onebit_torch.tables.wide_text import announced_source
 _MOST_SPARSE_ROWS = 10**8  # each takes 8 bytes even if it is empty
 _SAMPLE_LINES = 50
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_SVMLIGHT_LINE = re.compile(rf"{_NUMBER}(\s+qid:\d+)?(\s+(0|[1-9]\d*):{_NUMBER})*\s*")
+_SVMLIGHT_LINE = re.compile(rf"{_NUMBER}(\s+qid:\d+)?(\s+(0|[1-9]\d*):[^\s:]+)*\s*")
 _SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}
 _PLINK_HEADER = re.compile(r"#?FID\s+IID\s+(SID\s+)?PAT\s+MAT\s+SEX\s+PHENOTYPE\b")
 _PLINK_MISSING = -9.0
@@ -118,7 +118,10 @@ def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
     source = announced_source(path, hints, Announcement(delimiter, names, [1], 2, {}))
     source.roles = dict.fromkeys(range(names.index("SEX")), "identifier")
     source.target = names.index("PHENOTYPE")
-    source.missing_codes = {source.target: _PLINK_MISSING}
+    phenotypes = next(source.batches([source.target])).values
+    seen = set(phenotypes[np.isfinite(phenotypes)].tolist()) - {_PLINK_MISSING}
+    is_case_control = 2 in seen and seen <= {0, 1, 2}  # where 0 is missing too
+    source.missing_codes = {source.target: [_PLINK_MISSING, *[0.0] * is_case_control]}
     return source
 
 
@@ -149,11 +152,10 @@ def _orange(path: Path, hints: Hints, scratch: Path) -> Source:
 
 def _is_svmlight(path: Path, lines: list[str]) -> bool:
     rows = [row for line in lines if (row := line.partition("#")[0].strip())]
-    if not rows or not all(_SVMLIGHT_LINE.fullmatch(row) for row in rows):
-        return False
+    if not _SVMLIGHT_SUFFIXES.isdisjoint(path.suffixes):
+        return any(":" in row for row in rows)
     # One pair on each line could be a time of day.
-    has_suffix = not _SVMLIGHT_SUFFIXES.isdisjoint(path.suffixes)
-    return has_suffix or any(row.count(":") > 1 for row in rows)
+    return all(map(_SVMLIGHT_LINE.fullmatch, rows)) and any(row.count(":") > 1 for row in rows)
 
 
 def announced_reader(path: Path, hints: Hints) -> Reader | None:

@@ -17,6 +17,8 @@ from onebit_torch.tables.sparse_source import SparseSource
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 _CELL = re.compile(rf"((?:{_QUOTED}|[^,])*),")
+_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%])*")
+_WEIGHT = re.compile(r",\s*\{[^,{}]*\}$")
 _NUMERIC = ("numeric", "real", "integer")
 Lines = Iterator[tuple[int, str]]
 
@@ -33,7 +35,14 @@ def _unquoted(cell: str) -> str:
     return re.sub(r"\\(.)", r"\1", cell[1:-1]) if is_quoted else cell
 
 
+def _without_comment(line: str) -> str:
+    found = _BEFORE_COMMENT.match(line) if "%" in line else None
+    return (line if found is None else found[0]).strip()
+
+
 def _cells(line: str) -> list[str]:
+    if "\t" in line and "," not in line:
+        return line.split("\t")
     return _CELL.findall(line + ",") if "'" in line or '"' in line else line.split(",")
 
 
@@ -53,10 +62,17 @@ def _attribute(number: int, line: str) -> Attribute:
     )
 
 
+def _unweighted(numbered_line: tuple[int, str]) -> tuple[int, str]:
+    number, line = numbered_line
+    if line.endswith("}") and _WEIGHT.search(line):
+        raise ValueError(f"Line {number} has a weight, and all rows must count alike. Remove it.")
+    return numbered_line
+
+
 def read_head(path: Path, encoding: str | None) -> tuple[list[Attribute], bool, Lines]:
     """Return the attributes, whether the rows are sparse, and the numbered lines of data."""
-    stripped = ((number, line.strip()) for number, line in text.lines(path, encoding))
-    lines = ((number, line) for number, line in stripped if line and not line.startswith("%"))
+    stripped = ((number, _without_comment(line)) for number, line in text.lines(path, encoding))
+    lines = ((number, line) for number, line in stripped if line)
     attributes = []
     for number, line in lines:
         if line.lower().startswith("@data"):
@@ -66,7 +82,7 @@ def read_head(path: Path, encoding: str | None) -> tuple[list[Attribute], bool, 
             require_width(len(attributes))
     if not attributes or (first := next(lines, None)) is None:
         raise ValueError("It has no attributes, or no rows after @data.")
-    return attributes, first[1].startswith("{"), chain([first], lines)
+    return attributes, first[1].startswith("{"), map(_unweighted, chain([first], lines))
 
 
 def copy_as_csv(lines: Lines, out: Path) -> int:

@@ -54,12 +54,8 @@ class EndRows:
             others.add(row.values[None], -1)
         first = _far_rows(self.first, others)
         last = _far_rows(self._last[::-1], others)[::-1]
-        found = []
-        for rows, counts in ((first, (len(first), 0)), (last, (0, len(last)))):
-            if rows:
-                places = ", ".join(row.place(row.number) for row in rows)
-                found.append(
-                    f"Kept {places}, far outside all other rows. If that is not data, add "
-                    f"{source.flag_to_drop(*counts)}."
-                )
-        return found
+        if not first and not last:
+            return []
+        places = ", ".join(row.place(row.number) for row in first + last)
+        flag = source.flag_to_drop(len(first), len(last))
+        return [f"Kept {places}, far outside all other rows. If that is not data, add {flag}."]

@@ -60,7 +60,7 @@ class Scan:
         texts: Sequence[int],
         empty: Sequence[int],
         most_levels: float,
-        keeps_first_row: bool = False,
+        keeps_every_row: bool = False,
     ) -> None:
         self._source, self._columns = source, columns
         self.levels = [Numbering() for _ in texts]
@@ -78,7 +78,7 @@ class Scan:
             following = next(batches, None)
             values = batch.values[:, : len(columns)]
             self.totals.add(values)
-            if following is None and batch.text:
+            if following is None and batch.text and not keeps_every_row:
                 values = self._without_summaries(batch, values)
             self._require_numbers(batch, values, empty)
             if first is None and batch.text and len(values):
@@ -92,11 +92,11 @@ class Scan:
                 self._file.write(np.ascontiguousarray(np.vstack([values.T, *codes])).data)
             self._sizes.append(len(values))
             self.rows += len(values)
-        if first and not (self.summary_rows or keeps_first_row) and self._is_summary(*first):
+        if first and not (self.summary_rows or keeps_every_row) and self._is_summary(*first):
             self._skipped = 1
             self.rows -= 1
             ends.first.clear()
-        if not keeps_first_row:
+        if not keeps_every_row:
             self.notes += ends.notes(self.totals, source)
 
     def _numbered(self, index: int, cells: pa.Array, most_levels: float) -> np.ndarray:

@@ -46,11 +46,11 @@ class Source:
         # What the format itself says: why a column is no measurement, and which is the target.
         self.roles: dict[int, str] = {}
         self.target: int | None = None
-        self.missing_codes: dict[int, float] = {}  # the number that marks a gap, by column
+        self.missing_codes: dict[int, list[float]] = {}  # the numbers that mark a gap, by column
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
-        """Return the flag that leaves out so many of the first or of the last rows."""
-        return f"--skip-rows {first_rows or -last_rows}"
+        """Return the flag that leaves out so many of the first and of the last rows."""
+        return "--skip-rows " + ",".join(str(n) for n in (first_rows, -last_rows) if n)
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         """These columns, in that order. `texts` are wanted as they were typed."""

@@ -31,6 +31,7 @@ class SparseSource(Source):
         self._entries = matrix
         self._rows: Any = None  # the same by rows, with repeated entries added up
         self._levels = levels or {}
+        self._skipped = 0  # rows at the top, which still count in the numbers of the others
         self.names = names
         self.kinds = ["text" if k in self._levels else "number" for k in range(len(names))]
 
@@ -42,6 +43,7 @@ class SparseSource(Source):
     def trim(self, first: int, last: int, missing: Sequence[float]) -> None:
         """Leave out the first and last rows, and take these stored numbers as gaps."""
         rows = self._entries.shape[0]
+        self._skipped = first
         if first or last:
             self._entries = self._by_rows()[min(first, rows) : max(rows - last, 0)]
             self.other_lines["skipped"] = rows - self._entries.shape[0]
@@ -63,7 +65,11 @@ class SparseSource(Source):
     def as_list(self) -> ArraySource:
         """Return the stored entries as rows of user, item and value, counted from 1."""
         entries = self._entries.tocoo()
-        columns = {"user": entries.row + 1, "item": entries.col + 1, "value": entries.data}
+        columns = {
+            "user": entries.row + 1 + self._skipped,
+            "item": entries.col + 1,
+            "value": entries.data,
+        }
         return ArraySource({name: partial(np.asarray, own) for name, own in columns.items()})
 
     def _texts(self, column: int, values: np.ndarray) -> pa.Array:

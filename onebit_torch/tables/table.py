@@ -42,7 +42,7 @@ class Table:
     def __init__(self, path: Path, hints: Hints) -> None:
         self.path = path
         self._scratch = tempfile.TemporaryDirectory()
-        self._keeps_first_row = hints.keeps_empty_rows
+        self._keeps_every_row = hints.keeps_empty_rows
         with self._named():
             source = open_source(path, hints, Path(self._scratch.name))
         self._start_on(source)
@@ -192,7 +192,7 @@ class Table:
             empty = [column for column, reason in self.left_out.items() if reason == "empty"]
             with self._named():
                 self._scans[key] = scan = Scan(
-                    self.source, columns, texts, empty, most_levels, self._keeps_first_row
+                    self.source, columns, texts, empty, most_levels, self._keeps_every_row
                 )
             self.notes = list(dict.fromkeys([*self.notes, *scan.notes]))
             self.gaps = Counter(

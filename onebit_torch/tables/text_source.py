@@ -112,12 +112,10 @@ class TextSource(Source):
         return self._detect(hints, hints.skip_first + 1)
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
-        if not first_rows:
-            return super().flag_to_drop(0, last_rows)
-        if self._is_announced:
-            return super().flag_to_drop(self._skipped + first_rows, 0)
+        if self._is_announced or not first_rows:
+            return super().flag_to_drop(self._skipped + first_rows, last_rows)
         last_line = self._found.rows[:first_rows][-1].line
-        return super().flag_to_drop(last_line - (self._found.header is not None), 0)
+        return super().flag_to_drop(last_line - (self._found.header is not None), last_rows)
 
     def _is_empty_row(self, line: str) -> bool:
         """Whether a line without any value stands for a row, and is not just spacing."""

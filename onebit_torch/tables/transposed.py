@@ -61,7 +61,7 @@ class TransposedSource(Source):
         self.other_lines = source.other_lines
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
-        names = self._row_names[:first_rows] if first_rows else self._row_names[-last_rows:]
+        names = self._row_names[:first_rows] + self._row_names[len(self._row_names) - last_rows :]
         return f"--drop {shlex.quote(','.join(names))}"
 
     def _append(self, values: np.ndarray) -> None:

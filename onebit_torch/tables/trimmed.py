@@ -4,8 +4,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from onebit_torch.tables.numbers import as_number
+from onebit_torch.tables.scan import as_ids
 from onebit_torch.tables.sources import Batch, Source
 
 
@@ -30,19 +33,24 @@ class TrimmedSource(Source):
         self.target = source.target
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
-        return self._source.flag_to_drop(
-            first_rows and first_rows + self._first, last_rows and last_rows + self._last
-        )
+        return self._source.flag_to_drop(first_rows + self._first, last_rows + self._last)
 
     def _with_gaps(self, batch: Batch, columns: Sequence[int]) -> Batch:
         is_gap = np.isin(batch.values, self._missing_numbers)
-        for column, code in self._source.missing_codes.items():
+        for column, codes in self._source.missing_codes.items():
             if column in columns:
                 at = columns.index(column)
-                is_gap[:, at] |= batch.values[:, at] == code
+                is_gap[:, at] |= np.isin(batch.values[:, at], codes)
         for row, at in np.argwhere(np.isinf(batch.values)).tolist() if self._missing else ():
             is_gap[row, at] = str(batch.cell(row, at)).strip() in self._missing
-        return batch._replace(values=np.where(is_gap, np.nan, batch.values))
+        texts = [self._without_marks(column) for column in batch.texts]
+        return batch._replace(values=np.where(is_gap, np.nan, batch.values), texts=texts)
+
+    def _without_marks(self, cells: pa.Array) -> pa.Array:
+        if not self._missing:
+            return cells
+        ids = as_ids(cells)
+        return pc.if_else(pc.is_in(ids, pa.array(list(self._missing), ids.type)), "", ids)
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         to_skip = self._first

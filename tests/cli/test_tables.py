@@ -192,3 +192,9 @@ def test_a_lack_of_memory_and_of_users_each_give_one_line(capsys, monkeypatch):
     monkeypatch.setattr("onebit_torch.cli.covariance.build", lambda options: torch.empty(10**15))
     assert main(["covariance", "houses.csv"]) == 1
     assert capsys.readouterr().err.startswith("onebit: Out of memory.")
+
+
+def test_a_mark_of_a_missing_value_also_applies_to_ids():
+    rows = "".join(f"{user},{k},{k % 5}\n" for user in (1, 2, -999, "gone") for k in range(20))
+    Path("ratings.csv").write_text("user,item,rating\n" + rows)
+    assert run("completion ratings.csv --na -999,gone --holdout 0")["samples"] == 40

@@ -37,7 +37,7 @@ SPARSE_ROWS = "".join(
     for row in VALUES
 )
 FILES = {
-    "dense.arff": ARFF + lines(",", after=lambda k: ["'v, w'"]),
+    "dense.arff": ARFF + lines(",", after=lambda k: ["'v, w' % checked"]),
     "sparse.arff": ARFF + SPARSE_ROWS,
     "old.gct": "#1.2\n20\t4\nName\tDescription\ta\tb\tc\td\n" + lines("\t", lambda k: [f"{k}"] * 2),
     "new.gct": "#1.3\n20\t4\t0\t1\nid\ta\tb\tc\td\ndose\t1\t2\t1\t2\n"
@@ -98,7 +98,7 @@ def test_an_index_that_pandas_declares_is_left_out(tmp_path):
 
 
 @pytest.mark.parametrize("head", ["a,b,c,d\n", "A title\n\na,b,c,d\n", None])
-@pytest.mark.parametrize(("first", "last"), [(1, 0), (2, 0), (0, 1), (0, 2)])
+@pytest.mark.parametrize(("first", "last"), [(1, 0), (2, 0), (0, 1), (1, 2)])
 def test_far_rows_are_named_with_a_flag_that_drops_them(tmp_path, head, first, last):
     far = [[900, 100, 700, 300]]
     whole = np.array(far * first + VALUES.tolist() + far * last)
@@ -108,8 +108,8 @@ def test_far_rows_are_named_with_a_flag_that_drops_them(tmp_path, head, first, l
     else:
         np.save(path, whole)
     _, values, table = read(path)
-    count = int(table.notes[-1].rstrip(".").rpartition("--skip-rows ")[2])
-    _, trimmed, table = read(path, skip_first=max(count, 0), skip_last=max(-count, 0))
+    counts = [0, *map(int, table.notes[-1].rstrip(".").rpartition("--skip-rows ")[2].split(","))]
+    _, trimmed, table = read(path, skip_first=max(counts), skip_last=-min(counts))
     assert np.array_equal(values, whole) and np.array_equal(trimmed, VALUES) and not table.notes
 
 
