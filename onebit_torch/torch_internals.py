@@ -229,3 +229,17 @@ def persistent_buffers(model: nn.Module) -> dict[str, Tensor]:
         if name not in module._non_persistent_buffers_set
     }
     return {name: buffer for name, buffer in model.named_buffers() if id(buffer) in saved}
+
+
+def quorum_group(manager: Any) -> Any:
+    """The process group that a torchft Manager sets up anew for each quorum."""
+    return manager._pg
+
+
+def is_quorum_asynchronous(manager: Any) -> bool:
+    return bool(manager._use_async_quorum)
+
+
+def has_state_functions(manager: Any) -> bool:
+    """Whether the user gave the Manager state of their own to bring to a returning rank."""
+    return bool(manager._user_state_dicts)

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import onebit_torch as ob
-from onebit_torch.distributed import accumulation, exchange, hook, state
+from onebit_torch.distributed import accumulation, exchange, hook, link, state
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
@@ -97,7 +97,7 @@ def test_activation_compression_never_waits(name):
 )
 def test_the_gradient_hook_never_waits(monkeypatch, two_stage, scheme, feedback, balance):
     collectives = mock.Mock(get_rank=lambda group: 0, get_world_size=lambda group: 2)
-    monkeypatch.setattr(exchange, "dist", collectives)
+    monkeypatch.setattr(link, "dist", collectives)
     codec, model = (
         GradientCodec(ob.Quantizer(scheme=scheme), False),
         nn.Linear(40, 30, device="meta"),
@@ -109,9 +109,9 @@ def test_the_gradient_hook_never_waits(monkeypatch, two_stage, scheme, feedback,
     )
     runner = hook.BucketHook(
         kept,
-        exchange.Exchange(codec, None, kept.traffic),
+        exchange.Route(link.Link(None, kept.traffic), codec, two_stage),
         dict(model.named_parameters()),
-        hook.HookOptions(two_stage, feedback, balance, 0),
+        hook.HookOptions(feedback, balance, 0),
         accumulation.SharedGradients(model, model.parameters()),
     )
     with OneDevice():

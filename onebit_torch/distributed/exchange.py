@@ -29,8 +29,8 @@ def _joined(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
 
 
 def squared_error(exact: Tensor, decoded: Tensor) -> Tensor:
-    """Return |decoded - exact|² and |exact|², which can be summed over pieces."""
-    error = decoded - exact
+    """Return |decoded - exact|² and |exact|², which can be summed. It overwrites `decoded`."""
+    error = decoded.sub_(exact)
     return torch.stack([error @ error, exact @ exact])
 
 

@@ -50,6 +50,14 @@ def _rebuild(outline: Any, tensors: Mapping[str, Tensor]) -> Any:
     return items if kind == "list" else tuple(items)
 
 
+def can_flatten(value: Any) -> bool:
+    try:
+        _outline(value, {})
+    except ValueError:
+        return False
+    return True
+
+
 def flatten(state: Any) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = {}
     text = json.dumps({"version": _VERSION, "state": _outline(state, tensors)})

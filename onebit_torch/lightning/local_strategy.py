@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
@@ -39,6 +39,16 @@ class _SynchronizeAverages(Callback):
         _strategy_of(trainer).synchronize()
 
 
+class _SynchronizeOnStop(Callback):
+    """Follows a callback that may stop the run, so that the checkpoint has the final weights."""
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.should_stop and trainer.state.fn == "fit":
+            _strategy_of(trainer).synchronize_last_step()
+
+    on_train_epoch_end = on_validation_end
+
+
 def _strategy_of(trainer: Any) -> "LocalStepsStrategy":
     strategy: LocalStepsStrategy = trainer.strategy
     return strategy
@@ -47,10 +57,12 @@ def _strategy_of(trainer: Any) -> "LocalStepsStrategy":
 def _add_callbacks(trainer: Any) -> None:
     callbacks: list[Callback] = [_SynchronizeAtEnd()]
     for callback in trainer.callbacks:
-        if not isinstance(callback, _SynchronizeAtEnd | _SynchronizeAverages):
+        if not isinstance(callback, _SynchronizeAtEnd | _SynchronizeAverages | _SynchronizeOnStop):
             callbacks.append(callback)
         if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
             callbacks.append(_SynchronizeAverages())
+        if isinstance(callback, EarlyStopping):
+            callbacks.append(_SynchronizeOnStop())
     trainer.callbacks = callbacks
 
 
@@ -122,7 +134,7 @@ class LocalStepsStrategy(DDPStrategy):
         That checkpoint keeps each rank's state from before, so a longer run resumes exactly.
         """
         assert self.state is not None and self.lightning_module is not None
-        if self.lightning_module.trainer.checkpoint_callbacks:
+        if self.lightning_module.trainer.checkpoint_callbacks and self._state_before_end is None:
             self._state_before_end = {k: v.cpu() for k, v in self.state.state_dict().items()}
         self.state.synchronize()
 

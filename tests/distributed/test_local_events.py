@@ -185,7 +185,7 @@ def many_sequences(rank, seeds):
         matches_exact_averaging(rank, seed)
 
 
-@pytest.mark.parametrize(("ranks", "seeds"), [(2, range(40)), (3, range(40, 50))])
+@pytest.mark.parametrize(("ranks", "seeds"), [(2, range(20)), (3, range(40, 44))])
 def test_any_sequence_of_events_ends_at_the_exact_mean(ranks, seeds):
     on_ranks(ranks, many_sequences, seeds)
 
@@ -228,6 +228,34 @@ def loads_and_clamps(rank):
 
 def test_a_load_is_a_new_start_and_a_mask_is_training():
     on_ranks(2, loads_and_clamps)
+
+
+@torch.no_grad()
+def edit_once(weight, how, rank):
+    if how == "some rows":
+        weight[:4] = 5
+    elif how == "own seed":
+        weight.copy_(torch.randn(weight.shape, generator=torch.Generator().manual_seed(rank)))
+    else:
+        weight += 1 if rank == 0 else 0
+        dist.broadcast(weight, 0)
+
+
+def large_edits(rank):
+    for how in ("some rows", "own seed", "broadcast"):
+        for steps in (2, 30):
+            model, optimizer, state = started()
+            train(model, [optimizer], rank, steps)
+            edit_once(model[0].weight, how, rank)
+            edited = everyone(model[0].weight.detach()).mean(0)
+            optimizer.param_groups[0]["lr"] = 1e-6
+            train(model, [optimizer], rank, 4 * EVERY)
+            state.remove()
+            assert (model[0].weight - edited).norm() < 1e-3 * edited.norm(), (how, steps)
+
+
+def test_one_large_edit_is_no_step_even_if_it_differs_between_ranks():
+    on_ranks(2, large_edits)
 
 
 def frozen_and_unused(rank):

@@ -17,9 +17,10 @@ class Kind(IntEnum):
 
     UNMOVED = 0  # a trained weight that equals its anchor
     EXACT = 1  # it differs from its shared copy, or may, and cannot be coded
-    START = 2  # its anchor was replaced
-    EDIT = 3  # it was edited between two steps
-    VALUE = 4  # its present values
+    JUMP = 2  # an edit has moved it much further than training does
+    START = 3  # its anchor was replaced
+    EDIT = 4  # it was edited between two steps
+    VALUE = 5  # its present values
 
 
 class Fact(NamedTuple):

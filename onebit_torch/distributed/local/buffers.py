@@ -46,13 +46,17 @@ class SharedBuffers:
             for name, buffer in self.named_buffers().items()
         }
 
-    def load(self, current: Mapping[str, Tensor], agreed: Mapping[str, Tensor]) -> None:
-        """Put saved values into the model. A buffer takes the shape that it was saved with."""
+    def put(self, values: Mapping[str, Tensor]) -> None:
+        """Write values into the model's buffers, which take their shapes."""
         buffers = self.named_buffers()
-        for name, saved in current.items():
-            if buffers[name].shape != saved.shape:
-                buffers[name].resize_(saved.shape)
-            real_values(buffers[name]).copy_(real_values(saved))
+        for name, new in values.items():
+            if buffers[name].shape != new.shape:
+                buffers[name].resize_(new.shape)
+            real_values(buffers[name]).copy_(real_values(new))
+
+    def load(self, current: Mapping[str, Tensor], agreed: Mapping[str, Tensor]) -> None:
+        self.put(current)
+        buffers = self.named_buffers()
         self.agreed = {
             name: saved.to(buffers[name].device, copy=True)
             for name, saved in agreed.items()

@@ -6,8 +6,8 @@ m = μ m + Δ,    anchor = anchor - η (Δ + μ m).
 from collections.abc import Container
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
+from torch.optim.sgd import sgd
 
 from onebit_torch.devices import saturate
 from onebit_torch.distributed.link import Traffic
@@ -25,13 +25,35 @@ def warmed_momentum(earlier_exchanges: int) -> float:
     return _MOMENTUM * min(1.0, earlier_exchanges / _WARMUP_EXCHANGES)
 
 
+def _nesterov_step(
+    anchor: Tensor, velocity: Tensor, change: Tensor, rate: float, momentum: float
+) -> None:
+    """In place. It is SGD's step with the change as gradient, which torch has as one fused pass."""
+    if momentum == 0:
+        velocity.copy_(change)
+        anchor.sub_(change, alpha=rate)
+        return
+    sgd(
+        [anchor],
+        [change],
+        [velocity],
+        fused=True,
+        lr=rate,
+        momentum=momentum,
+        nesterov=True,
+        weight_decay=0,
+        dampening=0,
+        maximize=False,
+    )
+
+
 @dataclass
 class PendingStep:
     """An outer step whose changes are on their way.
 
     Attributes:
         sent: this rank's weights when the exchange began. They are copies if training goes on.
-        finite_ranks: how many ranks had finite weights. The others sent no change.
+        contributors: how many ranks had a change to send. The others sent zeros.
         traffic: the counters before anything was sent. A saved step is sent again when loaded.
         steps_since: training steps since the exchange began.
     """
@@ -39,7 +61,7 @@ class PendingStep:
     weights: dict[str, SharedWeight]
     sent: dict[str, Tensor]
     is_overlapped: bool
-    finite_ranks: int
+    contributors: int
     traffic: Traffic
     steps_since: int = 0
     exchange: ChangeExchange | None = None
@@ -57,13 +79,10 @@ class PendingStep:
             if weight.anchor is not self.anchors[name]:  # resized since, so it has started anew
                 continue
             anchor = segment.of(weight.anchor)
-            if self.finite_ranks and mean.sum().isfinite():
-                if self.finite_ranks < ranks:
-                    mean *= ranks / self.finite_ranks
-                mean = mean.to(anchor)
-                velocity = segment.of(weight.momentum)
-                torch.add(mean, velocity, alpha=momentum, out=velocity)
-                anchor.sub_(mean.add_(velocity, alpha=momentum), alpha=rate)
+            if self.contributors and mean.sum().isfinite():
+                if self.contributors < ranks:
+                    mean *= ranks / self.contributors
+                _nesterov_step(anchor, segment.of(weight.momentum), mean.to(anchor), rate, momentum)
             if name in loaded:
                 continue
             values = segment.of(weight.values)

@@ -26,7 +26,7 @@ class Counts(NamedTuple):
     exchanges: int
     steps_in_round: int
     steps_in_overlap: int
-    finite_ranks: int
+    contributors: int
     gradient_bytes: int
     packet_bytes: int
     bytes_sent: int

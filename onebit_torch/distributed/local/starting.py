@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
@@ -16,6 +17,8 @@ from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.link import Link, Traffic
 from onebit_torch.distributed.local.agreement import Fact, Kind, Messages
 from onebit_torch.distributed.local.change_exchange import Topology
+from onebit_torch.distributed.local.islands import island_of, reshard, same_shard_group
+from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.step_watch import parameters_of
 from onebit_torch.distributed.local.steps import LocalSteps, Options
 from onebit_torch.distributed.local.subgroups import own_subgroup
@@ -32,9 +35,16 @@ def _checked_model(model: nn.Module) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise ValueError("local_steps takes an nn.Module, and then its torch.optim.Optimizer.")
     model = torch_internals.uncompiled(model)
-    tensors = [*model.parameters(), *model.buffers()]
-    if isinstance(model, DistributedDataParallel) or any(map(torch_internals.is_wrapped, tensors)):
-        raise ValueError("local_steps takes a plain model. Leave DDP and fully_shard out.")
+    reshard(model)
+    tensors = [t for t in (*model.parameters(), *model.buffers()) if not nn.parameter.is_lazy(t)]
+    is_wrapped = any(torch_internals.is_wrapped(real_values(tensor)) for tensor in tensors)
+    if isinstance(model, DistributedDataParallel) or is_wrapped:
+        raise ValueError(
+            "local_steps takes a plain model, or one under fully_shard. Leave DDP out, and give "
+            "Accelerate's prepare_model evaluation_mode=True."
+        )
+    if any(tensor.is_meta for tensor in tensors):
+        raise ValueError("The model is on the meta device. Give it its weights first.")
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError("The model has no weight to train. Unfreeze one first.")
     saved = dict(model.named_parameters()) | torch_internals.persistent_buffers(model)
@@ -71,6 +81,13 @@ def _topology(group: Any, group_size: int, device: torch.device) -> Topology:
     return Topology(everyone, Link(between, everyone.traffic), within)
 
 
+def _island_seed(seed: int, island: DeviceMesh | None, device: torch.device) -> int:
+    """Return one seed for the island, whose replicated weights must all get the same noise."""
+    for group in () if island is None else island.get_all_groups():
+        seed = shared_seed(seed, group, device)
+    return seed
+
+
 @exact_arithmetic()
 def _copy_first_rank(model: nn.Module, group: Any, device: torch.device) -> None:
     """Broadcast the weights and buffers that differ. A pretrained model is then not sent."""
@@ -99,11 +116,13 @@ def local_steps(
     overlap: bool | int = False,
     group_size: int = 1,
     process_group: Any = None,
+    manager: Any = None,
 ) -> LocalSteps:
     """Let each rank train by itself, and exchange its change of weights as bits now and then.
 
-    Call it on every rank, with a plain model that is already on its device. Rank 0's weights and
-    buffers go to all. It keeps two float32 copies of the trained weights.
+    Call it on every rank, with a model that is already on its device. Rank 0's weights and
+    buffers go to all. A model under `fully_shard` exchanges each shard with the ranks that hold it
+    in other islands. It keeps two float32 copies of the trained weights.
 
     At each exchange, Δ is the mean over the ranks of the shared weights w less their own. All
     ranks then take the Nesterov step m = μ m + Δ, w = w - η (Δ + μ m), as in DiLoCo (Douillard
@@ -119,11 +138,13 @@ def local_steps(
         overlap: how many steps to take while the bits travel. True means a fifth of `every`.
         group_size: this many neighbouring ranks average exactly, and share one packet.
         process_group: the ranks to average over. None means all.
+        manager: a `torchft.Manager`, for ranks that may be lost and return. A rank then waits here
+            for the others' next exchange, and takes their weights and count of `steps`.
 
     Returns:
         This rank's state, which counts the bytes, synchronizes, and must be saved to resume.
     """
-    if not dist.is_initialized():
+    if manager is None and not dist.is_initialized():
         raise ValueError("Call torch.distributed.init_process_group first.")
     model = _checked_model(model)
     optimizers = _checked_optimizers(optimizer, model)
@@ -144,8 +165,26 @@ def local_steps(
         codec=GradientCodec(checked_quantizer(quantizer, "quantizer"), stratify=False),
         device=next(model.parameters()).device,
     )
+    group_size = require_integer(group_size, "group_size", 1)
+    island = island_of(model)
+    if island is not None and group_size > 1:
+        raise ValueError("A sharded model's islands are its groups. Leave group_size out.")
+    seed = _island_seed(quantizer.stream.seed, island, options.device)
+    if manager is not None:
+        if overlap or group_size > 1 or process_group is not None or island is not None:
+            raise ValueError(
+                "With a manager, each rank holds a whole model and the quorum is the group. Leave "
+                "overlap, group_size, process_group and fully_shard out."
+            )
+        quorum = Quorum(manager, options.device)
+        topology = Topology(quorum.link, quorum.link)
+        state = LocalSteps(model, optimizers, topology, seed, options, quorum)
+        state.join()
+        return state
     group = process_group or dist.group.WORLD
-    topology = _topology(group, require_integer(group_size, "group_size", 1), options.device)
+    if island is not None:
+        group = same_shard_group(island, group, options.device)
+    topology = _topology(group, group_size, options.device)
     _copy_first_rank(model, group, options.device)
-    seed = shared_seed(quantizer.stream.seed, group, options.device)
+    seed = shared_seed(seed, group, options.device)
     return LocalSteps(model, optimizers, topology, seed, options)

@@ -12,8 +12,10 @@ With `overlap`, the last comes some steps later, and each rank keeps what it has
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -25,10 +27,18 @@ from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.local import exact_means, saved_state
 from onebit_torch.distributed.local.agreement import Kind, Messages
 from onebit_torch.distributed.local.buffers import SharedBuffers
+from onebit_torch.distributed.local.catching_up import (
+    Peer,
+    Progress,
+    receive_shared_state,
+    send_shared_state,
+)
 from onebit_torch.distributed.local.change_exchange import ChangeExchange, Topology
 from onebit_torch.distributed.local.outer_step import PendingStep, warmed_momentum
+from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.step_watch import StepWatch
 from onebit_torch.distributed.local.survey import Decision, Status, edit_facts, survey
+from onebit_torch.distributed.local.swapping import swapped_in
 from onebit_torch.distributed.local.values import real_values
 from onebit_torch.distributed.local.weights import Edits, ModelWeights, SharedWeight
 from onebit_torch.distributed.state import Account
@@ -63,11 +73,14 @@ class LocalSteps(Account):
         topology: Topology,
         seed: int,
         options: Options,
+        quorum: Quorum | None = None,
     ) -> None:
         super().__init__(seed, topology.everyone.traffic)
         self.exchanges = 0
         self._topology = topology
         self._options = options
+        self._quorum = quorum
+        self._has_caught_up = False
         self._messages = Messages(topology.everyone, options.device)
         self._steps_in_round = 0
         self._pending: PendingStep | None = None
@@ -78,6 +91,15 @@ class LocalSteps(Account):
             self._weights.replace_all(SharedWeight(p) for p in parameters if p.requires_grad)
             self._buffers.agree()
         self._watch = StepWatch(optimizers, self._weights, self._after_step)
+
+    @exact_arithmetic()
+    def join(self) -> None:
+        """Wait for the running ranks' next exchange, and take the shared state from one of them."""
+        try:
+            self._exchange(is_synchronizing=False)
+        except BaseException:
+            self.remove()
+            raise
 
     @exact_arithmetic()
     def _after_step(self) -> None:
@@ -100,15 +122,10 @@ class LocalSteps(Account):
 
     def _exchange(self, is_synchronizing: bool) -> bool:
         """Run the four phases, or three with an overlap. Return whether all ranks synchronize."""
-        status = Status((self.seed, self.exchanges), self._steps_in_round > 0, is_synchronizing)
-        decision = survey(self._weights, self._buffers, status, self._messages)
-        edited = {name: weight for name, weight in decision.trained.items() if weight.edits}
-        last_changes = {n: 0.0 if n in decision.loaded else w.distance() for n, w in edited.items()}
-        self._average_exactly(decision)
-        is_overlapped = self._options.overlap > 0 and not decision.all_synchronizing
-        pending = self._send_changes(decision, is_overlapped) if decision.any_stepped else None
-        self._start_round(decision, last_changes)
-        if pending is not None and is_overlapped:
+        transfer = partial(self._transfer, is_synchronizing)
+        decision, pending = transfer() if self._quorum is None else self._quorum.run(transfer)
+        self._start_round(decision)
+        if pending is not None and pending.is_overlapped:
             self._pending = pending
             for weight in pending.weights.values():
                 weight.has_stepped = True  # the ranks will not meet at the same values
@@ -117,15 +134,53 @@ class LocalSteps(Account):
             self._take_outer_step(pending, loaded=set())
         return decision.all_synchronizing
 
+    def _transfer(self, is_synchronizing: bool) -> tuple[Decision, PendingStep | None]:
+        """Run the phases that talk. If a link breaks, the shared state is as it was."""
+        if self._quorum is not None:
+            self._catch_up(self._quorum)
+        history = self.seed, self.exchanges
+        status = Status(history, self._steps_in_round > 0, is_synchronizing, self._has_caught_up)
+        decision = survey(self._weights, self._buffers, status, self._messages)
+        self._average_exactly(decision)
+        if not decision.any_stepped:
+            return decision, None
+        is_overlapped = self._options.overlap > 0 and not decision.all_synchronizing
+        return decision, self._send_changes(decision, is_overlapped)
+
+    def _catch_up(self, quorum: Quorum) -> None:
+        """Give the most advanced rank's shared state to the ranks that have another."""
+        manager = quorum.manager
+        own = Progress(
+            self.exchanges, self.steps, self.seed, quorum.last_commit, manager.current_step()
+        )
+        everyone = [Progress(*row) for row in self._messages.gather(list(own))]
+        leader = max(range(len(everyone)), key=lambda rank: everyone[rank][:2])
+        ahead = everyone[leader]
+        peer = partial(Peer, quorum.link, device=self._options.device)
+        behind = [rank for rank, other in enumerate(everyone) if not other.shares_state_with(ahead)]
+        if behind and quorum.link.rank == leader:
+            send_shared_state([peer(rank) for rank in behind], self._weights, self._buffers)
+        elif quorum.link.rank in behind:
+            receive_shared_state(peer(leader), self._weights, self._buffers)
+            self.exchanges = ahead.exchanges
+            self.steps = ahead.steps
+            self.seed = ahead.seed
+            self._steps_in_round = 0
+            self._has_caught_up = True
+            quorum.last_commit = ahead.last_commit
+        most_steps = max(other.manager_steps for other in everyone)
+        manager.load_state_dict(manager.state_dict() | {"step": most_steps})
+
     def _average_exactly(self, decision: Decision) -> None:
         link = self._topology.everyone
         device = self._options.device
         if not decision.is_finite:
             self._drop_diverged_steps(decision)
-        abstain = not decision.is_finite and decision.finite_ranks > 0
+        abstain = not decision.contributes and decision.contributors > 0
         exact_means.average(decision.exact_weights, link, device, abstain)
-        exact_means.average(list(decision.exact_buffers.values()), link, device)
-        if decision.finite_ranks < link.ranks:
+        buffers = list(decision.exact_buffers.values())
+        exact_means.average(buffers, link, device, abstain and self._has_caught_up)
+        if decision.contributors < link.ranks:
             self._buffers.repair(decision.exact_buffers)
 
     def _drop_diverged_steps(self, decision: Decision) -> None:
@@ -149,7 +204,7 @@ class LocalSteps(Account):
         if is_overlapped:
             sent = {name: values.clone() for name, values in sent.items()}
         pending = PendingStep(
-            decision.coded, sent, is_overlapped, decision.finite_ranks, self.traffic
+            decision.coded, sent, is_overlapped, decision.contributors, self.traffic
         )
         exchange = self._send(pending)
         if not is_overlapped:
@@ -167,9 +222,10 @@ class LocalSteps(Account):
             pending.exchange.send(relay_early=not pending.is_overlapped)
         return pending.exchange
 
-    def _start_round(self, decision: Decision, last_changes: dict[str, float]) -> None:
+    def _start_round(self, decision: Decision) -> None:
         """Record what the ranks now agree on, and forget the edits of the round that has ended."""
         self._steps_in_round = 0
+        self._has_caught_up = False
         self._buffers.agree()
         for weight in decision.restarted:
             weight.start_here()
@@ -178,7 +234,7 @@ class LocalSteps(Account):
                 weight.momentum.zero_()
         for name, weight in decision.trained.items():
             usual = 0.0 if decision.any_stepped else weight.edits.last_change
-            change = last_changes.get(name, usual)
+            change = decision.changes.get(name, usual)
             weight.edits = Edits(last_change=change if math.isfinite(change) else 0.0)
             weight.has_stepped = False
             weight.seen_version = None  # so that the next step compares values with the anchor
@@ -224,15 +280,22 @@ class LocalSteps(Account):
         with exact_arithmetic():
             self._finish_overlap()
 
-    def _trained(self) -> dict[str, SharedWeight]:
-        parameters = self._weights.named_parameters()
-        found = {name: self._weights.shared(parameter) for name, parameter in parameters.items()}
-        return {name: weight for name, weight in found.items() if weight is not None}
+    @contextmanager
+    def shared_weights(self) -> Iterator[None]:
+        """Hold the weights and buffers of the last exchange in the model, to evaluate or save it.
+
+        They are the same on all ranks, and it does not communicate.
+
+        Yields:
+            Nothing. This rank's own values wait on the CPU, and are put back after the block.
+        """
+        with swapped_in(self._weights, self._buffers):
+            yield
 
     @exact_arithmetic()
     def state_dict(self) -> dict[str, Tensor]:
-        """Return this rank's state, with its own weights and buffers. It does not communicate."""
-        trained = self._trained()
+        """Returns this rank's state, with its own weights and buffers. It does not communicate."""
+        trained = self._weights.trained()
         resized = (w for w in trained.values() if w.values.shape != w.anchor.shape)
         self._weights.record_edits(weight.parameter for weight in resized)
         parts = saved_state.weight_parts(trained)
@@ -251,7 +314,7 @@ class LocalSteps(Account):
             exchanges=self.exchanges,
             steps_in_round=self._steps_in_round,
             steps_in_overlap=-1 if pending is None else pending.steps_since,
-            finite_ranks=0 if pending is None else pending.finite_ranks,
+            contributors=0 if pending is None else pending.contributors,
             gradient_bytes=self.traffic.gradient_bytes,
             packet_bytes=traffic.packet_bytes,
             bytes_sent=traffic.bytes_sent,
@@ -282,10 +345,12 @@ class LocalSteps(Account):
         }
         self._weights.replace_all(weights.values())
         self._buffers.load(parts["buffer"], parts["agreed"])
+        if self._quorum is not None:
+            self._quorum.last_commit = self.seed  # alike on all ranks that load one checkpoint
         self._pending = None
         if counts.steps_in_overlap >= 0:
             sending = {name: weight for name, weight in weights.items() if name in parts["sent"]}
             sent = {n: parts["sent"][n].to(w.anchor.device, copy=True) for n, w in sending.items()}
             self._pending = PendingStep(
-                sending, sent, True, counts.finite_ranks, self.traffic, counts.steps_in_overlap
+                sending, sent, True, counts.contributors, self.traffic, counts.steps_in_overlap
             )

@@ -33,21 +33,26 @@ class Status(NamedTuple):
     history: tuple[int, int]
     has_stepped: bool
     is_synchronizing: bool
+    has_caught_up: bool  # just now, so it has no change of its own to add
 
 
 @dataclass
 class Decision:
-    """What all ranks will do in this exchange. `is_finite` alone differs between them."""
+    """What all ranks will do in this exchange. The first two fields are this rank's own.
+
+    A rank contributes unless its weights have diverged, or it has just caught up.
+    """
 
     is_finite: bool
-    finite_ranks: int
+    contributes: bool
+    contributors: int
     any_stepped: bool
     all_synchronizing: bool
     trained: dict[str, SharedWeight]
     coded: dict[str, SharedWeight] = field(default_factory=dict)
     resting: list[SharedWeight] = field(default_factory=list)
     restarted: list[SharedWeight] = field(default_factory=list)
-    loaded: set[str] = field(default_factory=set)
+    changes: dict[str, float] = field(default_factory=dict)  # the norms, of edited weights
     exact_weights: list[Tensor] = field(default_factory=list)
     exact_buffers: dict[str, Tensor] = field(default_factory=dict)
 
@@ -77,6 +82,8 @@ def _weight_facts(number: int, weight: SharedWeight, is_coded: bool) -> set[Fact
         facts.add(Fact(Kind.UNMOVED, number))
     elif not is_coded:
         facts.add(Fact(Kind.EXACT, number))
+    if weight.has_jumped():
+        facts.add(Fact(Kind.JUMP, number))
     if weight.edits:
         facts.add(Fact(Kind.VALUE, number, int(checksum(weight.values))))
     return facts
@@ -110,15 +117,18 @@ def survey(
         elif buffers.has_changed(name, named_buffers[name]):
             facts.add(Fact(Kind.EXACT, number))
 
-    own = [digest(status.history), is_finite, status.has_stepped, status.is_synchronizing]
+    contributes = is_finite and not status.has_caught_up
+    own = [digest(status.history), contributes, status.has_stepped, status.is_synchronizing]
     tally, statuses = messages.compare(tensors, facts, own)
-    histories, finite, stepped, synchronizing = zip(*statuses, strict=True)
+    histories, contributing, stepped, synchronizing = zip(*statuses, strict=True)
     if len(set(histories)) > 1:
         raise DisagreementError(
             "The ranks' local steps are at different exchanges, or from different runs. Load the "
             "states of one checkpoint on all ranks, or on none."
         )
-    decision = Decision(is_finite, sum(finite), any(stepped), all(synchronizing), trained)
+    decision = Decision(
+        is_finite, contributes, sum(contributing), any(stepped), all(synchronizing), trained
+    )
     for number, (name, values) in enumerate(tensors.items()):
         if name in trained:
             _decide_on_weight(decision, name, number, tally)
@@ -145,13 +155,14 @@ def _decide_on_weight(decision: Decision, name: str, number: int, tally: Tally) 
     must_be_sent = tally.by_any(Kind.EXACT, number)
     anchors_agree = not tally.is_disputed(Kind.START, number)
     was_loaded = tally.by_all(Kind.EDIT, number)
+    has_jumped = was_loaded or tally.by_any(Kind.JUMP, number)
+    if weight.edits:
+        decision.changes[name] = 0.0 if was_loaded else weight.distance()
     if anchors_agree and tally.by_all(Kind.UNMOVED, number):
         decision.resting.append(weight)
-    elif anchors_agree and decision.any_stepped and not must_be_sent and not was_loaded:
+    elif anchors_agree and decision.any_stepped and not must_be_sent and not has_jumped:
         decision.coded[name] = weight
     else:
         decision.restarted.append(weight)
-        if was_loaded:
-            decision.loaded.add(name)
         if must_be_sent or not tally.by_all(Kind.VALUE, number):
             decision.exact_weights.append(weight.values)

@@ -5,6 +5,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 
 _PART = 1 << 20  # entries; temporaries of this size are small beside a model, and stay in cache
 _CHECKSUM_WIDTH = 1 << 10  # words in a row of the checksum's matrix, so a part has as many rows
@@ -12,8 +13,10 @@ _WORDS = {1: torch.uint8, 2: torch.int16}  # by an entry's bytes; wider entries 
 
 
 def real_values(tensor: Tensor) -> Tensor:
-    """Return a detached real view of the tensor."""
+    """Return a detached real view of the tensor, or of this rank's shard of it."""
     values = tensor.detach()
+    if isinstance(values, DTensor):
+        values = values.to_local().detach()
     return torch.view_as_real(values) if values.is_complex() else values
 
 

@@ -1,8 +1,8 @@
 """The shared copy of each trained weight, and the edits made to a weight outside its optimizer.
 
 An edit is a load, a reset, a clamp or a mask. One that leaves the same values on all ranks is a
-new starting point. Any other is a part of training. A rank cannot tell these apart by itself, so
-it records checksums, which the ranks compare at the next exchange.
+new starting point, and so is one that is large beside training. Any other is a part of training.
+Each rank records checksums of its edits, which the ranks compare at the next exchange.
 """
 
 import math
@@ -15,11 +15,13 @@ from torch import Tensor, nn
 from onebit_torch import torch_internals
 from onebit_torch.data_access import DataAccess
 from onebit_torch.devices import saturate, working_dtype
+from onebit_torch.distributed.local.islands import island_of, reshard, sharded_dimensions
 from onebit_torch.distributed.local.values import checksum, in_parts, real_values
 
 # Just after an exchange every edit is alike on all ranks, so its size has to tell. A clamp or a
 # mask undoes a part of the outer step, which is at most about this many times a round's change.
 _LARGEST_CLAMP = 2.0
+_LARGEST_ROUND = 3.0  # times the round before; a rate that warms up from 0 gives this much
 
 
 @dataclass
@@ -91,9 +93,27 @@ class SharedWeight:
         parts = in_parts(self.values, self.anchor)
         return math.hypot(*(float((anchor - own).norm()) for own, anchor in parts))
 
+    def has_jumped(self) -> bool:
+        """Whether edits between steps have moved it so far that an outer step would overshoot."""
+        if not self.edits.checksums:
+            return False
+        usual = max(self.edits.last_change, float(self.momentum.norm()))
+        if usual == 0:  # with no earlier round to go by, only a repeated edit is taken as training
+            return len(self.edits.checksums) == 1
+        return self.distance() > _LARGEST_ROUND * usual
+
     def move_to_anchor(self) -> None:
         for own, anchor in in_parts(self.values, self.anchor):
             own.copy_(saturate(anchor, own.dtype))
+
+    def take_over(self, anchor: Tensor, momentum: Tensor) -> None:
+        """Go on from another rank's shared state, and drop this rank's own steps."""
+        self.anchor.copy_(anchor)
+        self.momentum.copy_(momentum)
+        self.move_to_anchor()
+        self.edits = Edits()
+        self.has_stepped = False
+        self.seen_version = None
 
     def record_edit(self) -> None:
         """Record the weight's state, if it may have been written to since it was last seen."""
@@ -122,6 +142,7 @@ class ModelWeights:
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
+        self._is_sharded = island_of(model) is not None
         self._data_access = DataAccess()
         self._shared: dict[int, SharedWeight] = {}
         self.known: dict[int, nn.Parameter] = {}  # by id, as they were last looked up
@@ -132,10 +153,16 @@ class ModelWeights:
 
     def named_parameters(self) -> dict[str, nn.Parameter]:
         """Look the parameters up again. Lazy ones are left out until they have a shape."""
-        found = {n: p for n, p in self._model.named_parameters() if not nn.parameter.is_lazy(p)}
+        named = self._model.named_parameters()
+        if self._is_sharded:
+            reshard(self._model)
+            # A weight that an island replicates must get the same noise on all its ranks. So it
+            # comes before the shards, whose sizes differ and would shift its position.
+            named = iter(sorted(named, key=lambda pair: sharded_dimensions(pair[1])))
+        found = {name: p for name, p in named if not nn.parameter.is_lazy(p)}
         self.known = {id(parameter): parameter for parameter in found.values()}
         self._shared = {key: shared for key, shared in self._shared.items() if key in self.known}
-        self.entries = sum(p.numel() for p in found.values() if p.requires_grad)
+        self.entries = sum(real_values(p).numel() for p in found.values() if p.requires_grad)
         return found
 
     def own(self, parameters: list[nn.Parameter]) -> list[nn.Parameter]:
@@ -151,6 +178,11 @@ class ModelWeights:
             self._data_access.to_weights.discard(id(parameter))
             weight.seen_version = None
         return weight
+
+    def trained(self) -> dict[str, SharedWeight]:
+        """Look the parameters up again, and return those that have a shared state."""
+        found = {name: self.shared(p) for name, p in self.named_parameters().items()}
+        return {name: weight for name, weight in found.items() if weight is not None}
 
     def replace_all(self, weights: Iterable[SharedWeight]) -> None:
         self._shared = {id(weight.parameter): weight for weight in weights}

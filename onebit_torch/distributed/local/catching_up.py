@@ -1,0 +1,134 @@
+"""Bringing the shared state to ranks that are new, have restarted, or missed an exchange.
+
+The most advanced rank sends it over the quorum's own process group, since torchft's transports
+load through pickle. Tensors that the receiver already has, such as a frozen base model, stay home.
+"""
+
+import json
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.local.buffers import SharedBuffers
+from onebit_torch.distributed.local.saved_state import Parts
+from onebit_torch.distributed.local.values import checksum, real_values
+from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
+
+
+class Progress(NamedTuple):
+    """How far a rank has come. Of two ranks, the one with the larger tuple leads."""
+
+    exchanges: int
+    steps: int
+    seed: int
+    last_commit: int
+    manager_steps: int
+
+    def shares_state_with(self, other: "Progress") -> bool:
+        own = self.exchanges, self.seed, self.last_commit
+        return own == (other.exchanges, other.seed, other.last_commit)
+
+
+class _Entry(NamedTuple):
+    kind: str
+    name: str
+    shape: list[int]
+    dtype: str
+    checksum: int
+
+
+def _shared_parts(weights: ModelWeights, buffers: SharedBuffers) -> Parts:
+    """A frozen weight is its own anchor, and has no momentum."""
+    trained = weights.trained()
+    anchors = {name: real_values(p) for name, p in weights.named_parameters().items()}
+    return {
+        "anchor": anchors | {name: weight.anchor for name, weight in trained.items()},
+        "momentum": {name: weight.momentum for name, weight in trained.items()},
+        "buffer": {n: buffers.agreed.get(n, b) for n, b in buffers.named_buffers().items()},
+    }
+
+
+def _entries(parts: Parts) -> list[_Entry]:
+    return [
+        _Entry(kind, name, list(t.shape), str(t.dtype), int(checksum(real_values(t))))
+        for kind, named in parts.items()
+        for name, t in named.items()
+    ]
+
+
+class Peer:
+    """The link to one other rank."""
+
+    def __init__(self, link: Link, rank: int, device: torch.device) -> None:
+        self._link = link
+        self._rank = rank
+        self._device = device
+
+    def send(self, tensor: Tensor) -> None:
+        if tensor.numel():
+            data = tensor.contiguous().view(-1).view(torch.uint8).to(self._device)
+            self._link.group.send([data], self._rank, 0).wait()
+            self._link.traffic.bytes_sent += len(data)
+
+    def receive(self, shape: list[int], dtype: torch.dtype) -> Tensor:
+        tensor = torch.empty(shape, dtype=dtype, device=self._device)
+        if tensor.numel():
+            self._link.group.recv([tensor.view(-1).view(torch.uint8)], self._rank, 0).wait()
+        return tensor
+
+    def send_json(self, value: object) -> None:
+        text = bytearray(json.dumps(value).encode())
+        self.send(torch.tensor([len(text)]))
+        self.send(torch.frombuffer(text, dtype=torch.uint8))
+
+    def receive_json(self) -> list[Any]:
+        length = int(self.receive([1], torch.int64))
+        return list(json.loads(self.receive([length], torch.uint8).cpu().numpy().tobytes()))
+
+
+def send_shared_state(peers: list[Peer], weights: ModelWeights, buffers: SharedBuffers) -> None:
+    parts = _shared_parts(weights, buffers)
+    entries = _entries(parts)
+    for peer in peers:
+        peer.send_json(entries)
+        for number in peer.receive_json():
+            peer.send(parts[entries[number].kind][entries[number].name])
+
+
+def _require_same_model(entries: list[_Entry], parts: Parts) -> None:
+    theirs = {(e.kind, e.name, tuple(e.shape)) for e in entries if e.kind == "anchor"}
+    theirs |= {(e.kind, e.name, ()) for e in entries if e.kind == "buffer"}
+    ours = {("anchor", name, tuple(tensor.shape)) for name, tensor in parts["anchor"].items()}
+    ours |= {("buffer", name, ()) for name in parts["buffer"]}
+    if differences := theirs ^ ours:
+        raise ValueError(
+            f"This rank's model differs from the running ranks' in {min(differences)[1]}. Build "
+            "the model as they have it by now, and start this rank again."
+        )
+
+
+def receive_shared_state(peer: Peer, weights: ModelWeights, buffers: SharedBuffers) -> None:
+    """Take the peer's anchors, momentum and buffers. Nothing changes until all have arrived."""
+    own = _shared_parts(weights, buffers)
+    entries = [_Entry(*entry) for entry in peer.receive_json()]
+    _require_same_model(entries, own)
+    present = {(entry.kind, entry.name): entry for entry in _entries(own)}
+    wanted = [k for k, entry in enumerate(entries) if present.get(entry[:2]) != entry]
+    peer.send_json(wanted)
+    for kind, name, shape, dtype, _ in (entries[number] for number in wanted):
+        own[kind][name] = peer.receive(shape, getattr(torch, dtype.removeprefix("torch.")))
+
+    trained = {entry.name for entry in entries if entry.kind == "momentum"}
+    restored = []
+    for name, parameter in weights.named_parameters().items():
+        anchor = own["anchor"].pop(name)
+        if name in trained:
+            weight = weights.shared(parameter) or SharedWeight(parameter)
+            weight.take_over(anchor, own["momentum"].pop(name))
+            restored.append(weight)
+        else:
+            real_values(parameter).copy_(anchor)
+    weights.replace_all(restored)
+    buffers.load(own["buffer"], own["buffer"])
