@@ -10,9 +10,12 @@ from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import get_last_checkpoint
 
 from onebit_torch.activations.hooks import ActivationHandle, compress_activations
+from onebit_torch.checks import require_integer
 from onebit_torch.distributed.gradients import compress_gradients
+from onebit_torch.distributed.local import LocalSteps
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.distributed.state import GradientState
+from onebit_torch.huggingface.local_training import LocalTraining
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import load_tensors, save_tensors
 
@@ -23,11 +26,20 @@ _SAVING = "_save_rng_state"
 class Compression(TrainerCallback):
     """Returned by `compress`. In training, `state` and `handle` are what the two calls returned."""
 
-    def __init__(self, trainer: Trainer, gradients: bool | Quantizer, activations: bool) -> None:
-        self._trainer, self._gradients, self._activations = trainer, gradients, activations
+    def __init__(
+        self,
+        trainer: Trainer,
+        gradients: bool | Quantizer,
+        activations: bool,
+        local: LocalTraining | None = None,
+    ) -> None:
+        self._trainer = trainer
+        self._gradients = gradients
+        self._activations = activations
+        self._local = local
         self._checkpoint: Any = None
         self._wrapper: Any = None
-        self.state: GradientState | None = None
+        self.state: GradientState | LocalSteps | None = None
         self.handle: ActivationHandle | None = None
 
     def train(
@@ -44,6 +56,8 @@ class Compression(TrainerCallback):
         finally:
             if self.handle is not None:
                 self.handle.remove()
+            if self._local is not None:
+                self._local.stop()
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         if self._activations:
@@ -56,6 +70,22 @@ class Compression(TrainerCallback):
             )
         elif self._gradients:
             self._attach(args)
+        elif self._local is not None:
+            self._local.begin(self._resumed_folder(args))
+            self.state = self._local.state
+
+    def _resumed_folder(self, args: Any) -> str | None:
+        if self._checkpoint is True:
+            return get_last_checkpoint(args.output_dir)
+        return self._checkpoint or None
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self._local is not None and state.global_step >= state.max_steps:
+            self._local.synchronize_last_step(will_save=args.save_strategy != "no")
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if isinstance(self.state, LocalSteps):  # after an early stop, or loading the best model
+            self.state.synchronize()
 
     def _attach(self, args: Any) -> None:
         if self._wrapper is not self._trainer.model_wrapped:
@@ -64,9 +94,7 @@ class Compression(TrainerCallback):
             self.state = compress_gradients(self._trainer.model_wrapped, quantizer)
             self._wrapper = self._trainer.model_wrapped
         assert self.state is not None
-        folder = (
-            get_last_checkpoint(args.output_dir) if self._checkpoint is True else self._checkpoint
-        )
+        folder = self._resumed_folder(args)
         if folder and Path(folder, _FILE).exists():
             tensors, ranks = load_tensors(Path(folder, _FILE), "checkpoint")
             prefix = f"{args.process_index % ranks}/"
@@ -94,7 +122,9 @@ class Compression(TrainerCallback):
         `on_save` is not told a trial's folder, and comes after the push to the hub has begun.
         """
         plain(folder)
-        if self.state is None:
+        if self._local is not None:
+            self._local.save(folder)
+        if not isinstance(self.state, GradientState):
             return
         states = gathered(self.state.state_dict())
         if self._trainer.args.should_save:
@@ -103,15 +133,21 @@ class Compression(TrainerCallback):
 
 
 def compress(
-    trainer: Trainer, gradients: bool | Quantizer | None = None, activations: bool | None = None
+    trainer: Trainer,
+    gradients: bool | Quantizer | None = None,
+    activations: bool | None = None,
+    *,
+    local_steps: int | None = None,
 ) -> Compression:
-    """Turn on compressed gradients, activations or both. Call it before `trainer.train()`.
+    """Turn on compression in a Trainer. Call it before `trainer.train()`.
 
     Args:
         gradients: True for one bit, or a `Quantizer`. It needs DDP or FSDP2.
         activations: True for `compress_activations` with its defaults.
+        local_steps: the steps between exchanges of `ob.distributed.local_steps`, in place of DDP.
+            Evaluations and saved models then have the shared weights of the last exchange.
 
-    With neither given, both are on. The Trainer's log gets `gradients/compression_ratio`,
+    With none given, the first two are on. The Trainer's log gets `gradients/compression_ratio`,
     `gradients/bytes_sent` and `activations/stored_bytes`.
 
     Returns:
@@ -122,9 +158,20 @@ def compress(
     callbacks = trainer.callback_handler.callbacks
     if any(isinstance(callback, Compression) for callback in callbacks):
         raise ValueError("This trainer is already compressed. Call compress once.")
-    if gradients is None and activations is None:
+    if gradients is None and activations is None and local_steps is None:
         gradients = activations = True
-    callback = Compression(trainer, gradients or False, bool(activations))
+    local = None
+    if local_steps is not None:
+        every = require_integer(local_steps, "local_steps", 1)
+        if gradients:
+            raise ValueError("Local steps exchange no gradients. Give local_steps or gradients.")
+        if trainer.args.world_size > 1:
+            local = LocalTraining(trainer, every)
+        else:
+            warnings.warn(
+                "One process takes no local steps. Launch it with torchrun.", stacklevel=2
+            )
+    callback = Compression(trainer, gradients or False, bool(activations), local)
     callbacks.insert(0, callback)  # ahead of those that report the log
     trainer.train = partial(callback.train, trainer.train)  # type: ignore[method-assign]
     setattr(trainer, _SAVING, partial(callback.save, getattr(trainer, _SAVING)))

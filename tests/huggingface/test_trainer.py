@@ -1,6 +1,9 @@
 """The real Trainer, with PEFT and Accelerate, on two CPU ranks."""
 
+import copy
+
 import pytest
+import safetensors.torch
 import torch
 import transformers
 
@@ -11,12 +14,12 @@ from tests.ranks import assert_identical, on_ranks
 TOKENS = (torch.arange(64)[:, None] + torch.arange(32)) % 64
 
 
-def new_trainer(folder, name):
+def new_trainer(folder, name, **options):
     torch.manual_seed(0)
     arguments = transformers.TrainingArguments(
         folder,
         use_cpu=True,
-        max_steps=8,
+        max_steps=options.pop("max_steps", 8),
         save_steps=4,
         logging_steps=2,
         learning_rate=0.01,
@@ -24,9 +27,12 @@ def new_trainer(folder, name):
         gradient_accumulation_steps=2,
         report_to="none",
         disable_tqdm=True,
+        **options,
     )
     rows = [{"input_ids": row, "labels": row} for row in TOKENS]
-    return transformers.Trainer(language_model(name), arguments, train_dataset=rows)
+    return transformers.Trainer(
+        language_model(name), arguments, train_dataset=rows, eval_dataset=rows[:8]
+    )
 
 
 class Reporter(transformers.TrainerCallback):
@@ -79,3 +85,64 @@ def test_one_process_is_told_that_it_exchanges_nothing(tmp_path):
         trainer.train()
     with pytest.raises(ValueError, match="already"):
         ob.huggingface.compress(trainer)
+
+
+def weights_of(model):
+    return torch.cat([p.detach().flatten() for p in model.parameters()])
+
+
+class SharedWeights(transformers.TrainerCallback):
+    """Keeps the weights after each step, and checks that an evaluation sees shared ones."""
+
+    def __init__(self):
+        self.after_step = {}
+
+    def on_step_end(self, args, state, control, model=None, **_):
+        self.after_step[state.global_step] = copy.deepcopy(model.state_dict())
+
+    def on_prediction_step(self, args, state, control, model=None, **_):
+        assert_identical(weights_of(model))
+
+
+def local_run(folder, name, start=None, **options):
+    options = {
+        "eval_strategy": "steps",
+        "eval_steps": 2,
+        "lr_scheduler_type": "constant",
+        **options,
+    }
+    trainer = new_trainer(folder, name, **options)
+    trainer.add_callback(seen := SharedWeights())
+    compression = ob.huggingface.compress(trainer, local_steps=3)
+    trainer.train(resume_from_checkpoint=start and str(start))
+    assert_identical(weights_of(trainer.model))
+    assert trainer.model_wrapped is trainer.model
+    return trainer, compression.state, seen.after_step
+
+
+def takes_local_steps(rank, folder, name):
+    whole, state, after_step = local_run(folder / "whole", name)
+    first, *_, last = (entry for entry in whole.state.log_history if "loss" in entry)
+    assert (state.steps, state.exchanges) == (8, 3) and last["loss"] < first["loss"]
+    assert last["gradients/compression_ratio"] > 40
+    for saved_at, shared_at in ((4, 3), (8, 8)):
+        (file,) = (folder / "whole" / f"checkpoint-{saved_at}").glob("*model.safetensors")
+        shared = {k.replace(".default", ""): v for k, v in after_step[shared_at].items()}
+        saved = safetensors.torch.load_file(file)
+        assert all(torch.equal(value, shared[key]) for key, value in saved.items())
+
+    local_run(folder / "short", name, max_steps=4)
+    for start in (folder / "whole" / "checkpoint-4", folder / "short" / "checkpoint-4"):
+        resumed, _, _ = local_run(folder / "again", name, start)
+        assert torch.equal(weights_of(resumed.model), weights_of(whole.model))
+
+    best = {"load_best_model_at_end": True, "greater_is_better": True, "eval_steps": 4}
+    trainer, _, _ = local_run(folder / "best", name, **best)
+    torch.testing.assert_close(trainer.model.state_dict(), after_step[3], rtol=0, atol=0)
+    with pytest.raises(ValueError, match="local_steps or gradients"):
+        ob.huggingface.compress(new_trainer(folder, name), gradients=True, local_steps=3)
+
+
+@pytest.mark.parametrize("name", ["llama", "lora"])
+def test_local_steps_evaluate_and_save_the_shared_weights_and_resume(tmp_path, name):
+    on_ranks(2, takes_local_steps, tmp_path, name)

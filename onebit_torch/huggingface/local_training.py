@@ -1,0 +1,126 @@
+"""Local steps inside the Trainer: no DDP wrapper, and each rank's own state in checkpoints."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from transformers import Trainer
+
+from onebit_torch import torch_internals
+from onebit_torch.distributed import state_tree
+from onebit_torch.distributed.local import LocalSteps, local_steps
+from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.storage import load_tensors, save_tensors
+
+_WITH_SHARED_WEIGHTS = ("evaluate", "predict", "save_model")  # the Trainer's methods
+
+
+def _file(folder: str, rank: int) -> Path:
+    return Path(folder, f"onebit_local_steps_{rank}.safetensors")
+
+
+def _savable(states: dict[int, dict[str, Any]]) -> dict[int, dict[str, Any]]:
+    """Return the optimizer's state without the entries that are not plain tensors or numbers."""
+    kept = {
+        index: {name: value for name, value in state.items() if state_tree.can_flatten(value)}
+        for index, state in states.items()
+    }
+    if any(len(kept[index]) < len(state) for index, state in states.items()):
+        warnings.warn(
+            "A part of the optimizer's state is not plain tensors, so a resumed run will take it "
+            "from rank 0. For an exact resume, use another optimizer.",
+            stacklevel=2,
+        )
+    return kept
+
+
+class LocalTraining:
+    """Sets a Trainer up for local steps. `state` is what `local_steps` returned, once it trains."""
+
+    def __init__(self, trainer: Trainer, every: int) -> None:
+        is_wrapped = isinstance(
+            torch_internals.uncompiled(trainer.model_wrapped), DistributedDataParallel
+        )
+        if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or is_wrapped:
+            raise ValueError(
+                "local_steps needs a Trainer without FSDP or DeepSpeed, which has not yet trained "
+                "under DDP. For sharded islands, call ob.distributed.local_steps in your own loop."
+            )
+        self._trainer = trainer
+        self._every = every
+        self._is_training = False
+        self._state_before_end: dict[str, Tensor] | None = None
+        self.state: LocalSteps | None = None
+        accelerator = trainer.accelerator
+        # This mode keeps mixed precision and compiling, and leaves out only the DDP wrapper.
+        accelerator.prepare_model = partial(accelerator.prepare_model, evaluation_mode=True)
+        trainer.args.average_tokens_across_devices = False  # a collective at every step
+        for name in _WITH_SHARED_WEIGHTS:
+            setattr(trainer, name, partial(self._with_shared_weights, getattr(trainer, name)))
+
+    def _with_shared_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self.state is None or not self._is_training:
+            return method(*args, **kwargs)
+        with self.state.shared_weights():
+            return method(*args, **kwargs)
+
+    def begin(self, checkpoint: str | None) -> None:
+        self.stop()  # a search for the batch size begins again
+        trainer: Any = self._trainer
+        quantizer = Quantizer(scheme="lattice", seed=trainer.args.seed)
+        self.state = local_steps(trainer.model, trainer.optimizer, self._every, quantizer=quantizer)
+        self._is_training = True
+        if checkpoint is not None:
+            self._load(checkpoint, self.state)
+
+    def synchronize_last_step(self, will_save: bool) -> None:
+        """The last checkpoint keeps each rank's state from before, so a longer run resumes."""
+        assert self.state is not None
+        if will_save:
+            self._state_before_end = {k: v.cpu() for k, v in self.state.state_dict().items()}
+        self.state.synchronize()
+
+    def stop(self) -> None:
+        if self.state is not None and self._is_training:
+            self.state.remove()
+        self._is_training = False
+        self._state_before_end = None
+
+    def save(self, folder: str) -> None:
+        """Write this rank's file. The Trainer saves only rank 0's optimizer and loss scale."""
+        assert self.state is not None
+        trainer: Any = self._trainer
+        scaler = trainer.accelerator.scaler
+        own = {
+            "steps": self._state_before_end or self.state.state_dict(),
+            "optimizer": _savable(trainer.optimizer.state_dict()["state"]),
+            "scaler": None if scaler is None else scaler.state_dict(),
+        }
+        path = _file(folder, trainer.args.process_index)
+        save_tensors(path, "checkpoint", state_tree.flatten(own), trainer.args.world_size)
+
+    def _load(self, folder: str, state: LocalSteps) -> None:
+        trainer: Any = self._trainer
+        own_file = _file(folder, trainer.args.process_index)
+        if not (own_file.exists() or _file(folder, 0).exists()):
+            return  # it is from a run without local steps, and its weights are the start
+        tensors, ranks = load_tensors(
+            own_file if own_file.exists() else _file(folder, 0), "checkpoint"
+        )
+        if ranks != trainer.args.world_size:
+            warnings.warn(
+                "The number of ranks has changed, so the run does not resume exactly.", stacklevel=2
+            )
+        elif not own_file.exists():
+            raise ValueError(f"{own_file} is missing. Resume from a checkpoint that is whole.")
+        own = state_tree.unflatten(tensors)
+        state.load_state_dict(own["steps"])
+        first_rank = trainer.optimizer.state_dict()
+        states = {k: first_rank["state"].get(k, {}) | v for k, v in own["optimizer"].items()}
+        trainer.optimizer.load_state_dict(first_rank | {"state": states})
+        if own["scaler"] is not None and trainer.accelerator.scaler is not None:
+            trainer.accelerator.scaler.load_state_dict(own["scaler"])
