@@ -29,6 +29,7 @@ NAMES = (
     "fine_tuning",
     "device_cost",
     "slow_link",
+    "exchange",
     "files",
 )
 _PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"

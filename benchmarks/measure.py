@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from ctypes import CDLL
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,20 @@ def peak_megabytes() -> float:
     """This process's highest resident memory. Unlike getrusage's, it starts anew after exec."""
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return int(status["VmHWM"].split()[0]) / 1024
+
+
+def reset_peak() -> None:
+    """Give freed memory back to the system, and start the peak anew from what is resident."""
+    CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def added_peak_bytes(work: Callable[[], object]) -> float:
+    """Return how far this process's resident memory rises during the work."""
+    reset_peak()
+    before = peak_megabytes()
+    work()
+    return (peak_megabytes() - before) * 2**20
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:

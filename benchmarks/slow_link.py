@@ -32,7 +32,7 @@ def _time_method(method: str) -> tuple[float, float]:
     )
     steps = _ROUND if method == "local steps" else _STEPS
     if method == "local steps":
-        ob.distributed.local_steps(model, optimizer, _ROUND)
+        state = ob.distributed.local_steps(model, optimizer, _ROUND)
     else:
         attach(model := DistributedDataParallel(model, bucket_cap_mb=one_bucket), method, 0)
     for step in range(_WARM_UP + steps):
@@ -41,6 +41,8 @@ def _time_method(method: str) -> tuple[float, float]:
         optimizer.zero_grad()
         model(x).square().mean().backward()
         optimizer.step()
+    if method == "local steps":
+        state.remove()
     # A mean, since some of our work is not done at every step.
     return (time.perf_counter() - started) / steps, (link.sent_bytes() - sent) / steps
 
