@@ -1,10 +1,12 @@
 task: {file: shakespeare.txt, steps: 400, batch: 32}
+timed: false
 longer: [1.25, 1.5]
 rates:
   float32: [0.01, 0.02, 0.04]
   onebit_local: [0.01, 0.02, 0.04]
   onebit_gradients: [0.02, 0.04, 0.08]
   diloco: [0.01, 0.02, 0.04]
+  sparseloco: [0.005, 0.01, 0.02]
   powersgd: [0.01, 0.02, 0.04]
   onebit_adam: [0.01, 0.03, 0.1]
   lion: [0.003, 0.01, 0.03]

@@ -2,7 +2,8 @@
 
 1. Each method's learning rate is the best of its list, on seed 0.
 2. It is then run on seed 1, also for more steps until it reaches the first method's final loss.
-3. Its time for a step is measured on the throttled link, in a short run.
+3. Its steps and exchanges are timed on throttled links, three times each, in a short run. A run's
+   time is its count of steps and of exchanges, each times its median.
 """
 
 import math
@@ -15,11 +16,10 @@ from matplotlib.figure import Figure
 
 from training import link
 from training.ledger import CONFIGS, Ledger, parse
-from training.method_run import Curve, run_method
+from training.method_run import Curve, method_class, run_method, time_method
 from training.ranks import on_ranks
 from training.tasks import Task
 
-_TIMED_STEPS = 100
 _LINKS = ("100 Mbit/s", "1 Gbit/s")
 
 
@@ -37,6 +37,7 @@ class Options:
     """`rates` maps each file of training/methods to the learning rates to try.
 
     The first method is the baseline. `longer` are the multiples of the task's steps to try.
+    `tuning_steps` shortens the runs that choose a rate.
     """
 
     data: str
@@ -44,6 +45,7 @@ class Options:
     rates: dict[str, list[float]]
     longer: list[float]
     extras: list[Extra] = field(default_factory=list)
+    tuning_steps: int | None = None
     timed: bool = True
     out: str = "runs/comparison"
 
@@ -54,14 +56,14 @@ class _Runs:
     def __init__(self, options: Options) -> None:
         self.options, self._ledger = options, Ledger(options.out)
 
-    def curve(self, name: str, task: Task, seed: int, ranks: int = 2, rate: str = "") -> Curve:
-        settings = name, task, seed, ranks, rate
+    def curve(self, name: str, task: Task, seed: int, ranks: int = 2) -> Curve:
+        settings = name, task, seed, ranks
         if (
             dist.is_initialized()
             and ranks == dist.get_world_size()
             and settings not in self._ledger
         ):
-            logs = Path(self.options.out, "tensorboard", rate.replace("/", " per "))
+            logs = Path(self.options.out, "tensorboard")
             curve = run_method(name, task, seed, self.options.data, logs)
             if dist.get_rank() == 0:
                 self._ledger[settings] = curve
@@ -70,10 +72,15 @@ class _Runs:
         return found
 
     def tuned(self, name: str, steps: int | None = None) -> Task:
-        tasks = [replace(self.options.task, learning_rate=r) for r in self.options.rates[name]]
-        losses = [self.curve(name, task, 0)[-1]["loss"] for task in tasks]
-        best = tasks[min(range(len(tasks)), key=lambda k: (math.isnan(losses[k]), losses[k]))]
-        return replace(best, steps=steps or best.steps)
+        task = self.options.task
+        short = replace(task, steps=self.options.tuning_steps or task.steps)
+
+        def loss_at(rate: float) -> float:
+            loss = self.curve(name, replace(short, learning_rate=rate), 0)[-1]["loss"]
+            return math.inf if math.isnan(loss) else loss
+
+        best = min(self.options.rates[name], key=loss_at)
+        return replace(task, learning_rate=best, steps=steps or task.steps)
 
     def final(self, name: str, steps: int | None = None, ranks: int = 2) -> Curve:
         return self.curve(name, self.tuned(name, steps), 1, ranks)
@@ -85,9 +92,20 @@ class _Runs:
         curves = (self.final(name, steps) for steps in lengths)
         return next((curve for curve in curves if curve[-1]["loss"] <= goal), None)
 
-    def step_seconds(self, name: str, rate: str) -> float:
-        last = self.curve(name, self.tuned(name, _TIMED_STEPS), 1, rate=rate)[-1]
-        return last["seconds"] / last["step"]
+    def timings(self, name: str) -> dict[str, dict[str, float]]:
+        settings = name, self.options.task, _LINKS
+        if dist.is_initialized() and settings not in self._ledger:
+            seconds = time_method(name, self.options.task, self.options.data, list(_LINKS))
+            if dist.get_rank() == 0:
+                self._ledger[settings] = seconds
+            dist.barrier()
+        found: dict[str, dict[str, float]] = self._ledger[settings]
+        return found
+
+    def seconds(self, name: str, rate: str, steps: float) -> float:
+        timing = self.timings(name)[rate]
+        exchanges = math.ceil(steps / method_class(name).every)
+        return steps * timing["step"] + exchanges * timing["exchange"]
 
 
 def _train(options: Options) -> None:
@@ -100,10 +118,8 @@ def _train(options: Options) -> None:
 
 
 def _time(options: Options) -> None:
-    for rate in _LINKS:
-        link.throttle(link.RATES[rate])
-        for name in options.rates:
-            _Runs(options).step_seconds(name, rate)
+    for name in options.rates:
+        _Runs(options).timings(name)
 
 
 def _against(curve: Curve, baseline: Curve) -> str:
@@ -122,11 +138,16 @@ def _tables(runs: _Runs, links: tuple[str, ...]) -> Iterator[str]:
     yield "|---" * (5 + len(links)) + "|"
     for name in runs.options.rates:
         steps = curve[-1]["step"] if (curve := runs.reaching(name)) else 0
-        times = [
-            f"{steps * runs.step_seconds(name, rate):.1f} s" if steps else "" for rate in links
-        ]
+        times = [f"{runs.seconds(name, rate, steps):,.0f} s" if steps else "" for rate in links]
         cells = f"{runs.tuned(name).learning_rate:g}", _against(runs.final(name), baseline)
         yield "| " + " | ".join([name, *cells, f"{steps or 'not reached'}", *times]) + " |"
+    if links:
+        yield "\n| method | " + " | ".join(f"step, exchange at {rate}" for rate in links) + " |"
+        yield "|---" * (1 + len(links)) + "|"
+        for name in runs.options.rates:
+            pairs = (runs.timings(name)[rate].values() for rate in links)
+            shown = (", ".join(f"{s:.2f} s" for s in pair if s) for pair in pairs)
+            yield f"| {name} | {' | '.join(shown)} |"
     yield "\n| ranks | steps | method | loss | fewer bytes |\n" + "|---" * 5 + "|"
     for extra in runs.options.extras:
         curves = [runs.final(name, extra.steps, extra.ranks) for name in extra.methods]
@@ -143,8 +164,8 @@ def _draw(runs: _Runs, links: tuple[str, ...]) -> Figure:
         losses = [point["loss"] for point in curve]
         by_bytes.plot([point["bytes"] / 1e6 for point in curve], losses, ".-", label=name)
         for axes, rate in zip(by_time, links, strict=True):
-            axes.plot([p["step"] * runs.step_seconds(name, rate) for p in curve], losses, ".-")
-            axes.set_xlabel(f"seconds at {rate}")
+            axes.plot([runs.seconds(name, rate, p["step"]) for p in curve], losses, ".-")
+            axes.set(xscale="log", xlabel=f"seconds at {rate}")
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 

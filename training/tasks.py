@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from training.models import CharacterTransformer, image_classifier
+from training.pretrained import PretrainedLanguageModel, token_windows
 
 _CONTEXT = 32
 _HELD_OUT_WINDOWS = 512
+_HELD_OUT_PASSAGES = 64  # for a pretrained model, whose every forward is slow
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Task:
     steps: int
     batch: int  # over all ranks
     learning_rate: float = 3e-3
+    pretrained: str | None = None  # a language model on the Hugging Face hub, to fine-tune instead
 
     @property
     def name(self) -> str:
@@ -40,14 +43,16 @@ class Data(NamedTuple):
 
 
 @cache
-def load(file: Path) -> Data:
-    if file.suffix == ".txt":
+def load(file: Path, pretrained: str | None = None) -> Data:
+    if pretrained is not None:
+        windows = token_windows(file, pretrained)
+        x, y, held = windows[:, :-1], windows[:, 1:], _HELD_OUT_PASSAGES
+        build: Callable[[], nn.Module] = partial(PretrainedLanguageModel, pretrained)
+    elif file.suffix == ".txt":
         symbols, text = np.unique(np.fromfile(file, np.uint8), return_inverse=True)
         windows = torch.from_numpy(text).unfold(0, _CONTEXT + 1, _CONTEXT)
         x, y, held = windows[:, :-1], windows[:, 1:], min(_HELD_OUT_WINDOWS, len(windows) // 5)
-        build: Callable[[], nn.Module] = partial(
-            CharacterTransformer, len(symbols), 64, 2, _CONTEXT
-        )
+        build = partial(CharacterTransformer, len(symbols), 64, 2, _CONTEXT)
     else:
         table = torch.from_numpy(np.loadtxt(file, np.float32, delimiter=",", skiprows=1))
         x, y, held = table[:, :-1] / table[:, :-1].max(), table[:, -1].long(), len(table) // 5

@@ -17,8 +17,12 @@ WEIGHT_DECAY = 0.01  # AdamW's own, for every method
 class Method:
     """AdamW under plain DDP. A subclass changes what it needs to."""
 
+    every = 1  # steps between exchanges
+
     def __init__(self, steps: int, seed: int) -> None:
-        self.steps, self.seed, self.sent = steps, seed, 0
+        self.steps = steps
+        self.seed = seed
+        self.sent = 0
 
     def strategy(self) -> DDPStrategy:
         return DDPStrategy()
@@ -37,6 +41,38 @@ class Method:
 def ring_bytes(size: float) -> float:
     """What each rank sends in an all-reduce."""
     return 2 * size * (dist.get_world_size() - 1) / dist.get_world_size()
+
+
+class _Unwrapped(DDPStrategy):
+    def configure_ddp(self) -> None:
+        """The model gets no DDP wrapper, so it pays for no buckets."""
+
+
+class LocalMethod(Method):
+    """Each rank trains by itself, and `outer_step` runs every so many steps and after the last."""
+
+    def strategy(self) -> DDPStrategy:
+        return _Unwrapped()
+
+    def start(self, ddp: Any, optimizer: torch.optim.Optimizer) -> None:
+        self.weights = [p.detach() for group in optimizer.param_groups for p in group["params"]]
+        self.anchors = [weight.clone() for weight in self.weights]
+        self.exchanges = 0
+        self._steps_done = 0
+        optimizer.register_step_post_hook(self._after_step)
+
+    def _after_step(self, *_: Any) -> None:
+        self._steps_done += 1
+        if self._steps_done % self.every == 0 or self._steps_done == self.steps:
+            self.outer_step()
+            self.exchanges += 1
+
+    def outer_step(self) -> None:
+        """Move the anchors by the ranks' changes, and the weights to the anchors."""
+        raise NotImplementedError
+
+    def bytes_sent(self, steps: int, size: int) -> float:
+        return self.sent
 
 
 class _FlatOptimizer(torch.optim.Optimizer):

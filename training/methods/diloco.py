@@ -4,39 +4,33 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.distributed.algorithms.ddp_comm_hooks.debugging_hooks import noop_hook
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from onebit_torch.distributed.local import warmed_momentum
-from training.methods.base import Method, ring_bytes
+from training.methods.base import LocalMethod, ring_bytes
 
-_EVERY, _OUTER_RATE = 25, 0.8  # the defaults of `local_steps`
+_OUTER_RATE = 0.8  # the default of `local_steps`
 
 
-class DiLoCo(Method):
+class DiLoCo(LocalMethod):
+    every = 25
+
     def start(self, ddp: Any, optimizer: Any) -> None:
-        ddp.register_comm_hook(None, noop_hook)
-        self._weights, self._done = (
-            [p for group in optimizer.param_groups for p in group["params"]],
-            0,
-        )
-        self._anchor = parameters_to_vector(self._weights).detach()
-        self._velocity = torch.zeros_like(self._anchor)
-        optimizer.register_step_post_hook(self._after_step)
+        super().start(ddp, optimizer)
+        self._velocities = [torch.zeros_like(anchor) for anchor in self.anchors]
 
-    @torch.no_grad()
-    def _after_step(self, *_: Any) -> None:
-        self._done += 1
-        if self._done % _EVERY == 0:
-            change = (self._anchor - parameters_to_vector(self._weights)) / dist.get_world_size()
-            dist.all_reduce(change)
-            momentum = warmed_momentum(self._done // _EVERY - 1)
-            self._velocity.mul_(momentum).add_(change)
-            self._anchor -= _OUTER_RATE * (change + momentum * self._velocity)
-            vector_to_parameters(self._anchor.clone(), self._weights)
-
-    def bytes_sent(self, steps: int, size: int) -> float:
-        return steps // _EVERY * ring_bytes(size)
+    def outer_step(self) -> None:
+        momentum = warmed_momentum(self.exchanges)
+        transfers = []
+        for anchor, weight in zip(self.anchors, self.weights, strict=True):
+            change = weight.sub_(anchor).div_(-dist.get_world_size())  # in the weight's memory
+            transfers.append(dist.all_reduce(change, async_op=True))
+            self.sent += round(ring_bytes(change.nbytes))
+        parts = zip(transfers, self.anchors, self.weights, self._velocities, strict=True)
+        for transfer, anchor, change, velocity in parts:
+            transfer.wait()
+            torch.add(change, velocity, alpha=momentum, out=velocity)
+            anchor.sub_(change.add_(velocity, alpha=momentum), alpha=_OUTER_RATE)
+            change.copy_(anchor)
 
 
 METHOD = DiLoCo

@@ -5,8 +5,10 @@ from training.methods.base import Method
 
 
 class OneBitLocal(Method):
+    every = 25
+
     def strategy(self) -> ob.lightning.LocalStepsStrategy:
-        self._strategy = ob.lightning.LocalStepsStrategy()
+        self._strategy = ob.lightning.LocalStepsStrategy(self.every)
         return self._strategy
 
     def bytes_sent(self, steps: int, size: int) -> float:

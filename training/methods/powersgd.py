@@ -2,11 +2,19 @@
 
 from typing import Any
 
+from lightning.pytorch.strategies import DDPStrategy
+
 from training.methods.base import Method, ring_bytes
 from training.ranks import attach
 
+_ONE_BUCKET = 4096  # MB
+
 
 class PowerSgd(Method):
+    def strategy(self) -> DDPStrategy:
+        # It issues collectives from callbacks, and crashes on gloo with more than one bucket.
+        return DDPStrategy(bucket_cap_mb=_ONE_BUCKET)
+
     def start(self, ddp: Any, optimizer: Any) -> None:
         self._ratio = attach(ddp, "powersgd", self.seed)
 
