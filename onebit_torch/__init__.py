@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from onebit_torch.estimators.fits import load_fit as load_fit
     from onebit_torch.estimators.regression import CompressedSensing as CompressedSensing
     from onebit_torch.estimators.regression import SparseRegression as SparseRegression
+    from onebit_torch.gradients.packing import pack_gradients as pack_gradients
     from onebit_torch.packed.dataset import PackedDataset as PackedDataset
     from onebit_torch.packed.losses import corrected_mse as corrected_mse
     from onebit_torch.packed.writer import PackedWriter as PackedWriter
@@ -44,6 +45,7 @@ _HOMES = {
     "MatrixCompletion": "estimators.completion",
     "load_fit": "estimators.fits",
     "compress_activations": "activations.hooks",
+    "pack_gradients": "gradients.packing",
     "PackedDataset": "packed.dataset",
     "PackedWriter": "packed.writer",
     "corrected_mse": "packed.losses",

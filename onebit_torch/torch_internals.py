@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
 _RAW = "_raw_saved_"
@@ -15,6 +16,8 @@ _RAW = "_raw_saved_"
 foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
 int8_matmul = torch._int_mm
+map_only = pytree.tree_map_only
+no_torch_function: Any = torch._C._disabled_torch_function_impl
 
 
 def is_in_backward() -> bool:
@@ -243,3 +246,48 @@ def is_quorum_asynchronous(manager: Any) -> bool:
 def has_state_functions(manager: Any) -> bool:
     """Whether the user gave the Manager state of their own to bring to a returning rank."""
     return bool(manager._user_state_dicts)
+
+
+def wrapper_like(subclass: Any, form: Tensor, device: torch.device) -> Any:
+    """A tensor of this subclass with the shape, strides and dtype of `form`, and no memory."""
+    return Tensor._make_wrapper_subclass(
+        subclass, form.shape, form.stride(), form.storage_offset(), dtype=form.dtype, device=device
+    )
+
+
+def operation_name(operation: Any) -> str:
+    """Without its namespace and overload, such as "add_"."""
+    return str(operation._schema.name.partition("::")[2])
+
+
+def written_arguments(operation: Any, args: Any, kwargs: Any, kind: type) -> list[Any]:
+    """The arguments of this kind to which an operation may write.
+
+    Only torch's own operations are trusted to declare that. The collectives do not.
+    """
+    declared = operation._schema.arguments
+    given = dict(zip((argument.name for argument in declared), args, strict=False)) | kwargs
+    written = [
+        given.get(argument.name)
+        for argument in declared
+        if operation.namespace != "aten" or (argument.alias_info and argument.alias_info.is_write)
+    ]
+    return [leaf for leaf in pytree.tree_leaves(written) if isinstance(leaf, kind)]
+
+
+def step_without_hooks(optimizer: Any) -> Callable[..., Any]:
+    """The `step` function of the optimizer's class, less torch's wrapper that calls the hooks."""
+    step = type(optimizer).step
+    found: Callable[..., Any] = step.__wrapped__ if getattr(step, "hooked", False) else step
+    return found
+
+
+def prepend_step_post_hook(optimizer: Any, hook: Callable[..., None]) -> Any:
+    handle = optimizer.register_step_post_hook(hook)
+    optimizer._optimizer_step_post_hooks.move_to_end(handle.id, last=False)
+    return handle
+
+
+def is_inside_ddp() -> bool:
+    """Whether the forward of a DistributedDataParallel is running."""
+    return nn.parallel.DistributedDataParallel._get_active_ddp_module() is not None

@@ -15,6 +15,7 @@ from onebit_torch.distributed.gradients import compress_gradients
 from onebit_torch.distributed.local import LocalSteps
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.distributed.state import GradientState
+from onebit_torch.gradients.packing import GradientHandle, pack_gradients
 from onebit_torch.huggingface.local_training import LocalTraining
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import load_tensors, save_tensors
@@ -32,11 +33,14 @@ class Compression(TrainerCallback):
         gradients: bool | Quantizer,
         activations: bool,
         local: LocalTraining | None = None,
+        packs_gradients: bool = False,
     ) -> None:
         self._trainer = trainer
         self._gradients = gradients
         self._activations = activations
         self._local = local
+        self._packs_gradients = packs_gradients
+        self._packing: GradientHandle | None = None
         self._checkpoint: Any = None
         self._wrapper: Any = None
         self.state: GradientState | LocalSteps | None = None
@@ -54,16 +58,23 @@ class Compression(TrainerCallback):
         try:
             return plain(resume_from_checkpoint, *args, **kwargs)
         finally:
-            if self.handle is not None:
-                self.handle.remove()
+            self._remove_handles()
             if self._local is not None:
                 self._local.stop()
 
+    def _remove_handles(self) -> None:
+        if self.handle is not None:
+            self.handle.remove()
+        if self._packing is not None:
+            self._trainer.model.zero_grad()  # type: ignore[union-attr]
+            self._packing.remove()
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._remove_handles()  # a search for the batch size begins again
         if self._activations:
-            if self.handle is not None:  # a search for the batch size begins again
-                self.handle.remove()
             self.handle = compress_activations(given["model"])
+        if self._packs_gradients:
+            self._packing = pack_gradients(given["model"])
         if self._gradients and args.world_size == 1:
             warnings.warn(
                 "One process exchanges no gradients. Launch it with torchrun.", stacklevel=2
@@ -102,16 +113,18 @@ class Compression(TrainerCallback):
             self.state.load_state_dict(own)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if self.handle is not None:  # so that a resumed run draws what an unbroken one does
-            self.handle.restart_keys(args.seed, state.global_step)
+        for handle in (self.handle, self._packing):
+            if handle is not None:  # so that a resumed run draws what an unbroken one does
+                handle.restart_keys(args.seed, state.global_step)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **_: Any) -> None:
         metrics: dict[str, float] = {}
         if self.state is not None:
             metrics["gradients/compression_ratio"] = self.state.compression_ratio
             metrics["gradients/bytes_sent"] = self.state.bytes_sent
-        if self.handle is not None:
-            metrics |= self.handle.report().metrics()
+        for handle in (self.handle, self._packing):
+            if handle is not None:
+                metrics |= handle.report().metrics()
         if logs is not None and ("loss" in logs or "train_loss" in logs):
             logs.update(metrics)
             state.log_history[-1].update(metrics)  # which the Trainer has already copied
@@ -138,6 +151,7 @@ def compress(
     activations: bool | None = None,
     *,
     local_steps: int | None = None,
+    packed_gradients: bool = False,
 ) -> Compression:
     """Turn on compression in a Trainer. Call it before `trainer.train()`.
 
@@ -146,6 +160,7 @@ def compress(
         activations: True for `compress_activations` with its defaults.
         local_steps: the steps between exchanges of `ob.distributed.local_steps`, in place of DDP.
             Evaluations and saved models then have the shared weights of the last exchange.
+        packed_gradients: True for `pack_gradients`, on one process or with `local_steps`.
 
     With none given, the first two are on. The Trainer's log gets `gradients/compression_ratio`,
     `gradients/bytes_sent` and `activations/stored_bytes`.
@@ -158,8 +173,13 @@ def compress(
     callbacks = trainer.callback_handler.callbacks
     if any(isinstance(callback, Compression) for callback in callbacks):
         raise ValueError("This trainer is already compressed. Call compress once.")
-    if gradients is None and activations is None and local_steps is None:
+    if gradients is None and activations is None and local_steps is None and not packed_gradients:
         gradients = activations = True
+    if packed_gradients and trainer.args.world_size > 1 and local_steps is None:
+        raise ValueError(
+            "DDP and FSDP keep gradients in buffers of their own, so packing them would save "
+            "nothing. Add local_steps, or leave packed_gradients out."
+        )
     local = None
     if local_steps is not None:
         every = require_integer(local_steps, "local_steps", 1)
@@ -171,7 +191,7 @@ def compress(
             warnings.warn(
                 "One process takes no local steps. Launch it with torchrun.", stacklevel=2
             )
-    callback = Compression(trainer, gradients or False, bool(activations), local)
+    callback = Compression(trainer, gradients or False, bool(activations), local, packed_gradients)
     callbacks.insert(0, callback)  # ahead of those that report the log
     trainer.train = partial(callback.train, trainer.train)  # type: ignore[method-assign]
     setattr(trainer, _SAVING, partial(callback.save, getattr(trainer, _SAVING)))

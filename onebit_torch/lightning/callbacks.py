@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from onebit_torch import torch_internals
 from onebit_torch.activations.hooks import ActivationHandle, compress_activations
 from onebit_torch.activations.policy import ModuleChoice
+from onebit_torch.checks import require_integer
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.gradients.packing import GradientHandle, pack_gradients
 from onebit_torch.lightning.handover import Handover, ends_with_the_fit
 from onebit_torch.lightning.layouts import OutputRows
 from onebit_torch.lightning.tracking import (
@@ -157,3 +160,39 @@ class CompressActivations(Callback):
             self.handle.remove()
 
     on_exception = on_train_end  # type: ignore[assignment]
+
+
+class PackGradients(Callback):
+    """`pack_gradients` for the length of a fit, on one device or with `LocalStepsStrategy`.
+
+    It logs `gradients/original_bytes` and `gradients/stored_bytes`. In a fit, `handle` is what
+    `pack_gradients` returned.
+    """
+
+    def __init__(self, bits: int = 4) -> None:
+        self._bits = require_integer(bits, "bits", 1, 8)
+        self.handle: GradientHandle | None = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        wrapped: Any = trainer.strategy.model  # so that DDP is seen, and refused
+        self.handle = pack_gradients(wrapped, self._bits)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        assert self.handle is not None
+        # So that a resumed run draws what an unbroken one does.
+        self.handle.restart_keys(torch.initial_seed(), trainer.fit_loop.total_batch_idx)
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self.handle is not None
+        if is_logging_step(trainer):
+            log(trainer, self.handle.report().metrics(), trainer.global_step)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.handle is not None:
+            pl_module.zero_grad()  # or removing the handle would make the last gradients whole
+            self.handle.remove()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self.on_train_end(trainer, pl_module)

@@ -146,3 +146,21 @@ def takes_local_steps(rank, folder, name):
 @pytest.mark.parametrize("name", ["llama", "lora"])
 def test_local_steps_evaluate_and_save_the_shared_weights_and_resume(tmp_path, name):
     on_ranks(2, takes_local_steps, tmp_path, name)
+
+
+def with_packed_gradients(rank, folder):
+    with pytest.raises(ValueError, match="Add local_steps"):
+        ob.huggingface.compress(new_trainer(folder, "llama"), packed_gradients=True)
+    ends = []
+    for start in (None, str(folder / "checkpoint-4")):
+        trainer = new_trainer(folder, "llama")
+        ob.huggingface.compress(trainer, activations=True, local_steps=3, packed_gradients=True)
+        trainer.train(resume_from_checkpoint=start)
+        ends.append(weights_of(trainer.model))
+    first, *_, last = (entry for entry in trainer.state.log_history if "loss" in entry)
+    assert torch.equal(*ends) and last["loss"] < first["loss"]
+    assert last["gradients/stored_bytes"] < last["gradients/original_bytes"] / 3
+
+
+def test_packed_gradients_train_and_resume_beside_the_other_options(tmp_path):
+    on_ranks(2, with_packed_gradients, tmp_path)

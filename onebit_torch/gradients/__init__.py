@@ -1,0 +1,1 @@
+"""Gradients held as bits between backward and the optimizer's step."""

@@ -1,0 +1,127 @@
+"""Operations on a packed gradient, against the same on its decoded values."""
+
+import copy
+import io
+
+import pytest
+import torch
+from torch import nn
+
+import onebit_torch as ob
+from onebit_torch.gradients.tensor import PackedGradient
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*may write to a packed gradient")
+
+
+@pytest.fixture
+def packed():
+    """Returns a function that sends gradients through a parameter's backward."""
+    handles = []
+
+    def through_backward(*gradients, bits=4):
+        model = nn.ParameterList([torch.zeros_like(gradients[0])])
+        handles.append(ob.pack_gradients(model, bits))
+        for gradient in gradients:
+            model[0].backward(gradient)
+        return model[0].grad
+
+    yield through_backward
+    for handle in handles:
+        handle.remove()
+
+
+def relative_error(found, exact):
+    return float((found.clone().double() - exact).square().sum() / exact.double().square().sum())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16, torch.float64])
+@pytest.mark.parametrize("shape", [(2100, 600), (64, 64), (8, 3000), (130, 8, 3, 3)], ids=str)
+def test_each_row_keeps_its_own_precision_and_the_norm_is_exact(packed, shape, dtype, device):
+    exact = torch.randn(shape, device=device).to(dtype)
+    exact[0] *= 100
+    exact[1] = 0
+    if len(shape) == 4:
+        exact = exact.contiguous(memory_format=torch.channels_last)
+    gradient = packed(exact)
+    assert isinstance(gradient, PackedGradient) and gradient.clone().stride() == exact.stride()
+    assert relative_error(gradient[2:], exact[2:]) < 0.012 and not gradient[1].any()
+    torch.testing.assert_close(gradient.norm(), exact.double().norm().to(dtype))
+
+
+def test_it_is_unbiased(packed):
+    exact = torch.randn(128, 64).pow(3)
+    with ob.pack_gradients(model := nn.ParameterList([torch.zeros(128, 64)]), bits=1):
+        draws = []
+        for _ in range(200):
+            model.zero_grad()
+            model[0].backward(exact)
+            draws.append(model[0].grad.clone())
+    draws = torch.stack(draws)
+    scores = (draws.mean(0) - exact) / draws.std(0) * len(draws) ** 0.5
+    shrunk = (0.9 * draws.mean(0) - exact) / draws.std(0) * len(draws) ** 0.5
+    assert scores.square().mean() < 1.15 < shrunk.square().mean()
+
+
+@pytest.mark.parametrize("count", [1, 4, 16, 64])
+def test_the_noise_of_accumulating_stays_far_under_the_minibatchs(packed, count):
+    parts = torch.randn(count, 256, 64)  # all of which is the minibatch's noise
+    assert relative_error(packed(*parts), parts.sum(0)) < 0.035
+
+
+MASK = torch.rand(128, 64) < 0.5
+OPERATIONS = {
+    "scale": lambda g: g.mul_(-3).div_(torch.tensor(2.0)),
+    "clamp": lambda g: g.clamp_(-0.5, 0.7).mul_(-2).clamp_(max=0.8).norm(),
+    "clamp one side": lambda g: g.clamp_max_(0.1).mul_(0).clamp_min_(0.2).sum(),
+    "mask": lambda g: g.mul_(MASK),
+    "fill rows": lambda g: g.__setitem__(slice(3, 9), 1.5),
+    "index": lambda g: g.__setitem__(MASK, 0),
+    "view": lambda g: g.view(-1)[::3].zero_(),
+    "split": lambda g: g.T.chunk(4)[1].add_(1),
+    "data": lambda g: g.data.sub_(1),
+    "set data": lambda g: setattr(g, "data", g.data * 2),
+    "out": lambda g: torch.add(g, g, out=g),
+    "foreach": lambda g: torch._foreach_addcmul_([g], [g], [g]),
+    "foreach read": lambda g: torch._foreach_mul([g, g], [2.0, 3.0]),
+    "other norms": lambda g: [g.norm(1), g.norm(torch.inf), g.norm(dim=1)],
+    "read": lambda g: [torch.cat([g.flatten(), g[0]]), g.double(), g.abs().max(), g @ g.T],
+    "convert": lambda g: [
+        torch.tensor(g.tolist()),
+        torch.tensor(g.cpu().numpy()),
+        copy.deepcopy(g),
+    ],
+    "zero": lambda g: g.zero_().norm(),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_an_operation_gives_what_it_does_on_the_decoded_values(packed, name):
+    gradient = packed(torch.randn(128, 64))
+    earlier_view, plain = gradient.view(-1), gradient.clone()
+    found, expected = (OPERATIONS[name](g) for g in (gradient, plain))
+    torch.testing.assert_close(found.clone() if torch.is_tensor(found) else found, expected)
+    torch.testing.assert_close(earlier_view.clone(), plain.view(-1))
+    stays_packed = {"scale", "clamp", "clamp one side", "foreach read", "other norms", "read"}
+    assert (gradient.store.whole is None) == (name in stays_packed | {"convert", "zero"})
+    gradient.add_(addend := torch.randn(128, 64))
+    assert gradient.store.whole is None and relative_error(gradient, plain + addend) < 0.012
+
+
+def test_what_cannot_be_right_is_refused_and_a_whole_gradient_is_announced(packed):
+    gradient = packed(torch.randn(128, 64))
+    with pytest.raises(RuntimeError, match="clone"):
+        gradient.t_()
+    with pytest.raises(ValueError, match="read-only"):
+        gradient.numpy()[0] = 1
+    torch.save(gradient, file := io.BytesIO())
+    assert torch.equal(torch.load(io.BytesIO(file.getvalue())), gradient.clone())
+    with pytest.warns(UserWarning, match="masked_fill_ may write"):
+        gradient.masked_fill_(MASK, 0)
+
+
+def test_a_broken_row_shows_and_spares_the_others(packed):
+    exact = torch.randn(128, 64)
+    exact[5, 0] = torch.inf
+    gradient = packed(exact, torch.zeros(128, 64))
+    assert not gradient.norm().isfinite() and gradient[5].isnan().all()
+    assert relative_error(gradient[6:], exact[6:]) < 0.025
