@@ -1,36 +1,44 @@
-"""The values of one gradient, as a few bits an entry.
-
-The gradient is a matrix of (first dimension, the rest). Each row is divided by its norm, so a
-quiet row keeps its own precision, and a row of zeros stays zero. The rows are then coded by
-`rotated_columns`, which is unbiased (Vargaftik and others, EDEN). The norm is kept exactly.
-"""
+"""The values of one gradient: as bits, with their exact norm, or whole after an unusual write."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from onebit_torch.devices import saturate, working_dtype
-from onebit_torch.kernels import operators, rotation
+from onebit_torch.gradients.code import CodedMatrix, encode
+from onebit_torch.kernels import rotation
 from onebit_torch.kernels.layout import MAX_ENTRIES
+from onebit_torch.quantize.keys import make_key
 
 _FEWEST_ENTRIES = 4096  # a smaller gradient takes less memory than the calls take time
-_FEWEST_COLUMNS = 16  # a row's norm takes 32 bits
-_FEWEST_ROWS = 128  # to rotate each column; with fewer, each row is rotated instead
+_FEWEST_COLUMNS = 16  # a row's scale takes 32 bits
+_FEWEST_ROWS = 32  # a column is padded to 64 entries, and its scales take 64 bits
 _PART_ENTRIES = 1 << 19  # are whole at a time, unless one block of rows has more
 _MOST_BITS = 8
 
 
+def _row_dimensions(gradient: Tensor) -> int:
+    """Return how many leading dimensions count as rows: one, or more if that has too few."""
+    count = 1
+    while math.prod(gradient.shape[:count]) < _FEWEST_ROWS and count < gradient.ndim - 1:
+        if not gradient.is_contiguous():
+            break
+        count += 1
+    return count
+
+
 def can_pack(gradient: Tensor) -> bool:
-    if type(gradient) is not Tensor or gradient.layout != torch.strided or gradient.ndim < 2:
+    if type(gradient) is not Tensor or gradient.layout != torch.strided:
         return False
     if not gradient.is_floating_point() or gradient.numel() < _FEWEST_ENTRIES:
         return False
-    width = gradient[0].numel()
-    fits_the_kernel = min(len(gradient), rotation.LONGEST_BLOCK) * width <= MAX_ENTRIES
-    return width >= _FEWEST_COLUMNS and fits_the_kernel
+    rows = math.prod(gradient.shape[: _row_dimensions(gradient)])
+    columns = gradient.numel() // rows
+    fits_the_kernel = min(rows, rotation.LONGEST_BLOCK) * columns <= MAX_ENTRIES
+    return rows >= _FEWEST_ROWS and columns >= _FEWEST_COLUMNS and fits_the_kernel
 
 
 def bits_after(bits: int, additions: int) -> int:
@@ -42,110 +50,101 @@ def bits_after(bits: int, additions: int) -> int:
     return min(_MOST_BITS, bits + max(0, ((additions - 1).bit_length() - 1) // 2))
 
 
-class _Part(NamedTuple):
-    """The code of some rows."""
+class Settings:
+    """What the gradients of one model share. It holds no reference to the model."""
 
-    planes: Tensor
-    means: Tensor
-    scales: Tensor
-    key: Tensor
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
+        self._has_warned = False
+        self.restart_keys(torch.initial_seed())
+
+    def restart_keys(self, *seed: int) -> None:
+        self._seed = seed
+        self._codings = 0
+
+    def next_key(self) -> Tensor:
+        self._codings += 1
+        return make_key(*self._seed, self._codings)
+
+    def warn_of_unpacking(self, operation: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"{operation} may write to a packed gradient, which is now held whole. To keep the "
+                "memory low, make such a change before the gradient is packed, in a hook of its "
+                "parameter (register_hook).",
+                stacklevel=2,
+            )
 
 
 class GradientStore:
-    """Holds zeros, bits, or the whole tensor after a write that bits cannot keep exactly.
+    """It starts as zeros, with the shape, strides, dtype and device of `like`.
 
-    Args:
-        like: gives the shape, strides, dtype and device.
-        next_key: returns a new key for each coding.
-        on_unpacking: is told the name of an operation that has made the gradient whole.
+    Attributes:
+        whole: the values, while they are not held as bits.
+        is_lent: whether other code holds the memory of `whole`, which must then stay in use.
     """
 
-    def __init__(
-        self,
-        like: Tensor,
-        bits: int,
-        next_key: Callable[[], Tensor],
-        on_unpacking: Callable[[str], None],
-    ) -> None:
-        self.form = torch.empty_like(like, device="meta")
+    def __init__(self, like: Tensor, settings: Settings) -> None:
+        self.form = torch.empty_strided(like.shape, like.stride(), dtype=like.dtype, device="meta")
         self.device = like.device
-        self._bits = bits
-        self._next_key = next_key
-        self._on_unpacking = on_unpacking
-        self._rows = len(like)
-        self._width = like[0].numel()
         self.dtype = working_dtype(like.dtype)  # of its arithmetic
-        self.clear()
+        self.settings = settings
+        self.whole: Tensor | None = None
+        self.is_lent = False
+        self._row_dimensions = _row_dimensions(like)
+        self._additions = 0
+        self._drop_bits()
+
+    def _drop_bits(self) -> None:
+        self._parts: list[CodedMatrix] = []
+        self._norm: Tensor | None = torch.zeros((), dtype=self.dtype, device=self.device)
+        self._bounds: Tensor | None = None  # (low, high) of a clamp, applied when decoding
+        self.is_finite = torch.ones((), dtype=torch.bool, device=self.device)
 
     def clear(self) -> None:
-        self.whole: Tensor | None = None
-        self._parts: list[_Part] = []
-        self._row_norms = torch.zeros(self._rows, 1, dtype=self.dtype, device=self.device)
-        self._norm: Tensor | None = self._row_norms.new_zeros(())
-        self._bounds: Tensor | None = None  # (low, high) of a clamp, applied when decoding
+        self._drop_bits()
         self._additions = 0
+        self.whole = None
 
     @property
     def nbytes(self) -> int:
+        return sum(part.nbytes for part in self._parts) if self.whole is None else self.whole.nbytes
+
+    def _in_parts(self, tensor: Tensor) -> tuple[Tensor, ...]:
+        """Cut a tensor of the gradient's shape into whole blocks of rows."""
+        rows = tensor.flatten(0, self._row_dimensions - 1)
+        blocks = max(1, _PART_ENTRIES // (rotation.LONGEST_BLOCK * rows[0].numel()))
+        return rows.split(blocks * rotation.LONGEST_BLOCK)
+
+    def _decoded_parts(self) -> Iterator[Tensor]:
+        """Yield each part as (rows, columns), in new memory."""
         if self.whole is not None:
-            return self.whole.nbytes
-        return self._row_norms.nbytes + sum(t.nbytes for part in self._parts for t in part[:3])
-
-    def _row_ranges(self) -> Iterator[slice]:
-        blocks = max(1, _PART_ENTRIES // (rotation.LONGEST_BLOCK * self._width))
-        step = blocks * rotation.LONGEST_BLOCK
-        return (slice(top, min(top + step, self._rows)) for top in range(0, self._rows, step))
-
-    def _kernel_shape(self, rows: int) -> tuple[int, int, int]:
-        """Return (outer, columns, inner) for the kernel, which rotates along outer and inner."""
-        by_rows = self._rows < min(_FEWEST_ROWS, self._width)
-        return (1, rows, self._width) if by_rows else (rows, self._width, 1)
-
-    def _decoded(self, number: int, rows: slice) -> Tensor:
-        """Return one part as (rows, width), in new memory."""
-        count = rows.stop - rows.start
-        if self._parts:
-            outer, _, inner = self._kernel_shape(count)
-            values: Tensor = operators.decode_columns(
-                *self._parts[number], outer, inner, self.dtype
-            )
-            values = values.view(count, -1).mul_(self._row_norms[rows])
-        else:
-            values = self._row_norms.new_zeros(count, self._width)
-        return values if self._bounds is None else values.clamp_(*self._bounds)
-
-    def _encoded(self, values: Tensor, norms: Tensor, bits: int) -> _Part:
-        """Code (rows, width) values, which it overwrites, and write the rows' norms."""
-        torch.linalg.vector_norm(values, dim=1, keepdim=True, out=norms)
-        values.mul_((1 / norms).nan_to_num_(0, 0))
-        if not values.is_cpu or not norms.sum().isfinite():
-            values.nan_to_num_(0, 0, 0)  # so that a broken row does not spread to the others
-        key = self._next_key()
-        planes, side = operators.encode_columns(
-            values.view(self._kernel_shape(len(values))), key, bits
-        )
-        return _Part(planes, side[0].clone(), side[1] * side[2], key)
+            for part in self._in_parts(self.whole):
+                yield part.flatten(1).to(self.dtype, copy=True)
+            return
+        for number, form in enumerate(self._in_parts(self.form)):
+            if self._parts:
+                values = self._parts[number].decode()
+            else:
+                values = torch.zeros(form.flatten(1).shape, dtype=self.dtype, device=self.device)
+            yield values if self._bounds is None else values.clamp_(*self._bounds)
 
     def add(self, gradient: Tensor, alpha: float = 1) -> None:
         """Add a dense tensor of the gradient's shape, and code the sum, one part at a time."""
         self._additions += 1
-        bits = bits_after(self._bits, self._additions)
-        norms = torch.empty_like(self._row_norms)
-        parts = []
-        for number, rows in enumerate(self._row_ranges()):
-            addend = gradient[rows].flatten(1)
-            if self.whole is not None:
-                total = (
-                    self.whole[rows].flatten(1).to(self.dtype, copy=True).add_(addend, alpha=alpha)
-                )
-            elif self._parts or self._bounds is not None or alpha != 1:
-                total = self._decoded(number, rows).add_(addend, alpha=alpha)
-            else:
-                total = addend.to(self.dtype, copy=True)
-            parts.append(self._encoded(total.contiguous(), norms[rows], bits))
-        self._parts = parts
-        self._norm = torch.linalg.vector_norm(norms)
-        self._row_norms = norms.nan_to_num_(math.nan, math.nan)
+        bits = bits_after(self.settings.bits, self._additions)
+        addends = (part.flatten(1) for part in self._in_parts(gradient))
+        if self._parts or self.whole is not None or self._bounds is not None or alpha != 1:
+            pairs = zip(self._decoded_parts(), addends, strict=True)
+            totals = (total.add_(addend, alpha=alpha) for total, addend in pairs)
+        else:
+            totals = (addend.to(self.dtype, copy=True) for addend in addends)
+        results = [encode(total.contiguous(), bits, self.settings.next_key()) for total in totals]
+        parts, norms, finite = zip(*results, strict=True)
+        self._parts = list(parts)
+        self._norm = torch.linalg.vector_norm(torch.stack(norms))
+        self.is_finite = torch.stack(finite).all()
         self._bounds = None
         self.whole = None
 
@@ -154,43 +153,37 @@ class GradientStore:
         if self.whole is not None:
             return self.whole
         out = torch.empty_like(self.form, device=self.device)
-        for number, rows in enumerate(self._row_ranges()):
-            out[rows].copy_(saturate(self._decoded(number, rows), out.dtype).view(out[rows].shape))
+        for part, values in zip(self._in_parts(out), self._decoded_parts(), strict=True):
+            part.copy_(saturate(values, out.dtype).view(part.shape))
         return out
 
     def unpack(self, operation: str) -> Tensor:
         """Hold the gradient whole until the next addition, and return it to be written to."""
         if self.whole is None:
-            whole = self.values()
-            additions = self._additions
-            self.clear()
-            self.whole = whole
-            self._additions = additions
-            self._on_unpacking(operation)
+            self.whole = self.values()
+            self._drop_bits()
+            self.settings.warn_of_unpacking(operation)
         return self.whole
 
     # The methods below are for a gradient that is not held whole.
 
     def norm(self) -> Tensor:
         if self._norm is None:  # a clamp has changed it
-            parts = (self._decoded(*pair) for pair in enumerate(self._row_ranges()))
-            self._norm = torch.stack([torch.linalg.vector_norm(part) for part in parts]).norm()
+            norms = [torch.linalg.vector_norm(part) for part in self._decoded_parts()]
+            self._norm = torch.linalg.vector_norm(torch.stack(norms))
         return self._norm
 
-    def is_finite(self) -> Tensor:
-        return self._row_norms.isfinite().all()
-
     def multiply(self, factor: Tensor) -> None:
-        self._row_norms = self._row_norms * factor
+        self._parts = [part.times(factor) for part in self._parts]
+        self.is_finite = self.is_finite & factor.isfinite()
         if self._norm is not None:
             self._norm = self._norm * factor.abs()
         if self._bounds is not None:
-            self._bounds = (self._bounds * factor).sort().values
+            self._bounds = (self._bounds * factor).nan_to_num(0, math.inf, -math.inf).sort().values
 
-    def clamp(self, low: float | None, high: float | None) -> None:
+    def clamp(self, low: float, high: float) -> None:
         """Unlike coding the clamped values again, this leaves no entry beyond its bound."""
         if self._bounds is None:
-            largest = torch.finfo(self.dtype).max
-            self._bounds = self._row_norms.new_tensor([-largest, largest])
+            self._bounds = torch.tensor([-math.inf, math.inf], dtype=self.dtype, device=self.device)
         self._bounds = self._bounds.clamp(low, high)
         self._norm = None

@@ -9,6 +9,7 @@
 | works on lists of tensors | these same rules, for one tensor after another |
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
@@ -16,14 +17,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from onebit_torch import torch_internals
+from onebit_torch import data_access, torch_internals
 from onebit_torch.gradients.store import GradientStore
 
 View = Callable[[Tensor], Tensor]
 _SAME_VALUES = {"detach", "alias"}
-_BY_METHOD = {"zero_", "mul_", "div_", "clamp_min_", "clamp_max_", "add_"}  # of `_foreach_` ones
+_BY_METHOD = {
+    "zero_",
+    "mul_",
+    "div_",
+    "clamp_min_",
+    "clamp_max_",
+    "add_",
+    "sub_",
+}  # of `_foreach_` ones
 
 
 class PackedGradient(Tensor):
@@ -48,7 +57,12 @@ class PackedGradient(Tensor):
     def __torch_dispatch__(  # type: ignore[override]
         cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        return _answer(operation, args, kwargs or {})
+        if not torch.is_inference_mode_enabled():
+            return _answer(operation, args, kwargs or {})
+        # That mode passes composite operations on whole, and its tensors take no later write.
+        with torch.inference_mode(False), torch.no_grad():
+            result = operation.decompose(*args, **(kwargs or {}))
+            return _answer(operation, args, kwargs or {}) if result is NotImplemented else result
 
     @property
     def data(self) -> Tensor:
@@ -56,14 +70,34 @@ class PackedGradient(Tensor):
 
     @data.setter
     def data(self, values: Tensor) -> None:
-        if (values.shape, values.dtype, values.device) != (self.shape, self.dtype, self.device):
-            raise RuntimeError("A packed gradient keeps its form. Assign to .grad, not .grad.data.")
-        is_itself = isinstance(values, PackedGradient) and values.store is self.store
-        if not is_itself or values.view_of_whole is not self.view_of_whole:  # type: ignore[attr-defined]
-            self.copy_(values)
+        if not isinstance(values, PackedGradient):
+            store = GradientStore(values, self.store.settings)
+            store.whole = values.detach()
+            store.is_lent = True
+            store.settings.warn_of_unpacking("Setting .data")
+            values = PackedGradient(store)
+        data_access.set_unnoticed(self, values)  # which takes over its shape, dtype and device
+        self.store = values.store
+        self.view_of_whole = values.view_of_whole
+
+    def _lent(self, operation: str) -> Tensor:
+        """Return the whole gradient, for code that will hold on to its memory."""
+        whole = self.store.unpack(operation)
+        self.store.is_lent = True
+        return self.part_of(whole)
 
     def data_ptr(self) -> int:
-        return self.part_of(self.store.unpack("data_ptr")).data_ptr()
+        return self._lent("data_ptr").data_ptr()
+
+    def share_memory_(self) -> Tensor:
+        self._lent("share_memory_").share_memory_()
+        return self
+
+    def __dlpack__(self, **options: Any) -> Any:
+        return self._lent("DLPack").__dlpack__(**options)
+
+    def __format__(self, specification: str) -> str:
+        return format(self.clone(), specification)
 
     def numpy(self, *, force: bool = False) -> np.ndarray:
         array: np.ndarray = self.clone().numpy(force=force)
@@ -73,7 +107,7 @@ class PackedGradient(Tensor):
     def tolist(self) -> Any:
         return self.clone().tolist()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"PackedGradient({self.clone()})"
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -84,7 +118,12 @@ class PackedGradient(Tensor):
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) or (type(value) is Tensor and value.ndim == 0)
+    return isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1)
+
+
+def _covers_its_store(packed: PackedGradient) -> bool:
+    """Whether it has each entry once, as the gradient and its flat or transposed views do."""
+    return packed.numel() == packed.store.form.numel() and 0 not in packed.stride()
 
 
 def _from_bits(name: str, packed: PackedGradient, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -93,19 +132,23 @@ def _from_bits(name: str, packed: PackedGradient, args: Any, kwargs: dict[str, A
     if name == "zero_":
         store.clear()
         return packed
-    if name == "add_" and type(args[0]) is Tensor and args[0].shape == packed.shape:
-        store.add(args[0].to_dense(), kwargs.get("alpha", 1))
+    is_sum = name in ("add_", "sub_") and type(args[0]) in (Tensor, nn.Parameter)
+    if is_sum and args[0].shape == packed.shape and packed.view_of_whole is None:
+        alpha = kwargs.get("alpha", 1)
+        store.add(args[0].detach().to_dense(), alpha if name == "add_" else -alpha)
         return packed
     if store.whole is not None:
         return None
     if name in ("mul_", "div_") and _is_number(args[0]) and not any(kwargs.values()):
-        factor = torch.as_tensor(args[0], dtype=store.dtype, device=packed.device)
+        factor = torch.as_tensor(args[0], dtype=store.dtype, device=packed.device).clone().view(())
         store.multiply(factor if name == "mul_" else 1 / factor)
         return packed
     if name in ("clamp_", "clamp_min_", "clamp_max_"):
-        low, high = [*([None] if name == "clamp_max_" else []), *args, None][:2]
-        if all(bound is None or isinstance(bound, Real) for bound in (low, high)):
-            store.clamp(low, high)
+        low, high = (None, args[0]) if name == "clamp_max_" else (*args, None, None)[:2]
+        if all(bound is None or _is_number(bound) for bound in (low, high)):
+            store.clamp(
+                float(-math.inf if low is None else low), float(math.inf if high is None else high)
+            )
             return packed
     if name == "linalg_vector_norm" and tuple(args) in ((), (2,), (2, None)):
         return store.norm().to(kwargs.get("dtype") or packed.dtype, copy=True)
@@ -149,6 +192,17 @@ def _on_whole_tensors(operation: Any, args: Any, kwargs: dict[str, Any], written
     return originals.get(id(result), result) if written else result
 
 
+def is_bits(gradient: Any) -> bool:
+    """Whether it is packed, and not held whole."""
+    return isinstance(gradient, PackedGradient) and gradient.store.whole is None
+
+
+def unscale_as_fused(packed: Tensor, scale: Tensor | None, found_inf: Any) -> None:
+    """A fused step divides the gradient by a loss scale, unless there was an overflow."""
+    if scale is not None:
+        packed.div_(scale.where(found_inf.to(scale.device) == 0, 1))
+
+
 def _one_at_a_time(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run a `_foreach_` or `_fused_` operation on lists of one tensor."""
     name = torch_internals.operation_name(operation)
@@ -157,14 +211,17 @@ def _one_at_a_time(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     results = []
     for k in range(count):
         own = [a[k : k + 1] if isinstance(a, list | tuple) else a for a in args]
+        if method.startswith("addc") and isinstance(own[-1], Tensor):  # a scalar for each tensor
+            own[-1] = own[-1][k : k + 1]
         first, *others = (a[0] if isinstance(a, list | tuple) and a else a for a in own)
         if method in _BY_METHOD:
             getattr(first, method)(*others, **kwargs)
         elif method == "norm":
             dtype = others[1] if len(others) > 1 else kwargs.get("dtype")
             results.append(torch.linalg.vector_norm(first, *others[:1], dtype=dtype))
-        elif name.startswith("_fused_") and kwargs.get("grad_scale") is None:
+        elif name.startswith("_fused_") and is_bits(others[0]):
             _on_whole_tensors(operation, own, kwargs, [])  # it writes gradients only to unscale
+            unscale_as_fused(others[0], kwargs.get("grad_scale"), kwargs.get("found_inf"))
         else:
             written = torch_internals.written_arguments(operation, own, kwargs, PackedGradient)
             results += _on_whole_tensors(operation, own, kwargs, written) or []
@@ -180,7 +237,7 @@ def _unscale(gradients: list[Tensor], found_inf: Tensor, factor: Tensor, operati
         elif gradient.store.whole is not None or gradient.view_of_whole is not None:
             plain.append(gradient.part_of(gradient.store.unpack("unscale_")))
         else:
-            found_inf.masked_fill_(~gradient.store.is_finite(), 1)
+            found_inf.masked_fill_(~gradient.store.is_finite, 1)
             gradient.store.multiply(factor.reshape(()))
     if plain:
         operation(plain, found_inf, factor)
@@ -200,7 +257,7 @@ def _answer(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
             return PackedGradient(first.store, first.view_of_whole)
         if operation.is_view:
             return _as_view(operation, first, args[1:], kwargs)
-        if first.view_of_whole is None and "out" not in kwargs:
+        if _covers_its_store(first) and not first.store.is_lent and "out" not in kwargs:
             result = _from_bits(name, first, args[1:], kwargs)
             if result is not None:
                 return result

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from onebit_torch import torch_internals
-from onebit_torch.gradients.tensor import PackedGradient
+from onebit_torch.gradients.tensor import PackedGradient, is_bits, unscale_as_fused
 
 _BATCH_ENTRIES = 1 << 21  # are whole at a time, unless one gradient has more
 # Where a `step` is defined that shares nothing between parameters. A subclass's own may.
@@ -50,12 +50,10 @@ def _batches(gradients: Gradients) -> Iterator[Gradients]:
 
 def _keep_writes(optimizer: Optimizer, packed: PackedGradient, whole: Tensor) -> None:
     """Bring what the step wrote to a decoded gradient back to the packed one."""
-    if packed.store.whole is not None:
+    if not is_bits(packed):
         return
-    scale = getattr(optimizer, "grad_scale", None)
-    if scale is not None:  # a fused step unscales, unless the loss scaler found an overflow
-        has_overflowed = optimizer.found_inf.to(scale.device) != 0  # type: ignore[attr-defined]
-        packed.div_(scale.where(~has_overflowed, 1).reshape(()))
+    if (scale := getattr(optimizer, "grad_scale", None)) is not None:
+        unscale_as_fused(packed, scale, getattr(optimizer, "found_inf", None))
     elif torch_internals.version(whole):
         packed.zero_().add_(whole)
 

@@ -191,6 +191,7 @@ class PackGradients(Callback):
         if self.handle is not None:
             pl_module.zero_grad()  # or removing the handle would make the last gradients whole
             self.handle.remove()
+            self.handle = None
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException

@@ -1,7 +1,9 @@
 """Operations on a packed gradient, against the same on its decoded values."""
 
 import copy
+import gc
 import io
+import weakref
 
 import pytest
 import torch
@@ -35,16 +37,18 @@ def relative_error(found, exact):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16, torch.float64])
-@pytest.mark.parametrize("shape", [(2100, 600), (64, 64), (8, 3000), (130, 8, 3, 3)], ids=str)
+@pytest.mark.parametrize("shape", [(2100, 600), (64, 64), (2, 40, 90), (130, 8, 3, 3)], ids=str)
 def test_each_row_keeps_its_own_precision_and_the_norm_is_exact(packed, shape, dtype, device):
     exact = torch.randn(shape, device=device).to(dtype)
-    exact[0] *= 100
-    exact[1] = 0
+    rows = exact[0] if len(exact) == 2 else exact
+    rows[0] *= 100
+    rows[1] = 0
     if len(shape) == 4:
         exact = exact.contiguous(memory_format=torch.channels_last)
     gradient = packed(exact)
     assert isinstance(gradient, PackedGradient) and gradient.clone().stride() == exact.stride()
-    assert relative_error(gradient[2:], exact[2:]) < 0.012 and not gradient[1].any()
+    found = gradient[0] if len(exact) == 2 else gradient
+    assert relative_error(found[2:], rows[2:]) < 0.012 and not found[1].any()
     torch.testing.assert_close(gradient.norm(), exact.double().norm().to(dtype))
 
 
@@ -90,6 +94,9 @@ OPERATIONS = {
         torch.tensor(g.cpu().numpy()),
         copy.deepcopy(g),
     ],
+    "flat": lambda g: g.view(-1).mul_(torch.tensor([2.0])).clamp_(torch.tensor(-1.0)).max(),
+    "show": lambda g: float(f"{g[0, 0]:.4f}"),
+    "inference": torch.inference_mode()(lambda g: [g.data.to(torch.float64), g.detach().sum()]),
     "zero": lambda g: g.zero_().norm(),
 }
 
@@ -98,13 +105,17 @@ OPERATIONS = {
 def test_an_operation_gives_what_it_does_on_the_decoded_values(packed, name):
     gradient = packed(torch.randn(128, 64))
     earlier_view, plain = gradient.view(-1), gradient.clone()
+    plain_view = plain.view(-1)
     found, expected = (OPERATIONS[name](g) for g in (gradient, plain))
     torch.testing.assert_close(found.clone() if torch.is_tensor(found) else found, expected)
-    torch.testing.assert_close(earlier_view.clone(), plain.view(-1))
+    torch.testing.assert_close([earlier_view.clone(), gradient.clone()], [plain_view, plain])
     stays_packed = {"scale", "clamp", "clamp one side", "foreach read", "other norms", "read"}
-    assert (gradient.store.whole is None) == (name in stays_packed | {"convert", "zero"})
+    assert (gradient.store.whole is None) == (
+        name in stays_packed | {"convert", "zero", "flat", "show", "inference"}
+    )
     gradient.add_(addend := torch.randn(128, 64))
-    assert gradient.store.whole is None and relative_error(gradient, plain + addend) < 0.012
+    assert relative_error(gradient, plain + addend) < 0.012
+    assert gradient.store.whole is None or name == "set data"
 
 
 def test_what_cannot_be_right_is_refused_and_a_whole_gradient_is_announced(packed):
@@ -119,9 +130,41 @@ def test_what_cannot_be_right_is_refused_and_a_whole_gradient_is_announced(packe
         gradient.masked_fill_(MASK, 0)
 
 
-def test_a_broken_row_shows_and_spares_the_others(packed):
-    exact = torch.randn(128, 64)
-    exact[5, 0] = torch.inf
+def test_masked_and_broken_entries_come_back_exactly(packed):
+    exact = torch.randn(128, 64) * MASK
+    exact[:, 7] *= 1e-4
+    exact[5, :4] = torch.tensor([torch.inf, -torch.inf, torch.nan, 1e25])
     gradient = packed(exact, torch.zeros(128, 64))
-    assert not gradient.norm().isfinite() and gradient[5].isnan().all()
-    assert relative_error(gradient[6:], exact[6:]) < 0.025
+    assert not gradient.norm().isfinite() and torch.equal(gradient[6:] != 0, MASK[6:])
+    torch.testing.assert_close(
+        gradient[5, :4].clone(), exact[5, :4], rtol=0.3, atol=0, equal_nan=True
+    )
+    assert relative_error(gradient[6:, 7], exact[6:, 7]) < 0.03
+
+
+def test_whole_rows_and_columns_of_zeros_cost_no_marks(packed):
+    exact = torch.randn(128, 64)
+    size = packed(exact).store.nbytes
+    exact[0] = exact[:, 3] = 0
+    assert packed(exact).store.nbytes == size and torch.equal(packed(exact) == 0, exact == 0)
+
+
+def test_memory_that_other_code_holds_stays_the_gradients(packed):
+    gradient, buffer = packed(torch.randn(128, 64)), torch.zeros(128, 64)
+    saved, norm = gradient.data, gradient.norm()
+    gradient.data = buffer
+    gradient.add_(torch.ones(128, 64))
+    assert saved.norm() == norm and (buffer == 1).all()
+    torch.from_dlpack(saved).zero_()
+    assert not saved.any()
+
+
+def test_a_model_can_be_cast_and_is_freed_without_remove():
+    model = nn.Linear(64, 64)
+    ob.pack_gradients(model)
+    model(torch.randn(8, 64)).square().sum().backward()
+    before, alive = model.weight.grad.clone(), weakref.ref(model)
+    assert torch.equal(model.double().weight.grad.clone(), before.double())
+    del model
+    gc.collect()
+    assert alive() is None

@@ -145,9 +145,6 @@ def test_accumulation_clipping_and_overflow_work_as_before(fused, set_to_none, c
     model = Network()
     with ob.pack_gradients(model, bits=7) as handle:
         found, exact = trained(model, **options), trained(Network(), **options)
-    skipped = 2 * 2 if clip == "norm" else 2
-    if scaled:  # what is left of an overflow differs: a row of NaN, and not one entry
-        found[1][skipped : skipped + 2] = exact[1][skipped : skipped + 2]
     assert_like_exact(found, exact)
     assert torch.equal(model.embedding.weight[100:], Network().embedding.weight[100:])
     assert handle.report().stored_bytes < 0.3 * handle.report().original_bytes
