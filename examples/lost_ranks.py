@@ -2,10 +2,13 @@
 
 Start the lighthouse, and then each rank in a shell of its own, here for three:
 
-    torchft_lighthouse --bind 127.0.0.1:29510 --min_replicas 2 --join_timeout_ms 10000
+    torchft_lighthouse --bind 127.0.0.1:29510 --min_replicas 2 --join_timeout_ms 600000
     python examples/lost_ranks.py --lighthouse http://127.0.0.1:29510 --name rank0
     python examples/lost_ranks.py --lighthouse http://127.0.0.1:29510 --name rank1
     python examples/lost_ranks.py --lighthouse http://127.0.0.1:29510 --name rank2
+
+The lighthouse's time-out must be longer than a round of local steps, or slow ranks are left out.
+A dead rank is noticed by its heartbeat, in seconds.
 
 Kill one, and the others go on. Start it again, and it takes their weights and their step.
 """

@@ -95,6 +95,7 @@ class GradientCodec:
         self.name, self.codec = quantizer.scheme, quantizer.coder.flat_codec(quantizer.bits, scale)
         if stratify and not self.codec.is_dithered:
             raise ValueError("stratify needs a dither: use the plain or the subtractive scheme.")
+        self.bits = quantizer.bits
         self.stratify = stratify
         self.joins_pieces = self.codec.is_blockwise  # otherwise it sees one parameter at a time
         self.can_balance = self.codec.is_rotated and self.truncate is None

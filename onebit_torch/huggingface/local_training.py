@@ -17,6 +17,7 @@ from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.storage import load_tensors, save_tensors
 
 _WITH_SHARED_WEIGHTS = ("evaluate", "predict", "save_model")  # the Trainer's methods
+_CHECKPOINT = "_save_checkpoint"
 
 
 def _file(folder: str, rank: int) -> Path:
@@ -59,8 +60,25 @@ class LocalTraining:
         # This mode keeps mixed precision and compiling, and leaves out only the DDP wrapper.
         accelerator.prepare_model = partial(accelerator.prepare_model, evaluation_mode=True)
         trainer.args.average_tokens_across_devices = False  # a collective at every step
+        self._last_evaluation = [0, 0]  # the counts of steps and of exchanges at that time
         for name in _WITH_SHARED_WEIGHTS:
             setattr(trainer, name, partial(self._with_shared_weights, getattr(trainer, name)))
+        trainer.evaluate = partial(self._evaluate, trainer.evaluate)  # type: ignore[method-assign]
+        setattr(trainer, _CHECKPOINT, partial(self._checkpoint, getattr(trainer, _CHECKPOINT)))
+
+    def _evaluate(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Exchange first if the same weights would be scored again, which looks like a plateau."""
+        if self.state is not None and self._is_training:
+            steps, exchanges = self._last_evaluation
+            if self.state.steps > steps and self.state.exchanges == exchanges:
+                self.state.synchronize()
+            self._last_evaluation = [self.state.steps, self.state.exchanges]
+        return method(*args, **kwargs)
+
+    def _checkpoint(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._is_training and self._trainer.control.should_training_stop:
+            self.synchronize_last_step(will_save=True)
+        return method(*args, **kwargs)
 
     def _with_shared_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self.state is None or not self._is_training:
@@ -74,13 +92,14 @@ class LocalTraining:
         quantizer = Quantizer(scheme="lattice", seed=trainer.args.seed)
         self.state = local_steps(trainer.model, trainer.optimizer, self._every, quantizer=quantizer)
         self._is_training = True
+        self._last_evaluation = [0, 0]
         if checkpoint is not None:
             self._load(checkpoint, self.state)
 
     def synchronize_last_step(self, will_save: bool) -> None:
         """The last checkpoint keeps each rank's state from before, so a longer run resumes."""
         assert self.state is not None
-        if will_save:
+        if will_save and self._state_before_end is None:
             self._state_before_end = {k: v.cpu() for k, v in self.state.state_dict().items()}
         self.state.synchronize()
 
@@ -98,6 +117,7 @@ class LocalTraining:
         own = {
             "steps": self._state_before_end or self.state.state_dict(),
             "optimizer": _savable(trainer.optimizer.state_dict()["state"]),
+            "last_evaluation": self._last_evaluation,
             "scaler": None if scaler is None else scaler.state_dict(),
         }
         path = _file(folder, trainer.args.process_index)
@@ -119,6 +139,8 @@ class LocalTraining:
             raise ValueError(f"{own_file} is missing. Resume from a checkpoint that is whole.")
         own = state_tree.unflatten(tensors)
         state.load_state_dict(own["steps"])
+        steps, exchanges = own["last_evaluation"]
+        self._last_evaluation = [steps, min(exchanges, state.exchanges)]  # not the final exchange
         first_rank = trainer.optimizer.state_dict()
         states = {k: first_rank["state"].get(k, {}) | v for k, v in own["optimizer"].items()}
         trainer.optimizer.load_state_dict(first_rank | {"state": states})

@@ -10,6 +10,7 @@ from torch.distributed.fsdp import fully_shard
 
 import onebit_torch as ob
 from onebit_torch.distributed import local_steps
+from onebit_torch.distributed.pooling import gathered
 from tests.ranks import assert_identical, everyone, on_ranks
 
 
@@ -64,9 +65,13 @@ def islands(rank):
         train(model, optimizer, island, range(6))
         with state.shared_weights(), torch.no_grad():
             assert_identical(model(torch.ones(2, 16)))  # which leaves the root's weights whole
+            with pytest.raises(RuntimeError, match="after the block"):
+                state.synchronize()
         if stop:
             saved = state.state_dict(), copy.deepcopy(optimizer.state_dict())
             train(model, optimizer, island, range(3))
+            with pytest.raises(ValueError, match="not of shard"):
+                state.load_state_dict(gathered(saved[0])[rank ^ 1])
             state.load_state_dict(saved[0])
             optimizer.load_state_dict(saved[1])
         train(model, optimizer, island, range(6, 10))

@@ -310,6 +310,8 @@ def odd_values(rank):
     with pytest.raises(RuntimeError, match="different exchanges"):
         state.synchronize()
     state.remove()
+    with pytest.raises(RuntimeError, match="different options"):
+        started(outer_rate=1 + rank)[2].synchronize()
 
 
 def test_infinities_are_averaged_and_a_disagreement_raises_on_every_rank():

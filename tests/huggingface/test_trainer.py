@@ -107,7 +107,7 @@ class SharedWeights(transformers.TrainerCallback):
 def local_run(folder, name, start=None, **options):
     options = {
         "eval_strategy": "steps",
-        "eval_steps": 2,
+        "eval_steps": 4,
         "lr_scheduler_type": "constant",
         **options,
     }
@@ -139,6 +139,10 @@ def takes_local_steps(rank, folder, name):
     best = {"load_best_model_at_end": True, "greater_is_better": True, "eval_steps": 4}
     trainer, _, _ = local_run(folder / "best", name, **best)
     torch.testing.assert_close(trainer.model.state_dict(), after_step[3], rtol=0, atol=0)
+    often, _, _ = local_run(folder / "often", name, eval_steps=1, max_steps=3, save_strategy="no")
+    assert (
+        len({entry["eval_loss"] for entry in often.state.log_history if "eval_loss" in entry}) == 3
+    )
     with pytest.raises(ValueError, match="local_steps or gradients"):
         ob.huggingface.compress(new_trainer(folder, name), gradients=True, local_steps=3)
 

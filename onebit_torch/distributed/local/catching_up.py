@@ -18,13 +18,14 @@ from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
 
 
 class Progress(NamedTuple):
-    """How far a rank has come. Of two ranks, the one with the larger tuple leads."""
+    """How far a rank has come. The one with the most exchanges, and then steps, leads."""
 
     exchanges: int
     steps: int
     seed: int
     last_commit: int
     manager_steps: int
+    options: int
 
     def shares_state_with(self, other: "Progress") -> bool:
         own = self.exchanges, self.seed, self.last_commit

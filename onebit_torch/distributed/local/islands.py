@@ -30,6 +30,10 @@ def island_of(model: nn.Module) -> DeviceMesh | None:
     return max(meshes, key=lambda mesh: mesh.size(), default=None)
 
 
+def place_in(island: DeviceMesh) -> int:
+    return int(island.mesh.flatten().tolist().index(dist.get_rank()))
+
+
 def sharded_dimensions(parameter: Tensor) -> int:
     """Return along how many dimensions of its mesh the parameter differs between ranks."""
     if not isinstance(parameter, DTensor):
@@ -49,7 +53,7 @@ def same_shard_group(island: DeviceMesh, group: Any, device: torch.device) -> An
     if set(members) & set(own_island) == {dist.get_rank()}:
         return group
     messages = Messages(Link(group, Traffic()), device)
-    places = messages.gather([own_island.index(dist.get_rank())])
+    places = messages.gather([place_in(island)])
     partition = [
         [rank for rank, (place,) in enumerate(places) if place == wanted]
         for wanted in sorted({place for (place,) in places})

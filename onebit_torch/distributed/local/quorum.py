@@ -70,6 +70,9 @@ class Quorum:
                     result = attempt()
                 except DisagreementError:
                     raise
+                except ValueError:  # this rank cannot join, and the others go on without it
+                    self.link.group.abort(errored=False)
+                    raise
                 except RuntimeError as error:  # how a backend reports a lost rank
                     failure = error.with_traceback(None)  # whose frames hold the sockets open
                     manager.report_error(failure)

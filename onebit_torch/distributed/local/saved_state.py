@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from onebit_torch.distributed.local.values import real_values
@@ -67,6 +68,26 @@ def to_tensors(counts: Counts, parts: Parts) -> dict[str, Tensor]:
     for kind, named in parts.items():
         tensors |= {f"{kind}.{name}": tensor.detach().clone() for name, tensor in named.items()}
     return tensors
+
+
+def with_shard_names(tensors: dict[str, Tensor], shard: int | None) -> dict[str, Tensor]:
+    """Give each rank of a sharded model names of its own.
+
+    `torch.distributed.checkpoint` keeps only one rank's copy of plain tensors that share a name.
+    """
+    if shard is None:
+        return tensors
+    return {f"shard{shard}/rank{dist.get_rank()}/{name}": t for name, t in tensors.items()}
+
+
+def without_shard_names(state: Mapping[str, Tensor], shard: int | None) -> Mapping[str, Tensor]:
+    if shard is None:
+        return state
+    if not all(name.startswith(f"shard{shard}/rank") for name in state):
+        raise ValueError(
+            f"This state is not of shard {shard}. Give each rank the one that it saved."
+        )
+    return {name.split("/", 2)[2]: tensor for name, tensor in state.items()}
 
 
 def from_tensors(

@@ -17,7 +17,7 @@ from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.link import Link, Traffic
 from onebit_torch.distributed.local.agreement import Fact, Kind, Messages
 from onebit_torch.distributed.local.change_exchange import Topology
-from onebit_torch.distributed.local.islands import island_of, reshard, same_shard_group
+from onebit_torch.distributed.local.islands import island_of, place_in, reshard, same_shard_group
 from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.step_watch import parameters_of
 from onebit_torch.distributed.local.steps import LocalSteps, Options
@@ -157,6 +157,7 @@ def local_steps(
             raise ValueError(f"outer_momentum must be below 1, not {outer_momentum}.")
     if quantizer is None:  # seeded without drawing from the user's generator
         quantizer = Quantizer(scheme="lattice", seed=torch.initial_seed())
+    island = island_of(model)
     options = Options(
         every=every,
         overlap=require_integer(overlap, "overlap", 0, every),
@@ -164,9 +165,9 @@ def local_steps(
         outer_momentum=outer_momentum,
         codec=GradientCodec(checked_quantizer(quantizer, "quantizer"), stratify=False),
         device=next(model.parameters()).device,
+        shard=None if island is None else place_in(island),
     )
     group_size = require_integer(group_size, "group_size", 1)
-    island = island_of(model)
     if island is not None and group_size > 1:
         raise ValueError("A sharded model's islands are its groups. Leave group_size out.")
     seed = _island_seed(quantizer.stream.seed, island, options.device)

@@ -25,7 +25,7 @@ from onebit_torch import torch_internals
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.local import exact_means, saved_state
-from onebit_torch.distributed.local.agreement import Kind, Messages
+from onebit_torch.distributed.local.agreement import Kind, Messages, digest
 from onebit_torch.distributed.local.buffers import SharedBuffers
 from onebit_torch.distributed.local.catching_up import (
     Peer,
@@ -54,6 +54,11 @@ class Options:
     outer_momentum: float | None
     codec: GradientCodec
     device: torch.device  # on which collectives run
+    shard: int | None = None  # this rank's place in its island
+
+    def digest(self) -> int:
+        """Return a hash of what all ranks must share to take the same outer step."""
+        return digest([self.outer_rate, self.outer_momentum, self.codec.name, self.codec.bits])
 
 
 def _is_finite(value: object) -> bool:
@@ -81,6 +86,7 @@ class LocalSteps(Account):
         self._options = options
         self._quorum = quorum
         self._has_caught_up = False
+        self._is_swapped = False
         self._messages = Messages(topology.everyone, options.device)
         self._steps_in_round = 0
         self._pending: PendingStep | None = None
@@ -103,6 +109,7 @@ class LocalSteps(Account):
 
     @exact_arithmetic()
     def _after_step(self) -> None:
+        self._require_own_weights()
         self.steps += 1
         self._steps_in_round += 1
         self.traffic.gradient_bytes += _GRADIENT_BYTES * self._weights.entries
@@ -138,7 +145,7 @@ class LocalSteps(Account):
         """Run the phases that talk. If a link breaks, the shared state is as it was."""
         if self._quorum is not None:
             self._catch_up(self._quorum)
-        history = self.seed, self.exchanges
+        history = self.seed, self.exchanges, self._options.digest()
         status = Status(history, self._steps_in_round > 0, is_synchronizing, self._has_caught_up)
         decision = survey(self._weights, self._buffers, status, self._messages)
         self._average_exactly(decision)
@@ -151,7 +158,12 @@ class LocalSteps(Account):
         """Give the most advanced rank's shared state to the ranks that have another."""
         manager = quorum.manager
         own = Progress(
-            self.exchanges, self.steps, self.seed, quorum.last_commit, manager.current_step()
+            self.exchanges,
+            self.steps,
+            self.seed,
+            quorum.last_commit,
+            manager.current_step(),
+            self._options.digest(),
         )
         everyone = [Progress(*row) for row in self._messages.gather(list(own))]
         leader = max(range(len(everyone)), key=lambda rank: everyone[rank][:2])
@@ -161,6 +173,17 @@ class LocalSteps(Account):
         if behind and quorum.link.rank == leader:
             send_shared_state([peer(rank) for rank in behind], self._weights, self._buffers)
         elif quorum.link.rank in behind:
+            if own.options != ahead.options:
+                raise ValueError(
+                    "The running ranks have another outer_rate, outer_momentum or quantizer. Start "
+                    "this rank again with theirs."
+                )
+            if self._steps_in_round:
+                warnings.warn(
+                    "The other ranks exchanged without this one, so its last steps are dropped. If "
+                    "that recurs, give the lighthouse a --join_timeout_ms longer than a round.",
+                    stacklevel=2,
+                )
             receive_shared_state(peer(leader), self._weights, self._buffers)
             self.exchanges = ahead.exchanges
             self.steps = ahead.steps
@@ -268,6 +291,7 @@ class LocalSteps(Account):
 
         A rank that is behind, because its loop skipped steps, catches up here.
         """
+        self._require_own_weights()
         all_synchronizing = False
         while not all_synchronizing:
             self._finish_overlap()
@@ -284,17 +308,31 @@ class LocalSteps(Account):
     def shared_weights(self) -> Iterator[None]:
         """Hold the weights and buffers of the last exchange in the model, to evaluate or save it.
 
-        They are the same on all ranks, and it does not communicate.
+        They are the same on all ranks, and it does not communicate. Write a file inside the
+        block: a model's `state_dict` shares its memory, and changes back with it.
 
         Yields:
             Nothing. This rank's own values wait on the CPU, and are put back after the block.
         """
-        with swapped_in(self._weights, self._buffers):
-            yield
+        was_swapped = self._is_swapped
+        try:
+            self._is_swapped = True
+            with swapped_in(self._weights, self._buffers):
+                yield
+        finally:
+            self._is_swapped = was_swapped
+
+    def _require_own_weights(self) -> None:
+        if self._is_swapped:
+            raise RuntimeError(
+                "Inside shared_weights(), local steps cannot step, synchronize, or save or load "
+                "their state. Do that after the block."
+            )
 
     @exact_arithmetic()
     def state_dict(self) -> dict[str, Tensor]:
         """Returns this rank's state, with its own weights and buffers. It does not communicate."""
+        self._require_own_weights()
         trained = self._weights.trained()
         resized = (w for w in trained.values() if w.values.shape != w.anchor.shape)
         self._weights.record_edits(weight.parameter for weight in resized)
@@ -319,12 +357,16 @@ class LocalSteps(Account):
             packet_bytes=traffic.packet_bytes,
             bytes_sent=traffic.bytes_sent,
         )
-        return saved_state.to_tensors(counts, parts)
+        return saved_state.with_shard_names(
+            saved_state.to_tensors(counts, parts), self._options.shard
+        )
 
     @exact_arithmetic()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from `state_dict()`, and put this rank's weights and buffers into the model."""
+        self._require_own_weights()
         parameters = self._weights.named_parameters()
+        state = saved_state.without_shard_names(state, self._options.shard)
         counts, parts = saved_state.from_tensors(state, parameters, self._buffers.named_buffers())
         if counts.steps_in_overlap >= self._options.overlap:
             raise ValueError("This state was saved during an overlap. Use the same `overlap`.")

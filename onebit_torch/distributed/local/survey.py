@@ -28,9 +28,9 @@ from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
 
 
 class Status(NamedTuple):
-    """What a rank says of itself. `history` is its seed and its count of exchanges."""
+    """What a rank says of itself. `history` is its seed, its count of exchanges and its options."""
 
-    history: tuple[int, int]
+    history: tuple[int, int, int]
     has_stepped: bool
     is_synchronizing: bool
     has_caught_up: bool  # just now, so it has no change of its own to add
@@ -123,8 +123,8 @@ def survey(
     histories, contributing, stepped, synchronizing = zip(*statuses, strict=True)
     if len(set(histories)) > 1:
         raise DisagreementError(
-            "The ranks' local steps are at different exchanges, or from different runs. Load the "
-            "states of one checkpoint on all ranks, or on none."
+            "The ranks' local steps are at different exchanges, or have different options. Give "
+            "all the same, and load the states of one checkpoint on all ranks or on none."
         )
     decision = Decision(
         is_finite, contributes, sum(contributing), any(stepped), all(synchronizing), trained
