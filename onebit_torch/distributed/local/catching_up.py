@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.local.agreement import Messages
 from onebit_torch.distributed.local.buffers import SharedBuffers
+from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.saved_state import Parts
 from onebit_torch.distributed.local.values import checksum, real_values
 from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
@@ -59,7 +61,7 @@ def _entries(parts: Parts) -> list[_Entry]:
     ]
 
 
-class Peer:
+class _Peer:
     """The link to one other rank."""
 
     def __init__(self, link: Link, rank: int, device: torch.device) -> None:
@@ -89,7 +91,7 @@ class Peer:
         return list(json.loads(self.receive([length], torch.uint8).cpu().numpy().tobytes()))
 
 
-def send_shared_state(peers: list[Peer], weights: ModelWeights, buffers: SharedBuffers) -> None:
+def _send_state(peers: list[_Peer], weights: ModelWeights, buffers: SharedBuffers) -> None:
     parts = _shared_parts(weights, buffers)
     entries = _entries(parts)
     for peer in peers:
@@ -110,7 +112,7 @@ def _require_same_model(entries: list[_Entry], parts: Parts) -> None:
         )
 
 
-def receive_shared_state(peer: Peer, weights: ModelWeights, buffers: SharedBuffers) -> None:
+def _receive_state(peer: _Peer, weights: ModelWeights, buffers: SharedBuffers) -> None:
     """Take the peer's anchors, momentum and buffers. Nothing changes until all have arrived."""
     own = _shared_parts(weights, buffers)
     entries = [_Entry(*entry) for entry in peer.receive_json()]
@@ -133,3 +135,34 @@ def receive_shared_state(peer: Peer, weights: ModelWeights, buffers: SharedBuffe
             real_values(parameter).copy_(anchor)
     weights.replace_all(restored)
     buffers.load(own["buffer"], own["buffer"])
+
+
+def catch_up(
+    quorum: Quorum, own: Progress, weights: ModelWeights, buffers: SharedBuffers
+) -> Progress | None:
+    """Give the most advanced rank's shared state to the ranks that have another.
+
+    Returns:
+        That rank's progress if this rank took its state, else None.
+    """
+    link = quorum.link
+    everyone = [Progress(*row) for row in Messages(link, quorum.device).gather(list(own))]
+    leader = max(
+        range(link.ranks), key=lambda rank: (everyone[rank].exchanges, everyone[rank].steps)
+    )
+    ahead = everyone[leader]
+    behind = [rank for rank, other in enumerate(everyone) if not other.shares_state_with(ahead)]
+    if link.rank in behind:
+        if own.options != ahead.options:
+            raise ValueError(
+                "The running ranks have another outer_rate, outer_momentum or quantizer. Start "
+                "this rank again with theirs."
+            )
+        _receive_state(_Peer(link, leader, quorum.device), weights, buffers)
+        quorum.last_commit = ahead.last_commit
+    elif behind and link.rank == leader:
+        _send_state([_Peer(link, rank, quorum.device) for rank in behind], weights, buffers)
+    # torchft counts only the replicas at its newest step towards min_replica_size.
+    most_steps = max(other.manager_steps for other in everyone)
+    quorum.manager.load_state_dict(quorum.manager.state_dict() | {"step": most_steps})
+    return ahead if link.rank in behind else None

@@ -52,7 +52,7 @@ class Quorum:
         self.manager = manager
         self.link = QuorumLink(torch_internals.quorum_group(manager), Traffic())
         self.last_commit = secrets.randbits(63)  # so that new ranks all differ, and copy one
-        self._device = device
+        self.device = device
 
     def run(self, attempt: Callable[[], Result]) -> Result:
         """Call `attempt` in a new quorum until it can be committed, and return its result.
@@ -66,7 +66,7 @@ class Quorum:
             manager.start_quorum(allow_heal=torch_internals.has_state_functions(manager))
             if manager.errored() is None:
                 try:
-                    name = self.link.enter(self._device)
+                    name = self.link.enter(self.device)
                     result = attempt()
                 except DisagreementError:
                     raise

@@ -21,25 +21,19 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from onebit_torch import torch_internals
 from onebit_torch.devices import exact_arithmetic
 from onebit_torch.distributed.codecs import GradientCodec
 from onebit_torch.distributed.local import exact_means, saved_state
 from onebit_torch.distributed.local.agreement import Kind, Messages, digest
 from onebit_torch.distributed.local.buffers import SharedBuffers
-from onebit_torch.distributed.local.catching_up import (
-    Peer,
-    Progress,
-    receive_shared_state,
-    send_shared_state,
-)
+from onebit_torch.distributed.local.catching_up import Progress, catch_up
 from onebit_torch.distributed.local.change_exchange import ChangeExchange, Topology
+from onebit_torch.distributed.local.divergence import drop_diverged_steps
 from onebit_torch.distributed.local.outer_step import PendingStep, warmed_momentum
 from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.step_watch import StepWatch
 from onebit_torch.distributed.local.survey import Decision, Status, edit_facts, survey
 from onebit_torch.distributed.local.swapping import swapped_in
-from onebit_torch.distributed.local.values import real_values
 from onebit_torch.distributed.local.weights import Edits, ModelWeights, SharedWeight
 from onebit_torch.distributed.state import Account
 
@@ -59,13 +53,6 @@ class Options:
     def digest(self) -> int:
         """Return a hash of what all ranks must share to take the same outer step."""
         return digest([self.outer_rate, self.outer_momentum, self.codec.name, self.codec.bits])
-
-
-def _is_finite(value: object) -> bool:
-    if not isinstance(value, Tensor):
-        return True
-    stored = torch_internals.sparse_parts(value)[1] if value.is_sparse else real_values(value)
-    return bool(stored.float().isfinite().all())
 
 
 class LocalSteps(Account):
@@ -148,6 +135,8 @@ class LocalSteps(Account):
         history = self.seed, self.exchanges, self._options.digest()
         status = Status(history, self._steps_in_round > 0, is_synchronizing, self._has_caught_up)
         decision = survey(self._weights, self._buffers, status, self._messages)
+        if not decision.is_finite:
+            drop_diverged_steps(decision, self._watch.seen, self._topology.everyone.rank)
         self._average_exactly(decision)
         if not decision.any_stepped:
             return decision, None
@@ -155,72 +144,37 @@ class LocalSteps(Account):
         return decision, self._send_changes(decision, is_overlapped)
 
     def _catch_up(self, quorum: Quorum) -> None:
-        """Give the most advanced rank's shared state to the ranks that have another."""
-        manager = quorum.manager
         own = Progress(
-            self.exchanges,
-            self.steps,
-            self.seed,
-            quorum.last_commit,
-            manager.current_step(),
-            self._options.digest(),
+            exchanges=self.exchanges,
+            steps=self.steps,
+            seed=self.seed,
+            last_commit=quorum.last_commit,
+            manager_steps=quorum.manager.current_step(),
+            options=self._options.digest(),
         )
-        everyone = [Progress(*row) for row in self._messages.gather(list(own))]
-        leader = max(range(len(everyone)), key=lambda rank: everyone[rank][:2])
-        ahead = everyone[leader]
-        peer = partial(Peer, quorum.link, device=self._options.device)
-        behind = [rank for rank, other in enumerate(everyone) if not other.shares_state_with(ahead)]
-        if behind and quorum.link.rank == leader:
-            send_shared_state([peer(rank) for rank in behind], self._weights, self._buffers)
-        elif quorum.link.rank in behind:
-            if own.options != ahead.options:
-                raise ValueError(
-                    "The running ranks have another outer_rate, outer_momentum or quantizer. Start "
-                    "this rank again with theirs."
-                )
-            if self._steps_in_round:
-                warnings.warn(
-                    "The other ranks exchanged without this one, so its last steps are dropped. If "
-                    "that recurs, give the lighthouse a --join_timeout_ms longer than a round.",
-                    stacklevel=2,
-                )
-            receive_shared_state(peer(leader), self._weights, self._buffers)
-            self.exchanges = ahead.exchanges
-            self.steps = ahead.steps
-            self.seed = ahead.seed
-            self._steps_in_round = 0
-            self._has_caught_up = True
-            quorum.last_commit = ahead.last_commit
-        most_steps = max(other.manager_steps for other in everyone)
-        manager.load_state_dict(manager.state_dict() | {"step": most_steps})
+        if (ahead := catch_up(quorum, own, self._weights, self._buffers)) is None:
+            return
+        if self._steps_in_round:
+            warnings.warn(
+                "The other ranks exchanged without this one, so its last steps are dropped. If "
+                "that recurs, give the lighthouse a --join_timeout_ms longer than a round.",
+                stacklevel=2,
+            )
+        self.exchanges = ahead.exchanges
+        self.steps = ahead.steps
+        self.seed = ahead.seed
+        self._steps_in_round = 0
+        self._has_caught_up = True
 
     def _average_exactly(self, decision: Decision) -> None:
         link = self._topology.everyone
         device = self._options.device
-        if not decision.is_finite:
-            self._drop_diverged_steps(decision)
         abstain = not decision.contributes and decision.contributors > 0
         exact_means.average(decision.exact_weights, link, device, abstain)
         buffers = list(decision.exact_buffers.values())
         exact_means.average(buffers, link, device, abstain and self._has_caught_up)
         if decision.contributors < link.ranks:
             self._buffers.repair(decision.exact_buffers)
-
-    def _drop_diverged_steps(self, decision: Decision) -> None:
-        warnings.warn(
-            f"Rank {self._topology.everyone.rank} has NaN or inf in its weights. Its last steps "
-            "are dropped, and it goes on from the shared weights.",
-            stacklevel=2,
-        )
-        sent_exactly = {values.data_ptr() for values in decision.exact_weights}
-        for weight in decision.trained.values():
-            # A weight that all ranks have loaded alike is newer than its anchor.
-            if weight not in decision.restarted or weight.values.data_ptr() in sent_exactly:
-                weight.move_to_anchor()
-        for optimizer in self._watch.seen:
-            for parameter, state in list(optimizer.state.items()):
-                if not all(map(_is_finite, state.values())):
-                    del optimizer.state[parameter]
 
     def _send_changes(self, decision: Decision, is_overlapped: bool) -> PendingStep:
         sent = {name: weight.values for name, weight in decision.coded.items()}
