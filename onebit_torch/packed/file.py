@@ -153,7 +153,10 @@ class PackedFile:
 
     def _gathered(self, starts: np.ndarray, length: int) -> np.ndarray:
         """(len(starts), length) bytes of the file."""
-        return np.lib.stride_tricks.sliding_window_view(self._data, length)[starts]
+        shape = (len(self._data) - length + 1, length)
+        windows: np.ndarray = np.ndarray(shape, np.uint8, self._data.data, strides=(1, 1))
+        gathered: np.ndarray = windows[starts]
+        return gathered
 
     def _calibrated(
         self, group: int, places: _Place, rows: np.ndarray, noise: bool, device: Any
@@ -198,7 +201,7 @@ class PackedFile:
         All the rows under one calibration are decoded together, whichever chunks they lie in.
         """
         numbers = np.searchsorted(self._starts, rows, "right") - 1
-        for number in np.unique(numbers[~self._is_open[numbers]]).tolist():
+        for number in sorted(set(numbers[~self._is_open[numbers]].tolist())):
             self._open(number)
         rows, places = rows - self._starts[numbers], _Place(*self._places[numbers].T)
 
@@ -217,10 +220,10 @@ class PackedFile:
         return [x, self._labels(numbers, places.labels, rows).to(device), *rest]
 
 
-def by_group(groups: np.ndarray, read: Callable[[int, np.ndarray], list[Tensor]]) -> list[Tensor]:
+def by_group(groups: np.ndarray, read: Callable[[int, Any], list[Tensor]]) -> list[Tensor]:
     """read(group, mask) for each group, with the results' rows put back in their places."""
+    if (groups == groups[0]).all():
+        return read(int(groups[0]), slice(None))
     found = [read(group, groups == group) for group in np.unique(groups).tolist()]
-    if len(found) == 1:
-        return found[0]
     places = torch.from_numpy(np.argsort(np.argsort(groups, kind="stable")))
     return [torch.cat(parts)[places] for parts in zip(*found, strict=True)]

@@ -138,7 +138,7 @@ class RowCode:
                 z = z @ tables.synthesis
         elif tables.places is not None:
             z = z.index_select(1, tables.places)
-        values = (z * tables.sizes).add_(tables.centers)
+        values = z.to(tables.sizes.dtype).mul_(tables.sizes).add_(tables.centers)
         if not noise:
             return values, None
         if len(self.widths) > 1:

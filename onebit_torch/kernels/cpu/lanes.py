@@ -240,6 +240,18 @@ def permute(_: Any, table: Any, indices: Any) -> Any:
 
 
 @_untyped_intrinsic
+def deinterleave(_: Any, first: Any, second: Any) -> Any:
+    """The entries at even places of two vectors laid end to end, and those at odd places."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = (ir.VectorType(_I32, LANES)(list(range(k, 2 * LANES, 2))) for k in (0, 1))
+        halves = [builder.shuffle_vector(*arguments, own) for own in places]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(first, 2)(first, second), generate
+
+
+@_untyped_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for a flat index's cache line. An index outside the array is harmless."""
 

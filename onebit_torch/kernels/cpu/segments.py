@@ -10,6 +10,8 @@ from torch import Tensor
 
 from onebit_torch.kernels import rotation, row_rotation
 from onebit_torch.kernels.cpu.bits import nearest_byte
+from onebit_torch.kernels.cpu.hadamard import aligned
+from onebit_torch.kernels.cpu.lanes import LANES, deinterleave, load, reinterpret, store
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, run
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import HASH_MULTIPLIERS, POSITION_STRIDE, block_codebook
@@ -24,6 +26,7 @@ from onebit_torch.kernels.row_rotation import (
 
 _TURNS, _ROOTS = row_rotation.turns(ANGLES), block_codebook(True)
 _COST = 8  # an entry takes this many times the usual work, so `run` starts threads sooner
+_SIGN_BIT = uint32(1 << 31)
 _NAN = 0x7FC0  # as a bfloat16
 
 
@@ -55,14 +58,26 @@ def _stage(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int
 
 @inlined
 def _stage_back(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
-    half, odd, bit = len(source) // 2, len(source) % 2, uint32(1 << stage)
-    cosine, sine = _TURNS[words[stage] % ANGLES, 0], _TURNS[words[stage] % ANGLES, 1]
-    second, pairs, flips = target[half:], source[odd:], words[FIRST_PAIR_WORD:]
+    half = len(source) // 2
+    odd = len(source) % 2
+    cosine = _TURNS[words[stage] % ANGLES, 0]
+    sine = _TURNS[words[stage] % ANGLES, 1]
+    to_sign_bit = uint32(31 - stage)
     target[len(target) - 1] = source[0]
-    for i in range(half):
-        p, q = pairs[2 * i], pairs[2 * i + 1]
-        a = cosine * p + sine * q
-        target[i], second[i] = -a if flips[i] & bit else a, sine * p - cosine * q
+    whole = half - half % LANES
+    for i in range(0, whole, LANES):
+        at = odd + 2 * i
+        p, q = deinterleave(load(source, at, LANES), load(source, at + LANES, LANES))
+        flips = (load(words, FIRST_PAIR_WORD + i, LANES) << to_sign_bit) & _SIGN_BIT
+        first = reinterpret(cosine * p + sine * q, uint32) ^ flips
+        store(target, i, LANES, reinterpret(first, float32))
+        store(target, half + i, LANES, sine * p - cosine * q)
+    for i in range(whole, half):
+        left = source[odd + 2 * i]
+        right = source[odd + 2 * i + 1]
+        turned = cosine * left + sine * right
+        target[i] = -turned if words[FIRST_PAIR_WORD + i] >> stage & 1 else turned
+        target[half + i] = sine * left - cosine * right
 
 
 @inlined
@@ -91,12 +106,13 @@ def _write_codes(
 def _read_codes(codes: np.ndarray, bits: int, levels: np.ndarray, y: np.ndarray) -> float:
     """Returns the sum of the squares of y."""
     whole = len(y) // 8 if bits == 1 else 0
+    roots = 0
     for group in range(whole):
-        for i in range(8):
-            y[8 * group + i] = _ROOTS[codes[group], i]
-    energy = 0.0
-    for group in range(whole):  # the few bytes that are no root stand for zeros
-        energy += 0 if 112 <= codes[group] < 128 else 8
+        store(y, 8 * group, 8, load(_ROOTS, 8 * np.intp(codes[group]), 8))
+        roots += (
+            codes[group] >> 4 != 7
+        )  # the bytes from 112 to 127 are no root, and stand for zeros
+    energy = 8.0 * roots
     for group in range(whole, (len(y) + 7) // 8):
         word, count = uint64(0), min(8, len(y) - 8 * group)
         for byte in range((count * bits + 7) // 8):
@@ -162,11 +178,15 @@ def _decode(
 ) -> None:
     use_wide_vectors()
     widest = segments[:, 1].max()
-    scratch, words = np.empty((2, widest), float32), np.empty(FIRST_PAIR_WORD + widest, uint32)
+    first_scratch = aligned(widest, float32)
+    second_scratch = aligned(widest, float32)
+    words = np.empty(FIRST_PAIR_WORD + widest, uint32)
     for row in range(first, last):
         for number in range(len(segments)):
             start, width, bits, first_byte = segments[number]
-            values, y, other = out[row, start:], scratch[0, :width], scratch[1, :width]
+            values = out[row, start:]
+            y = first_scratch[:width]
+            other = second_scratch[:width]
             energy = _read_codes(codes[row, first_byte:], bits, levels, y)
             _draw_words(keys[row], number, width, words)
             for stage in range(STAGES - 1, 0, -2):
