@@ -13,7 +13,8 @@ import torch.distributed as dist
 from torch import nn
 
 import onebit_torch as ob
-from onebit_torch.distributed import local_steps
+from onebit_torch.distributed import local_steps, state_tree
+from onebit_torch.storage import load_tensors
 from tests.estimators.harness import CASES
 from tests.lightning.helpers import Model, curve, loader, trainer
 from tests.ranks import assert_identical, everyone, on_ranks
@@ -237,6 +238,12 @@ def refusals_and_fixture(rank):
     state = local_steps(model, optimizer, 2, overlap=2)
     state.load_state_dict(stored)
     torch.testing.assert_close(state.state_dict(), stored, rtol=0, atol=0)
+
+    path = Path(__file__).parents[1] / "fixtures/v3/local_rank.safetensors"
+    own = state_tree.unflatten(load_tensors(path, "checkpoint")[0])
+    state.load_state_dict(own["steps"])
+    assert own["steps"]["counts"][0] == 2 and own["optimizer"][0]["step"] == 1
+    torch.testing.assert_close(state.state_dict(), own["steps"], rtol=0, atol=0)
 
 
 def test_bad_options_are_refused_and_the_stored_state_loads():
