@@ -37,7 +37,8 @@ class Options:
     """`rates` maps each file of training/methods to the learning rates to try.
 
     The first method is the baseline. `longer` are the multiples of the task's steps to try.
-    `tuning_steps` shortens the runs that choose a rate.
+    `tuning_steps` shortens the runs that choose a rate, and `never_longer` spares some methods
+    the longer runs.
     """
 
     data: str
@@ -46,6 +47,7 @@ class Options:
     longer: list[float]
     extras: list[Extra] = field(default_factory=list)
     tuning_steps: int | None = None
+    never_longer: list[str] = field(default_factory=list)
     timed: bool = True
     out: str = "runs/comparison"
 
@@ -88,7 +90,8 @@ class _Runs:
     def reaching(self, name: str) -> Curve | None:
         """The shortest run that ends at or below the baseline's loss."""
         goal = self.final(next(iter(self.options.rates)))[-1]["loss"]
-        lengths = (round(factor * self.options.task.steps) for factor in (1, *self.options.longer))
+        longer = [] if name in self.options.never_longer else self.options.longer
+        lengths = (round(factor * self.options.task.steps) for factor in (1, *longer))
         curves = (self.final(name, steps) for steps in lengths)
         return next((curve for curve in curves if curve[-1]["loss"] <= goal), None)
 

@@ -1,5 +1,6 @@
 """One run of one method, through Lightning, on ranks that are already started."""
 
+import gc
 import logging
 import statistics
 import time
@@ -101,6 +102,7 @@ def _fit(method: Method, task: Task, data_folder: str, callback: Callback, logge
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module=r"lightning\.")
+    gc.collect()  # an earlier run's model and optimizer lie in reference cycles
     data = load(Path(data_folder) / task.file, task.pretrained)
     ranks = dist.get_world_size()
     torch.manual_seed(method.seed)
