@@ -1,4 +1,4 @@
-"""Run benchmarks, and put each one's table between its markers in docs/benchmarks.md."""
+"""Run benchmarks, and put each one's table between its markers in docs/."""
 
 import argparse
 import re
@@ -25,6 +25,8 @@ NAMES = (
     "solvers",
     "large_completion",
     "activations",
+    "whole_step",
+    "packed_accuracy",
     "kinds",
     "fine_tuning",
     "device_cost",
@@ -32,7 +34,14 @@ NAMES = (
     "exchange",
     "files",
 )
-_PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+_DOCS = Path(__file__).parents[1] / "docs"
+
+
+def _put_in_docs(name: str, text: str) -> None:
+    for page in _DOCS.glob("*.md"):
+        parts = re.split(f"(?s)<!-- {name} -->.*?<!-- end -->", page.read_text())
+        if len(parts) == 2:
+            write_bytes(page, f"<!-- {name} -->\n{text}\n<!-- end -->".join(parts).encode())
 
 
 def main() -> None:
@@ -54,8 +63,7 @@ def main() -> None:
             print(f"{name} was skipped, and its table is unchanged: {error}")
             continue
         print(f"{name}\n{text}\n", flush=True)
-        before, _, after = re.split(f"(?s)<!-- {name} -->(.*?)<!-- end -->", _PAGE.read_text())
-        write_bytes(_PAGE, f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}".encode())
+        _put_in_docs(name, text)
 
 
 if __name__ == "__main__":

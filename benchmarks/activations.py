@@ -3,15 +3,14 @@
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.profiler import ProfilerActivity, profile, record_function
+from torch.profiler import record_function
 
 import onebit_torch as ob
-from benchmarks.measure import Setup, median_seconds, table
+from benchmarks.measure import AllocatorTrace, Setup, median_seconds, table
 from benchmarks.networks import NETWORKS, Network
 
 # Whether each checkpoints its layers, and its `kinds` if it compresses.
@@ -64,14 +63,11 @@ def allocated(model: Any, forward: Callable[[], Tensor]) -> tuple[int, int]:
         held = torch.cuda.memory_allocated() - before
         loss.backward()
         return torch.cuda.max_memory_allocated() - before, held
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
+    with AllocatorTrace() as trace:
         loss = forward()
         with record_function("held"):
             loss.backward()
-    results: Any = trace.profiler
-    events = sorted(results.kineto_results.events(), key=lambda event: event.start_ns())
-    totals = list(accumulate(event.nbytes() for event in events))
-    return max(totals), totals[[event.name() for event in events].index("held")]
+    return trace.peak, trace.at("held")
 
 
 def _row(name: str, network: Network, autocast: bool) -> list[object]:

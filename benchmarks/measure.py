@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from ctypes import CDLL
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.profiler import ProfilerActivity, profile
 
 _SPIN_SECONDS = 0.2  # OpenBLAS spins for 2^28 cycles
 
@@ -76,6 +78,27 @@ def added_peak_bytes(work: Callable[[], object]) -> float:
     before = peak_megabytes()
     work()
     return (peak_megabytes() - before) * 2**20
+
+
+class AllocatorTrace(profile):
+    """Follows the bytes that torch holds on the CPU, above those at the start of the block."""
+
+    def __init__(self) -> None:
+        super().__init__(activities=[ProfilerActivity.CPU], profile_memory=True)
+
+    def _totals(self) -> list[tuple[str, int]]:
+        results: Any = self.profiler
+        events = sorted(results.kineto_results.events(), key=lambda event: event.start_ns())
+        totals = accumulate(event.nbytes() for event in events)
+        return [(event.name(), total) for event, total in zip(events, totals, strict=True)]
+
+    @property
+    def peak(self) -> int:
+        return max(total for _, total in self._totals())
+
+    def at(self, name: str) -> int:
+        """Return the bytes at the start of the `record_function` of this name."""
+        return next(total for own, total in self._totals() if own == name)
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:

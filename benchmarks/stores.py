@@ -1,4 +1,4 @@
-"""Packed files of activations and embeddings, beside faiss's product quantizers."""
+"""Packed files of activations and embeddings, beside faiss's quantizers."""
 
 import tempfile
 import time
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 
 import onebit_torch as ob
 from benchmarks.measure import Setup, in_new_process, median_seconds, peak_megabytes, table
@@ -41,12 +41,14 @@ def _packed(basis: bool, x: Tensor, folder: Path) -> Stored:
     )
 
 
-def _faiss(rotated: bool, x: Tensor, folder: Path) -> Stored:
+def _faiss(kind: str, x: Tensor, folder: Path) -> Stored:
     import faiss
 
     width, started = x.shape[1], time.perf_counter()
-    index: Any = faiss.index_factory(width, f"OPQ{width // 8}," * rotated + f"PQ{width // 8}x8np")
-    if rotated:
+    product = f"PQ{width // 8}x8np"
+    recipes = {"PQ": product, "OPQ": f"OPQ{width // 8},{product}", "RaBitQ": "RR,RaBitQ"}
+    index: Any = faiss.index_factory(width, recipes[kind])
+    if kind == "OPQ":
         rotation: Any = faiss.downcast_VectorTransform(index.chain.at(0))
         rotation.niter = _OPQ_ROUNDS
     index.train(x[:_TRAINING_ROWS].numpy())
@@ -58,14 +60,14 @@ def _faiss(rotated: bool, x: Tensor, folder: Path) -> Stored:
             len(index.sa_decode(codes[rows.numpy()])) for rows in torch.randperm(len(x)).split(256)
         ]
 
-    return Stored(torch.from_numpy(index.sa_decode(codes)), 1.0, shared, seconds, read)
+    bits = 8 * codes.nbytes / x.numel()
+    return Stored(torch.from_numpy(index.sa_decode(codes)), bits, shared, seconds, read)
 
 
 _METHODS = {
     "ours": partial(_packed, False),
     "ours with a basis": partial(_packed, True),
-    "faiss PQ": partial(_faiss, False),
-    "faiss OPQ": partial(_faiss, True),
+    **{f"faiss {kind}": partial(_faiss, kind) for kind in ("PQ", "OPQ", "RaBitQ")},
 }
 Case = tuple[
     Tensor, Tensor, Callable[[Tensor], str]
@@ -117,6 +119,15 @@ def _embeddings(text: str) -> Case:
     return x, torch.arange(len(x)) >= _TRAINING_ROWS, recall
 
 
+def _by_whole_batches(folder: Path) -> float:
+    """Return the shuffled rows of 768 a second, when the sampler asks for 256 at once."""
+    with ob.PackedWriter(folder / "batches.1bit") as writer:
+        writer.write(torch.randn(_ROWS, 768))
+    data = ob.PackedDataset(folder / "batches.1bit")
+    loader = DataLoader(data, None, sampler=BatchSampler(RandomSampler(data), 256, False))
+    return _ROWS / median_seconds({"": lambda: sum(map(len, loader))}, 9)[""]
+
+
 def _peaks(folder: Path) -> list[float]:
     """After packing and reading 20,000 rows of 768, and after ten times as many."""
     peaks = []
@@ -139,12 +150,14 @@ def run(setup: Setup) -> str:
             x, scored, use = case(text)
             for method, store in _METHODS.items():
                 stored = store(x, Path(folder))
-                reading = median_seconds({method: stored.read}, 3)[method]
+                reading = median_seconds({method: stored.read}, 9)[method]
                 error = (stored.decoded - x)[scored].square().mean() / x[scored].var(0).mean()
                 size = f"{stored.bits:.2f} + {stored.shared_bytes / 1e3:,.0f} kB"
                 speed = f"{stored.seconds:.1f} s", f"{len(x) / reading:,.0f}"
                 rows.append([name, method, size, f"{error:.3f}", use(stored.decoded), *speed])
+        batched = _by_whole_batches(Path(folder))
         short, long = in_new_process(_peaks, Path(folder))
     header = "rows | method | bits a value + shared | error | in use | packing | rows read a second"
     memory = f"The process peaks at {short:,.0f} MB on 20,000 rows of 768, and {long:,.0f} MB"
-    return f"{table(header, rows)}\n\n{memory} on 200,000."
+    speed_note = f"With a batch sampler, we read {batched:,.0f} rows of 768 a second."
+    return f"{table(header, rows)}\n\n{speed_note}\n{memory} on 200,000."
