@@ -18,6 +18,7 @@ from onebit_torch.tables.sources import (
     numbered,
     require_numbers,
 )
+from onebit_torch.tables.summaries import ColumnTotals
 
 
 class _Strip(NamedTuple):
@@ -45,6 +46,7 @@ class TransposedSource(Source):
         names: list[str] = []
         kinds: list[str] = []
         width = 0
+        totals = ColumnTotals(len(columns))
         for batch in with_progress(source.batches(columns, [] if label is None else [label])):
             require_numbers(source, columns, batch, batch.values)
             if (width := width + len(batch.values)) >= MAX_COLUMNS:
@@ -55,6 +57,11 @@ class TransposedSource(Source):
             names += as_ids(batch.texts[0]).to_pylist() if batch.texts else []
             kinds += np.where(np.isnan(batch.values).all(1), "empty", "number").tolist()
             self._append(batch.values.T)
+            totals.add(batch.values)
+        if width and batch.text is not None:
+            totals.add(batch.values[-1:], -1)
+            if totals.are_summed_up_by(batch.values[-1], batch.text(len(batch.values) - 1)):
+                kinds[-1] = "total"
         self._labels = int(label is not None)
         self.names = numbered(width) if label is None else [source.names[label], *names]
         self.kinds = ["text"] * self._labels + kinds

@@ -120,3 +120,9 @@ def test_skipped_lines_may_look_like_data_and_any_mark_may_be_missing(tmp_path):
     assert names == ["x", "y"] and values.tolist() == [[2.5, 3.5]]
     np.save(tmp_path / "t.npy", np.array([[1, -99.9], [2, 3]], np.float32))
     assert read(tmp_path / "t.npy", missing=("-99.9",))[1].tolist() == [[2, 3]]
+
+
+def test_a_last_line_of_totals_is_no_column_when_transposed(tmp_path):
+    totals = ",".join(["Total", *(f"{total:.2f}" for total in VALUES.sum(0))])
+    (tmp_path / "t.csv").write_text("gene,a,b,c,d\n" + lines(",", lambda k: [f"g{k}"]) + totals)
+    assert np.array_equal(read(tmp_path / "t.csv", transpose=True)[1], VALUES.T)
