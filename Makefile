@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints
 DEVICE ?= auto
 DATA ?= data
 
-.PHONY: demo test test-triton test-gpu test-install lint bench docs
+.PHONY: demo test test-triton test-gpu test-install test-slow lint bench docs
 
 demo: .venv/.base
 	$(BIN)/onebit regression --config configs/wide.yaml
@@ -21,6 +21,9 @@ test-gpu: .venv/.triton
 
 test-install: .venv/.dev
 	$(BIN)/pytest tests/install/test_installed.py
+
+test-slow: .venv/.dev
+	$(BIN)/pytest tests/slow/test_memory_cap.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

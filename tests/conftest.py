@@ -12,8 +12,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# These need Triton, or build a wheel. The Makefile names their files.
-collect_ignore = ["kernels/gpu", "install"]
+# These need Triton, build a wheel, or take long. The Makefile names their files.
+collect_ignore = ["kernels/gpu", "install", "slow"]
 
 
 def pytest_addoption(parser):

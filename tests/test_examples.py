@@ -8,8 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -63,14 +61,3 @@ def test_sparse_probes(capsys, tmp_path, monkeypatch):
     assert found["position, refined"] > found["position, from bits"] > 0.9
     assert found["token length, refined"] > found["token length, from bits"] > 0.7
     assert list(tmp_path.rglob("events.out.tfevents.*"))
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="it caps memory as Linux does")
-def test_memory_cap():
-    command = [sys.executable, EXAMPLES / "memory_cap.py", "--steps", "1"]
-    packed, plain = (
-        subprocess.run(command + flags, capture_output=True, text=True, timeout=240)
-        for flags in ([], ["--plain"])
-    )
-    assert "last loss" in packed.stdout, packed.stderr
-    assert "last loss" not in plain.stdout and "alloc" in plain.stderr

@@ -67,7 +67,7 @@ def test_every_method_learns_in_the_comparison(arguments, capsys, tmp_path):
     comparison.main(["--config", str(tmp_path / "own.yaml"), *arguments[:4]])
     rows = [row.split("|") for row in capsys.readouterr().out.splitlines()[2:12]]
     assert max(float(row[3].split()[0]) for row in rows) < 1.6  # guessing gives 1.8
-    savings = {row[1].strip(): float(row[4].strip(" ×")) for row in rows}
+    savings = {row[1].strip(): float(row[4].strip(" ×").replace(",", "")) for row in rows}
     assert savings["onebit_local"] > 500 and savings["diloco"] == 25 and savings["lion"] > 30
     assert (tmp_path / "comparison.png").exists() and list(
         tmp_path.glob("tensorboard/lion/*/events*")
