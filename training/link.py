@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from ctypes import CDLL
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 
@@ -59,5 +60,7 @@ def _inside(rank: int, names: list[str], folder: str, *work: Any) -> None:
 
 
 def on_link(work: Callable[..., None], *arguments: Any) -> None:
-    with _namespaces() as names, tempfile.TemporaryDirectory() as folder:
+    # The namespaces reach no hub, so their ranks load models from the local cache.
+    offline = mock.patch.dict(os.environ, HF_HUB_OFFLINE="1")
+    with _namespaces() as names, tempfile.TemporaryDirectory() as folder, offline:
         torch.multiprocessing.spawn(_inside, (names, folder, work, *arguments), 2)

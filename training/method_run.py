@@ -5,7 +5,6 @@ import logging
 import statistics
 import time
 import warnings
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -120,7 +119,7 @@ def _fit(method: Method, task: Task, data_folder: str, callback: Callback, logge
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    own_rows = batches(task, data, method.seed)[:, dist.get_rank() :: ranks]
+    own_rows = batches(task, data, method.seed)[: method.steps, dist.get_rank() :: ranks]
     trainer.fit(learner, torch.utils.data.DataLoader(list(own_rows), None))  # type: ignore[arg-type]
 
 
@@ -147,7 +146,7 @@ def time_method(
     method = method_class(name)(steps, 1)
     method.every = every
     watch = _Stopwatch(links, every * _REPEATS)
-    _fit(method, replace(task, steps=steps), data_folder, watch, False)
+    _fit(method, task, data_folder, watch, False)
     found = {}
     for link_name, seconds in watch.seconds.items():
         step = statistics.median(seconds[::every])
