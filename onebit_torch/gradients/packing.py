@@ -168,8 +168,8 @@ def pack_gradients(model: nn.Module, bits: int = 4) -> GradientHandle:
     Vectors, sparse gradients and those of under 4,096 entries or 32 rows stay exact.
 
     Args:
-        bits: for each entry, 1 to 8. A sum of over 4 micro-batches gets one more, of over 16 two
-            more, and so on, which keeps the noise of coding it again and again small.
+        bits: for each entry, 1 to 8. A sum of over 4 micro-batches gets one more for each
+            doubling, up to 8, which keeps the noise of coding it again and again small.
 
     Returns:
         A handle, with `remove()` and `report()`.

@@ -42,12 +42,12 @@ def can_pack(gradient: Tensor) -> bool:
 
 
 def bits_after(bits: int, additions: int) -> int:
-    """Return the bits for a sum of so many gradients: one more for each factor of 4 beyond 4.
+    """Return the bits for a sum of so many gradients: one more for each doubling beyond 4.
 
-    Each addition codes the whole sum again. At fixed bits, the noise of k additions would be k / 2
-    times that of one, relative to the minibatch's own. A bit divides it by 4.
+    Each addition codes the whole sum again, and a sum of k can be k times as large. So at fixed
+    bits the noise grows up to k² times, relative to the minibatch's own. A bit divides it by 4.
     """
-    return min(_MOST_BITS, bits + max(0, ((additions - 1).bit_length() - 1) // 2))
+    return min(_MOST_BITS, bits + max(0, (additions - 1).bit_length() - 2))
 
 
 class Settings:
