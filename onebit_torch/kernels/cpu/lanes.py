@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from onebit_torch.kernels.cpu.runtime import inlined
+
 LANES = 16  # float32 values in a cache line, and in an AVX-512 register
 
 _untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
@@ -164,6 +166,37 @@ def square_root(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
+@inlined
+def minimum(a: Any, b: Any) -> Any:
+    """Return the smaller in each lane, or b if either is NaN."""
+    return where(a < b, a, b)
+
+
+@inlined
+def maximum(a: Any, b: Any) -> Any:
+    """Return the larger in each lane, or b if either is NaN."""
+    return where(a > b, a, b)
+
+
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """Return an intrinsic that combines the halves of a vector until one number is left."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        while half := value.type.count // 2:
+            places = (ir.VectorType(_I32, half)(list(range(k, k + half))) for k in (0, half))
+            value = combine(builder, *(builder.shuffle_vector(value, value, own) for own in places))
+        return builder.extract_element(value, _I32(0))
+
+    return _untyped_intrinsic(lambda _, value: (value.dtype(value), generate))
+
+
+sum_of_lanes = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest_lane = _reduction(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+)
+
+
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """To the entry of the contiguous array arguments[0] at the flat index arguments[1]."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
@@ -180,15 +213,25 @@ def _masked_access(context: Any, builder: Any, signature: Any, arguments: Any) -
     return kind, name, address, builder.icmp_signed("<", count.type(list(range(LANES))), count)
 
 
+def _is_whole(builder: Any, count: Any) -> Any:
+    """Without AVX-512 a masked access is slow, and one of bytes goes lane by lane."""
+    return builder.icmp_signed(">=", count, count.type(LANES))
+
+
 @_untyped_intrinsic
 def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     """`count` entries from a flat index, then zeros. A `count` above 16 means 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, name, address, mask = _masked_access(context, builder, signature, arguments)
-        return call_llvm(
-            builder, f"llvm.masked.load.{name}", kind, address, _I32(1), mask, kind(None)
-        )
+        result = cgutils.alloca_once(builder, kind)
+        with builder.if_else(_is_whole(builder, arguments[2]), likely=True) as (whole, partial):
+            with whole:
+                builder.store(builder.load(address, align=1), result)
+            with partial:
+                parts = address, _I32(1), mask, kind(None)
+                builder.store(call_llvm(builder, f"llvm.masked.load.{name}", kind, *parts), result)
+        return builder.load(result)
 
     return Lanes(array.dtype)(array, types.intp, types.intp), generate
 
@@ -199,8 +242,12 @@ def store(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _, name, address, mask = _masked_access(context, builder, signature, arguments)
-        parts = arguments[3], address, _I32(1), mask
-        call_llvm(builder, f"llvm.masked.store.{name}", ir.VoidType(), *parts)
+        with builder.if_else(_is_whole(builder, arguments[2]), likely=True) as (whole, partial):
+            with whole:
+                builder.store(arguments[3], address, align=1)
+            with partial:
+                parts = arguments[3], address, _I32(1), mask
+                call_llvm(builder, f"llvm.masked.store.{name}", ir.VoidType(), *parts)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, types.intp, Lanes(array.dtype)), generate
