@@ -14,6 +14,8 @@ Block schemes store 32 bytes for 256 values. Byte `g` codes rotated values g, g 
 from itertools import combinations
 
 import numpy as np
+import torch
+from torch import Tensor
 
 POSITION_STRIDE = 0x61C88647  # spreads neighbours apart, which removes their correlation
 HASH_MULTIPLIERS = (0x7FEB352D, 0x846CA68B)  # from Chris Wellons's lowbias32
@@ -28,10 +30,31 @@ GRAM_MAX_LEVEL_BITS = 3  # wider subtractive levels overflow the integer kernels
 BLOCK = 256  # entries of a flat scheme that share a scale, whose 16 bits cost 1/16 bit each
 BLOCK_BYTES = BLOCK // 8
 
+# A tile has a 16-bit scale for each row and column, which costs 3/8 bit an entry. As float32 it
+# takes 32 KB, which fit the first cache of a CPU and the registers of a GPU program.
+TILE_ROWS = 64
+TILE_COLUMNS = 128
+SMALLEST_TILE_SCALE = 2.0**-120  # its inverse is still finite in float32
+
 
 def reach(bits: int, subtractive: bool) -> int:
     """The scale γ in the encoder's integers."""
     return ((1 << bits) - 1 if subtractive else 1) * HALF_STEP
+
+
+def tile_counts(rows: int, columns: int) -> tuple[int, int]:
+    """Return how many tiles cover a matrix: down its rows, and across its columns."""
+    return -(-rows // TILE_ROWS), -(-columns // TILE_COLUMNS)
+
+
+def empty_tiles(x: Tensor, bits: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return room for the results of `encode_tiles`."""
+    rows, columns = x.shape
+    down, across = tile_counts(rows, columns)
+    planes = x.new_empty((bits, -(-rows // 8), columns), dtype=torch.uint8)
+    row_scales = x.new_empty((rows, across), dtype=torch.bfloat16)
+    column_scales = x.new_empty((down, columns), dtype=torch.bfloat16)
+    return planes, row_scales, column_scales, x.new_empty((down, across))
 
 
 def block_codebook(lattice: bool) -> np.ndarray:

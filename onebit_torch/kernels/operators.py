@@ -12,7 +12,7 @@ from torch import Tensor
 from onebit_torch.devices import widest_float, working_dtype
 from onebit_torch.kernels import rotation, row_rotation
 from onebit_torch.kernels.dispatch import select
-from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES
+from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES, empty_tiles
 
 LIBRARY = torch.library.Library("onebit", "DEF")
 
@@ -158,3 +158,19 @@ def decode_segments(
 ) -> tuple[Tensor, Tensor]:
     rows = codes.new_empty((codes.shape[0], sum(widths)), dtype=torch.float32)
     return rows, torch.empty_like(scales, dtype=torch.float32)
+
+
+@_operator
+def encode_tiles(x: Tensor, key: Tensor, bits: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    return empty_tiles(x, bits)
+
+
+@_operator
+def decode_tiles(
+    planes: Tensor,
+    row_scales: Tensor,
+    column_scales: Tensor,
+    key: Tensor,
+    factor: Tensor,
+    out: Tensor,
+) -> None: ...

@@ -30,6 +30,8 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
         ]
         weights = (blocks[:, :64].sign() if flag else 6 * blocks[:, :64]).to(torch.int8)
         products = columns[0], side[1], weights, rows[:, :1].clone(), flag, rows.clone()
+        matrix = x.squeeze(2)
+        tiles = reference.encode_tiles(matrix, _KEY, 4 + flag)[:3]
         yield {
             "add_sign_products": products,
             "average_blocks": (*senders, [_KEY, (1, 2, 0)], flag, sizes, 0 * blocks),
@@ -52,6 +54,8 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
             "decode_blocks": (*reference.encode_blocks(blocks, _KEY, flag), _KEY, flag),
             "encode_columns": (x, _KEY, 1 + 2 * flag),
             "decode_columns": (columns, *side[:2], _KEY, 37, 1),
+            "encode_tiles": (matrix, _KEY, 4 + flag),
+            "decode_tiles": (*tiles, _KEY, ones[0] / 3, 0 * matrix),
             "Gram": (planes, 37, 21, torch.tensor(_KEY), flag, not flag),
         }[name]
         if name == "encode_columns":

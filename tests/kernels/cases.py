@@ -149,3 +149,25 @@ def check_balanced_blocks(backend, device, senders):
     assert torch.equal(results[0][0], results[1][0])
     torch.testing.assert_close(results[0][1], results[1][1])
     assert (results[0][0] - x.mean(0)).square().mean() < 0.7 / senders
+
+
+TILE_SHAPES = [(0, 3), (1, 1), (64, 128), (37, 21), (139, 300)]
+
+
+def check_tiles(backend, device, shape, bits):
+    x = torch.randn(shape) * torch.rand(shape[1]).pow(4)
+    if shape[0] > 30:
+        x[0] = x[:, 5] = x[9, ::2] = 0
+        x[1] *= 1e30
+        x[2] *= 1e-39
+        x[3, 0] = torch.inf
+        x[4, -1] = torch.nan
+    wanted = reference.encode_tiles(x, KEY, bits)
+    found = [part.cpu() for part in backend.encode_tiles(x.to(device), KEY, bits)]
+    torch.testing.assert_close(found[:3], wanted[:3], rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(found[3], wanted[3], equal_nan=True)
+    arguments = *wanted[:3], KEY, torch.tensor(-0.3)
+    decoded = torch.empty(shape, device=device)
+    backend.decode_tiles(*moved(arguments, device), decoded)
+    reference.decode_tiles(*arguments, expected := torch.empty(shape))
+    torch.testing.assert_close(decoded.cpu(), expected, rtol=0, atol=0, equal_nan=True)

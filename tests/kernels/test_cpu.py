@@ -17,6 +17,7 @@ from tests.kernels.cases import (
     PRODUCT_SHAPES,
     SEGMENTS,
     SHAPES,
+    TILE_SHAPES,
     check_balanced_blocks,
     check_blocks,
     check_columns,
@@ -24,6 +25,7 @@ from tests.kernels.cases import (
     check_products,
     check_scalar,
     check_segments,
+    check_tiles,
 )
 
 CPU = torch.device("cpu")
@@ -59,6 +61,13 @@ def test_column_kernels_equal_the_reference(shape, dtype, shared):
 def test_sign_products_equal_the_reference(shape, sine):
     torch.set_num_threads(2)
     check_products(cpu, CPU, shape, sine)
+
+
+@pytest.mark.parametrize("shape", [*TILE_SHAPES, (300, 257)])
+def test_tile_kernels_equal_the_reference(shape):
+    torch.set_num_threads(2)
+    for bits in range(2, 9):
+        check_tiles(cpu, CPU, shape, bits)
 
 
 def test_sign_products_need_no_avx2(tmp_path):

@@ -12,6 +12,7 @@ from onebit_torch.kernels.cpu.products import add_sign_products
 from onebit_torch.kernels.cpu.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.cpu.segments import decode_segments, encode_segments
 from onebit_torch.kernels.cpu.statistics import moments, tail_sums
+from onebit_torch.kernels.cpu.tiles import decode_tiles, encode_tiles
 
 __all__ = [
     "Gram",
@@ -22,10 +23,12 @@ __all__ = [
     "decode_columns",
     "decode_rows",
     "decode_segments",
+    "decode_tiles",
     "encode",
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "encode_tiles",
     "learn_sizes",
     "moments",
     "pack",

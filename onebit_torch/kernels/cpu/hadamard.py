@@ -12,12 +12,15 @@ from onebit_torch.kernels.cpu.lanes import (
     convert,
     load,
     look_up,
+    maximum,
+    minimum,
     permute,
     reinterpret,
     spread,
     store,
     where,
 )
+from onebit_torch.kernels.cpu.planes import add_code, code_at, load_planes, store_planes
 from onebit_torch.kernels.cpu.runtime import inlined, kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import HASH_MULTIPLIERS, POSITION_STRIDE, block_codebook
@@ -130,16 +133,6 @@ def finish_rotation(
 
 
 @inlined
-def _smaller(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return where(a < b, a, b)
-
-
-@inlined
-def _larger(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return where(a > b, a, b)
-
-
-@inlined
 def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndarray]:
     """The level's number and size. A search among a few edges is quicker than two look-ups."""
     levels, nearest, edges, _ = tables
@@ -172,10 +165,10 @@ def _nearest_root(
         # The index goes in the last bits, which breaks ties and makes a maximum its own argmax.
         size = (word & 0x7FFFFFF0) | (8 + i)
         negatives, odd = negatives | ((word >> 31) & (1 << i)), odd ^ word
-        total, smallest = total + reinterpret(size, float32), _smaller(smallest, size)
-        second, largest = _larger(second, _smaller(largest, size)), _larger(largest, size)
+        total, smallest = total + reinterpret(size, float32), minimum(smallest, size)
+        second, largest = maximum(second, minimum(largest, size)), maximum(largest, size)
     signs, odd, weakest = negatives ^ 255, (odd >> 31) & 1, smallest & 7
-    low, high = _smaller(largest & 7, second & 7), _larger(largest & 7, second & 7)
+    low, high = minimum(largest & 7, second & 7), maximum(largest & 7, second & 7)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
     strongest, least = (
         reinterpret(largest, float32) + reinterpret(second, float32),
@@ -210,13 +203,8 @@ def write_group(
         number, level = _nearest_level(magnitude(value) * CELLS_PER_UNIT, tables)
         match = match + magnitude(value) * level
         code = where(value < 0, 2 * number, 2 * number + 1)
-        # Byte b of `low`, and of `high`, collects plane b, and plane b + 4.
-        low = low | ((((code & 15) * 0x204081) & 0x01010101) << i)
-        if bits > 4:
-            high = high | ((((code >> 4) * 0x204081) & 0x01010101) << i)
-    for bit in range(bits):
-        plane = (low if bit < 4 else high) >> 8 * (bit % 4)
-        store(planes, bit * planes.shape[1] * planes.shape[2] + at, count, convert(plane, uint8))
+        low, high = add_code(low, high, code, i, bits)
+    store_planes(planes, at, count, low, high)
     return match
 
 
@@ -242,16 +230,8 @@ def read_group(
                 convert((nibbles << 28 - 4 * i) >> 28, float32),
             )
         return
-    low = high = spread(uint32(0))
-    for bit in range(bits):
-        plane = convert(load(planes, bit * planes.shape[1] * planes.shape[2] + at, count), uint32)
-        if bit < 4:
-            low = low | (plane << 8 * bit)
-        else:
-            high = high | (plane << 8 * (bit - 4))
+    low, high = load_planes(planes, at, count)
     for i in range(8):
-        code = (((low >> i) & 0x01010101) * 0x10204080) >> 28
-        if bits > 4:
-            code = code | (((((high >> i) & 0x01010101) * 0x10204080) >> 28) << 4)
+        code = code_at(low, high, i, bits)
         level = _level(convert(code >> 1, int32), levels)
         store(panel, slots[8 * group + i], LANES, flipped(level, code ^ 1, 0))

@@ -11,6 +11,7 @@ from onebit_torch.kernels.gpu.planes import pack, unpack
 from onebit_torch.kernels.gpu.products import add_sign_products
 from onebit_torch.kernels.gpu.scalar import decode, encode
 from onebit_torch.kernels.gpu.segments import decode_segments, encode_segments
+from onebit_torch.kernels.gpu.tiles import decode_tiles, encode_tiles
 
 __all__ = [
     "add_sign_products",
@@ -19,10 +20,12 @@ __all__ = [
     "decode_blocks",
     "decode_columns",
     "decode_segments",
+    "decode_tiles",
     "encode",
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "encode_tiles",
     "learn_sizes",
     "pack",
     "unpack",

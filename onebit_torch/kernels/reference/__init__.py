@@ -16,6 +16,7 @@ from onebit_torch.kernels.reference.products import add_sign_products
 from onebit_torch.kernels.reference.scalar import decode, decode_rows, encode, pack, unpack
 from onebit_torch.kernels.reference.segments import decode_segments, encode_segments
 from onebit_torch.kernels.reference.statistics import moments, tail_sums
+from onebit_torch.kernels.reference.tiles import decode_tiles, encode_tiles
 
 __all__ = [
     "add_sign_products",
@@ -25,11 +26,13 @@ __all__ = [
     "decode_columns",
     "decode_rows",
     "decode_segments",
+    "decode_tiles",
     "dither",
     "encode",
     "encode_blocks",
     "encode_columns",
     "encode_segments",
+    "encode_tiles",
     "learn_sizes",
     "moments",
     "pack",

@@ -5,7 +5,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, columns, planes, products, scalar, segments
+from onebit_torch.kernels.gpu import blocks, columns, planes, products, scalar, segments, tiles
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -40,6 +40,7 @@ CASES += [
     (products.products_kernel, "fp32", constants)
     for constants in ({"SIZE": 1024, "SINE": True}, {"SIZE": 64, "SINE": False, "columns": 1})
 ]
+CASES += [(kernel, "fp32", {"BITS": 5}) for kernel in (tiles.encode_kernel, tiles.decode_kernel)]
 CASES += [(planes.pack_kernel, "fp32", {"BITS": 2})]
 CASES += [(planes.unpack_kernel, "fp32", {"BITS": 2, "WEIGHTED": True})]
 # Triton turns an integer argument that equals 1 into a constant.
@@ -53,7 +54,7 @@ CASES += [
 @pytest.mark.parametrize(("kernel", "real", "constants"), CASES)
 def test_kernel_compiles(kernel, real, constants, capability):
     constants = ({"SHARED": False} if kernel is columns.encode_kernel else {}) | constants
-    side = ("centers", "factors", "steps", "scales", "means", "side")
+    side = ("centers", "factors", "steps", "scales", "means", "side", "squares")
     types = dict.fromkeys(side, "*fp64" if real == "fp64" else "*fp32")
     types |= {
         "x": f"*{real}",
@@ -72,6 +73,8 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "sizes": "*fp32",
         "keys": "*i64",
         "scale_words": "*i16",
+        "row_words": "*i16",
+        "column_words": "*i16",
         "finite": "*u8",
         **dict.fromkeys(("jitter", "share", "rate", "floor"), "fp32"),
     } | dict.fromkeys(constants, "constexpr")

@@ -10,6 +10,7 @@ from tests.kernels.cases import (
     PRODUCT_SHAPES,
     SEGMENTS,
     SHAPES,
+    TILE_SHAPES,
     check_balanced_blocks,
     check_blocks,
     check_columns,
@@ -17,6 +18,7 @@ from tests.kernels.cases import (
     check_products,
     check_scalar,
     check_segments,
+    check_tiles,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
@@ -66,6 +68,12 @@ def test_packing_equals_the_reference(device, bits):
     planes = gpu.pack(levels.to(device), bits)
     assert torch.equal(planes.cpu(), reference.pack(levels, bits))
     assert torch.equal(gpu.unpack(planes, 4099, True).cpu(), levels)
+
+
+@pytest.mark.parametrize("shape", TILE_SHAPES)
+@pytest.mark.parametrize("bits", [4, 7])
+def test_tile_kernels_equal_the_reference(device, shape, bits):
+    check_tiles(gpu, device, shape, bits)
 
 
 def test_balancing_and_averaging_equal_the_reference(device):
