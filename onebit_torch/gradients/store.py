@@ -117,18 +117,22 @@ class GradientStore:
         blocks = max(1, _PART_ENTRIES // (rotation.LONGEST_BLOCK * rows[0].numel()))
         return rows.split(blocks * rotation.LONGEST_BLOCK)
 
-    def _decoded_parts(self) -> Iterator[Tensor]:
-        """Yield each part as (rows, columns), in new memory."""
+    def _decode_into(self, number: int, out: Tensor) -> Tensor:
+        """Fill a contiguous (rows, columns) tensor of the working dtype with one part."""
         if self.whole is not None:
-            for part in self._in_parts(self.whole):
-                yield part.flatten(1).to(self.dtype, copy=True)
-            return
-        for number, form in enumerate(self._in_parts(self.form)):
-            if self._parts:
-                values = self._parts[number].decode()
-            else:
-                values = torch.zeros(form.flatten(1).shape, dtype=self.dtype, device=self.device)
-            yield values if self._bounds is None else values.clamp_(*self._bounds)
+            return out.copy_(self._in_parts(self.whole)[number].flatten(1))
+        if self._parts:
+            self._parts[number].decode_into(out)
+        else:
+            out.zero_()
+        return out if self._bounds is None else out.clamp_(*self._bounds)
+
+    def _decoded_parts(self) -> Iterator[Tensor]:
+        """Yield each part as (rows, columns), in memory that the next one takes over."""
+        forms = [form.flatten(1) for form in self._in_parts(self.form)]
+        room = torch.empty(forms[0].shape, dtype=self.dtype, device=self.device)
+        for number, form in enumerate(forms):
+            yield self._decode_into(number, room[: len(form)])
 
     def add(self, gradient: Tensor, alpha: float = 1) -> None:
         """Add a dense tensor of the gradient's shape, and code the sum, one part at a time."""
@@ -139,7 +143,7 @@ class GradientStore:
             pairs = zip(self._decoded_parts(), addends, strict=True)
             totals = (total.add_(addend, alpha=alpha) for total, addend in pairs)
         else:
-            totals = (addend.to(self.dtype, copy=True) for addend in addends)
+            totals = (addend.to(self.dtype) for addend in addends)
         results = [encode(total.contiguous(), bits, self.settings.next_key()) for total in totals]
         parts, norms, finite = zip(*results, strict=True)
         self._parts = list(parts)
@@ -153,6 +157,10 @@ class GradientStore:
         if self.whole is not None:
             return self.whole
         out = torch.empty_like(self.form, device=self.device)
+        if out.dtype == self.dtype and out.is_contiguous():
+            for number, part in enumerate(self._in_parts(out)):
+                self._decode_into(number, part.flatten(1))
+            return out
         for part, values in zip(self._in_parts(out), self._decoded_parts(), strict=True):
             part.copy_(saturate(values, out.dtype).view(part.shape))
         return out

@@ -52,9 +52,10 @@ def test_each_row_keeps_its_own_precision_and_the_norm_is_exact(packed, shape, d
     torch.testing.assert_close(gradient.norm(), exact.double().norm().to(dtype))
 
 
-def test_it_is_unbiased(packed):
+@pytest.mark.parametrize("bits", [1, 4])
+def test_it_is_unbiased(bits):
     exact = torch.randn(128, 64).pow(3)
-    with ob.pack_gradients(model := nn.ParameterList([torch.zeros(128, 64)]), bits=1):
+    with ob.pack_gradients(model := nn.ParameterList([torch.zeros(128, 64)]), bits):
         draws = []
         for _ in range(200):
             model.zero_grad()
@@ -64,6 +65,18 @@ def test_it_is_unbiased(packed):
     scores = (draws.mean(0) - exact) / draws.std(0) * len(draws) ** 0.5
     shrunk = (0.9 * draws.mean(0) - exact) / draws.std(0) * len(draws) ** 0.5
     assert scores.square().mean() < 1.15 < shrunk.square().mean()
+
+
+def test_quiet_columns_keep_a_precision_of_their_own(packed):
+    sizes = torch.randn(256).mul(3).exp()  # they span seven powers of ten
+    exact = torch.randn(128, 256)
+    assert relative_error(packed(exact * sizes) / sizes, exact) < 0.1
+
+
+def test_heavy_tails_cost_about_one_bit(packed):
+    exact = torch.randn(128, 256).pow(3)
+    assert relative_error(packed(exact), exact) < 0.06
+    assert relative_error(packed(exact, bits=5), exact) < 0.015
 
 
 @pytest.mark.parametrize("count", [1, 4, 16, 64])
@@ -114,7 +127,8 @@ def test_an_operation_gives_what_it_does_on_the_decoded_values(packed, name):
         name in stays_packed | {"convert", "zero", "flat", "show", "inference"}
     )
     gradient.add_(addend := torch.randn(128, 64))
-    assert relative_error(gradient, plain + addend) < 0.012
+    total = plain + addend
+    assert relative_error(gradient, total) < 1.1 * relative_error(packed(total), total)
     assert gradient.store.whole is None or name == "set data"
 
 
@@ -142,11 +156,13 @@ def test_masked_and_broken_entries_come_back_exactly(packed):
     assert relative_error(gradient[6:, 7], exact[6:, 7]) < 0.03
 
 
-def test_whole_rows_and_columns_of_zeros_cost_no_marks(packed):
+@pytest.mark.parametrize("bits", [2, 4])
+def test_whole_rows_and_columns_of_zeros_cost_no_marks(packed, bits):
     exact = torch.randn(128, 64)
-    size = packed(exact).store.nbytes
+    size = packed(exact, bits=bits).store.nbytes
     exact[0] = exact[:, 3] = 0
-    assert packed(exact).store.nbytes == size and torch.equal(packed(exact) == 0, exact == 0)
+    gradient = packed(exact, bits=bits)
+    assert gradient.store.nbytes == size and torch.equal(gradient == 0, exact == 0)
 
 
 def test_memory_that_other_code_holds_stays_the_gradients(packed):
