@@ -14,6 +14,7 @@ from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer
 from onebit_torch.gradients.store import GradientStore, Settings, can_pack
 from onebit_torch.gradients.tensor import PackedGradient
+from onebit_torch.gradients.tied import detach_weight_gradient, tied_linear_layers
 from onebit_torch.gradients.updates import BatchedUpdates
 
 _NOT_UNDER_DDP = (
@@ -84,7 +85,9 @@ class GradientHandle:
         self._sizes: dict[int, GradientReport] = {}
         self._updates = BatchedUpdates()
         self._follow_parameters()
-        self._forward_hook = model.register_forward_pre_hook(_RefuseDdp(self))
+        self._forward_hooks = [model.register_forward_pre_hook(_RefuseDdp(self))]
+        for layer in tied_linear_layers(model):
+            self._forward_hooks.append(layer.register_forward_hook(detach_weight_gradient))
         step_hook = register_optimizer_step_pre_hook(_weakly(self._before_step))
         self._remove_step_hook = weakref.finalize(self, step_hook.remove)
         _handles.add(self)
@@ -148,7 +151,8 @@ class GradientHandle:
 
     def remove(self) -> None:
         """Stop packing. The gradients that are present become whole, so zero them first."""
-        self._forward_hook.remove()
+        for hook in self._forward_hooks:
+            hook.remove()
         self._remove_step_hook()
         self._updates.remove()
         for key in list(self._hooked):

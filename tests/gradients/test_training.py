@@ -174,6 +174,28 @@ def test_weights_that_are_unfrozen_or_added_are_packed_and_a_copy_is_not():
         assert type(twin.head.weight.grad) is torch.Tensor
 
 
+def test_a_tied_embeddings_two_gradients_are_added_in_place():
+    model = nn.Sequential(nn.Embedding(128, 64), nn.Linear(64, 128, bias=False))
+    weight = model[1].weight = model[0].weight
+
+    def is_in_place():
+        addresses = []
+        logits = model(batch(0))
+        logits.grad_fn.register_hook(lambda gradients, _: addresses.append(gradients[1].data_ptr()))
+        (gradient,) = torch.autograd.grad(logits.square().sum(), weight)
+        return gradient.data_ptr() in addresses, gradient
+
+    def second_derivative():
+        (gradient,) = torch.autograd.grad(model(batch(0)).square().sum(), weight, create_graph=True)
+        return torch.autograd.grad(gradient.sum(), weight)[0]
+
+    exact = is_in_place()[1], second_derivative()
+    with ob.pack_gradients(model):
+        in_place, gradient = is_in_place()
+        assert in_place
+        torch.testing.assert_close((gradient, second_derivative()), exact, rtol=0, atol=0)
+
+
 def distributed(rank):
     model = Network()
     optimizer = torch.optim.AdamW(model.parameters(), 0.01)
