@@ -16,7 +16,7 @@ from benchmarks.networks import Network, distilbert, distilgpt2, vit
 
 _NETWORKS = {"distilgpt2": distilgpt2, "DistilBERT": distilbert, "ViT-B/16": vit}
 _MICRO_BATCHES = 4
-_ROUNDS = 3
+_ROUNDS = 5
 _RATE = 1e-5
 
 
@@ -44,15 +44,10 @@ _ROWS = {
 
 
 def _optimizer(parameters: list[nn.Parameter], eight_bit: bool) -> Optimizer:
-    """Return it with its state in place, as after a first step."""
     from torchao.optim import AdamW8bit  # on the CPU, bitsandbytes' has far larger temporaries
 
     kind: Any = AdamW8bit if eight_bit else partial(torch.optim.AdamW, fused=True)
     optimizer: Optimizer = kind(parameters, _RATE)
-    for parameter in parameters:
-        parameter.grad = torch.zeros_like(parameter)
-    optimizer.step()
-    optimizer.zero_grad()
     return optimizer
 
 
@@ -68,15 +63,17 @@ def _loss(network: Network, number: int, chunked: bool) -> Tensor:
     return nn.functional.linear_cross_entropy(hidden, model.lm_head.weight, labels, options=options)
 
 
-def _step(network: Network, optimizer: Optimizer, remedies: Remedies) -> None:
+def _step(
+    network: Network, optimizer: Optimizer, remedies: Remedies, micro_batches: int = _MICRO_BATCHES
+) -> None:
     model = network.model
     with ExitStack() as stack:
         if remedies.packed_gradients:
             stack.enter_context(ob.pack_gradients(model))
         if remedies.activations:
             stack.enter_context(ob.compress_activations(model, kinds={"checkpoint": 8}))
-        for number in range(_MICRO_BATCHES):
-            (_loss(network, number, remedies.chunked_loss) / _MICRO_BATCHES).backward()
+        for number in range(micro_batches):
+            (_loss(network, number, remedies.chunked_loss) / micro_batches).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         optimizer.zero_grad()
@@ -93,6 +90,16 @@ def _step_in_backward(network: Network, optimizer: Optimizer, remedies: Remedies
         for parameter in network.model.parameters():
             stack.enter_context(parameter.register_post_accumulate_grad_hook(update))
         _loss(network, 0, remedies.chunked_loss).backward()
+
+
+def _two_steps(network: Network, optimizer: Optimizer, remedies: Remedies) -> None:
+    """The first makes the optimizer's state, which one micro-batch is enough for."""
+    if remedies.in_backward:
+        for _ in range(2):
+            _step_in_backward(network, optimizer, remedies)
+    else:
+        _step(network, optimizer, remedies, micro_batches=1)
+        _step(network, optimizer, remedies)
 
 
 def _added_peak(work: Callable[[], None], device: torch.device) -> int:
@@ -113,18 +120,17 @@ def _stored_bytes(tensor: Any) -> int:
 def _peaks(network: Network, device: torch.device) -> Iterator[str]:
     model = network.model
     parameters = list(model.parameters())
-    optimizers = {kind: _optimizer(parameters, kind) for kind in (False, True)}
     for remedies in _ROWS.values():
         if remedies.checkpointing != model.is_activation_checkpointing:
             switch = "enable" if remedies.checkpointing else "disable"
             getattr(model, f"activation_checkpointing_{switch}")()
             model.disable_input_require_grads()
-        optimizer = optimizers[remedies.eight_bit]
-        step = _step_in_backward if remedies.in_backward else _step
-        added = _added_peak(partial(step, network, optimizer, remedies), device)
+        optimizer = _optimizer(parameters, remedies.eight_bit)
+        above_weights = _added_peak(partial(_two_steps, network, optimizer, remedies), device)
+        peak = above_weights + sum(map(_stored_bytes, parameters))
         state = [value for own in optimizer.state.values() for value in own.values()]
-        held = sum(map(_stored_bytes, (*parameters, *state)))
-        yield f"{(held + added) / 2**20:,.0f} ({added / 2**20:,.0f})"
+        added = above_weights - sum(map(_stored_bytes, state))
+        yield f"{peak / 2**20:,.0f} ({added / 2**20:,.0f})"
 
 
 def _times(network: Network) -> str:

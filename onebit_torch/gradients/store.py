@@ -83,6 +83,7 @@ class GradientStore:
     Attributes:
         whole: the values, while they are not held as bits.
         is_lent: whether other code holds the memory of `whole`, which must then stay in use.
+        block_rows: how many rows are coded together, as one part.
     """
 
     def __init__(self, like: Tensor, settings: Settings) -> None:
@@ -93,6 +94,10 @@ class GradientStore:
         self.whole: Tensor | None = None
         self.is_lent = False
         self._row_dimensions = _row_dimensions(like)
+        columns = math.prod(like.shape[self._row_dimensions :])
+        self.block_rows = rotation.LONGEST_BLOCK * max(
+            1, _PART_ENTRIES // (rotation.LONGEST_BLOCK * columns)
+        )
         self._additions = 0
         self._drop_bits()
 
@@ -114,8 +119,7 @@ class GradientStore:
     def _in_parts(self, tensor: Tensor) -> tuple[Tensor, ...]:
         """Cut a tensor of the gradient's shape into whole blocks of rows."""
         rows = tensor.flatten(0, self._row_dimensions - 1)
-        blocks = max(1, _PART_ENTRIES // (rotation.LONGEST_BLOCK * rows[0].numel()))
-        return rows.split(blocks * rotation.LONGEST_BLOCK)
+        return rows.split(self.block_rows)
 
     def _decode_into(self, number: int, out: Tensor) -> Tensor:
         """Fill a contiguous (rows, columns) tensor of the working dtype with one part."""
@@ -164,6 +168,18 @@ class GradientStore:
         for part, values in zip(self._in_parts(out), self._decoded_parts(), strict=True):
             part.copy_(saturate(values, out.dtype).view(part.shape))
         return out
+
+    @property
+    def has_row_blocks(self) -> bool:
+        """Whether it is held as bits, in parts that are slices of its first dimension."""
+        return self.whole is None and self._row_dimensions == 1
+
+    def row_blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield each part's rows and values. The next part may take over their memory."""
+        for number, values in enumerate(self._decoded_parts()):
+            top = number * self.block_rows
+            shaped = saturate(values, self.form.dtype).view(-1, *self.form.shape[1:])
+            yield slice(top, top + len(values)), shaped.detach()
 
     def unpack(self, operation: str) -> Tensor:
         """Hold the gradient whole until the next addition, and return it to be written to."""

@@ -18,9 +18,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from onebit_torch import torch_internals
+from onebit_torch.gradients.sliced_update import can_slice, step_in_slices
 from onebit_torch.gradients.tensor import PackedGradient, is_bits, unscale_as_fused
 
 _BATCH_ENTRIES = 1 << 21  # are whole at a time, unless one gradient has more
+_LARGE_ENTRIES = 1 << 22  # below this, slices save too little to be worth their further calls
 # Where a `step` is defined that shares nothing between parameters. A subclass's own may.
 _TORCH_MODULES = ["sgd", "adam", "adamw", "_muon", "adagrad", "adadelta", "adamax", "nadam"]
 _TORCH_MODULES += ["radam", "rmsprop", "_adafactor"]
@@ -48,13 +50,13 @@ def _batches(gradients: Gradients) -> Iterator[Gradients]:
     yield batch
 
 
-def _keep_writes(optimizer: Optimizer, packed: PackedGradient, whole: Tensor) -> None:
+def _keep_writes(optimizer: Optimizer, packed: PackedGradient, whole: Tensor | None) -> None:
     """Bring what the step wrote to a decoded gradient back to the packed one."""
     if not is_bits(packed):
         return
     if (scale := getattr(optimizer, "grad_scale", None)) is not None:
         unscale_as_fused(packed, scale, getattr(optimizer, "found_inf", None))
-    elif torch_internals.version(whole):
+    elif whole is not None and torch_internals.version(whole):
         packed.zero_().add_(whole)
 
 
@@ -73,6 +75,21 @@ def _step_batch(optimizer: Optimizer, batch: Gradients) -> None:
             parameter.grad = None
     for packed, whole in decoded:
         _keep_writes(optimizer, packed, whole)
+
+
+def _step_all(optimizer: Optimizer, gradients: Gradients) -> None:
+    """The large ones go first: in a first step, the state of the others does not exist yet."""
+    small = []
+    for parameter, gradient in gradients:
+        if not isinstance(gradient, PackedGradient) or gradient.numel() <= _LARGE_ENTRIES:
+            small.append((parameter, gradient))
+        elif can_slice(optimizer, parameter, gradient):
+            step_in_slices(optimizer, parameter, gradient)
+            _keep_writes(optimizer, gradient, None)
+        else:
+            _step_batch(optimizer, [(parameter, gradient)])
+    for batch in _batches(small):
+        _step_batch(optimizer, batch)
 
 
 class BatchedUpdates:
@@ -105,8 +122,7 @@ class BatchedUpdates:
             parameter.grad = None
         try:
             with torch.no_grad():
-                for batch in _batches(gradients):
-                    _step_batch(optimizer, batch)
+                _step_all(optimizer, gradients)
         except BaseException:
             self._restore()
             raise

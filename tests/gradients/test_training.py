@@ -109,6 +109,30 @@ def test_a_step_is_that_on_the_decoded_gradients_of_which_one_is_whole_at_a_time
     assert type(model.head.weight.grad) is torch.Tensor
 
 
+@pytest.mark.parametrize("name", ["AdamW ", "AdamW foreach", "AdamW fused", "torchao", "SGD "])
+def test_adam_steps_a_large_parameter_in_slices_to_the_same_result(name, monkeypatch):
+    monkeypatch.setattr(updates, "_LARGE_ENTRIES", 1)
+    model, plain = (nn.ParameterList([torch.ones(2100, 512), torch.ones(9)]) for _ in range(2))
+    optimizer, twin = (OPTIMIZERS[name](m.parameters()) for m in (model, plain))
+    decode = GradientStore.values
+    with ob.pack_gradients(model), torch.compiler.set_stance("force_eager"):
+        for step in range(3):
+            model.zero_grad()
+            for own, other in zip(model, plain, strict=True):
+                own.backward(torch.randn_like(own))
+                other.grad = own.grad.clone()
+            wholes = []
+            with monkeypatch.context() as patch:
+                patch.setattr(GradientStore, "values", lambda s, w=wholes: w.append(s) or decode(s))
+                optimizer.step()
+            twin.step()
+            assert bool(wholes) == (step == 0 or name == "SGD ")
+            assert torch.equal(flat(model), flat(plain))
+    found, wanted = (own.state_dict() for own in (optimizer, twin))
+    assert found["param_groups"] == wanted["param_groups"] and len(optimizer.state) == 2
+    assert found["state"][0].get("step") == wanted["state"][0].get("step")
+
+
 def trained(model, call=None, fused=False, clip="norm", set_to_none=True, scaled=False):
     optimizer = torch.optim.SGD(model.parameters(), 0.3, momentum=0.5, fused=fused)
     call = model if call is None else call
