@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from onebit_torch.activations.stores import Layout, Store
-from onebit_torch.kernels import operators, rotation
+from onebit_torch.kernels import rotation
+from onebit_torch.kernels.column_code import ColumnCode
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.user import key_as_integer
 
@@ -12,35 +13,21 @@ _MOST_PADDING = 1.25  # of the rows; beyond it, a few bits are better spent on a
 _FEWEST_DITHERED_BITS = 3  # from here a dither's range can cover all values
 
 
-def encode_rotated(values: Tensor, bits: int, key: Tensor) -> tuple[Tensor, Tensor]:
-    """Planes, and means and scales, of (outer, columns, inner). No header is needed here."""
-    planes, side = operators.encode_columns(values, key, bits)
-    return planes, torch.stack([side[0], side[1] * side[2]])
-
-
-def decode_rotated(
-    parts: tuple[Tensor, Tensor], key: Tensor, outer: int, inner: int, dtype: torch.dtype
-) -> Tensor:
-    values: Tensor = operators.decode_columns(
-        parts[0], *parts[1].unbind(), key, outer, inner, dtype
-    )
-    return values
-
-
 class Rotated:
     """`rotated_columns` of (outer, columns, inner): unbiased, with nothing clipped."""
 
     def __init__(self, values: Tensor, bits: int, key: Tensor) -> None:
-        self._parts = encode_rotated(values, bits, key)
-        self._form = key, values.shape[0], values.shape[2], values.dtype
-        self.nbytes = sum(part.nbytes for part in self._parts)
+        self._code = ColumnCode.encode(values, bits, key)
+        self._outer, _, self._inner = values.shape
+        self._dtype = values.dtype
+        self.nbytes = self._code.nbytes
 
     def values(self) -> Tensor:
-        return decode_rotated(self._parts, *self._form)
+        return self._code.decode(self._outer, self._inner, self._dtype)
 
     def variance(self) -> Tensor:
         """Return about the mean variance of the coded columns, from their scales."""
-        return self._parts[1][1].float().square().mean()
+        return self._code.scales.float().square().mean()
 
 
 class Dithered:

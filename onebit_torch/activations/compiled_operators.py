@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.activations.codes import decode_rotated, encode_rotated
 from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
+from onebit_torch.kernels.column_code import ColumnCode
 from onebit_torch.kernels.operators import LIBRARY
 
 Account = Callable[[object, int, int], None]  # a tensor's identity, and its bytes before and after
@@ -34,7 +34,8 @@ def room_for(rows: Any, varies: bool) -> tuple[Any, Any]:
 def _encode(x: Tensor, bits: int, original: int, beside: int, varies: bool) -> tuple[Tensor, ...]:
     policy, account = running.compressing
     key = policy.next_key()
-    planes, side = encode_rotated(x, bits, key)
+    planes, means, scales, _ = ColumnCode.encode(x, bits, key)
+    side = torch.stack([means, scales])
     if varies:
         blocks, groups = room_for(x.shape[0] * x.shape[2], varies)
         planes = torch.nn.functional.pad(planes, (0, 0, 0, groups - planes.shape[1]))
@@ -56,7 +57,8 @@ def _decode(
     planes: Tensor, side: Tensor, key: Tensor, outer: int, inner: int, dtype: torch.dtype
 ) -> Tensor:
     blocks, groups = rotation.extent(outer * inner)
-    return decode_rotated((planes[:, :groups], side[:, :blocks]), key, outer, inner, dtype)
+    means, scales = side[:, :blocks]
+    return ColumnCode(planes[:, :groups], means, scales, key).decode(outer, inner, dtype)
 
 
 def _decoded_form(

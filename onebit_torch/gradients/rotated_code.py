@@ -16,30 +16,26 @@ import torch
 from torch import Tensor
 
 from onebit_torch.kernels import operators
+from onebit_torch.kernels.column_code import ColumnCode
 
 
 class RotatedMatrix(NamedTuple):
     """`marks` pairs a special value with the bits that say where it stands."""
 
-    planes: Tensor
-    means: Tensor
-    scales: Tensor
-    key: Tensor
+    code: ColumnCode
     row_scales: Tensor
     marks: list[tuple[float, Tensor]]
 
     @property
     def nbytes(self) -> int:
-        tensors = self.planes, self.means, self.scales, self.row_scales
-        return sum(t.nbytes for t in tensors) + sum(bits.nbytes for _, bits in self.marks)
+        marks = sum(bits.nbytes for _, bits in self.marks)
+        return self.code.nbytes + self.row_scales.nbytes + marks
 
     def times(self, factor: Tensor) -> "RotatedMatrix":
         return self._replace(row_scales=self.row_scales * factor)
 
     def decode_into(self, out: Tensor) -> None:
-        values: Tensor = operators.decode_columns(
-            self.planes, self.means, self.scales, self.key, len(out), 1, out.dtype
-        )
+        values = self.code.decode(len(out), 1)
         for special, bits in self.marks:
             is_special = operators.unpack(bits, values.numel(), False).view(torch.bool)
             values.view(-1).masked_fill_(is_special, special)
@@ -76,18 +72,17 @@ def encode_rotated(values: Tensor, bits: int, key: Tensor) -> tuple[RotatedMatri
     if not values.is_cpu:
         values.nan_to_num_(0, 0, 0)  # so that a broken row does not spread to the others
         row_scales = row_scales.nan_to_num(math.nan, math.nan)
-    planes, (means, deviations, gains) = operators.encode_columns(values.unsqueeze(2), key, bits)
-    if not values.is_cpu or _has_scattered_zeros(values, row_scales, deviations):
+    code = ColumnCode.encode(values.unsqueeze(2), bits, key)
+    if not values.is_cpu or _has_scattered_zeros(values, row_scales, code.scales):
         marks.insert(0, _mark(0.0, values == 0))
-    coded = RotatedMatrix(planes, means.clone(), deviations * gains, key, row_scales, marks)
-    return coded, norm, is_finite
+    return RotatedMatrix(code, row_scales, marks), norm, is_finite
 
 
-def _has_scattered_zeros(values: Tensor, row_scales: Tensor, deviations: Tensor) -> bool:
+def _has_scattered_zeros(values: Tensor, row_scales: Tensor, column_scales: Tensor) -> bool:
     """Whether a zero lies outside the rows and columns that their scales already keep exact."""
     if not (zeros := values.numel() - int(values.count_nonzero())):
         return False
-    varying = deviations.any(0)
+    varying = column_scales.any(0)
     rows = row_scales.squeeze(1) != 0
     constant_zeros = int(rows.sum()) * int((values[rows.byte().argmax(), ~varying] == 0).sum())
     return zeros > int((~rows).sum()) * values.shape[1] + constant_zeros

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.kernels import operators, rotation
+from onebit_torch.kernels.column_code import ColumnCode
 from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.schemes.base import Code, Layout, Scheme, Settings, Side
 from onebit_torch.schemes.side import narrowed
@@ -30,10 +31,7 @@ def _decoded(code: Code, means: Tensor, stds: Tensor) -> Tensor:
     assert code.side.scale is not None
     gains = (code.side.scale.to(stds.dtype) + 32768) * (1 / _GAIN_STEPS)
     outer, _, inner = code.layout
-    values: Tensor = operators.decode_columns(
-        code.payload, means, stds * gains, code.key, outer, inner
-    )
-    return values
+    return ColumnCode(code.payload, means, stds * gains, code.key).decode(outer, inner)
 
 
 def _moments(code: Code, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -58,17 +56,16 @@ class RotatedLevels:
         return rotation.relative_noise(self.bits)
 
     def encode(self, x: Tensor, key: Tensor) -> Tensor:
-        planes, (mean, std, gain) = operators.encode_columns(x.view(1, -1, BLOCK), key, self.bits)
-        side = torch.cat([mean, std * gain]).bfloat16()
-        return torch.cat([side.view(torch.uint8).flatten(), planes.flatten()])
+        code = ColumnCode.encode(x.view(1, -1, BLOCK), self.bits, key)
+        side = torch.cat([code.means, code.scales]).bfloat16()
+        return torch.cat([side.view(torch.uint8).flatten(), code.planes.flatten()])
 
     def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
         blocks = numel // BLOCK
         side, planes = payload.split([4 * blocks, len(payload) - 4 * blocks])
         means, scales = side.clone().view(torch.bfloat16).float().view(2, 1, blocks)
         planes = planes.view(self.bits, BLOCK // 8, blocks)
-        values: Tensor = operators.decode_columns(planes, means, scales, key, 1, BLOCK)
-        return values.view(-1)
+        return ColumnCode(planes, means, scales, key).decode(1, BLOCK).view(-1)
 
 
 class RotatedColumns(Scheme):
