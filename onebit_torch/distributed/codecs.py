@@ -12,7 +12,6 @@ from onebit_torch.quantize.keys import make_key
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
 from onebit_torch.quantize.settings import Checked
-from onebit_torch.schemes.rotated import RotatedBlocks
 
 _LONGEST_PIECE = 1 << 30  # entries, so that an index still fits a signed 32-bit integer
 Nonce = tuple[int, ...]  # (seed, step, ...): all ranks know it, and no two exchanges share it
@@ -128,10 +127,7 @@ class GradientCodec:
             (values, sizes), key = x.part(piece), self._key(nonce, sender, piece.position)
             if self.truncate is not None:  # x - x keeps an infinity visible
                 values = values.clamp(-self.truncate, self.truncate) + (values - values)
-            if isinstance(self.codec, RotatedBlocks):
-                payloads.append(self.codec.encode(values, key, sizes))
-            else:
-                payloads.append(self.codec.encode(values if sizes is None else values / sizes, key))
+            payloads.append(self.codec.encode_balanced(values, key, sizes))
         return payloads
 
     def average(
@@ -145,14 +141,7 @@ class GradientCodec:
         """Write the mean of one piece's payloads (senders, bytes), summed in their order."""
         values, sizes = out
         keys = [self._key(nonce, sender, piece.position) for sender in senders]
-        if isinstance(self.codec, RotatedBlocks):
-            self.codec.average(payloads, torch.stack(keys), sizes, values)
-            return
-        values.zero_()
-        for payload, key in zip(payloads.unbind(), keys, strict=True):
-            values.add_(self.codec.decode(payload, piece.length, key), alpha=1 / len(keys))
-        if sizes is not None:
-            values *= sizes
+        self.codec.average(payloads, torch.stack(keys), sizes, values)
 
     def decode(
         self, payload: Tensor, piece: Piece, nonce: Nonce, sender: Sender, x: Buffer

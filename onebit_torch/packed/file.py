@@ -19,7 +19,6 @@ from onebit_torch.quantize import wire
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.base import RowReader
 from onebit_torch.schemes.calibration import Calibration
-from onebit_torch.schemes.rotated_rows import RotatedRows
 from onebit_torch.schemes.row_code import row_code
 from onebit_torch.storage import PathLike
 
@@ -143,7 +142,7 @@ class PackedFile:
         (scheme, code, *_), chunk = packet.contents, self.index.chunks[number]
         labels = self._offsets[number + 1] - chunk.label_bytes
         place = _Place(_BY_CHUNK - number, 0, 0, 0, labels)
-        if isinstance(scheme, RotatedRows):
+        if scheme.calibration is not None:
             assert code.side.scale is not None
             codes = labels - _CHECKSUM_BYTES - code.payload.nbytes
             form = int(self._holders[number]), code.bits, packet.dtype

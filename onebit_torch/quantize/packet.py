@@ -127,7 +127,7 @@ class Packet:
     @property
     def calibration(self) -> Calibration | None:
         """The one with which its rows were coded, if any."""
-        return getattr(self._contents.scheme, "calibration", None)
+        return self._contents.scheme.calibration
 
     def noisy_rows(self) -> tuple[Any, Any]:
         """If it `decodes_row_by_row`: the rows and their noise's deviations, perhaps as arrays."""

@@ -74,7 +74,7 @@ def _checksum(body: bytes, calibration: Calibration) -> bytes:
 def as_row(packet: Contents) -> Row | None:
     """If the short form can hold it."""
     scheme, code, shape, dtype, _ = packet
-    if not isinstance(scheme, RotatedRows) or code.rows != 1 or len(shape) > MOST_DIMENSIONS:
+    if scheme.calibration is None or code.rows != 1 or len(shape) > MOST_DIMENSIONS:
         return None
     assert code.side.scale is not None
     record = tensor_bytes(code.side.scale) + tensor_bytes(code.payload)

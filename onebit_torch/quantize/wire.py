@@ -41,7 +41,7 @@ class Contents(NamedTuple):
 
 def _name_field(scheme: Scheme) -> bytes:
     """What tells this scheme from the others that share its number."""
-    if isinstance(scheme, RotatedRows):
+    if scheme.calibration is not None:
         return scheme.calibration.fingerprint
     name = scheme.name.encode()
     return b"" if scheme.number in registry.BY_NUMBER else bytes([len(name)]) + name

@@ -4,11 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from onebit_torch.schemes.calibration import Calibration
 from onebit_torch.schemes.summary import Summary
 
 Layout = tuple[int, int, int]  # (outer, columns, inner): a column has outer * inner rows
@@ -66,26 +67,39 @@ class Settings(NamedTuple):
     moments: bool  # whether a scheme that would not must send each column's mean and deviation
 
 
-class FlatCodec(Protocol):
-    """Codes a float32 vector as bytes alone, with no header. Non-finite input decodes to NaN."""
+class FlatCodec(ABC):
+    """Codes a float32 vector as bytes alone, with no header. Non-finite input decodes to NaN.
+
+    Attributes:
+        is_blockwise: whether a vector that is cut between blocks of 256 gets the same bytes.
+    """
+
+    is_blockwise = False
+    is_dithered = False
+    is_rotated = False
 
     @property
-    def is_blockwise(self) -> bool:
-        """Whether a vector that is cut between blocks of 256 gets the same bytes."""
-
-    @property
-    def is_dithered(self) -> bool: ...
-
-    @property
-    def is_rotated(self) -> bool: ...
-
-    @property
+    @abstractmethod
     def relative_error(self) -> float | None:
         """The squared error over the squared norm, if that holds for every input."""
 
+    @abstractmethod
     def encode(self, x: Tensor, key: Tensor) -> Tensor: ...
 
+    @abstractmethod
     def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor: ...
+
+    def encode_balanced(self, x: Tensor, key: Tensor, sizes: Tensor | None) -> Tensor:
+        """Return the payload of x / sizes. None stands for sizes of 1."""
+        return self.encode(x if sizes is None else x / sizes, key)
+
+    def average(self, payloads: Tensor, keys: Tensor, sizes: Tensor | None, out: Tensor) -> None:
+        """Set `out` to `sizes` times the mean of what the payloads (senders, bytes) stand for."""
+        out.zero_()
+        for payload, key in zip(payloads.unbind(), keys.unbind(), strict=True):
+            out.add_(self.decode(payload, len(out), key), alpha=1 / len(keys))
+        if sizes is not None:
+            out *= sizes
 
 
 class Scheme(ABC):
@@ -94,6 +108,7 @@ class Scheme(ABC):
     name: str
     number: int  # on the wire; never reused
     version = 1  # the first packet format that has it
+    calibration: Calibration | None = None  # what sender and receiver share, if it codes by rows
     gains_from_more_rows = False  # so an estimator collects small batches before it codes them
     decodes_row_by_row = False  # so an estimator collects the `noisy_rows` of small packets
 
@@ -151,7 +166,7 @@ class Scheme(ABC):
         """The scheme for gradients, which have no rows or columns."""
         raise ValueError(
             f"The {self.name} scheme needs rows and columns, and gradients have none. Use "
-            "'lattice', or 'subtractive' for more bits."
+            "'lattice', or 'rotated_columns' for more bits."
         )
 
     def packet_version(self, side: Side) -> int:

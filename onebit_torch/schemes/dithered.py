@@ -30,15 +30,20 @@ from onebit_torch.schemes.summary import TAIL_ROWS, Columns, Summary, mixed_prod
 
 
 @dataclass(frozen=True)
-class BlockLevels:
+class BlockLevels(FlatCodec):
     """A `FlatCodec` of levels about zero, with a bfloat16 scale for each block."""
 
     bits: int
     scale: float | None  # None: each block's largest size
     subtractive: bool
-    relative_error: float | None
+    error_bound: float | None
 
-    is_blockwise, is_dithered, is_rotated = True, True, False
+    is_blockwise = True
+    is_dithered = True
+
+    @property
+    def relative_error(self) -> float | None:
+        return self.error_bound
 
     def encode(self, x: Tensor, key: Tensor) -> Tensor:
         blocks = x.view(1, -1, BLOCK)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from onebit_torch.kernels import operators
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES
-from onebit_torch.schemes.base import Code, Layout
+from onebit_torch.schemes.base import Code, FlatCodec, Layout
 from onebit_torch.schemes.flat import FlatScheme
 
 _RECORD = BLOCK_BYTES + 2  # a block's codes, then its bfloat16 scale
@@ -24,16 +24,23 @@ def _as_blocks(values: Tensor | None) -> Tensor | None:
 
 
 @dataclass(frozen=True)
-class RotatedBlocks:
-    """A `FlatCodec`. The last block is padded with zeros."""
+class RotatedBlocks(FlatCodec):
+    """A code of 256 values at a time. The last block is padded with zeros."""
 
     lattice: bool
-    relative_error: float
 
-    is_blockwise, is_dithered, is_rotated = True, False, True
+    is_blockwise = True
+    is_rotated = True
 
-    def encode(self, x: Tensor, key: Tensor, sizes: Tensor | None = None) -> Tensor:
-        """Of x / sizes, if x is whole blocks."""
+    @property
+    def relative_error(self) -> float:
+        return 0.475 if self.lattice else 0.571  # measured on Gaussian values, and π / 2 - 1
+
+    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+        return self.encode_balanced(x, key, None)
+
+    def encode_balanced(self, x: Tensor, key: Tensor, sizes: Tensor | None) -> Tensor:
+        """The kernel divides as it codes. With `sizes`, x must be whole blocks."""
         missing = -x.numel() % BLOCK
         blocks = (torch.nn.functional.pad(x, (0, missing)) if missing else x).reshape(-1, BLOCK)
         codes, scales = operators.encode_blocks(blocks, key, self.lattice, _as_blocks(sizes))
@@ -44,7 +51,7 @@ class RotatedBlocks:
         return blocks.view(-1).narrow(0, 0, numel)
 
     def average(self, payloads: Tensor, keys: Tensor, sizes: Tensor | None, out: Tensor) -> None:
-        """out = sizes * the mean of what the payloads (senders, bytes) stand for, in one pass."""
+        """The kernel decodes, averages and scales in one pass."""
         codes, scales = (
             t.unflatten(0, (len(keys), -1)) for t in _split_records(payloads.flatten())
         )
@@ -55,7 +62,7 @@ class RotatedBlocks:
 
 class Rotated(FlatScheme):
     name, number = "rotated", 2
-    codec = RotatedBlocks(lattice=False, relative_error=0.571)  # π / 2 - 1
+    codec = RotatedBlocks(lattice=False)
 
     def flat_codec(self, bits: int = 1, scale: float | None = None) -> RotatedBlocks:
         return self.codec
@@ -75,4 +82,4 @@ class Rotated(FlatScheme):
 
 class Lattice(Rotated):
     name, number = "lattice", 3
-    codec = RotatedBlocks(lattice=True, relative_error=0.475)  # measured on Gaussian values
+    codec = RotatedBlocks(lattice=True)

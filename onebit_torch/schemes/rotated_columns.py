@@ -18,7 +18,7 @@ from torch import Tensor
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.kernels.column_code import ColumnCode
 from onebit_torch.kernels.layout import BLOCK
-from onebit_torch.schemes.base import Code, Layout, Scheme, Settings, Side
+from onebit_torch.schemes.base import Code, FlatCodec, Layout, Scheme, Settings, Side
 from onebit_torch.schemes.side import narrowed
 from onebit_torch.schemes.summary import Blocks, Columns, Summary, mixed_products, upper_bands
 
@@ -44,12 +44,12 @@ def _block_rows(rows: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class RotatedLevels:
-    """A `FlatCodec` in which each block is a column, with its mean and scale as bfloat16."""
+class RotatedLevels(FlatCodec):
+    """A code in which each block is a column, with its mean and scale as bfloat16."""
 
     bits: int
 
-    is_blockwise, is_dithered, is_rotated = False, False, True
+    is_rotated = True
 
     @property
     def relative_error(self) -> float:

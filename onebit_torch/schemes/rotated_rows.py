@@ -42,6 +42,7 @@ def _row_keys(code_key: Tensor, rows: int, device: torch.device) -> Tensor:
 
 class RotatedRows(Scheme):
     name, number, version = "rotated_rows", 5, 2
+    calibration: Calibration
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration

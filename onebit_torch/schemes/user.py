@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from onebit_torch.schemes.base import Code, Layout
+from onebit_torch.schemes.base import Code, FlatCodec, Layout
 from onebit_torch.schemes.flat import FlatScheme
 from onebit_torch.schemes.summary import Summary
 
@@ -36,12 +36,10 @@ def key_as_integer(key: Tensor) -> int:
 
 
 @dataclass(frozen=True)
-class OwnCodec:
-    """A `FlatCodec`. One more byte says that the input was not finite."""
+class OwnCodec(FlatCodec):
+    """A user's code. One more byte says that the input was not finite."""
 
     own: OwnScheme
-
-    is_blockwise = is_dithered = is_rotated = False
 
     @property
     def relative_error(self) -> float | None:
