@@ -1,8 +1,8 @@
 """What gradient compression counts, remembers and saves on one rank."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -10,8 +10,20 @@ from torch import Tensor
 
 from onebit_torch.distributed.link import Traffic
 from onebit_torch.distributed.memory import EntryMemory
+from onebit_torch.state_fields import (
+    versioned_from_tensor,
+    versioned_to_tensor,
+)
 
 _VERSION = 1
+
+
+class _Counts(NamedTuple):
+    seed: int
+    steps: int
+    gradient_bytes: int
+    packet_bytes: int
+    bytes_sent: int
 
 
 def shared_seed(seed: int, group: Any, device: torch.device) -> int:
@@ -67,15 +79,15 @@ class GradientState(Account):
 
     def state_dict(self) -> dict[str, Tensor]:
         """Returns copies of this rank's counts, and of its balancing sizes or error feedback."""
-        counts = [_VERSION, self.seed, self.steps, *astuple(self.traffic)]
+        counts = _Counts(self.seed, self.steps, **asdict(self.traffic))
         memory = {k: v for memory in self.memories for k, v in memory.state_dict().items()}
-        return {"counts": torch.tensor(counts, device="cpu"), **memory}
+        return {"counts": versioned_to_tensor(counts, _VERSION), **memory}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from `state_dict()`. A state that does not fit raises ValueError."""
-        counts = state.get("counts")
-        if not isinstance(counts, Tensor) or counts.shape != (6,) or counts[0] != _VERSION:
-            raise ValueError("This gradient state is damaged, or needs a newer onebit_torch.")
+        counts = versioned_from_tensor(
+            _Counts, state.get("counts"), _VERSION, "This gradient state"
+        )
         memory = {name: value for name, value in state.items() if name != "counts"}
         for name, value in memory.items():
             if not any(kept.fits(name, value) for kept in self.memories):
@@ -84,6 +96,8 @@ class GradientState(Account):
                 )
         for kept in self.memories:
             kept.load_state_dict(memory)
-        traffic = self.traffic
-        _, self.seed, self.steps, *totals = counts.tolist()
-        traffic.gradient_bytes, traffic.packet_bytes, traffic.bytes_sent = totals
+        self.seed = counts.seed
+        self.steps = counts.steps
+        self.traffic.gradient_bytes = counts.gradient_bytes
+        self.traffic.packet_bytes = counts.packet_bytes
+        self.traffic.bytes_sent = counts.bytes_sent

@@ -1,6 +1,5 @@
 """Nested state, such as an optimizer's, as named tensors that safetensors can hold."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch import torch_internals
+from onebit_torch.state_fields import json_from_tensor, json_to_tensor
 
 _VERSION = 1
 OUTLINE = "outline"  # the tensor that holds the nesting and the plain values, as JSON
@@ -60,12 +60,12 @@ def can_flatten(value: Any) -> bool:
 
 def flatten(state: Any) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = {}
-    text = json.dumps({"version": _VERSION, "state": _outline(state, tensors)})
-    return tensors | {OUTLINE: torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
+    outline = {"version": _VERSION, "state": _outline(state, tensors)}
+    return tensors | {OUTLINE: json_to_tensor(outline)}
 
 
 def unflatten(tensors: Mapping[str, Tensor]) -> Any:
-    saved = json.loads(tensors[OUTLINE].cpu().numpy().tobytes())
+    saved = json_from_tensor(tensors[OUTLINE])
     if saved["version"] != _VERSION:
         raise ValueError("This saved state needs a newer onebit_torch. Upgrade it.")
     return _rebuild(saved["state"], tensors)

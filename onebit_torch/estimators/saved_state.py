@@ -1,8 +1,7 @@
 """The form of an estimator's `state_dict`. docs/formats.md is its specification."""
 
 import ast
-import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,11 +11,35 @@ from onebit_torch.estimators.backlog import Backlog
 from onebit_torch.estimators.forms import Form
 from onebit_torch.estimators.received import own_widths
 from onebit_torch.estimators.sums import State, Sums, Tally, Totals
+from onebit_torch.state_fields import (
+    json_from_tensor,
+    json_to_tensor,
+    record_from_tensor,
+    record_to_tensor,
+)
 
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
 VERSION = 3  # the newest; a state that has nothing of it is written as version 2
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
+
+
+class _Counts(NamedTuple):
+    samples: int
+    entries: int
+    bytes: int
+
+
+class _Weights(NamedTuple):
+    weight: float
+    squared_weight: float
+
+
+class _Flags(NamedTuple):
+    """They came with version 3."""
+
+    holds_bits: bool
+    exact_moments: bool
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
@@ -36,13 +59,13 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
 def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: Names) -> State:
     totals = rows.coded
     tally = Tally() if totals is None else totals.tally
-    flags = [
-        bool(rows.samples) and rows.form.holds_bits,
-        totals is not None and tally.exact_moments,
-    ]
+    flags = _Flags(
+        holds_bits=bool(rows.samples) and rows.form.holds_bits,
+        exact_moments=totals is not None and tally.exact_moments,
+    )
     state = _header(VERSION if any(flags) else 2, options, tally)
     if any(flags):
-        state["flags"] = torch.tensor(flags, device="cpu")
+        state["flags"] = record_to_tensor(flags, torch.bool)
     if totals is not None:
         state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
         state |= totals.held.tensors()
@@ -50,28 +73,29 @@ def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: N
         state |= rows.backlog.tensors()
     state |= warm_start.tensors()
     if names:
-        state["names"] = torch.frombuffer(bytearray(json.dumps(names).encode()), dtype=torch.uint8)
+        state["names"] = json_to_tensor(names)
     return state
 
 
 def _header(version: int, options: dict[str, Any], tally: Tally) -> State:
     text = repr(sorted(options.items())).encode()
-    weights = [tally.weight, tally.squared_weight]
+    weights = _Weights(tally.weight, tally.squared_weight)
     return {
         "format": torch.tensor([version, *text], dtype=torch.uint8, device="cpu"),
-        "counts": torch.tensor([tally.samples, tally.entries, tally.bytes], device="cpu"),
-        "weights": torch.tensor(weights, dtype=torch.float64, device="cpu"),
+        "counts": record_to_tensor(_Counts(tally.samples, tally.entries, tally.bytes)),
+        "weights": record_to_tensor(weights, torch.float64),
         **({"clipped": torch.as_tensor(tally.clipped)} if tally.samples else {}),
     }
 
 
-def _flags(saved: State) -> list[bool]:
-    """Whether the state holds bits, and whether its moments are known to be exact."""
-    return saved["flags"].view(2).bool().tolist() if saved["format"][0] >= 3 else [False, False]
+def _flags(saved: State) -> _Flags:
+    if saved["format"][0] < 3:
+        return _Flags(holds_bits=False, exact_moments=False)
+    return record_from_tensor(_Flags, saved["flags"].bool())
 
 
 def holds_bits(saved: State) -> bool:
-    return _flags(saved)[0]
+    return _flags(saved).holds_bits
 
 
 def read(saved: State, options: dict[str, Any]) -> Tally:
@@ -85,9 +109,14 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
         raise TypeError("its options cannot be read") from error
     if unlike := difference(options, theirs):
         raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
-    counts, weights = saved["counts"].view(3).tolist(), saved["weights"].view(2).tolist()
-    clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts[0] else 0
-    return Tally(counts[0], counts[1], counts[2], weights[0], weights[1], clipped, _flags(saved)[1])
+    counts = record_from_tensor(_Counts, saved["counts"])
+    weights = record_from_tensor(_Weights, saved["weights"])
+    return Tally(
+        **counts._asdict(),
+        **weights._asdict(),
+        clipped=saved["clipped"].view(()).to(torch.int64, copy=True) if counts.samples else 0,
+        exact_moments=_flags(saved).exact_moments,
+    )
 
 
 def read_rows(
@@ -117,7 +146,7 @@ def migrated(saved: State, tally: Tally, form: Form) -> State:
 
 def read_names(saved: State) -> Names:
     try:
-        names = json.loads(bytes(saved["names"].tolist())) if "names" in saved else {}
+        names = json_from_tensor(saved["names"]) if "names" in saved else {}
         return {str(part): [*map(str, columns)] for part, columns in names.items()}
     except (ValueError, RecursionError) as error:
         raise TypeError("its names cannot be read") from error

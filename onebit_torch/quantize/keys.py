@@ -3,7 +3,7 @@
 import hashlib
 import os
 import struct
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,11 @@ from torch.utils.data import get_worker_info
 from onebit_torch.checks import require_integer
 from onebit_torch.kernels.operators import LIBRARY
 from onebit_torch.schemes.user import key_as_integer
+from onebit_torch.state_fields import (
+    record_to_tensor,
+    versioned_from_tensor,
+    versioned_to_tensor,
+)
 from onebit_torch.torch_internals import is_transformed
 
 _STATE_VERSION = 1
@@ -96,6 +101,14 @@ LIBRARY.impl("sample_key", lambda key, like: key.clone(), "CompositeExplicitAuto
 torch.library.register_vmap("onebit::sample_key", _key_for_each_sample, lib=LIBRARY)
 
 
+class _Place(NamedTuple):
+    """The entries of `KeyStream.counts`."""
+
+    seed: int
+    calls: int
+    rows: int
+
+
 class KeyStream:
     """A place in a stream of keys: its seed, and the calls and rows so far. It never changes.
 
@@ -146,14 +159,12 @@ class KeyStream:
         return KeyStream(self.counts * torch.tensor([1, 1, 0], device="cpu"))
 
     def saved(self) -> Tensor:
-        return torch.cat([self.counts.new_tensor([_STATE_VERSION]), self.counts])
+        return versioned_to_tensor(self.counts.tolist(), _STATE_VERSION)
 
     @classmethod
     def load(cls, state: Any) -> "KeyStream":
-        usable = isinstance(state, Tensor) and state.shape == (4,) and state.dtype == torch.int64
-        if not usable or state[0] != _STATE_VERSION:
-            raise ValueError("The saved dither state is damaged, or needs a newer onebit_torch.")
-        return cls(state[1:].cpu().clone())
+        place = versioned_from_tensor(_Place, state, _STATE_VERSION, "The saved dither state")
+        return cls(record_to_tensor(place))
 
 
 class KeyedModule(nn.Module):

@@ -4,7 +4,6 @@ The most advanced rank sends it over the quorum's own process group, since torch
 load through pickle. Tensors that the receiver already has, such as a frozen base model, stay home.
 """
 
-import json
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +16,7 @@ from onebit_torch.distributed.local.quorum import Quorum
 from onebit_torch.distributed.local.saved_state import Parts
 from onebit_torch.distributed.local.values import checksum, real_values
 from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
+from onebit_torch.state_fields import json_from_tensor, json_to_tensor
 
 
 class Progress(NamedTuple):
@@ -82,13 +82,13 @@ class _Peer:
         return tensor
 
     def send_json(self, value: object) -> None:
-        text = bytearray(json.dumps(value).encode())
+        text = json_to_tensor(value)
         self.send(torch.tensor([len(text)]))
-        self.send(torch.frombuffer(text, dtype=torch.uint8))
+        self.send(text)
 
     def receive_json(self) -> list[Any]:
         length = int(self.receive([1], torch.int64))
-        return list(json.loads(self.receive([length], torch.uint8).cpu().numpy().tobytes()))
+        return list(json_from_tensor(self.receive([length], torch.uint8)))
 
 
 def _send_state(peers: list[_Peer], weights: ModelWeights, buffers: SharedBuffers) -> None:

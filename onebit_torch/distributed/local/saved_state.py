@@ -14,8 +14,14 @@ from torch import Tensor, nn
 
 from onebit_torch.distributed.local.values import real_values
 from onebit_torch.distributed.local.weights import Edits, SharedWeight
+from onebit_torch.state_fields import (
+    record_from_tensor,
+    record_to_tensor,
+    versioned_from_tensor,
+    versioned_to_tensor,
+)
 
-_VERSIONS = (1, 2)
+_NEWEST_VERSION = 2
 Parts = dict[str, dict[str, Tensor]]  # by kind, such as "anchor", and then by the tensor's name
 
 
@@ -56,7 +62,7 @@ def weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
             has_start = edits.start is not None
             head = _EditHead(is_unseen, weight.has_stepped, edits.was_clamped, has_start, start)
             numbers = [*map(int, head), *map(int, edits.checksums)]
-            parts["edits"][name] = torch.tensor(numbers, device="cpu")
+            parts["edits"][name] = record_to_tensor(numbers)
             change = torch.tensor(edits.last_change, dtype=torch.float64, device="cpu")
             parts["last_change"][name] = change
     return parts
@@ -64,7 +70,7 @@ def weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
 
 def to_tensors(counts: Counts, parts: Parts) -> dict[str, Tensor]:
     version = 2 if parts.get("edits") else 1
-    tensors = {"counts": torch.tensor([version, *counts], device="cpu")}
+    tensors = {"counts": versioned_to_tensor(counts, version)}
     for kind, named in parts.items():
         tensors |= {f"{kind}.{name}": tensor.detach().clone() for name, tensor in named.items()}
     return tensors
@@ -98,11 +104,9 @@ def from_tensors(
     Raises:
         ValueError: if the state is damaged or does not fit.
     """
-    numbers = state.get("counts")
-    is_whole = isinstance(numbers, Tensor) and numbers.shape == (1 + len(Counts._fields),)
-    if numbers is None or not is_whole or int(numbers[0]) not in _VERSIONS:
-        raise ValueError("This state of local steps is damaged, or needs a newer onebit_torch.")
-    counts = Counts(*numbers[1:].tolist())
+    counts = versioned_from_tensor(
+        Counts, state.get("counts"), _NEWEST_VERSION, "This state of local steps"
+    )
     parts: Parts = defaultdict(dict)
     for key, value in state.items():
         kind, _, name = key.partition(".")
@@ -138,7 +142,7 @@ def restore_weight(
     is_unseen = False
     if (numbers := parts["edits"].get(name)) is not None:
         length = len(_EditHead._fields)
-        head = _EditHead(*numbers[:length].tolist())
+        head = record_from_tensor(_EditHead, numbers[:length])
         weight.has_stepped = bool(head.has_stepped)
         weight.edits = Edits(
             start=torch.tensor(head.start, device="cpu") if head.has_start else None,

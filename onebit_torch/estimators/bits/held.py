@@ -12,8 +12,19 @@ from onebit_torch.estimators.sums import State, Step
 from onebit_torch.estimators.tails import Tails
 from onebit_torch.kernels.rotation import relative_noise
 from onebit_torch.schemes.summary import Columns
+from onebit_torch.state_fields import (
+    record_from_tensor,
+    record_to_tensor,
+)
 
 _LONGEST_JOIN = 1 << 25  # bytes. Joining copies, and a call's overhead is lost in so many.
+
+
+class _Lengths(NamedTuple):
+    """How many entries the two lists of saved `HeldColumns` have."""
+
+    runs: int
+    exact: int
 
 
 class Block(NamedTuple):
@@ -103,7 +114,7 @@ class HeldColumns:
         return HeldColumns(self.sums.to(device, copy), runs, [r.to(device) for r in self.exact])
 
     def tensors(self, prefix: str) -> State:
-        counts = torch.tensor([len(self.runs), len(self.exact)], device="cpu")
+        counts = record_to_tensor(_Lengths(len(self.runs), len(self.exact)))
         state = self.sums.tensors(prefix) | {f"{prefix}counts": counts}
         for k, run in enumerate(self.runs):
             state |= {f"{prefix}{name}_{k}": t for name, t in zip(Run._fields, run, strict=True)}
@@ -120,9 +131,9 @@ class HeldColumns:
             shapes = [(width,), ()] if name in ("noise", "excess") else [(width,)]
             if total.dtype != torch.float64 or total.shape not in shapes:
                 raise TypeError(f"{prefix}{name} has the wrong shape or dtype")
-        run_count, exact_count = saved[f"{prefix}counts"].view(2).tolist()
-        runs = [Run(*(copied(f"{name}_{k}") for name in Run._fields)) for k in range(run_count)]
-        exact = [copied(f"exact_{k}") for k in range(exact_count)]
+        lengths = record_from_tensor(_Lengths, saved[f"{prefix}counts"])
+        runs = [Run(*(copied(f"{name}_{k}") for name in Run._fields)) for k in range(lengths.runs)]
+        exact = [copied(f"exact_{k}") for k in range(lengths.exact)]
         for run in runs:
             run.require_well_formed(width)
         if not exact or any(r.shape[1:] != (width,) or not r.is_floating_point() for r in exact):
