@@ -11,7 +11,7 @@ from onebit_torch.devices import exact_arithmetic, float64_home
 from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, require_codable
 from onebit_torch.estimators.coding import Coder, within_a_packet
 from onebit_torch.estimators.forms import CodedBatch, Form
-from onebit_torch.estimators.received import own_widths, waiting_parts, waiting_rows
+from onebit_torch.estimators.received import waiting_rows
 from onebit_torch.estimators.sums import Step, Tally, Totals
 from onebit_torch.quantize.packet import Packet
 
@@ -49,7 +49,7 @@ class Accumulator:
     def widths(self) -> Sequence[int] | None:
         """The columns of each part of the batches so far, or None before the first."""
         if self.backlog is not None:
-            return own_widths(self.backlog)
+            return self.backlog.widths
         return None if self.coded is None else self.form.widths(self.coded.held)
 
     def free_idle_backlog(self) -> None:
@@ -121,7 +121,7 @@ class Accumulator:
         assert self.backlog is not None
         updates = len(self.backlog.lengths) - 1
         weights = self.backlog.weights(coder.decay) if coder.decay < 1 else None
-        parts = waiting_parts(self.backlog, None if self.form.weighs_each_row else weights)
+        parts = self.backlog.as_batch(None if self.form.weighs_each_row else weights)
         batch = self.form.code(parts, coder, self.device)
         return self._with_batch(totals, batch, coder.decay**updates, weights)
 

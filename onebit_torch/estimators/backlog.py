@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_finite
-from onebit_torch.devices import exact_arithmetic, working_dtype
+from onebit_torch.devices import working_dtype
+from onebit_torch.estimators.received import Received, decoded_width
 from onebit_torch.estimators.sums import State
+from onebit_torch.estimators.weighting import evenly_weighted
+from onebit_torch.row_buffer import RowBuffer, Rows
 
-Rows = Tensor | np.ndarray
 Capacity = Callable[[Sequence[int]], int]  # from the widths of the parts to a number of rows
 
 _FEWEST_ROWS = 4096  # a packet's d × d updates are then small beside its products
@@ -47,63 +49,64 @@ def require_codable(rows: Rows, name: str) -> None:
             raise ValueError(f"{name} has values of {largest:g} or more. Rescale it.")
 
 
-def _stored_dtype(part: Tensor) -> torch.dtype:
-    return working_dtype(part.dtype) if part.is_floating_point() else part.dtype
+def _in_stored_dtype(part: Tensor) -> Tensor:
+    """Return no rows of this part, in float32 or wider if it holds floats."""
+    return part[:0].to(working_dtype(part.dtype) if part.is_floating_point() else part.dtype)
 
 
 class Backlog:
-    """A (capacity, columns) buffer for each part of a batch, with its first `rows` rows in use.
+    """An estimator's waiting rows, and which update brought each.
 
-    `lengths` has the rows that each update brought, oldest first, which gives each row its age. The
-    first is what was left over from the update that filled the last packet. `received` says which
-    parts are decoded packets, and not rows to be coded.
+    Attributes:
+        capacity: the rows that make one packet.
+        lengths: the rows that each update brought, oldest first, from which decay weighs them. The
+            first is what was left over from the update that filled the last packet.
+        received: for each part of a batch, whether it holds decoded packets, and not exact rows.
+        calibrations: for each such part, that of its last packet.
     """
 
-    @exact_arithmetic()
     def __init__(
         self, like: Sequence[Tensor], received: Sequence[bool], capacity: Capacity
     ) -> None:
-        self.calibrations: dict[int, Any] = {}  # of the last packet of each received part
+        self.calibrations: dict[int, Any] = {}
         self.received = list(received)
-        self.widths = [part.shape[1] for part in like]
-        self.capacity = capacity(self.widths)
-        self._buffers = [
-            part.new_empty((self.capacity, part.shape[1]), dtype=_stored_dtype(part))
-            for part in like
-        ]
-        self._arrays: dict[int, np.ndarray] = {}
-        self.clear()
+        stored_widths = [part.shape[1] for part in like]
+        pairs = zip(stored_widths, received, strict=True)
+        self.widths = [decoded_width(width) if own else width for width, own in pairs]
+        self.capacity = capacity(stored_widths)
+        self._buffer = RowBuffer([_in_stored_dtype(part) for part in like], self.capacity)
+        self.lengths = [0]
 
-    def clear(self) -> None:
-        self.rows, self.lengths = 0, [0]
+    @property
+    def rows(self) -> int:
+        return self._buffer.rows
 
     @property
     def nbytes(self) -> int:
-        return sum(buffer.nbytes for buffer in self._buffers)
+        return self._buffer.nbytes
 
-    def parts(self) -> list[Tensor]:
-        return [buffer[: self.rows] for buffer in self._buffers]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The arrays are views of the buffers. Copying, or a move to shared memory, breaks that.
-        self._arrays = {}
-        return vars(self) | {"_arrays": {}}
+    def clear(self) -> None:
+        self._buffer.clear()
+        self.lengths = [0]
 
     def append(self, parts: Sequence[Rows], new_update: bool) -> None:
-        """Add rows for which there is room."""
-        start, count = self.rows, parts[0].shape[0]
-        for k, part in enumerate(parts):
-            if part.itemsize > self._buffers[k].itemsize:
-                with exact_arithmetic():
-                    self._buffers[k], self._arrays = self._buffers[k].double(), {}
-            if isinstance(part, np.ndarray) and self._buffers[k].is_cpu:
-                if k not in self._arrays:
-                    self._arrays[k] = self._buffers[k].numpy()
-                self._arrays[k][start : start + count] = part
+        """Add rows that fit within the capacity."""
+        self._buffer.append(parts)
+        if new_update:
+            self.lengths.append(0)
+        self.lengths[-1] += parts[0].shape[0]
+
+    def as_batch(self, weights: Tensor | None) -> list[Any]:
+        """Return the parts of one batch. With `weights`, its rows are mixed to have even ones."""
+        parts: list[Any] = []
+        for k, rows in enumerate(self._buffer.parts()):
+            if self.received[k]:
+                parts.append(Received(rows, weights, self.calibrations.get(k)))
+            elif weights is None:
+                parts.append(rows)
             else:
-                self._buffers[k][start : start + count] = torch.as_tensor(part, device=part.device)
-        self.rows += count
-        self.lengths.append(count if new_update else self.lengths.pop() + count)
+                parts.append(evenly_weighted(rows, weights.to(rows.device)))
+        return parts
 
     def weights(self, decay: float) -> Tensor:
         """Of each row, on the CPU."""
@@ -111,10 +114,10 @@ class Backlog:
         return (decay**ages).repeat_interleave(torch.tensor(self.lengths, device="cpu"))
 
     def move(self, device: torch.device) -> None:
-        self._buffers, self._arrays = [buffer.to(device) for buffer in self._buffers], {}
+        self._buffer.move(device)
 
     def tensors(self) -> State:
-        parts = {f"backlog_{k}": part for k, part in enumerate(self.parts())}
+        parts = {f"backlog_{k}": part for k, part in enumerate(self._buffer.parts())}
         if any(self.received):
             parts["backlog_received"] = torch.tensor(self.received, device="cpu")
         return {"backlog_lengths": torch.tensor(self.lengths, device="cpu"), **parts}
@@ -134,18 +137,3 @@ class Backlog:
         backlog.append(parts, new_update=False)
         backlog.lengths = lengths.tolist()
         return backlog
-
-
-def evenly_weighted(x: Tensor, weights: Tensor) -> Tensor:
-    """As many rows, whose plain mean and covariance are the weighted ones of x (n, columns).
-
-    The rows √w (x - mean) have the right scatter, and are orthogonal to √w. A Householder
-    reflection makes them orthogonal to a constant instead. Products between two such batches are
-    kept too, since the reflection depends on the weights alone.
-    """
-    root, even = (weights / weights.sum()).sqrt(), len(x) ** -0.5
-    rows = x.double()
-    mean = rows[-1] + root.square() @ (rows - rows[-1])
-    scaled = (rows - mean) * (root / even).unsqueeze(1)
-    scaled.addr_(root + even, scaled.sum(0) * even / (1 + even * root.sum()), alpha=-1)
-    return scaled.add_(mean).to(x.dtype)

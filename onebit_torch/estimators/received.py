@@ -6,13 +6,12 @@ first row, its bytes and its key.
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.backlog import Backlog, evenly_weighted
+from onebit_torch.estimators.weighting import evenly_weighted
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.calibration import Calibration
 from onebit_torch.schemes.drift import warn_of_drift
@@ -28,34 +27,15 @@ def can_wait(packet: Packet) -> bool:
 
 def waiting_rows(packet: Packet) -> Tensor | np.ndarray:
     values, deviations = packet.noisy_rows()
-    account = np.zeros((values.shape[0], 2), np.float32)
-    account[0] = packet.nbytes, packet.key[0] % ROW_KEYS
+    labels = np.zeros((values.shape[0], 2), np.float32)
+    labels[0] = packet.nbytes, packet.key[0] % ROW_KEYS
     if isinstance(values, np.ndarray):
-        return np.concatenate([values, deviations, account], 1)
-    return torch.cat([values, deviations, torch.from_numpy(account).to(values.device)], 1)
+        return np.concatenate([values, deviations, labels], 1)
+    return torch.cat([values, deviations, torch.from_numpy(labels).to(values.device)], 1)
 
 
-def _own_width(waiting_width: int) -> int:
+def decoded_width(waiting_width: int) -> int:
     return waiting_width // 2 - 1
-
-
-def own_widths(backlog: Backlog) -> list[int]:
-    """The columns of each part, as the user gave it."""
-    pairs = zip(backlog.widths, backlog.received, strict=True)
-    return [_own_width(width) if received else width for width, received in pairs]
-
-
-def waiting_parts(backlog: Backlog, weights: Tensor | None) -> list[Any]:
-    """The backlog as one batch. With `weights`, its rows are mixed to have even ones."""
-    parts: list[Any] = []
-    for k, (rows, received) in enumerate(zip(backlog.parts(), backlog.received, strict=True)):
-        if received:
-            parts.append(Received(rows, weights, backlog.calibrations.get(k)))
-        else:
-            parts.append(
-                rows if weights is None else evenly_weighted(rows, weights.to(rows.device))
-            )
-    return parts
 
 
 class Received:
@@ -64,10 +44,10 @@ class Received:
     def __init__(
         self, rows: Tensor, weights: Tensor | None, calibration: Calibration | None
     ) -> None:
-        width = _own_width(rows.shape[1])
-        self.values, self.deviations, account = rows.split([width, width, 2], 1)
+        width = decoded_width(rows.shape[1])
+        self.values, self.deviations, labels = rows.split([width, width, 2], 1)
         self.shape, self.dtype, self.device = self.values.shape, rows.dtype, rows.device
-        sizes, keys = account.cpu().long().unbind(1)
+        sizes, keys = labels.cpu().long().unbind(1)
         self.nbytes, self.clipped = int(sizes.sum()), 0
         _warn_of_shared_keys(keys[sizes > 0])
         if calibration is not None:

@@ -9,7 +9,6 @@ from onebit_torch.devices import float64_home, working_dtype
 from onebit_torch.estimators.accumulator import Accumulator
 from onebit_torch.estimators.backlog import Backlog
 from onebit_torch.estimators.forms import Form
-from onebit_torch.estimators.received import own_widths
 from onebit_torch.estimators.sums import State, Sums, Tally, Totals
 from onebit_torch.state_fields import (
     json_from_tensor,
@@ -131,7 +130,7 @@ def read_rows(
     if tally.samples:
         held = form.load(saved, device)
         totals = Totals(held, tally.to(device), working_dtype(saved["dtype"].dtype))
-        if backlog is not None and own_widths(backlog) != list(form.widths(held)):
+        if backlog is not None and backlog.widths != list(form.widths(held)):
             raise TypeError("its backlog has another width than its sums")
     if backlog is not None:
         backlog.move(device)

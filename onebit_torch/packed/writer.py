@@ -20,6 +20,7 @@ from onebit_torch.quantize import wire
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.row_buffer import RowBuffer
 from onebit_torch.schemes.calibration import MAX_BASIS_WIDTH, Calibration
 from onebit_torch.storage import PathLike, replacing
 
@@ -41,7 +42,7 @@ def _as_labels(labels: Any) -> np.ndarray:
     tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
     if str(tensor.dtype).removeprefix("torch.") not in LABEL_DTYPES or tensor.is_sparse:
         raise ValueError(f"labels must be dense, of one of the types {LABEL_DTYPES}. Convert them.")
-    return tensor.numpy(force=True).copy()
+    return tensor.numpy(force=True)
 
 
 class PackedWriter:
@@ -97,9 +98,7 @@ class PackedWriter:
         self._calibration: Calibration | None = None
         self._errors = ErrorSums()
         self._index: Index | None = None
-        self._rows: list[Tensor] = []
-        self._labels: list[np.ndarray] = []
-        self._waiting = 0
+        self._waiting: RowBuffer | None = None  # the rows, and their labels if they have any
         self._frames: list[list[str] | None] = [None, None]  # the first DataFrames' columns
         self._exit = ExitStack()
         self._file = self._exit.enter_context(replacing(self._path))
@@ -117,8 +116,7 @@ class PackedWriter:
         if error is None:
             if self._index is None or self._file is None:
                 raise ValueError(f"No rows were written, so {self._path} is left as it was.")
-            while self._waiting:
-                self._write_chunk(self._waiting)
+            self._write_chunk()
             self._file.write(self._index.to_bytes())
 
     def _checked_index(self, x: Tensor, labels: np.ndarray | None, found: list[Any]) -> Index:
@@ -166,11 +164,18 @@ class PackedWriter:
             )
         self._index = index
         self._frames = [old or new for old, new in zip(self._frames, found, strict=True)]
-        self._rows.append(rows.clone())
-        self._labels += [] if exact is None else [exact]
-        self._waiting += len(rows)
-        while self._waiting >= (size := min(_CHUNK_ROWS, _CHUNK_ENTRIES // rows.shape[1])):
-            self._write_chunk(size)
+        self._collect([rows] if exact is None else [rows, torch.from_numpy(exact)])
+
+    def _collect(self, parts: list[Tensor]) -> None:
+        """Add a checked batch to the waiting rows, and write each chunk that it fills."""
+        if self._waiting is None:
+            self._waiting = RowBuffer(parts)
+        chunk_rows = min(_CHUNK_ROWS, _CHUNK_ENTRIES // parts[0].shape[1])
+        while (room := chunk_rows - self._waiting.rows) <= len(parts[0]):
+            self._waiting.append([part[:room] for part in parts])
+            self._write_chunk()
+            parts = [part[room:] for part in parts]
+        self._waiting.append(parts)
 
     def _drowns_typical_rows(self, x: Tensor, packet: Packet) -> bool:
         """Whether huge rows have set the range of narrow ones, which then need their own scales."""
@@ -195,20 +200,22 @@ class PackedWriter:
             quantizer.encode(x),
         )
 
-    def _write_chunk(self, count: int) -> None:
-        assert self._file is not None and self._index is not None
-        rows = torch.cat(self._rows) if len(self._rows) > 1 else self._rows[0]
-        calibration, coded = self._coded(rows[:count])
-        self._errors.add(rows[:count], coded.decode())
+    def _write_chunk(self) -> None:
+        """Code the waiting rows, if there are any."""
+        assert self._file is not None and self._index is not None and self._waiting is not None
+        rows, *labels = self._waiting.parts()
+        if not len(rows):
+            return
+        calibration, coded = self._coded(rows)
+        self._errors.add(rows, coded.decode())
         packet = wire.write(coded.contents)
-        self._rows, self._waiting, stored, dtype = [rows[count:]], self._waiting - count, b"", None
-        if self._labels:
-            labels = np.concatenate(self._labels) if len(self._labels) > 1 else self._labels[0]
-            narrow, self._labels = _narrowest(labels[:count]), [labels[count:]]
-            stored, dtype = narrow.tobytes(), narrow.dtype.name
+        narrow = _narrowest(labels[0].numpy()) if labels else None
+        stored = b"" if narrow is None else narrow.tobytes()
+        label_dtype = None if narrow is None else narrow.dtype.name
         self._file.write(calibration + packet + stored)
         # The packet ends in its own CRC, after which a running CRC is the same for every packet.
         checksum = zlib.crc32(stored, zlib.crc32(packet[-4:]))
         self._index.chunks.append(
-            Chunk(count, len(packet), len(stored), dtype, checksum, len(calibration))
+            Chunk(len(rows), len(packet), len(stored), label_dtype, checksum, len(calibration))
         )
+        self._waiting.clear()
