@@ -3,8 +3,9 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
 DEVICE ?= auto
 DATA ?= data
+NEWEST ?= .venv-newest
 
-.PHONY: demo test test-triton test-gpu test-install test-slow lint bench docs
+.PHONY: demo test test-triton test-gpu test-install test-slow test-newest lint bench docs
 
 demo: .venv/.base
 	$(BIN)/onebit regression --config configs/wide.yaml
@@ -24,6 +25,13 @@ test-install: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/pytest tests/slow/test_memory_cap.py
+
+# Without the constraints. From PyPI that is a CUDA build of torch, of several GB.
+test-newest:
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --upgrade torch transformers lightning accelerate -e '.[dev]'
+	$(NEWEST)/bin/pip freeze | grep -E '^(torch|transformers|lightning)=='
+	$(NEWEST)/bin/pytest --device $(DEVICE) -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
