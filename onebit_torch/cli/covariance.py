@@ -22,12 +22,12 @@ from onebit_torch.cli.job import (
     with_progress,
 )
 from onebit_torch.estimators.baselines import ExactMoments
+from onebit_torch.estimators.bits_or_sums import WIDEST_SUMS
 from onebit_torch.estimators.covariance import Covariance
-from onebit_torch.estimators.dense_covariance import as_correlations
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.estimators.keeping import WIDEST_SUMS
+from onebit_torch.estimators.holding.memory_limits import sums_fit
 from onebit_torch.estimators.pairs import Pairs
-from onebit_torch.estimators.room import sums_fit
+from onebit_torch.estimators.sums.covariance import as_correlations
 from onebit_torch.synthetic import CovarianceProblem
 from onebit_torch.tables.sources import batch_rows, numbered
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from onebit_torch.checks import require_integer
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.room import require_room
+from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.lightning.tracking import Errors
 from onebit_torch.synthetic import CompletionProblem, Problem
 from onebit_torch.tables.binary_sources import PackedSource

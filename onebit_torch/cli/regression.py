@@ -24,9 +24,9 @@ from onebit_torch.cli.job import (
 )
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.baselines import ExactMoments, ExactRegression, StoredRows
+from onebit_torch.estimators.bits_or_sums import WIDEST_SUMS
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.keeping import WIDEST_SUMS
 from onebit_torch.estimators.regression import CompressedSensing, SparseRegression
 from onebit_torch.lightning.tracking import Errors
 from onebit_torch.synthetic import RegressionProblem

@@ -27,7 +27,7 @@ from onebit_torch.cli.folder import Folder, settings_of
 from onebit_torch.cli.job import Job, bar_pause
 from onebit_torch.distributed.pooling import merged
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.room import sums_bytes
+from onebit_torch.estimators.holding.memory_limits import sums_bytes
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 

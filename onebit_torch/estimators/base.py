@@ -11,13 +11,13 @@ from torch import nn
 from onebit_torch.arrays import as_floats, by_names, column_names
 from onebit_torch.checks import require_integer, require_nonnegative
 from onebit_torch.devices import destination, exact_arithmetic, float64_home
-from onebit_torch.estimators import saved_state
-from onebit_torch.estimators.accumulator import Accumulator
 from onebit_torch.estimators.arguments import checked_quantizer
-from onebit_torch.estimators.coding import Coder, Part
-from onebit_torch.estimators.forms import Form
-from onebit_torch.estimators.saved_state import Names
-from onebit_torch.estimators.sums import State, Sums, Tally, Totals
+from onebit_torch.estimators.holding import saved_state
+from onebit_torch.estimators.holding.accumulator import Accumulator
+from onebit_torch.estimators.holding.coding import Coder, Part
+from onebit_torch.estimators.holding.forms import Form
+from onebit_torch.estimators.holding.saved_state import Names
+from onebit_torch.estimators.holding.totals import State, Sums, Tally, Totals
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer

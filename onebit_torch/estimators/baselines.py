@@ -10,9 +10,9 @@ from torch import Tensor
 
 from onebit_torch.estimators.completion import MatrixCompletion
 from onebit_torch.estimators.fits import RegressionFit
+from onebit_torch.estimators.holding.totals import Step
 from onebit_torch.estimators.regression import CompressedSensing
-from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import Step
+from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.schemes.summary import ExactSummary
 

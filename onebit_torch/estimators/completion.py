@@ -11,7 +11,6 @@ from torch import Tensor
 from onebit_torch.arrays import as_floats, as_indices
 from onebit_torch.checks import require_integer, require_positive
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.estimators import low_rank
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
@@ -21,9 +20,10 @@ from onebit_torch.estimators.arguments import (
     tuned,
 )
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.entries import EntryForm, Observations
 from onebit_torch.estimators.fits import CompletionFit
-from onebit_torch.estimators.sums import State, Sums
+from onebit_torch.estimators.holding.totals import State, Sums
+from onebit_torch.estimators.selection import low_rank
+from onebit_torch.estimators.sums.entries import EntryForm, Observations
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm

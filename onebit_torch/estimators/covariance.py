@@ -17,21 +17,25 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.bits.conversion import as_sums
 from onebit_torch.estimators.bits.covariance import BitsCovariance
-from onebit_torch.estimators.coding import Part
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.covariance_sums import CovarianceForm
-from onebit_torch.estimators.dense_covariance import DenseCovariance, as_correlations
-from onebit_torch.estimators.keeping import Keep, KeepingEstimator
+from onebit_torch.estimators.bits_or_sums import Keep, KeepingEstimator
+from onebit_torch.estimators.holding.coding import Part
+from onebit_torch.estimators.holding.memory_limits import require_room
+from onebit_torch.estimators.holding.saved_state import Names
 from onebit_torch.estimators.pairs import (
     Entries,
     Pairs,
     PairSums,
     Progress,
 )
-from onebit_torch.estimators.room import require_room
-from onebit_torch.estimators.saved_state import Names
-from onebit_torch.estimators.second_pass import SameRows, require_batches, require_same_pairs
-from onebit_torch.estimators.thresholds import positive_part
+from onebit_torch.estimators.second_pass.same_rows import (
+    SameRows,
+    require_batches,
+    require_same_pairs,
+)
+from onebit_torch.estimators.selection.thresholds import positive_part
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.covariance import DenseCovariance, as_correlations
+from onebit_torch.estimators.sums.covariance_sums import CovarianceForm
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.fits import CompletionFit, RegressionFit
-from onebit_torch.estimators.thresholds import coupled_rows
+from onebit_torch.estimators.selection.thresholds import coupled_rows
 
 
 def operator_norm(matrix: Tensor) -> float:

@@ -21,16 +21,16 @@ from onebit_torch.estimators.arguments import (
 from onebit_torch.estimators.bits.fit import fit_from_bits
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.bits.matrix import CodedMatrix
-from onebit_torch.estimators.coding import Part
-from onebit_torch.estimators.column_sums import ColumnSums
+from onebit_torch.estimators.bits_or_sums import Keep, KeepingEstimator
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.keeping import Keep, KeepingEstimator
-from onebit_torch.estimators.programs import Program, ResponseFit
-from onebit_torch.estimators.refining import Refinement
-from onebit_torch.estimators.regression_sums import RegressionForm
-from onebit_torch.estimators.second_pass import SameRows, require_batches
-from onebit_torch.estimators.sums import State, Totals
-from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
+from onebit_torch.estimators.holding.coding import Part
+from onebit_torch.estimators.holding.totals import State, Totals
+from onebit_torch.estimators.second_pass.refinement import Refinement
+from onebit_torch.estimators.second_pass.same_rows import SameRows, require_batches
+from onebit_torch.estimators.selection.programs import Program, ResponseFit
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.fit import Paths, fit_from_sums
+from onebit_torch.estimators.sums.regression_sums import RegressionForm
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve

@@ -15,7 +15,7 @@ from onebit_torch.distributed.pooling import gathered, merged, pooled
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.errors import errors_against
-from onebit_torch.estimators.room import sums_fit
+from onebit_torch.estimators.holding.memory_limits import sums_fit
 from onebit_torch.quantize.keys import KeyStream, make_seed
 from onebit_torch.quantize.wire import tensor_bytes
 

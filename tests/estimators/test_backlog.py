@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 import onebit_torch as ob
-from onebit_torch.estimators import backlog
+from onebit_torch.estimators.holding import backlog
 from tests.estimators.harness import ROTATED, answer, fed
 
 every_estimator = pytest.mark.parametrize("case", ROTATED.values(), ids=ROTATED)

@@ -6,9 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import onebit_torch as ob
-from onebit_torch.estimators import room
 from onebit_torch.estimators.bits import components as bit_components
 from onebit_torch.estimators.bits import covariance as bit_covariance
+from onebit_torch.estimators.holding import memory_limits
 from tests.estimators.bits.tables import factor_table, given
 
 either_form = pytest.mark.parametrize("keep", ["bits", "sums"])
@@ -110,7 +110,7 @@ def test_a_sparse_estimate_that_is_not_sparse_says_so(monkeypatch):
     with pytest.warns(UserWarning, match="More than 1,000 pairs"):
         assert len(given(ob.Covariance(keep="bits"), x).compute(sparse=True).values()) == 2100
     estimator = given(ob.Covariance(keep="bits", threshold=0.1), x)
-    monkeypatch.setattr(room, "memory_of", lambda device: 1e6)
+    monkeypatch.setattr(memory_limits, "memory_of", lambda device: 1e6)
     with pytest.raises(ValueError, match="Raise it"):
         estimator.compute(sparse=True)
     with pytest.raises(ValueError, match="psd"):

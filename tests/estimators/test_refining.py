@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import onebit_torch as ob
-from onebit_torch.estimators import refining
+from onebit_torch.estimators.second_pass import refinement as refining
 from tests.estimators.bits.tables import (
     SUPPORT,
     WIDE,

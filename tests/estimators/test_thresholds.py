@@ -3,8 +3,8 @@
 import torch
 
 import onebit_torch as ob
-from onebit_torch.estimators.column_sums import ColumnSums
 from onebit_torch.estimators.errors import operator_norm
+from onebit_torch.estimators.sums.columns import ColumnSums
 from tests.estimators.harness import fed
 
 

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import onebit_torch as ob
 from onebit_torch.distributed import pooled
-from onebit_torch.estimators import room
+from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.lightning import (
     CompressActivations,
     EstimatorModule,
@@ -155,7 +155,7 @@ def test_bits_are_pooled_and_resumed_on_two_ranks(tmp_path):
 
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_layer_too_wide_for_sums_is_fed_and_scored_sparsely(tmp_path, monkeypatch, as_function):
-    monkeypatch.setattr(room, "memory_of", lambda device: 2e7)
+    monkeypatch.setattr(memory_limits, "memory_of", lambda device: 2e7)
     model = Model()
     model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 1e-4)
     model.body = nn.Sequential(nn.Linear(12, 700), nn.Linear(700, 1))

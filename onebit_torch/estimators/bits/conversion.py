@@ -8,13 +8,13 @@ from torch import Tensor
 from onebit_torch.estimators.bits.held import HeldBits, HeldColumns
 from onebit_torch.estimators.bits.matrix import CodedMatrix
 from onebit_torch.estimators.bits.noise import pair_variances
-from onebit_torch.estimators.coding_noise import BlockSums, ProductNoise
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.covariance_sums import CovarianceSums
-from onebit_torch.estimators.regression_sums import RegressionSums
-from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import Totals
-from onebit_torch.estimators.tails import Tails
+from onebit_torch.estimators.holding.totals import Totals
+from onebit_torch.estimators.sums.coding_noise import BlockSums, ProductNoise
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.covariance_sums import CovarianceSums
+from onebit_torch.estimators.sums.regression_sums import RegressionSums
+from onebit_torch.estimators.sums.scatter import Scatter
+from onebit_torch.estimators.sums.tails import Tails
 
 _BAND = 512  # rows of the sums at a time, which bounds the temporaries
 

@@ -7,16 +7,20 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators import room
 from onebit_torch.estimators.bits.components import leading_components
 from onebit_torch.estimators.bits.conversion import column_sums
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.bits.matrix import CodedMatrix
 from onebit_torch.estimators.bits.noise import matched_variances
-from onebit_torch.estimators.dense_covariance import bessel_factor
+from onebit_torch.estimators.holding import memory_limits
+from onebit_torch.estimators.holding.totals import Totals
 from onebit_torch.estimators.pairs import Entries, Progress, Tile, strongest
-from onebit_torch.estimators.sums import Totals
-from onebit_torch.estimators.thresholds import discovery_level, hard_threshold, least_discovery
+from onebit_torch.estimators.selection.thresholds import (
+    discovery_level,
+    hard_threshold,
+    least_discovery,
+)
+from onebit_torch.estimators.sums.covariance import bessel_factor
 
 _TILE = 256, 8192  # 8 MB of scores. The kernel's tables cost little beside so many columns.
 _ERROR_STRIP = 4096  # pairs whose columns are gathered at once
@@ -100,7 +104,7 @@ class BitsCovariance:
 
     def _above(self, threshold: float) -> Entries:
         """The correlations whose covariance is at least `threshold`."""
-        fitting = room.memory_of(self._held.device) / _BYTES_PER_ENTRY
+        fitting = memory_limits.memory_of(self._held.device) / _BYTES_PER_ENTRY
         most = int(min(fitting, self._matrix.width**2))
         refusal = (
             f"Over {most:,} entries pass the threshold {threshold:g}, which memory cannot hold. "

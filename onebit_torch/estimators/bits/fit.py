@@ -5,13 +5,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators import room
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.bits.matrix import CodedMatrix
-from onebit_torch.estimators.coding_noise import SupportNoise, coefficient_variances
-from onebit_torch.estimators.programs import Program, ResponseFit
-from onebit_torch.estimators.selection import Choice, Design, Moments, on_support
-from onebit_torch.estimators.wide_selection import (
+from onebit_torch.estimators.holding import memory_limits
+from onebit_torch.estimators.selection.narrow import Choice, Design, Moments, on_support
+from onebit_torch.estimators.selection.programs import Program, ResponseFit
+from onebit_torch.estimators.selection.wide import (
     LARGEST_SUPPORT,
     RIDGE,
     WideChoice,
@@ -19,6 +18,7 @@ from onebit_torch.estimators.wide_selection import (
     WideMoments,
     choose_wide,
 )
+from onebit_torch.estimators.sums.coding_noise import SupportNoise, coefficient_variances
 from onebit_torch.solvers.operators import Operator
 from onebit_torch.solvers.working_sets import lasso
 
@@ -114,7 +114,7 @@ def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tu
 def _ridge_if_better(moments: WideMoments, design: BitsDesign, found: WideChoice) -> WideChoice:
     """A model that is not sparse may be dense, which a ridge can tell if rows are not scarce."""
     width = len(moments.cross)
-    is_affordable = width <= _LARGEST_BLOCK and room.sums_fit(width, moments.cross.device)
+    is_affordable = width <= _LARGEST_BLOCK and memory_limits.sums_fit(width, moments.cross.device)
     if is_affordable and 2 * design.samples >= width:
         live, whole = design.whole()
         every = torch.arange(len(live), device=live.device)

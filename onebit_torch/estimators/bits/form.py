@@ -9,14 +9,14 @@ from torch import Tensor
 
 from onebit_torch.devices import float64_home, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
-from onebit_torch.estimators.backlog import require_codable
 from onebit_torch.estimators.bits import runs
 from onebit_torch.estimators.bits.held import Block, HeldBits, HeldColumns
-from onebit_torch.estimators.coding import Coder, Part, summarise, warn_of_caveat
-from onebit_torch.estimators.forms import CodedBatch, Form
-from onebit_torch.estimators.received import can_wait
-from onebit_torch.estimators.sums import State, Step, Tally
-from onebit_torch.estimators.tails import BatchTails, Tails
+from onebit_torch.estimators.holding.backlog import require_codable
+from onebit_torch.estimators.holding.coding import Coder, Part, summarise, warn_of_caveat
+from onebit_torch.estimators.holding.forms import CodedBatch, Form
+from onebit_torch.estimators.holding.received import can_wait
+from onebit_torch.estimators.holding.totals import State, Step, Tally
+from onebit_torch.estimators.sums.tails import BatchTails, Tails
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.runs import Run, compact
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.sums import State, Step
-from onebit_torch.estimators.tails import Tails
+from onebit_torch.estimators.holding.totals import State, Step
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.tails import Tails
 from onebit_torch.kernels.rotation import relative_noise
 from onebit_torch.schemes.summary import Columns
 from onebit_torch.state_fields import (

@@ -15,7 +15,7 @@ from torch import Tensor
 from onebit_torch.devices import working_dtype
 from onebit_torch.estimators.bits.held import HeldColumns
 from onebit_torch.estimators.bits.links import correlation_of_levels
-from onebit_torch.estimators.column_sums import ROUNDING
+from onebit_torch.estimators.sums.columns import ROUNDING
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.kernels.reference.products import LARGEST_WEIGHT
 from onebit_torch.kernels.reference.tables import codebook

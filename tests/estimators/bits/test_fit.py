@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.estimators import wide_selection
 from onebit_torch.estimators.bits import fit as bits_fit
+from onebit_torch.estimators.selection import wide as wide_selection
 from tests.estimators.bits.tables import (
     SUPPORT,
     WIDE,

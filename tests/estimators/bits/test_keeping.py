@@ -7,7 +7,8 @@ import safetensors.torch
 import torch
 
 import onebit_torch as ob
-from onebit_torch.estimators import keeping, room
+from onebit_torch.estimators import bits_or_sums
+from onebit_torch.estimators.holding import memory_limits
 from tests.estimators.bits.tables import WIDE, assert_same_state, batches, given, sparse_problem
 from tests.estimators.harness import BITS, answer, fed
 
@@ -16,12 +17,12 @@ every_estimator = pytest.mark.parametrize("case", BITS.values(), ids=BITS)
 
 @pytest.fixture
 def small_memory(monkeypatch):
-    monkeypatch.setattr(room, "memory_of", lambda device: 12e6)
+    monkeypatch.setattr(memory_limits, "memory_of", lambda device: 12e6)
 
 
 @pytest.fixture
 def narrow_is_wide(monkeypatch):
-    monkeypatch.setattr(keeping, "WIDEST_SUMS", 10)
+    monkeypatch.setattr(bits_or_sums, "WIDEST_SUMS", 10)
 
 
 def test_a_wide_table_is_held_in_the_bits_that_are_counted():
@@ -46,13 +47,13 @@ def test_few_rows_wait_where_they_are_long(width, rows):
 
 def test_an_option_that_needs_sums_gets_them_or_is_refused_by_name(monkeypatch):
     x, y = torch.randn(10, 500), torch.randn(10)
-    monkeypatch.setattr(keeping, "WIDEST_SUMS", 10)
+    monkeypatch.setattr(bits_or_sums, "WIDEST_SUMS", 10)
     for name, options in (("decay", {"decay": 0.9}), ("threshold", {"threshold": 0.1})):
         assert not given(ob.SparseRegression(**options), x, y).keeps_bits
         with pytest.raises(ValueError, match=f"{name} needs the d × d sums"):
             ob.SparseRegression(keep="bits", **options)
         with monkeypatch.context() as patch, pytest.raises(ValueError, match=f"too many.*{name}"):
-            patch.setattr(room, "memory_of", lambda device: 12e6)
+            patch.setattr(memory_limits, "memory_of", lambda device: 12e6)
             ob.SparseRegression(**options).update(x, y)
     with pytest.raises(ValueError, match="keep must be"):
         ob.Covariance(keep="rows")

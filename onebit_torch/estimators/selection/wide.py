@@ -15,14 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.selection import (
+from onebit_torch.estimators.selection.narrow import (
     Candidate,
     Design,
     Moments,
     coding_margin,
     risk_inflation,
 )
-from onebit_torch.estimators.stepwise import stepwise_refit
+from onebit_torch.estimators.selection.stepwise import stepwise_refit
 from onebit_torch.solvers.operators import Operator
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.working_sets import solve_lasso

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.estimators.holding.totals import Step, Sums
 from onebit_torch.schemes.summary import Summary
 
 

@@ -6,15 +6,15 @@ from typing import Any, Literal
 import torch
 
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.estimators import room, saved_state
-from onebit_torch.estimators.accumulator import Accumulator
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.bits.conversion import as_sums
 from onebit_torch.estimators.bits.form import BitsForm, is_rotating
 from onebit_torch.estimators.bits.held import HeldBits
-from onebit_torch.estimators.forms import Form
-from onebit_torch.estimators.sums import State, Totals
+from onebit_torch.estimators.holding import memory_limits, saved_state
+from onebit_torch.estimators.holding.accumulator import Accumulator
+from onebit_torch.estimators.holding.forms import Form
+from onebit_torch.estimators.holding.totals import State, Totals
 
 Keep = Literal["auto", "bits", "sums"]
 
@@ -54,7 +54,7 @@ class KeepingEstimator(Estimator):
 
     def _require_room_for_sums(self, width: int, device: torch.device) -> None:
         option = self._option_that_needs_sums() or "keep='sums'"
-        room.require_room(width, device, f"Leave out {option}, which needs them")
+        memory_limits.require_room(width, device, f"Leave out {option}, which needs them")
 
     def _first_form(self, widths: Sequence[int], device: torch.device) -> Form:
         self._require_possible_keep()
@@ -64,9 +64,9 @@ class KeepingEstimator(Estimator):
         quantizer = self._part_quantizers()[0]
         # Bits would code another scheme's packets a second time, so the paper's stays on sums.
         prefers_sums = widths[0] <= WIDEST_SUMS or not (quantizer is None or is_rotating(quantizer))
-        if self.keep == "auto" and prefers_sums and room.sums_fit(sum(widths), device):
+        if self.keep == "auto" and prefers_sums and memory_limits.sums_fit(sum(widths), device):
             return self._sums_form
-        room.require_room_for_bits(sum(widths), device)
+        memory_limits.require_room_for_bits(sum(widths), device)
         return self._bits_form
 
     def _add(self, *parts: Any) -> None:
@@ -78,7 +78,7 @@ class KeepingEstimator(Estimator):
             self._adapt_to(widths)
         elif rows.form.holds_bits:
             self._require_possible_keep()
-            room.require_room_for_more(rows.nbytes, rows.samples, self._home(parts[0]))
+            memory_limits.require_room_for_more(rows.nbytes, rows.samples, self._home(parts[0]))
             if not self._may_hold_bits():  # an option was changed
                 self._turn_to_sums()
         super()._add(*parts)
@@ -91,7 +91,7 @@ class KeepingEstimator(Estimator):
             return False
         width = sum(rows.widths)
         is_larger = rows.coded.nbytes > _HELD_BYTES_PER_PAIR * width**2
-        return is_larger and room.sums_fit(width, rows.coded.held.device)
+        return is_larger and memory_limits.sums_fit(width, rows.coded.held.device)
 
     @exact_arithmetic()
     def _turn_to_sums(self) -> None:
@@ -123,7 +123,9 @@ class KeepingEstimator(Estimator):
         else:
             device = self._rows.device or theirs.held.device
             total = self.nbytes + theirs.nbytes
-            room.require_room_for_more(total, self.n_samples + theirs.tally.samples, device)
+            memory_limits.require_room_for_more(
+                total, self.n_samples + theirs.tally.samples, device
+            )
         form = self._bits_form if isinstance(theirs.held, HeldBits) else self._sums_form
         if not self.n_samples:
             self._rows = Accumulator(form, self._rows.device)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from onebit_torch.devices import float64_home, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
-from onebit_torch.estimators.backlog import packet_rows
-from onebit_torch.estimators.coding import Coder, Part, summarise
-from onebit_torch.estimators.sums import H, State, Step, Sums, Tally
+from onebit_torch.estimators.holding.backlog import packet_rows
+from onebit_torch.estimators.holding.coding import Coder, Part, summarise
+from onebit_torch.estimators.holding.totals import H, State, Step, Sums, Tally
 from onebit_torch.schemes.summary import Summary
 
 S = TypeVar("S", bound=Sums)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 
 from onebit_torch.devices import float64_home, working_dtype
-from onebit_torch.estimators.accumulator import Accumulator
-from onebit_torch.estimators.backlog import Backlog
-from onebit_torch.estimators.forms import Form
-from onebit_torch.estimators.sums import State, Sums, Tally, Totals
+from onebit_torch.estimators.holding.accumulator import Accumulator
+from onebit_torch.estimators.holding.backlog import Backlog
+from onebit_torch.estimators.holding.forms import Form
+from onebit_torch.estimators.holding.totals import State, Sums, Tally, Totals
 from onebit_torch.state_fields import (
     json_from_tensor,
     json_to_tensor,

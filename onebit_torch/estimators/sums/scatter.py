@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.sums import Step, Sums
-from onebit_torch.estimators.tails import BatchTails, Tails
+from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.tails import BatchTails, Tails
 from onebit_torch.schemes.summary import Summary, upper_bands
 
 

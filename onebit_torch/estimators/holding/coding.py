@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from onebit_torch.checks import require_finite
-from onebit_torch.estimators.received import Received, can_wait
+from onebit_torch.estimators.holding.received import Received, can_wait
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_finite_sums
-from onebit_torch.estimators.covariance_sums import CovarianceSums
+from onebit_torch.estimators.holding.totals import Tally, Totals
 from onebit_torch.estimators.pairs import Entries, Progress, dense_tiles, strongest
-from onebit_torch.estimators.sums import Tally, Totals
-from onebit_torch.estimators.thresholds import automatic_threshold, hard_threshold
+from onebit_torch.estimators.selection.thresholds import automatic_threshold, hard_threshold
+from onebit_torch.estimators.sums.covariance_sums import CovarianceSums
 
 
 def as_correlations(covariance: Tensor) -> Tensor:

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.accumulator import Accumulator
-from onebit_torch.estimators.coding import Coder
-from onebit_torch.estimators.column_sums import ROUNDING
-from onebit_torch.estimators.programs import Program, ResponseFit
-from onebit_torch.estimators.regression_sums import RegressionForm, RegressionSums
-from onebit_torch.estimators.second_pass import not_the_same
-from onebit_torch.estimators.sums import Totals
-from onebit_torch.estimators.sums_fit import Paths, fit_from_sums
-from onebit_torch.estimators.wide_selection import RIDGE, WideDesign, WideMoments, choose_wide
+from onebit_torch.estimators.holding.accumulator import Accumulator
+from onebit_torch.estimators.holding.coding import Coder
+from onebit_torch.estimators.holding.totals import Totals
+from onebit_torch.estimators.second_pass.same_rows import not_the_same
+from onebit_torch.estimators.selection.programs import Program, ResponseFit
+from onebit_torch.estimators.selection.wide import RIDGE, WideDesign, WideMoments, choose_wide
+from onebit_torch.estimators.sums.columns import ROUNDING
+from onebit_torch.estimators.sums.fit import Paths, fit_from_sums
+from onebit_torch.estimators.sums.regression_sums import RegressionForm, RegressionSums
 from onebit_torch.solvers.operators import Matrix
 
 _EXACT = Coder(("x", "y"), (None, None), check_finite=False, decay=1.0)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.coding_noise import BlockSums, SupportNoise
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.forms import SumsForm
-from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import State, Step, Sums, Tally
+from onebit_torch.estimators.holding.forms import SumsForm
+from onebit_torch.estimators.holding.totals import State, Step, Sums, Tally
+from onebit_torch.estimators.sums.coding_noise import BlockSums, SupportNoise
+from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.schemes.summary import Summary
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.weighting import evenly_weighted
+from onebit_torch.estimators.holding.weighting import evenly_weighted
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.calibration import Calibration
 from onebit_torch.schemes.drift import warn_of_drift

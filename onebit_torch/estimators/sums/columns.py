@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.sums import Step, Sums
+from onebit_torch.estimators.holding.totals import Step, Sums
 from onebit_torch.schemes.summary import Columns
 
 ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.coding import Part, summarise
-from onebit_torch.estimators.forms import SumsForm
-from onebit_torch.estimators.sums import State, Step, Sums
+from onebit_torch.estimators.holding.coding import Part, summarise
+from onebit_torch.estimators.holding.forms import SumsForm
+from onebit_torch.estimators.holding.totals import State, Step, Sums
 from onebit_torch.solvers.sparse import Cells
 
 _FADED = 1e-12  # a cell whose weight has decayed below this is forgotten

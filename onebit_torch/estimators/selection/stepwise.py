@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.selection import Candidate, Moments
+from onebit_torch.estimators.selection.narrow import Candidate, Moments
 
 _SMALLEST_PIVOT = 1e-5  # of a column's variance: less is float32's rounding
 _CLEAR_LEAD = 3  # in t: a column so far ahead would be chosen again on new rows

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.thresholds import automatic_threshold, floor_eigenvalues
+from onebit_torch.estimators.selection.thresholds import automatic_threshold, floor_eigenvalues
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.working_sets import solve_lasso
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import exact_arithmetic, float64_home
-from onebit_torch.estimators.backlog import Backlog, as_cheap_rows, require_codable
-from onebit_torch.estimators.coding import Coder, within_a_packet
-from onebit_torch.estimators.forms import CodedBatch, Form
-from onebit_torch.estimators.received import waiting_rows
-from onebit_torch.estimators.sums import Step, Tally, Totals
+from onebit_torch.estimators.holding.backlog import Backlog, as_cheap_rows, require_codable
+from onebit_torch.estimators.holding.coding import Coder, within_a_packet
+from onebit_torch.estimators.holding.forms import CodedBatch, Form
+from onebit_torch.estimators.holding.received import waiting_rows
+from onebit_torch.estimators.holding.totals import Step, Tally, Totals
 from onebit_torch.quantize.packet import Packet
 
 

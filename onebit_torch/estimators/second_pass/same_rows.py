@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import working_dtype
-from onebit_torch.estimators.backlog import require_codable
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.sums import Step, Tally
+from onebit_torch.estimators.holding.backlog import require_codable
+from onebit_torch.estimators.holding.totals import Step, Tally
+from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.kernels import operators
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.summary import Columns

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from onebit_torch.estimators.coding_noise import coefficient_variances
-from onebit_torch.estimators.column_sums import ROUNDING
-from onebit_torch.estimators.programs import Program, ResponseFit
-from onebit_torch.estimators.regression_sums import RegressionSums
-from onebit_torch.estimators.selection import Design, Moments, choose, on_support
-from onebit_torch.estimators.sums import Sums, Tally
-from onebit_torch.estimators.thresholds import floor_eigenvalues, hard_threshold
+from onebit_torch.estimators.holding.totals import Sums, Tally
+from onebit_torch.estimators.selection.narrow import Design, Moments, choose, on_support
+from onebit_torch.estimators.selection.programs import Program, ResponseFit
+from onebit_torch.estimators.selection.thresholds import floor_eigenvalues, hard_threshold
+from onebit_torch.estimators.sums.coding_noise import coefficient_variances
+from onebit_torch.estimators.sums.columns import ROUNDING
+from onebit_torch.estimators.sums.regression_sums import RegressionSums
 from onebit_torch.solvers.working_sets import lasso
 
 _BARELY_POSITIVE = 1e-3  # of the least variance: it bounds the program, and changes little else

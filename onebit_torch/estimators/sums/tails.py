@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.column_sums import ColumnSums
-from onebit_torch.estimators.sums import Step, Sums
-from onebit_torch.estimators.thresholds import Outlier
+from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.selection.thresholds import Outlier
+from onebit_torch.estimators.sums.columns import ColumnSums
 
 # A cokurtosis of 4 doubles a standard error. More rests on a few rows, and would hide real entries.
 _LARGEST_COKURTOSIS = 4.0

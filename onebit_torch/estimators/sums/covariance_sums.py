@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import torch
 
-from onebit_torch.estimators.coding_noise import ProductNoise
-from onebit_torch.estimators.forms import SumsForm
-from onebit_torch.estimators.scatter import Scatter
-from onebit_torch.estimators.sums import State, Step, Sums, Tally
+from onebit_torch.estimators.holding.forms import SumsForm
+from onebit_torch.estimators.holding.totals import State, Step, Sums, Tally
+from onebit_torch.estimators.sums.coding_noise import ProductNoise
+from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.schemes.summary import Summary
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from onebit_torch.checks import require_finite
 from onebit_torch.devices import working_dtype
-from onebit_torch.estimators.received import Received, decoded_width
-from onebit_torch.estimators.sums import State
-from onebit_torch.estimators.weighting import evenly_weighted
+from onebit_torch.estimators.holding.received import Received, decoded_width
+from onebit_torch.estimators.holding.totals import State
+from onebit_torch.estimators.holding.weighting import evenly_weighted
 from onebit_torch.row_buffer import RowBuffer, Rows
 
 Capacity = Callable[[Sequence[int]], int]  # from the widths of the parts to a number of rows

@@ -1,0 +1,1 @@
+"""How an estimator takes in batches and holds them, whether as sums or as bits."""

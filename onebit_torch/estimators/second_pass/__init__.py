@@ -1,0 +1,1 @@
+"""Reading the rows again, for exact results on what the bits chose."""

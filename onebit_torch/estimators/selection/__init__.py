@@ -1,0 +1,1 @@
+"""Choosing a model from noisy moments: its support, threshold or rank."""

@@ -1,0 +1,1 @@
+"""Holding rows as running sums, and estimating from those."""
