@@ -9,8 +9,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import onebit_torch as ob
-from onebit_torch.distributed import accumulation, exchange, hook, link, state
-from onebit_torch.distributed.codecs import GradientCodec
+from onebit_torch.distributed import state
+from onebit_torch.distributed.exchange import link
+from onebit_torch.distributed.exchange import means as exchange
+from onebit_torch.distributed.exchange.codecs import GradientCodec
+from onebit_torch.distributed.gradients import accumulation, hook
 from onebit_torch.kernels import reference
 from onebit_torch.solvers import L1, Box, Nuclear, Quadratic, proximal, splitting
 from tests.activations.helpers import MODELS

@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch.distributed.link import Traffic
-from onebit_torch.distributed.memory import EntryMemory
+from onebit_torch.distributed.exchange.link import Traffic
+from onebit_torch.distributed.gradients.entry_memory import EntryMemory
 from onebit_torch.state_fields import (
     versioned_from_tensor,
     versioned_to_tensor,

@@ -11,7 +11,7 @@ from transformers.trainer_utils import get_last_checkpoint
 
 from onebit_torch.activations.hooks import ActivationHandle, compress_activations
 from onebit_torch.checks import require_integer
-from onebit_torch.distributed.gradients import compress_gradients
+from onebit_torch.distributed.gradients.starting import compress_gradients
 from onebit_torch.distributed.local import LocalSteps
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.distributed.state import GradientState

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
-from onebit_torch.distributed.gradients import compress_gradients
+from onebit_torch.distributed.gradients.starting import compress_gradients
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.lightning.tracking import is_logging_step, log

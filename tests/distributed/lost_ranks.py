@@ -19,8 +19,8 @@ from torch import nn
 from torchft.coordination import LighthouseServer
 
 import onebit_torch as ob
-from onebit_torch.distributed.exchange import CodedMean
-from onebit_torch.distributed.local.values import checksum
+from onebit_torch.distributed.exchange.means import CodedMean
+from onebit_torch.distributed.local.model.values import checksum
 
 EVERY = 3
 SECONDS = timedelta(seconds=30)

@@ -14,7 +14,8 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from torch.nn.parallel import DistributedDataParallel
 
 import onebit_torch as ob
-from onebit_torch.distributed import codecs, compress_gradients, pooling
+from onebit_torch.distributed import compress_gradients, pooling
+from onebit_torch.distributed.exchange import codecs
 from tests.ranks import assert_identical, on_ranks
 
 

@@ -82,7 +82,7 @@ def in_place(rank):
     for exchange in EXCHANGES:
         results = []
         for smallest in (512, 1 << 30):
-            with mock.patch("onebit_torch.distributed.hook._SMALLEST_DIRECT", smallest):
+            with mock.patch("onebit_torch.distributed.gradients.hook._SMALLEST_DIRECT", smallest):
                 quantizer = ob.Quantizer(scheme="lattice", seed=0)
                 compress_gradients(model := wrapped(*sizes), quantizer, exchange=exchange)
                 results.append([averaged(model, own_gradients(rank, *sizes)) for _ in range(6)])

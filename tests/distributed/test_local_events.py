@@ -12,7 +12,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 
 import onebit_torch as ob
 from onebit_torch.distributed import local_steps
-from onebit_torch.distributed.local.values import checksum
+from onebit_torch.distributed.local.model.values import checksum
 from tests.ranks import assert_identical, everyone, on_ranks
 
 EVERY = 4

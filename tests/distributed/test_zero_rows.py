@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from onebit_torch.distributed import zero_rows
+from onebit_torch.distributed.exchange import zero_rows
 
 
 @pytest.mark.parametrize("width", [8, 200])

@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from onebit_torch.distributed.local.values import real_values
-from onebit_torch.distributed.local.weights import Edits, SharedWeight
+from onebit_torch.distributed.local.model.values import real_values
+from onebit_torch.distributed.local.model.weights import Edits, SharedWeight
 from onebit_torch.state_fields import (
     record_from_tensor,
     record_to_tensor,

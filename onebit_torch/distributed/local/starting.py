@@ -13,16 +13,21 @@ from torch.optim import Optimizer
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer, require_nonnegative, require_positive
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.distributed.codecs import GradientCodec
-from onebit_torch.distributed.link import Link, Traffic
-from onebit_torch.distributed.local.agreement import Fact, Kind, Messages
-from onebit_torch.distributed.local.change_exchange import Topology
-from onebit_torch.distributed.local.islands import island_of, place_in, reshard, same_shard_group
-from onebit_torch.distributed.local.quorum import Quorum
-from onebit_torch.distributed.local.step_watch import parameters_of
+from onebit_torch.distributed.exchange.codecs import GradientCodec
+from onebit_torch.distributed.exchange.link import Link, Traffic
+from onebit_torch.distributed.local.agreement.messages import Fact, Kind, Messages
+from onebit_torch.distributed.local.averaging.change_exchange import Topology
+from onebit_torch.distributed.local.membership.islands import (
+    island_of,
+    place_in,
+    reshard,
+    same_shard_group,
+)
+from onebit_torch.distributed.local.membership.quorum import Quorum
+from onebit_torch.distributed.local.membership.subgroups import own_subgroup
+from onebit_torch.distributed.local.model.step_watch import parameters_of
+from onebit_torch.distributed.local.model.values import checksum, real_values
 from onebit_torch.distributed.local.steps import LocalSteps, Options
-from onebit_torch.distributed.local.subgroups import own_subgroup
-from onebit_torch.distributed.local.values import checksum, real_values
 from onebit_torch.distributed.state import shared_seed
 from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.quantize.quantizer import Quantizer

@@ -22,19 +22,20 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.distributed.codecs import GradientCodec
-from onebit_torch.distributed.local import exact_means, saved_state
-from onebit_torch.distributed.local.agreement import Kind, Messages, digest
-from onebit_torch.distributed.local.buffers import SharedBuffers
-from onebit_torch.distributed.local.catching_up import Progress, catch_up
-from onebit_torch.distributed.local.change_exchange import ChangeExchange, Topology
-from onebit_torch.distributed.local.divergence import drop_diverged_steps
-from onebit_torch.distributed.local.outer_step import PendingStep, warmed_momentum
-from onebit_torch.distributed.local.quorum import Quorum
-from onebit_torch.distributed.local.step_watch import StepWatch
-from onebit_torch.distributed.local.survey import Decision, Status, edit_facts, survey
-from onebit_torch.distributed.local.swapping import swapped_in
-from onebit_torch.distributed.local.weights import Edits, ModelWeights, SharedWeight
+from onebit_torch.distributed.exchange.codecs import GradientCodec
+from onebit_torch.distributed.local import saved_state
+from onebit_torch.distributed.local.agreement.divergence import drop_diverged_steps
+from onebit_torch.distributed.local.agreement.messages import Kind, Messages, digest
+from onebit_torch.distributed.local.agreement.survey import Decision, Status, edit_facts, survey
+from onebit_torch.distributed.local.averaging import exact_means
+from onebit_torch.distributed.local.averaging.change_exchange import ChangeExchange, Topology
+from onebit_torch.distributed.local.averaging.outer_step import PendingStep, warmed_momentum
+from onebit_torch.distributed.local.membership.catching_up import Progress, catch_up
+from onebit_torch.distributed.local.membership.quorum import Quorum
+from onebit_torch.distributed.local.model.buffers import SharedBuffers
+from onebit_torch.distributed.local.model.step_watch import StepWatch
+from onebit_torch.distributed.local.model.swapping import swapped_in
+from onebit_torch.distributed.local.model.weights import Edits, ModelWeights, SharedWeight
 from onebit_torch.distributed.state import Account
 
 _GRADIENT_BYTES = 4  # a weight and a step, which is what DDP would send in float32

@@ -1,18 +1,11 @@
 """One float32 for each gradient entry, kept from step to step: a residual or a usual size."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-
-class Slot(NamedTuple):
-    """Where a parameter lies among all the model's gradients, padded to whole blocks."""
-
-    position: int
-    padded: int
-    name: str
+from onebit_torch.distributed.exchange.planning import Slot
 
 
 class EntryMemory:

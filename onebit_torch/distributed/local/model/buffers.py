@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.local.values import real_values
+from onebit_torch.distributed.local.model.values import real_values
 
 
 def _same_bits(first: Tensor, second: Tensor) -> bool:

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, Sender
-from onebit_torch.distributed.link import Link, Transfer
+from onebit_torch.distributed.exchange import zero_rows
+from onebit_torch.distributed.exchange.codecs import Buffer, GradientCodec, Nonce, Piece, Sender
+from onebit_torch.distributed.exchange.link import Link, Transfer
 
 _RELAY = Sender(-1, 1)  # the key of an averaged share must not depend on who relays it
 

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from onebit_torch import torch_internals
 from onebit_torch.data_access import DataAccess
 from onebit_torch.devices import saturate, working_dtype
-from onebit_torch.distributed.local.islands import island_of, reshard, sharded_dimensions
-from onebit_torch.distributed.local.values import checksum, in_parts, real_values
+from onebit_torch.distributed.local.membership.islands import island_of, reshard, sharded_dimensions
+from onebit_torch.distributed.local.model.values import checksum, in_parts, real_values
 
 # Just after an exchange every edit is alike on all ranks, so its size has to tell. A clamp or a
 # mask undoes a part of the outer step, which is at most about this many times a round's change.

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from onebit_torch import torch_internals
 from onebit_torch.devices import saturate
-from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, Nonce, Run
-from onebit_torch.distributed.exchange import CodedMean, Route, squared_error
-from onebit_torch.distributed.memory import EntryMemory, Slot
-from onebit_torch.distributed.planning import matrices_of, plan
+from onebit_torch.distributed.exchange import zero_rows
+from onebit_torch.distributed.exchange.codecs import Buffer, Nonce, Run
+from onebit_torch.distributed.exchange.means import CodedMean, Route, squared_error
+from onebit_torch.distributed.exchange.planning import Slot, matrices_of, plan
+from onebit_torch.distributed.gradients.entry_memory import EntryMemory
 from onebit_torch.kernels.layout import BLOCK
 
 

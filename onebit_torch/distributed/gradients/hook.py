@@ -11,12 +11,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from onebit_torch.distributed import balancing
-from onebit_torch.distributed.accumulation import SharedGradients
-from onebit_torch.distributed.bucket import BucketGradient, CodedGradients, Corrections
-from onebit_torch.distributed.exchange import ExactMean, Route
-from onebit_torch.distributed.memory import EntryMemory
-from onebit_torch.distributed.planning import slots_of
+from onebit_torch.distributed.exchange.means import ExactMean, Route
+from onebit_torch.distributed.exchange.planning import slots_of
+from onebit_torch.distributed.gradients import balancing
+from onebit_torch.distributed.gradients.accumulation import SharedGradients
+from onebit_torch.distributed.gradients.bucket import BucketGradient, CodedGradients, Corrections
+from onebit_torch.distributed.gradients.entry_memory import EntryMemory
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
 

@@ -7,8 +7,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch.devices import saturate, widest_float, working_dtype
-from onebit_torch.distributed.link import Link
-from onebit_torch.distributed.local.values import in_parts
+from onebit_torch.distributed.exchange.link import Link
+from onebit_torch.distributed.local.model.values import in_parts
 
 _BUCKET = 1 << 20  # entries; small tensors share a collective, and no copy is large
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.distributed.link import Link
-from onebit_torch.distributed.local.agreement import Messages
-from onebit_torch.distributed.local.buffers import SharedBuffers
-from onebit_torch.distributed.local.quorum import Quorum
+from onebit_torch.distributed.exchange.link import Link
+from onebit_torch.distributed.local.agreement.messages import Messages
+from onebit_torch.distributed.local.membership.quorum import Quorum
+from onebit_torch.distributed.local.model.buffers import SharedBuffers
+from onebit_torch.distributed.local.model.values import checksum, real_values
+from onebit_torch.distributed.local.model.weights import ModelWeights, SharedWeight
 from onebit_torch.distributed.local.saved_state import Parts
-from onebit_torch.distributed.local.values import checksum, real_values
-from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
 from onebit_torch.state_fields import json_from_tensor, json_to_tensor
 
 

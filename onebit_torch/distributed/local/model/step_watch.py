@@ -27,7 +27,7 @@ from torch.optim.optimizer import (
 
 from onebit_torch import torch_internals
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.distributed.local.weights import ModelWeights
+from onebit_torch.distributed.local.model.weights import ModelWeights
 
 _OPTIMIZER_FILE = inspect.getfile(Optimizer)
 _plain_scaler_step = GradScaler.step

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from onebit_torch.devices import exact_arithmetic
-from onebit_torch.distributed.local.buffers import SharedBuffers
-from onebit_torch.distributed.local.weights import ModelWeights
+from onebit_torch.distributed.local.model.buffers import SharedBuffers
+from onebit_torch.distributed.local.model.weights import ModelWeights
 
 
 @contextmanager

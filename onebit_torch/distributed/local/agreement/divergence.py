@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.local.survey import Decision
-from onebit_torch.distributed.local.values import real_values
+from onebit_torch.distributed.local.agreement.survey import Decision
+from onebit_torch.distributed.local.model.values import real_values
 
 
 def _is_finite(value: object) -> bool:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.optim.sgd import sgd
 
 from onebit_torch.devices import saturate
-from onebit_torch.distributed.link import Traffic
-from onebit_torch.distributed.local.change_exchange import ChangeExchange
-from onebit_torch.distributed.local.weights import SharedWeight
+from onebit_torch.distributed.exchange.link import Traffic
+from onebit_torch.distributed.local.averaging.change_exchange import ChangeExchange
+from onebit_torch.distributed.local.model.weights import SharedWeight
 
 # The first changes are the largest, and momentum on them overshoots. So the default momentum warms
 # up over six exchanges. Its limit is under DiLoCo's 0.9, which needs far longer runs to pay.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.exchange.link import Link
 
 
 class Kind(IntEnum):

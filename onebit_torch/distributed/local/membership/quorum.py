@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from onebit_torch import torch_internals
-from onebit_torch.distributed.link import Link, Traffic
-from onebit_torch.distributed.local.agreement import DisagreementError, Messages, digest
+from onebit_torch.distributed.exchange.link import Link, Traffic
+from onebit_torch.distributed.local.agreement.messages import DisagreementError, Messages, digest
 
 # Each lost rank costs one attempt. More failures in a row than this have a cause that lasts.
 _MOST_ATTEMPTS = 8

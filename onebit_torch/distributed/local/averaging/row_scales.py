@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.exchange.link import Link
 
 _BIAS = 127  # as in float32, so that a level from 1 to 254 stands for a normal number
 _EVEN_SPREAD = 3  # levels; rows within about 8 times of each other gain too little from a scale

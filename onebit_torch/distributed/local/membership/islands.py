@@ -12,9 +12,9 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
-from onebit_torch.distributed.link import Link, Traffic
-from onebit_torch.distributed.local.agreement import Messages
-from onebit_torch.distributed.local.subgroups import own_subgroup
+from onebit_torch.distributed.exchange.link import Link, Traffic
+from onebit_torch.distributed.local.agreement.messages import Messages
+from onebit_torch.distributed.local.membership.subgroups import own_subgroup
 
 
 def reshard(model: nn.Module) -> None:

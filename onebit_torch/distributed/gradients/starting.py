@@ -12,12 +12,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer
-from onebit_torch.distributed import fsdp
-from onebit_torch.distributed.accumulation import SharedGradients
-from onebit_torch.distributed.codecs import GradientCodec
-from onebit_torch.distributed.exchange import Route
-from onebit_torch.distributed.hook import BucketHook, HookOptions
-from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.exchange.codecs import GradientCodec
+from onebit_torch.distributed.exchange.link import Link
+from onebit_torch.distributed.exchange.means import Route
+from onebit_torch.distributed.gradients import fsdp
+from onebit_torch.distributed.gradients.accumulation import SharedGradients
+from onebit_torch.distributed.gradients.hook import BucketHook, HookOptions
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.quantize.quantizer import Quantizer
 

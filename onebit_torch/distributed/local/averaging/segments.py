@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import saturate
-from onebit_torch.distributed.local.values import row_ranges
-from onebit_torch.distributed.memory import Slot
+from onebit_torch.distributed.exchange.planning import Slot
+from onebit_torch.distributed.local.model.values import row_ranges
 from onebit_torch.kernels.layout import BLOCK
 
 # A bucket is this share of the model: its float32 copy is then a quarter of a byte a weight, and

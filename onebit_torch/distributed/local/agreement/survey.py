@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from onebit_torch.distributed.local.agreement import (
+from onebit_torch.distributed.local.agreement.messages import (
     DisagreementError,
     Fact,
     Kind,
@@ -22,9 +22,9 @@ from onebit_torch.distributed.local.agreement import (
     Tally,
     digest,
 )
-from onebit_torch.distributed.local.buffers import SharedBuffers
-from onebit_torch.distributed.local.values import checksum, in_parts, real_values
-from onebit_torch.distributed.local.weights import ModelWeights, SharedWeight
+from onebit_torch.distributed.local.model.buffers import SharedBuffers
+from onebit_torch.distributed.local.model.values import checksum, in_parts, real_values
+from onebit_torch.distributed.local.model.weights import ModelWeights, SharedWeight
 
 
 class Status(NamedTuple):

@@ -10,13 +10,18 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece
-from onebit_torch.distributed.exchange import CodedMean, Route, squared_error
-from onebit_torch.distributed.link import Link
-from onebit_torch.distributed.local.row_scales import agree_on_scales, row_levels
-from onebit_torch.distributed.local.segments import Segment, buckets_of, change_from, length_of
-from onebit_torch.distributed.local.values import in_parts
-from onebit_torch.distributed.planning import plan
+from onebit_torch.distributed.exchange.codecs import Buffer, GradientCodec, Nonce, Piece
+from onebit_torch.distributed.exchange.link import Link
+from onebit_torch.distributed.exchange.means import CodedMean, Route, squared_error
+from onebit_torch.distributed.exchange.planning import plan
+from onebit_torch.distributed.local.averaging.row_scales import agree_on_scales, row_levels
+from onebit_torch.distributed.local.averaging.segments import (
+    Segment,
+    buckets_of,
+    change_from,
+    length_of,
+)
+from onebit_torch.distributed.local.model.values import in_parts
 from onebit_torch.kernels.layout import BLOCK
 
 _MOST_GATHERED = 3  # senders; above this, two stages send less, and never more than two packets

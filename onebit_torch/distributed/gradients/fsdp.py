@@ -11,10 +11,17 @@ from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 
 from onebit_torch.devices import saturate
-from onebit_torch.distributed import zero_rows
-from onebit_torch.distributed.codecs import Buffer, GradientCodec, Nonce, Piece, Run, short_pieces
-from onebit_torch.distributed.exchange import CodedMean, Route
-from onebit_torch.distributed.link import Link
+from onebit_torch.distributed.exchange import zero_rows
+from onebit_torch.distributed.exchange.codecs import (
+    Buffer,
+    GradientCodec,
+    Nonce,
+    Piece,
+    Run,
+    short_pieces,
+)
+from onebit_torch.distributed.exchange.link import Link
+from onebit_torch.distributed.exchange.means import CodedMean, Route
 from onebit_torch.distributed.state import GradientState, shared_seed
 from onebit_torch.kernels.layout import BLOCK
 from onebit_torch.quantize.quantizer import Quantizer

@@ -2,12 +2,20 @@
 
 from collections.abc import Container, Mapping, Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 from torch import Tensor
 
-from onebit_torch.distributed.codecs import Piece, short_pieces
-from onebit_torch.distributed.memory import Slot
+from onebit_torch.distributed.exchange.codecs import Piece, short_pieces
 from onebit_torch.kernels.layout import BLOCK
+
+
+class Slot(NamedTuple):
+    """Where a parameter lies among all the model's gradients, padded to whole blocks."""
+
+    position: int
+    padded: int
+    name: str
 
 
 def slots_of(tensors: Mapping[str, Tensor]) -> list[Slot]:

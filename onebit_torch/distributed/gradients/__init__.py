@@ -1,0 +1,1 @@
+"""Exchanging gradients as bits at every step, under DDP or FSDP2."""

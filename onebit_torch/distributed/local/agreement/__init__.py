@@ -1,0 +1,1 @@
+"""The exact messages by which the ranks agree on what to exchange."""

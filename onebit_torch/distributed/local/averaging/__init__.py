@@ -1,0 +1,1 @@
+"""Averaging the ranks' changes, and the outer step on their mean."""

@@ -1,0 +1,1 @@
+"""Which ranks take part: islands, subgroups, and ranks that leave or join."""
