@@ -1,0 +1,62 @@
+"""The private parts of torch.compile."""
+
+import inspect
+import traceback
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import nn
+
+
+@cache
+def offer_hooks_to_compiler(offered: Callable[[], Any]) -> None:
+    """Where no saved-tensor hooks are active, let the compiler trace those that `offered` returns.
+
+    Active hooks would also reach eager code. There they turn off the check for changes in place,
+    and torch.func refuses them. Only the compiler asks with `while_tracing`.
+    """
+    autograd: Any = torch._C._autograd
+    active = autograd._top_saved_tensors_default_hooks
+
+    def top_hooks(while_tracing: bool) -> Any:
+        return active(while_tracing) or (offered() if while_tracing else None)
+
+    autograd._top_saved_tensors_default_hooks = top_hooks
+
+
+def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | None:
+    """Inside a saved-tensor hook that is being traced: the saved node of the forward graph, the
+    backward graph, and which of the forward's inputs are parameters or buffers.
+    """
+    from torch._functorch._aot_autograd.graph_compile import _get_saved_tensor_hook_context
+
+    if (context := _get_saved_tensor_hook_context()) is None:
+        return None
+    # The context lacks the indices of parameters and buffers, so read them from a caller's frame.
+    callers = (frame.f_locals for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    static = next(found["static_input_indices"] for found in callers if "pack_hook_gm" in found)
+    return context["_node"], context["_bw_graph"], set(static)
+
+
+def run_eagerly_unless_inlined(function: Callable[..., Any]) -> None:
+    """Called from code that the compiler passes over, it is not compiled by itself either."""
+    frames: Any = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+
+
+def compiled_call(module: nn.Module) -> Any:
+    """What `module.compile()` put in place of its call, or None."""
+    return module._compiled_call_impl
+
+
+def set_compiled_call(module: nn.Module, call: Any) -> None:
+    module._compiled_call_impl = call
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The module inside torch.compile's wrapper, or `model` itself."""
+    inner = getattr(model, "_modules", {}).get("_orig_mod")
+    return model if inner is None else inner

@@ -1,0 +1,79 @@
+"""The private parts of DDP, FSDP2, process groups and torchft."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+
+class FsdpShard(NamedTuple):
+    """One rank's padded part of a parameter, as a matrix. A vector's is one row."""
+
+    rows: int
+    width: int
+    trained: bool
+    placement: str  # of the parameter before FSDP, such as under tensor parallelism
+
+
+class FsdpGroup:
+    """The parameters that one FSDP2 module reduces together."""
+
+    def __init__(self, group: Any) -> None:
+        self._group = group
+
+    @classmethod
+    def of(cls, module: Any) -> "FsdpGroup | None":
+        groups = module._get_fsdp_state()._fsdp_param_groups
+        return cls(groups[0]) if groups else None
+
+    def shards(self) -> Iterator[FsdpShard]:
+        for parameter in self._group.fsdp_params:
+            size, sharded = parameter.padded_sharded_param_size, parameter.sharded_param
+            rows = size[0] if len(size) > 1 else 1
+            outer = sharded.placements[self._group.mesh_info.mesh.ndim :]
+            placement = "".join(str(part) for part in outer if not part.is_replicate())
+            trained = sharded.requires_grad and size.numel() > 0
+            yield FsdpShard(rows, size.numel() // max(rows, 1), trained, placement)
+
+    def unsharded_parameters(self) -> Iterator[tuple[int, Tensor]]:
+        for index, parameter in enumerate(self._group.fsdp_params):
+            if hasattr(parameter, "_unsharded_param"):
+                yield index, parameter._unsharded_param
+
+    def replica(self) -> tuple[int, int]:
+        """This rank's number among HSDP's replicas, and how many there are."""
+        info = self._group.mesh_info
+        return getattr(info, "replicate_mesh_rank", 0), getattr(info, "replicate_mesh_size", 1)
+
+    def averages_replicas(self) -> bool:
+        return bool(self._group.all_reduce_grads)
+
+
+def timeout_of(group: Any, device: torch.device) -> Any:
+    """A process group's time-out, which the groups made from it do not inherit."""
+    return group._get_backend(device).options._timeout
+
+
+def group_count() -> int:
+    """How many process groups this rank belongs to. torch names some new groups by it."""
+    return len(torch.distributed.distributed_c10d._world.pg_names)
+
+
+def quorum_group(manager: Any) -> Any:
+    """The process group that a torchft Manager sets up anew for each quorum."""
+    return manager._pg
+
+
+def is_quorum_asynchronous(manager: Any) -> bool:
+    return bool(manager._use_async_quorum)
+
+
+def has_state_functions(manager: Any) -> bool:
+    """Whether the user gave the Manager state of their own to bring to a returning rank."""
+    return bool(manager._user_state_dicts)
+
+
+def is_inside_ddp() -> bool:
+    """Whether the forward of a DistributedDataParallel is running."""
+    return nn.parallel.DistributedDataParallel._get_active_ddp_module() is not None

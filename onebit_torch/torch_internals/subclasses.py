@@ -1,0 +1,39 @@
+"""What a tensor subclass without memory needs of the dispatcher."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+map_only = pytree.tree_map_only
+
+
+no_torch_function: Any = torch._C._disabled_torch_function_impl
+
+
+def wrapper_like(subclass: Any, form: Tensor, device: torch.device) -> Any:
+    """A tensor of this subclass with the shape, strides and dtype of `form`, and no memory."""
+    return Tensor._make_wrapper_subclass(
+        subclass, form.shape, form.stride(), form.storage_offset(), dtype=form.dtype, device=device
+    )
+
+
+def operation_name(operation: Any) -> str:
+    """Without its namespace and overload, such as "add_"."""
+    return str(operation._schema.name.partition("::")[2])
+
+
+def written_arguments(operation: Any, args: Any, kwargs: Any, kind: type) -> list[Any]:
+    """The arguments of this kind to which an operation may write.
+
+    Only torch's own operations are trusted to declare that. The collectives do not.
+    """
+    declared = operation._schema.arguments
+    given = dict(zip((argument.name for argument in declared), args, strict=False)) | kwargs
+    written = [
+        given.get(argument.name)
+        for argument in declared
+        if operation.namespace != "aten" or (argument.alias_info and argument.alias_info.is_write)
+    ]
+    return [leaf for leaf in pytree.tree_leaves(written) if isinstance(leaf, kind)]
