@@ -39,7 +39,7 @@ def follow_device(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
 
 
 @contextmanager
-def exact_arithmetic() -> Iterator[None]:
+def no_grad_no_autocast() -> Iterator[None]:
     """No autocast, no autograd, and no inference tensors, which could not be updated later."""
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         for device in ("cpu", "cuda"):

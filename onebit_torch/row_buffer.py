@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 
 Rows = Tensor | np.ndarray
 
@@ -19,7 +19,7 @@ class RowBuffer:
     when one comes. There is room for `reserved` rows at first, which grows as needed.
     """
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def __init__(self, like: Sequence[Tensor], reserved: int = 0) -> None:
         self._tensors = [part.new_empty((reserved, *part.shape[1:])) for part in like]
         self._arrays: dict[int, np.ndarray] = {}  # views of those, through which a copy is quick
@@ -46,7 +46,7 @@ class RowBuffer:
         self._tensors = [tensor.to(device) for tensor in self._tensors]
         self._arrays = {}
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def _reallocate(self, k: int, dtype: torch.dtype) -> None:
         old = self._tensors[k]
         self._tensors[k] = old.new_empty((self._reserved, *old.shape[1:]), dtype=dtype)

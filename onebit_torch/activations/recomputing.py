@@ -18,7 +18,7 @@ from onebit_torch.activations.codes import standardised
 from onebit_torch.activations.gelu import TANH_GELU
 from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
 from onebit_torch.activations.stores import Layout, can_be_read_twice, is_freed
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.torch_internals import result_form, saved_handle, saved_value
 
 Recipe = Callable[[], Tensor]
@@ -165,5 +165,5 @@ class Recomputed:
         self._dtype = tensor.dtype
 
     def values(self) -> Tensor:
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             return self._layout.flatten(self._source().to(self._dtype))

@@ -33,7 +33,7 @@ def shared_seed(seed: int, group: Any, device: torch.device) -> int:
     return int(shared)
 
 
-class Account:
+class ExchangeStatistics:
     """One rank's steps, bytes and coding error."""
 
     def __init__(self, seed: int, traffic: Traffic) -> None:
@@ -66,7 +66,7 @@ class Account:
         return {f"gradients/{name}": getattr(self, name) for name in names}
 
 
-class GradientState(Account):
+class GradientState(ExchangeStatistics):
     """Returned by `compress_gradients`. Save one for each rank.
 
     Set `measure_error` to have `compression_error` follow each step, at the cost of one decode.

@@ -10,7 +10,7 @@ from torch import nn
 
 from onebit_torch.arrays import as_floats, by_names, column_names
 from onebit_torch.checks import require_integer, require_nonnegative
-from onebit_torch.devices import destination, exact_arithmetic, float64_home
+from onebit_torch.devices import destination, float64_home, no_grad_no_autocast
 from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.estimators.holding import saved_state
 from onebit_torch.estimators.holding.accumulator import Accumulator
@@ -188,7 +188,7 @@ class Estimator(nn.Module):
         if math.prod(parts[0].shape):
             self._rows.add(parts, self._coder())
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def merge(self, other: "Estimator") -> Self:
         """Add the rows that `other` has seen. It must have our type and options, and is unchanged.
 
@@ -249,7 +249,7 @@ class Estimator(nn.Module):
             missing_keys.append(prefix + "format")
             return
         try:
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 self._load(saved)
         except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from onebit_torch.estimators.completion import MatrixCompletion
 from onebit_torch.estimators.fits import RegressionFit
-from onebit_torch.estimators.holding.totals import Step
+from onebit_torch.estimators.holding.totals import SumWeights
 from onebit_torch.estimators.regression import CompressedSensing
 from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.quantize.quantizer import Quantizer
@@ -28,7 +28,7 @@ class ExactMoments:
 
     def update(self, x: Tensor) -> None:
         if len(x):
-            self.sums.add(ExactSummary(x), Step(1.0, self.rows, len(x)))
+            self.sums.add(ExactSummary(x), SumWeights(1.0, self.rows, len(x)))
             self.rows += len(x)
 
     def covariance(self, correction: int = 1) -> Tensor:

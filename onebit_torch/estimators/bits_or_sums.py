@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import torch
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.bits.conversion import as_sums
@@ -22,7 +22,7 @@ WIDEST_SUMS = 4096  # beyond it, sums take over 1 GB, and columns outnumber a pa
 _HELD_BYTES_PER_PAIR = 16  # two float64 sums
 
 
-class KeepingEstimator(Estimator):
+class BitsOrSumsEstimator(Estimator):
     """An estimator whose first batch settles its form.
 
     With `keep="auto"`, a wide table is held as bits until these are larger than its sums.
@@ -93,7 +93,7 @@ class KeepingEstimator(Estimator):
         is_larger = rows.coded.nbytes > _HELD_BYTES_PER_PAIR * width**2
         return is_larger and memory_limits.sums_fit(width, rows.coded.held.device)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def _turn_to_sums(self) -> None:
         totals = self.totals()
         sums = totals and self._as_sums(totals)

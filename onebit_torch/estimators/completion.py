@@ -10,7 +10,7 @@ from torch import Tensor
 
 from onebit_torch.arrays import as_floats, as_indices
 from onebit_torch.checks import require_integer, require_positive
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
@@ -118,7 +118,7 @@ class MatrixCompletion(Estimator):
         self._add((rows * self.shape[1] + cols).unsqueeze(1), as_rows(values))
         self._warm_start.solved = _UNSOLVED
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def compute(self) -> CompletionFit:
         """Solve for the entries so far. It starts from the last fit, so calling it often is cheap.
 
@@ -131,7 +131,7 @@ class MatrixCompletion(Estimator):
         if not last.solved:
             start = last.left, last.right
             if isinstance(self.penalty, str):
-                found = low_rank.pursue(
+                found = low_rank.fit_rank_and_factors(
                     seen.cells, *start, seen.within, self.offsets, self.max_rank
                 )
             else:

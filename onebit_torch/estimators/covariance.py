@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from onebit_torch.checks import require_integer
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
@@ -17,7 +17,7 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.bits.conversion import as_sums
 from onebit_torch.estimators.bits.covariance import BitsCovariance
-from onebit_torch.estimators.bits_or_sums import Keep, KeepingEstimator
+from onebit_torch.estimators.bits_or_sums import BitsOrSumsEstimator, Keep
 from onebit_torch.estimators.holding.coding import Part
 from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.estimators.holding.saved_state import Names
@@ -50,7 +50,7 @@ def _unwrapped(batch: Any) -> Any:
     return batch[0] if is_wrapped and len(getattr(batch[0], "shape", ())) > 1 else batch
 
 
-class Covariance(KeepingEstimator):
+class Covariance(BitsOrSumsEstimator):
     """The covariance of a stream of rows, from their packets: as d × d sums, or as the bits.
 
     The estimate is T_ζ(S). S is the mean product of the decoded columns, with the coding noise
@@ -144,7 +144,7 @@ class Covariance(KeepingEstimator):
         matrix = self._dense().estimate(self._threshold())
         return positive_part(matrix) if self.psd else matrix
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def compute(self, *, sparse: bool = False) -> Tensor:
         """Returns the (d, d) estimate: float64 if the data was, otherwise float32.
 
@@ -174,7 +174,7 @@ class Covariance(KeepingEstimator):
         count = require_integer(count, "count", 1)
         if refine is not None:
             return self._refined_pairs(count, require_batches(refine, self.decay))
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             source = self._in_its_form()
             found = source.strongest(count, self.progress)
             return self._as_pairs(found, source.pair_errors(found))
@@ -184,7 +184,7 @@ class Covariance(KeepingEstimator):
         return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype))
 
     def _refined_pairs(self, count: int, batches: Iterable[Any]) -> Pairs:
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             source = self._in_its_form()
             found = source.strongest(
                 _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES, self.progress
@@ -193,10 +193,10 @@ class Covariance(KeepingEstimator):
             same = SameRows(self._part_names, [columns], self.tally)
             sums = PairSums(found, None if self.assume_centered else columns.mean)
         for batch in batches:  # which may run a model, in the caller's autocast and grad mode
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 rows, _ = self._checked(_unwrapped(batch))
                 sums.add(*same.checked([rows]))
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             same.require_all()
             exact = sums.correlations()
             first = Entries(*(field[:_CHECKED_PAIRS] for field in found))
@@ -207,7 +207,7 @@ class Covariance(KeepingEstimator):
                 found._replace(values=exact).at(order), exact.new_zeros(len(order))
             )
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def components(self, count: int) -> tuple[Tensor, Tensor]:
         """Find the leading principal components, before any threshold.
 
@@ -223,7 +223,7 @@ class Covariance(KeepingEstimator):
         signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
         return values.to(totals.dtype), (vectors * signs).to(totals.dtype)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def correlation(self) -> Tensor:
         """Returns the (d, d) correlations C_ij / √(C_ii C_jj) of C = `compute()`.
 
@@ -231,7 +231,7 @@ class Covariance(KeepingEstimator):
         """
         return as_correlations(self._estimate()).to(self._require_totals().dtype)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def standard_errors(self) -> Tensor:
         """Returns the (d, d) standard deviations of the coding noise, before any threshold.
 
@@ -241,7 +241,7 @@ class Covariance(KeepingEstimator):
         """
         return self._dense().standard_errors().to(self._require_totals().dtype)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def correlations_among(self, columns: Tensor) -> Tensor:
         """For the command's errors: the correlations of a few columns, before any threshold."""
         return self._in_its_form().correlations_among(columns.to(self._column_sums().device))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.arrays import as_floats, as_indices, by_names
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import require_inside
 from onebit_torch.solvers.sparse import entries_of_product
 from onebit_torch.spelling import Places
@@ -105,7 +105,7 @@ class CompletionFit(_Savable):
         padded = CompletionFit(left, right, rows, cols, self.mean)
         return padded.predict(numbered(row_ids, self.row_ids), numbered(col_ids, self.col_ids))
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def dense(self) -> Tensor:
         """Returns the whole (rows, columns) matrix."""
         offsets = self.mean + self.row_offsets.unsqueeze(1) + self.col_offsets

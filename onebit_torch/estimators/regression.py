@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_finite
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import (
     Tuning,
     as_rows,
@@ -21,7 +21,7 @@ from onebit_torch.estimators.arguments import (
 from onebit_torch.estimators.bits.fit import fit_from_bits
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.bits.matrix import CodedMatrix
-from onebit_torch.estimators.bits_or_sums import Keep, KeepingEstimator
+from onebit_torch.estimators.bits_or_sums import BitsOrSumsEstimator, Keep
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.holding.coding import Part
 from onebit_torch.estimators.holding.totals import State, Totals
@@ -38,7 +38,7 @@ from onebit_torch.quantize.settings import Setting, check_setting, resolve
 _Y_BUDGET = Fraction(1, 20)  # bit an entry: what the default spends, at most, on more bits for y
 
 
-class _Regression(KeepingEstimator):
+class _Regression(BitsOrSumsEstimator):
     """The sums and the solution that both regressions share."""
 
     y_quantizer: Quantizer
@@ -73,7 +73,7 @@ class _Regression(KeepingEstimator):
         require_width(rows_and_columns(y)[1], self._width(1), "y")
         return as_rows(x), as_rows(y)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def compute(self) -> RegressionFit:
         """Solve for the rows so far. From sums it starts at the last fit, so a repeat is cheap.
 
@@ -94,18 +94,18 @@ class _Regression(KeepingEstimator):
             A fit like that of `compute`, whose standard errors are 0.
         """
         batches = require_batches(batches, self.decay)
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             totals = self._require_totals()
             same = SameRows(self._part_names, self._column_sums(), totals.tally)
         refinement = self._refinement(totals)
         for batch in batches:  # which may run a model, in the caller's autocast and grad mode
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 refinement.add(*same.checked(self._second_pair(batch, same.rows)))
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             x, y = same.require_all()
             return self._as_fit(refinement.fits(), x.mean, y.mean)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def _refinement(self, totals: Totals) -> Refinement:
         warm_start = self._warm_start
         first = self._response_fits()

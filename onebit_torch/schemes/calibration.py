@@ -13,7 +13,7 @@ from torch import Tensor
 
 from onebit_torch.arrays import as_floats
 from onebit_torch.checks import require_finite
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.schemes import row_statistics, typical_rows
 from onebit_torch.storage import PathLike, write_bytes
 
@@ -59,7 +59,7 @@ class Calibration:
         self.fingerprint = hashlib.blake2b(self.to_bytes(), digest_size=8).digest()
 
     @classmethod
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def fit(cls, sample: Any, basis: bool = False) -> "Calibration":
         """Learn from rows (..., d) that are like the ones to come. A few hundred are enough.
 

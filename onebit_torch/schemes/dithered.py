@@ -221,6 +221,6 @@ class DitheredSummary(Summary):
         return mixed_products(self.units(), other.centred()) * self.scale.unsqueeze(1)
 
     def add_scatter(
-        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+        self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
-        self._gram.add_to(total, keep, self.scale * weight**0.5, shift)
+        self._gram.add_to(total, decay, self.scale * weight**0.5, shift)

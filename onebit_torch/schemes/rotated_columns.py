@@ -197,7 +197,7 @@ class _RotatedSummary(Summary):
         return within * self.scale.unsqueeze(1) + self._blocks.offsets.T @ totals
 
     def add_scatter(
-        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+        self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
         """For a block of r rows with variances s, covariances c and noise v s, the variance of
         a sum of products is r v ((2 + v) s_i s_j - 2 c_ij²).
@@ -216,10 +216,10 @@ class _RotatedSummary(Summary):
             products = [torch.bmm(run[..., down].mT, run[..., across]) for run in stacks]
             by_block = products[0] if len(products) == 1 else torch.cat(products)
             scales = torch.outer(scale[down], scale[across])
-            band = total[down, across].addmm_(between[:, down].T, between[:, across], beta=keep)
+            band = total[down, across].addmm_(between[:, down].T, between[:, across], beta=decay)
             band.addcmul_(by_block.sum(0).double(), scales)
             if noise is not None:
                 spread = (slopes.T @ by_block.square_().flatten(1)).view_as(scales)
                 spread.addmm_(powers[:, down].T, powers[:, across])
-                band = noise[down, across] if keep == 1 else noise[down, across].mul_(keep**2)
+                band = noise[down, across] if decay == 1 else noise[down, across].mul_(decay**2)
                 band.addcmul_(spread.double(), scales.square_())

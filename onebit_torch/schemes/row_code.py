@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import exact_arithmetic, widest_float
+from onebit_torch.devices import no_grad_no_autocast, widest_float
 from onebit_torch.kernels import operators, rotation, row_rotation
 from onebit_torch.kernels.dispatch import segment_kernels
 from onebit_torch.schemes.calibration import Calibration
@@ -69,7 +69,7 @@ class _Tables(NamedTuple):
 class RowCode:
     """Get one from `row_code`."""
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def __init__(self, calibration: Calibration, bits: int) -> None:
         centers, sizes, basis = calibration.centers, calibration.sizes, calibration.basis
         if basis is None:
@@ -106,7 +106,7 @@ class RowCode:
     def _tables(self, device: torch.device, dtype: torch.dtype) -> _Tables:
         if (device, dtype) not in self._moved:
             dtypes = {torch.float64: dtype if dtype == widest_float(device) else torch.float32}
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 moved = [
                     t if t is None else t.to(device, dtypes.get(t.dtype, t.dtype))
                     for t in self._source
@@ -119,7 +119,7 @@ class RowCode:
         tables = self._tables(x.device, x.dtype)
         z = (x - tables.centers).div_(tables.sizes).float()
         if tables.analysis is not None:
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 z = z @ tables.analysis
         elif tables.order is not None:
             z = z.index_select(1, tables.order)
@@ -134,7 +134,7 @@ class RowCode:
         tables = self._tables(codes.device, dtype)
         z, segment_sizes = operators.decode_segments(codes, scales, keys, self.widths, self.bits)
         if tables.synthesis is not None:
-            with exact_arithmetic():
+            with no_grad_no_autocast():
                 z = z @ tables.synthesis
         elif tables.places is not None:
             z = z.index_select(1, tables.places)

@@ -49,9 +49,9 @@ class Summary(ABC):
 
     @abstractmethod
     def add_scatter(
-        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+        self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
-        """total = keep * total + weight * scatter + shift shift', above the diagonal.
+        """total = decay * total + weight * scatter + shift shift', above the diagonal.
 
         The scatter is the sum over the rows of their outer products about the batch's mean. With
         `keeps_pair_noise`, `noise` keeps the variance that coding gave each entry of `total`.
@@ -110,11 +110,11 @@ class DenseSummary(Summary):
         return self._centred
 
     def add_scatter(
-        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+        self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
         for down, across in upper_bands(len(total)):
             left, right = self._centred[:, down], self._centred[:, across]
-            band = total[down, across].addmm_(left.T, right, beta=keep, alpha=weight)
+            band = total[down, across].addmm_(left.T, right, beta=decay, alpha=weight)
             band.addr_(shift[down], shift[across])
 
 
@@ -139,12 +139,12 @@ class NoisyRows(DenseSummary):
         return 4 * (self._noise * self._powers()).mean(0).maximum(least)
 
     def add_scatter(
-        self, total: Tensor, keep: float, weight: float, shift: Tensor, noise: Tensor | None = None
+        self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
-        super().add_scatter(total, keep, weight, shift)
+        super().add_scatter(total, decay, weight, shift)
         if noise is not None:
             halves = self._noise.T @ self._powers()
-            noise.mul_(keep**2).add_((halves + halves.T).triu_(), alpha=weight**2)
+            noise.mul_(decay**2).add_((halves + halves.T).triu_(), alpha=weight**2)
 
     def tail_sample(self) -> Tensor:
         return self._centred

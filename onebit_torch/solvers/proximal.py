@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.solvers.losses import Loss
 from onebit_torch.solvers.penalties import Penalty, require_bounded
 from onebit_torch.solvers.solution import (
@@ -53,7 +53,7 @@ def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> 
             require_bounded(loss, penalty, x - before, curvature)
 
 
-@exact_arithmetic()
+@no_grad_no_autocast()
 def proximal_gradient(
     loss: Loss,
     penalty: Penalty,

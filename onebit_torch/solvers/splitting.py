@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_positive
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.solvers.losses import Loss, SquaredEntries
 from onebit_torch.solvers.penalties import Box, Nuclear, Penalty, require_bounded
 from onebit_torch.solvers.solution import (
@@ -33,7 +33,7 @@ def splitting_steps(
     return z, dual, torch.stack([(m - z).norm(), rho * (z - before).norm()])
 
 
-@exact_arithmetic()
+@no_grad_no_autocast()
 def admm(
     loss: Loss,
     penalty: Penalty,

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
 from onebit_torch.solvers.operators import Operator, as_operator
 from onebit_torch.solvers.penalties import L1
@@ -107,7 +107,7 @@ def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
         raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
 
 
-@exact_arithmetic()
+@no_grad_no_autocast()
 def lasso_path(
     Q: Tensor | Operator,
     b: Tensor,

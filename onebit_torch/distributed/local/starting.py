@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer, require_nonnegative, require_positive
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.distributed.exchange.codecs import GradientCodec
 from onebit_torch.distributed.exchange.link import Link, Traffic
 from onebit_torch.distributed.local.agreement.messages import Fact, Kind, Messages
@@ -93,7 +93,7 @@ def _island_seed(seed: int, island: DeviceMesh | None, device: torch.device) -> 
     return seed
 
 
-@exact_arithmetic()
+@no_grad_no_autocast()
 def _copy_first_rank(model: nn.Module, group: Any, device: torch.device) -> None:
     """Broadcast the weights and buffers that differ. A pretrained model is then not sent."""
     named: dict[str, Tensor] = {**dict(model.named_parameters()), **dict(model.named_buffers())}

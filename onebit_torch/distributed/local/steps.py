@@ -21,7 +21,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.distributed.exchange.codecs import GradientCodec
 from onebit_torch.distributed.local import saved_state
 from onebit_torch.distributed.local.agreement.divergence import drop_diverged_steps
@@ -36,7 +36,7 @@ from onebit_torch.distributed.local.model.buffers import SharedBuffers
 from onebit_torch.distributed.local.model.step_watch import StepWatch
 from onebit_torch.distributed.local.model.swapping import swapped_in
 from onebit_torch.distributed.local.model.weights import Edits, ModelWeights, SharedWeight
-from onebit_torch.distributed.state import Account
+from onebit_torch.distributed.state import ExchangeStatistics
 
 _GRADIENT_BYTES = 4  # a weight and a step, which is what DDP would send in float32
 
@@ -56,7 +56,7 @@ class Options:
         return digest([self.outer_rate, self.outer_momentum, self.codec.name, self.codec.bits])
 
 
-class LocalSteps(Account):
+class LocalSteps(ExchangeStatistics):
     """Returned by `local_steps`. `steps` counts training steps, and `exchanges` the outer ones."""
 
     def __init__(
@@ -80,13 +80,13 @@ class LocalSteps(Account):
         self._pending: PendingStep | None = None
         self._weights = ModelWeights(model)
         self._buffers = SharedBuffers(model)
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             parameters = self._weights.named_parameters().values()
             self._weights.replace_all(SharedWeight(p) for p in parameters if p.requires_grad)
             self._buffers.agree()
         self._watch = StepWatch(optimizers, self._weights, self._after_step)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def join(self) -> None:
         """Wait for the running ranks' next exchange, and take the shared state from one of them."""
         try:
@@ -95,7 +95,7 @@ class LocalSteps(Account):
             self.remove()
             raise
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def _after_step(self) -> None:
         self._require_own_weights()
         self.steps += 1
@@ -240,7 +240,7 @@ class LocalSteps(Account):
         for weight in weights.values():
             weight.mark_seen()
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def synchronize(self) -> None:
         """Exchange now, so that all ranks hold the same weights. Every rank must call it.
 
@@ -256,7 +256,7 @@ class LocalSteps(Account):
         """Stop exchanging. Call `synchronize` first to end with the same weights everywhere."""
         self._watch.remove()
         self._weights.close()
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             self._finish_overlap()
 
     @contextmanager
@@ -284,7 +284,7 @@ class LocalSteps(Account):
                 "their state. Do that after the block."
             )
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def state_dict(self) -> dict[str, Tensor]:
         """Returns this rank's state, with its own weights and buffers. It does not communicate."""
         self._require_own_weights()
@@ -316,7 +316,7 @@ class LocalSteps(Account):
             saved_state.to_tensors(counts, parts), self._options.shard
         )
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from `state_dict()`, and put this rank's weights and buffers into the model."""
         self._require_own_weights()

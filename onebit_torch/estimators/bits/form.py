@@ -15,7 +15,7 @@ from onebit_torch.estimators.holding.backlog import require_codable
 from onebit_torch.estimators.holding.coding import Coder, Part, summarise, warn_of_caveat
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
 from onebit_torch.estimators.holding.received import can_wait
-from onebit_torch.estimators.holding.totals import State, Step, Tally
+from onebit_torch.estimators.holding.totals import State, SumWeights, Tally
 from onebit_torch.estimators.sums.tails import BatchTails, Tails
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.quantize.packet import Packet
@@ -165,28 +165,32 @@ class BitsForm(Form[HeldBits]):
         tails = Tails.empty(widths[0], device) if self.parts == 1 else None
         return HeldBits([HeldColumns.empty(width, device) for width in widths], tails)
 
-    def add(self, held: HeldBits, contents: _Contents, step: Step) -> None:
-        before = held.parts[0].sums.variance / max(step.past, 1)
-        past = step.past
+    def add(self, held: HeldBits, contents: _Contents, weights: SumWeights) -> None:
+        before = held.parts[0].sums.variance / max(weights.past, 1)
+        past = weights.past
         for blocks in contents.blocks:
             for part, block in zip(held.parts, blocks, strict=True):
-                part.add(block, Step(1.0, past, block.rows))
+                part.add(block, SumWeights(1.0, past, block.rows))
             past += blocks[0].rows
         if held.tails is not None and contents.tails is not None:
             columns = held.parts[0].with_coding_noise()
-            held.tails = held.tails.restandardised(before, columns.variance / step.total)
-            held.tails.add(columns, contents.tails.about(columns.mean, round(step.added)), step)
+            held.tails = held.tails.restandardised(before, columns.variance / weights.total)
+            held.tails.add(
+                columns, contents.tails.about(columns.mean, round(weights.added)), weights
+            )
 
-    def merge(self, ours: HeldBits, theirs: HeldBits, step: Step) -> None:
-        our_variance = ours.parts[0].sums.variance / step.past
+    def merge(self, ours: HeldBits, theirs: HeldBits, weights: SumWeights) -> None:
+        our_variance = ours.parts[0].sums.variance / weights.past
         for part, other in zip(ours.parts, theirs.parts, strict=True):
-            part.merge(other, step)
+            part.merge(other, weights)
         if ours.tails is not None and theirs.tails is not None:
             columns = ours.parts[0].with_coding_noise()
-            variance = columns.variance / step.total
-            their_variance = theirs.parts[0].sums.variance / step.added
+            variance = columns.variance / weights.total
+            their_variance = theirs.parts[0].sums.variance / weights.added
             ours.tails = ours.tails.restandardised(our_variance, variance)
-            ours.tails.merge(columns, theirs.tails.restandardised(their_variance, variance), step)
+            ours.tails.merge(
+                columns, theirs.tails.restandardised(their_variance, variance), weights
+            )
 
     def widths(self, held: HeldBits) -> Sequence[int]:
         return [part.width for part in held.parts]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.runs import Run, compact
-from onebit_torch.estimators.holding.totals import State, Step
+from onebit_torch.estimators.holding.totals import State, SumWeights
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.tails import Tails
 from onebit_torch.kernels.rotation import relative_noise
@@ -79,16 +79,16 @@ class HeldColumns:
         share = relative_noise(self.runs[-1].bits, shared=True)
         return replace(self.sums, noise=self.sums.noise + share * self.sums.power)
 
-    def add(self, block: Block, step: Step) -> None:
-        shift = self.sums.add(block.columns, step).to(block.dtype).unsqueeze(0)
+    def add(self, block: Block, weights: SumWeights) -> None:
+        shift = self.sums.add(block.columns, weights).to(block.dtype).unsqueeze(0)
         if isinstance(block.values, Run):
             self._append_run(block.values)
             self._append_exact(compact(shift, block.values.bits))
         else:
             self._append_exact(torch.cat([block.values, shift]))
 
-    def merge(self, other: "HeldColumns", step: Step) -> None:
-        shift = self.sums.merge(other.sums, step)
+    def merge(self, other: "HeldColumns", weights: SumWeights) -> None:
+        shift = self.sums.merge(other.sums, weights)
         for run in other.runs:
             self._append_run(run)
         for rows in (*other.exact, shift.unsqueeze(0)):

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import exact_arithmetic, float64_home
+from onebit_torch.devices import float64_home, no_grad_no_autocast
 from onebit_torch.estimators.holding.backlog import Backlog, as_cheap_rows, require_codable
 from onebit_torch.estimators.holding.coding import Coder, within_a_packet
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
 from onebit_torch.estimators.holding.received import waiting_rows
-from onebit_torch.estimators.holding.totals import Step, Tally, Totals
+from onebit_torch.estimators.holding.totals import SumWeights, Tally, Totals
 from onebit_torch.quantize.packet import Packet
 
 
@@ -63,7 +63,7 @@ class Accumulator:
             self.free_idle_backlog()
             return self.coded
         if self._preview is None:
-            with exact_arithmetic(), coder.rewinding(always=True):
+            with no_grad_no_autocast(), coder.rewinding(always=True):
                 copied = self.coded and self.coded.to(self.coded.held.device, copy=True)
                 self._preview = self._with_backlog(copied, coder)
         return self._preview
@@ -73,7 +73,7 @@ class Accumulator:
         if self.form.can_wait(parts, coder):
             self._collect(parts, coder)
             return
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             with coder.rewinding():
                 pieces = within_a_packet(parts)
                 batches = [self.form.code(piece, coder, self.device) for piece in pieces]
@@ -109,7 +109,7 @@ class Accumulator:
             new_update = False
         backlog.append(rows, new_update)
 
-    @exact_arithmetic()
+    @no_grad_no_autocast()
     def flush(self, coder: Coder) -> None:
         """Code the waiting rows now."""
         self._preview = None
@@ -126,15 +126,15 @@ class Accumulator:
         return self._with_batch(totals, batch, coder.decay**updates, weights)
 
     def _with_batch(
-        self, totals: Totals | None, batch: CodedBatch, keep: float, weights: Tensor | None = None
+        self, totals: Totals | None, batch: CodedBatch, decay: float, weights: Tensor | None = None
     ) -> Totals:
         """Return the totals after a batch. What they hold is changed in place."""
         if totals is None:
             totals = Totals(self.form.empty(batch.widths, batch.device), Tally(), batch.dtype)
         tally = batch.tally.weighted(weights)
-        step = Step(keep, keep * totals.tally.weight, tally.weight, weights)
-        self.form.add(totals.held, batch.contents, step)
-        return replace(totals, tally=totals.tally.plus(tally, keep))
+        sum_weights = SumWeights(decay, decay * totals.tally.weight, tally.weight, weights)
+        self.form.add(totals.held, batch.contents, sum_weights)
+        return replace(totals, tally=totals.tally.plus(tally, decay))
 
     def merge(self, theirs: Totals, coder: Coder) -> None:
         """Add totals of our form and widths, which stay unchanged."""
@@ -146,7 +146,9 @@ class Accumulator:
             self.coded = theirs.to(self.device, copy=True)
             return
         theirs = theirs.to(self.device)
-        self.form.merge(ours.held, theirs.held, Step(1.0, ours.tally.weight, theirs.tally.weight))
+        self.form.merge(
+            ours.held, theirs.held, SumWeights(1.0, ours.tally.weight, theirs.tally.weight)
+        )
         self.coded = replace(ours, tally=ours.tally.plus(theirs.tally))
 
     def move(self, device: torch.device) -> None:

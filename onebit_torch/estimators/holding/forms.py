@@ -12,7 +12,7 @@ from onebit_torch.devices import float64_home, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.holding.backlog import packet_rows
 from onebit_torch.estimators.holding.coding import Coder, Part, summarise
-from onebit_torch.estimators.holding.totals import H, State, Step, Sums, Tally
+from onebit_torch.estimators.holding.totals import H, State, Sums, SumWeights, Tally
 from onebit_torch.schemes.summary import Summary
 
 S = TypeVar("S", bound=Sums)
@@ -32,7 +32,7 @@ class Form(ABC, Generic[H]):
     """A way to hold rows. It has no state: what is held is an argument of type H."""
 
     holds_bits = False
-    weighs_each_row = False  # whether `add` applies `Step.weights` itself
+    weighs_each_row = False  # whether `add` applies `SumWeights.by_row` itself
 
     @abstractmethod
     def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
@@ -51,11 +51,11 @@ class Form(ABC, Generic[H]):
         """Return what is held of no rows."""
 
     @abstractmethod
-    def add(self, held: H, contents: Any, step: Step) -> None:
+    def add(self, held: H, contents: Any, weights: SumWeights) -> None:
         """Add the contents of a `CodedBatch`, in place."""
 
     @abstractmethod
-    def merge(self, ours: H, theirs: H, step: Step) -> None:
+    def merge(self, ours: H, theirs: H, weights: SumWeights) -> None:
         """Add the rows of `theirs` to `ours`, in place."""
 
     @abstractmethod

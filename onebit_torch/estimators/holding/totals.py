@@ -59,13 +59,13 @@ class Sums:
         return self.mapped(checked)
 
 
-class Step(NamedTuple):
+class SumWeights(NamedTuple):
     """The weights of one addition to the sums."""
 
-    keep: float  # the factor on the old sums
+    decay: float  # the factor on the old sums
     past: float  # the old rows' total weight, after that factor
     added: float
-    weights: Tensor | None = None  # of each added row, if they differ
+    by_row: Tensor | None = None  # of each added row, if they differ
 
     @property
     def total(self) -> float:
@@ -103,13 +103,13 @@ class Tally:
         """Kish's effective sample size."""
         return self.weight**2 / self.squared_weight
 
-    def plus(self, other: "Tally", keep: float = 1.0) -> "Tally":
+    def plus(self, other: "Tally", decay: float = 1.0) -> "Tally":
         return Tally(
             self.samples + other.samples,
             self.entries + other.entries,
             self.bytes + other.bytes,
-            keep * self.weight + other.weight,
-            keep**2 * self.squared_weight + other.squared_weight,
+            decay * self.weight + other.weight,
+            decay**2 * self.squared_weight + other.squared_weight,
             self.clipped + other.clipped,
             self.exact_moments and other.exact_moments,
         )

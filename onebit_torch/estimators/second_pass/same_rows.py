@@ -9,7 +9,7 @@ from torch import Tensor
 
 from onebit_torch.devices import working_dtype
 from onebit_torch.estimators.holding.backlog import require_codable
-from onebit_torch.estimators.holding.totals import Step, Tally
+from onebit_torch.estimators.holding.totals import SumWeights, Tally
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.kernels import operators
 from onebit_torch.quantize.packet import Packet
@@ -75,7 +75,9 @@ class SameRows:
             if len(part):
                 mean, std, _, _ = operators.moments(part.unsqueeze(2))
                 zero = mean.new_zeros(())
-                found.add(Columns(mean, std.square(), zero, zero), Step(1.0, self.rows, len(part)))
+                found.add(
+                    Columns(mean, std.square(), zero, zero), SumWeights(1.0, self.rows, len(part))
+                )
             tensors.append(part)
         self.rows += len(tensors[0])
         if self.rows > self._tally.samples:  # at once, since the batches may never end

@@ -156,7 +156,7 @@ def _without_faded(
     return torch.cat([u[:, kept], left[:, -1:]], 1), torch.cat([v[:, kept], right[:, -1:]], 1)
 
 
-def pursue(
+def fit_rank_and_factors(
     cells: Cells, left: Tensor, right: Tensor, scatter: float, offsets: bool, max_rank: int
 ) -> tuple[Tensor, Tensor]:
     """Grow and refit (factors, offset) for rows and columns until the residual looks like noise."""

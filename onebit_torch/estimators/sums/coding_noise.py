@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.holding.totals import Sums, SumWeights
 from onebit_torch.schemes.summary import Summary
 
 
@@ -39,17 +39,17 @@ class ProductNoise(Sums):
             self.pair_noise = _zeros(self.device, *[self.column_noise.shape[1]] * 2)
         return self.pair_noise
 
-    def add(self, batch: Summary, step: Step) -> Tensor | None:
+    def add(self, batch: Summary, weights: SumWeights) -> Tensor | None:
         """Returns the matrix that `batch.add_scatter` must keep, if any."""
-        self.column_noise = step.keep**2 * self.column_noise
+        self.column_noise = weights.decay**2 * self.column_noise
         if batch.keeps_pair_noise:
-            self.column_noise[2] += step.added**2 / batch.rows * batch.variance_noise()
+            self.column_noise[2] += weights.added**2 / batch.rows * batch.variance_noise()
             return self._pairs()
-        if step.keep < 1:
-            self.pair_noise *= step.keep**2
+        if weights.decay < 1:
+            self.pair_noise *= weights.decay**2
         variance, noise = batch.columns.variance, batch.columns.noise
         terms = self.column_terms(variance, noise, batch.knows_variance)
-        self.column_noise += step.added**2 / batch.rows * terms
+        self.column_noise += weights.added**2 / batch.rows * terms
         return None
 
     @staticmethod
@@ -97,20 +97,20 @@ class BlockSums(Sums):
             self.between = _zeros(self.device, *[sum(self.co_variances.shape)] * 2)
         return self.between
 
-    def add(self, x: Summary, y: Summary, shift: Tensor, step: Step) -> None:
+    def add(self, x: Summary, y: Summary, shift: Tensor, weights: SumWeights) -> None:
         """`shift` is that of the means of x and then of y."""
-        for total in (self.between, self.blocked, self.co_variances) if step.keep < 1 else ():
-            total *= step.keep
+        for total in (self.between, self.blocked, self.co_variances) if weights.decay < 1 else ():
+            total *= weights.decay
         theirs = y.blocks()
         if theirs is None or (ours := x.blocks(theirs.sizes)) is None:
-            self.co_variances.addr_(x.columns.variance, y.columns.variance, alpha=step.added)
+            self.co_variances.addr_(x.columns.variance, y.columns.variance, alpha=weights.added)
             return
-        weights = theirs.counts * (step.added / y.rows)
-        offsets = torch.cat([ours.offsets, theirs.offsets], 1) * weights.sqrt()
+        block_weights = theirs.counts * (weights.added / y.rows)
+        offsets = torch.cat([ours.offsets, theirs.offsets], 1) * block_weights.sqrt()
         offsets = torch.cat([offsets, shift.unsqueeze(0)])
         self._between().addmm_(offsets.T, offsets)
-        self.co_variances.addmm_((weights * ours.variances).T, theirs.variances)
-        self.blocked += step.added
+        self.co_variances.addmm_((block_weights * ours.variances).T, theirs.variances)
+        self.blocked += weights.added
 
     def merge(self, other: "BlockSums", shift: Tensor) -> None:
         self.blocked += other.blocked

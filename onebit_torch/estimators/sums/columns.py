@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.holding.totals import Sums, SumWeights
 from onebit_torch.schemes.summary import Columns
 
 ROUNDING = 1e-12  # of its mean: a column that varies less is constant, as far as float64 sums tell
@@ -33,19 +33,21 @@ class ColumnSums(Sums):
     def power(self) -> Tensor:
         return self.variance + self.noise
 
-    def add(self, batch: Columns, step: Step) -> Tensor:
+    def add(self, batch: Columns, weights: SumWeights) -> Tensor:
         """Returns e, where e e' is the scatter between the old mean and the batch's."""
         distance = batch.mean - self.mean
-        shift = distance * (step.past * step.added / step.total) ** 0.5
-        self.mean = self.mean + distance * (step.added / step.total)
-        self.variance = step.keep * self.variance + (step.added * batch.variance + shift.square())
-        self.noise = step.keep * self.noise + step.added * batch.noise
-        self.excess = step.keep * self.excess + step.added * batch.excess
+        shift = distance * (weights.past * weights.added / weights.total) ** 0.5
+        self.mean = self.mean + distance * (weights.added / weights.total)
+        self.variance = weights.decay * self.variance + (
+            weights.added * batch.variance + shift.square()
+        )
+        self.noise = weights.decay * self.noise + weights.added * batch.noise
+        self.excess = weights.decay * self.excess + weights.added * batch.excess
         return shift
 
-    def merge(self, other: "ColumnSums", step: Step) -> Tensor:
-        averages = (total / step.added for total in (other.variance, other.noise, other.excess))
-        return self.add(Columns(other.mean, *averages), step)
+    def merge(self, other: "ColumnSums", weights: SumWeights) -> Tensor:
+        averages = (total / weights.added for total in (other.variance, other.noise, other.excess))
+        return self.add(Columns(other.mean, *averages), weights)
 
     def control_factor(self) -> Tensor:
         """A factor for each column's products with the others, from a control variate.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from onebit_torch.estimators.holding.forms import SumsForm
-from onebit_torch.estimators.holding.totals import State, Step, Sums, Tally
+from onebit_torch.estimators.holding.totals import State, Sums, SumWeights, Tally
 from onebit_torch.estimators.sums.coding_noise import ProductNoise
 from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.schemes.summary import Summary
@@ -23,12 +23,12 @@ class CovarianceForm(SumsForm[CovarianceSums]):
         (width,) = widths
         return CovarianceSums(Scatter.empty(width, device), ProductNoise.empty(width, device))
 
-    def add(self, held: CovarianceSums, contents: Sequence[Summary], step: Step) -> None:
+    def add(self, held: CovarianceSums, contents: Sequence[Summary], weights: SumWeights) -> None:
         (batch,) = contents
-        held.products.add(batch, step, held.noise.add(batch, step))
+        held.products.add(batch, weights, held.noise.add(batch, weights))
 
-    def merge(self, ours: CovarianceSums, theirs: CovarianceSums, step: Step) -> None:
-        ours.products.merge(theirs.products, step)
+    def merge(self, ours: CovarianceSums, theirs: CovarianceSums, weights: SumWeights) -> None:
+        ours.products.merge(theirs.products, weights)
         ours.noise.merge(theirs.noise)
 
     def widths(self, held: CovarianceSums) -> Sequence[int]:

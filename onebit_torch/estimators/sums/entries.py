@@ -10,7 +10,7 @@ from torch import Tensor
 
 from onebit_torch.estimators.holding.coding import Part, summarise
 from onebit_torch.estimators.holding.forms import SumsForm
-from onebit_torch.estimators.holding.totals import State, Step, Sums
+from onebit_torch.estimators.holding.totals import State, Sums, SumWeights
 from onebit_torch.solvers.sparse import Cells
 
 _FADED = 1e-12  # a cell whose weight has decayed below this is forgotten
@@ -60,12 +60,12 @@ class EntryLog(Sums):
         for log, new in zip((self.cells, *self._moments), (cells, *moments), strict=True):
             _append(log, new)
 
-    def add(self, cells: Tensor, values: Tensor, step: Step) -> None:
-        for moment in self._moments if step.keep < 1 else ():
-            moment *= step.keep
+    def add(self, cells: Tensor, values: Tensor, weights: SumWeights) -> None:
+        for moment in self._moments if weights.decay < 1 else ():
+            moment *= weights.decay
         offsets = values - self.origin
-        weights = torch.ones_like(offsets) if step.weights is None else step.weights.to(offsets)
-        self._extend(cells, (weights, weights * offsets, weights * offsets.square()))
+        by_row = torch.ones_like(offsets) if weights.by_row is None else weights.by_row.to(offsets)
+        self._extend(cells, (by_row, by_row * offsets, by_row * offsets.square()))
 
     def merge(self, other: "EntryLog") -> None:
         gap, weights, totals = other.origin - self.origin, other.cell_weights, other.cell_totals
@@ -115,15 +115,15 @@ class EntryForm(SumsForm[EntryLog]):
     def empty(self, widths: Sequence[int], device: torch.device) -> EntryLog:
         return EntryLog.empty(0, device)
 
-    def add(self, held: EntryLog, contents: Sequence[Any], step: Step) -> None:
+    def add(self, held: EntryLog, contents: Sequence[Any], weights: SumWeights) -> None:
         cells, batch = contents
-        if not step.past and self.centred:
+        if not weights.past and self.centred:
             held.origin = batch.columns.mean[0]
-        held.add(cells.squeeze(1), (batch.columns.mean + batch.centred()).squeeze(1), step)
+        held.add(cells.squeeze(1), (batch.columns.mean + batch.centred()).squeeze(1), weights)
         if len(held.cells) > 2 * self.cells:
             held.coalesce(self.cells)
 
-    def merge(self, ours: EntryLog, theirs: EntryLog, step: Step) -> None:
+    def merge(self, ours: EntryLog, theirs: EntryLog, weights: SumWeights) -> None:
         ours.merge(theirs)
 
     def widths(self, held: EntryLog) -> Sequence[int]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.holding.forms import SumsForm
-from onebit_torch.estimators.holding.totals import State, Step, Sums, Tally
+from onebit_torch.estimators.holding.totals import State, Sums, SumWeights, Tally
 from onebit_torch.estimators.sums.coding_noise import BlockSums, SupportNoise
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.scatter import Scatter
@@ -40,15 +40,15 @@ class RegressionSums(Sums):
             blocks,
         )
 
-    def add(self, x: Summary, y: Summary, step: Step) -> None:
-        shifts = self.x.add(x, step), self.y.add(y.columns, step)
-        products = x.products_with(y) * (step.added / x.rows)
-        self.cross = (step.keep * self.cross + products).addr_(*shifts)
-        self.fourth_powers = step.keep * self.fourth_powers + step.added * x.fourth_moments()
-        self.blocks.add(x, y, torch.cat(shifts), step)
+    def add(self, x: Summary, y: Summary, weights: SumWeights) -> None:
+        shifts = self.x.add(x, weights), self.y.add(y.columns, weights)
+        products = x.products_with(y) * (weights.added / x.rows)
+        self.cross = (weights.decay * self.cross + products).addr_(*shifts)
+        self.fourth_powers = weights.decay * self.fourth_powers + weights.added * x.fourth_moments()
+        self.blocks.add(x, y, torch.cat(shifts), weights)
 
-    def merge(self, other: "RegressionSums", step: Step) -> None:
-        shifts = self.x.merge(other.x, step), self.y.merge(other.y, step)
+    def merge(self, other: "RegressionSums", weights: SumWeights) -> None:
+        shifts = self.x.merge(other.x, weights), self.y.merge(other.y, weights)
         self.cross = (self.cross + other.cross).addr_(*shifts)
         self.fourth_powers = self.fourth_powers + other.fourth_powers
         self.blocks.merge(other.blocks, torch.cat(shifts))
@@ -84,11 +84,11 @@ class RegressionForm(SumsForm[RegressionSums]):
     def empty(self, widths: Sequence[int], device: torch.device) -> RegressionSums:
         return RegressionSums.empty(widths[0], widths[1], device)
 
-    def add(self, held: RegressionSums, contents: Sequence[Summary], step: Step) -> None:
-        held.add(contents[0], contents[1], step)
+    def add(self, held: RegressionSums, contents: Sequence[Summary], weights: SumWeights) -> None:
+        held.add(contents[0], contents[1], weights)
 
-    def merge(self, ours: RegressionSums, theirs: RegressionSums, step: Step) -> None:
-        ours.merge(theirs, step)
+    def merge(self, ours: RegressionSums, theirs: RegressionSums, weights: SumWeights) -> None:
+        ours.merge(theirs, weights)
 
     def widths(self, held: RegressionSums) -> Sequence[int]:
         return held.cross.shape

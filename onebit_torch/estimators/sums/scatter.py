@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.holding.totals import Sums, SumWeights
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.tails import BatchTails, Tails
 from onebit_torch.schemes.summary import Summary, upper_bands
@@ -31,20 +31,20 @@ class Scatter(Sums):
     def width(self) -> int:
         return len(self.scatter)
 
-    def add(self, batch: Summary, step: Step, noise: Tensor | None = None) -> Tensor:
+    def add(self, batch: Summary, weights: SumWeights, noise: Tensor | None = None) -> Tensor:
         """Returns the shift of the means. `noise` goes to `Summary.add_scatter`."""
-        shift, weight = self.columns.add(batch.columns, step), step.added / batch.rows
-        batch.add_scatter(self.scatter, step.keep, weight, shift, noise)
+        shift, weight = self.columns.add(batch.columns, weights), weights.added / batch.rows
+        batch.add_scatter(self.scatter, weights.decay, weight, shift, noise)
         if batch.is_coded:
             squares = (batch.tail_sample() + (batch.columns.mean - self.columns.mean)).square_()
             tails = BatchTails(batch.rows, squares, *batch.outlying_rows())
-            self.tails.add(self.columns, tails, step)
+            self.tails.add(self.columns, tails, weights)
         return shift
 
-    def merge(self, other: "Scatter", step: Step) -> Tensor:
-        shift = self.columns.merge(other.columns, step)
+    def merge(self, other: "Scatter", weights: SumWeights) -> Tensor:
+        shift = self.columns.merge(other.columns, weights)
         self.scatter.add_(other.scatter).addr_(shift, shift).triu_()
-        self.tails.merge(self.columns, other.tails, step)
+        self.tails.merge(self.columns, other.tails, weights)
         return shift
 
     def second_moments(self, weight: float, about_zero: bool) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.holding.totals import Step, Sums
+from onebit_torch.estimators.holding.totals import Sums, SumWeights
 from onebit_torch.estimators.selection.thresholds import Outlier
 from onebit_torch.estimators.sums.columns import ColumnSums
 
@@ -38,19 +38,21 @@ class Tails(Sums):
         zero = torch.zeros((), dtype=torch.float64, device=device)
         return cls(zero, zero.new_zeros(width + 1))
 
-    def add(self, columns: ColumnSums, batch: BatchTails, step: Step) -> None:
+    def add(self, columns: ColumnSums, batch: BatchTails, weights: SumWeights) -> None:
         """Add a batch that `columns` already includes."""
-        power = (columns.power / step.total).clamp_min(0)
+        power = (columns.power / weights.total).clamp_min(0)
         squares = batch.squares * torch.where(power > 0, 1 / power, 0.0)
         pairs = (squares.sum(1).square() - squares.square_().sum(1)).mean()
-        if step.weights is not None:  # scaling rows by their weights inflates the cokurtosis
-            pairs *= step.added**2 / (batch.rows * float(step.weights @ step.weights))
+        if weights.by_row is not None:  # scaling rows by their weights inflates the cokurtosis
+            pairs *= weights.added**2 / (batch.rows * float(weights.by_row @ weights.by_row))
         live = (power > 0).sum()
-        cokurtosis = step.added * pairs / (live * (live - 1)).clamp_min(1)
-        self.cokurtosis = step.keep * self.cokurtosis + cokurtosis
+        cokurtosis = weights.added * pairs / (live * (live - 1)).clamp_min(1)
+        self.cokurtosis = weights.decay * self.cokurtosis + cokurtosis
         outlier = torch.nn.functional.pad(batch.outlier, (0, 1), value=batch.outlying_rows)
-        outlier *= step.added / batch.rows
-        self.outlier = _larger_outlier(columns, step.keep * self.outlier, outlier, step.total)
+        outlier *= weights.added / batch.rows
+        self.outlier = _larger_outlier(
+            columns, weights.decay * self.outlier, outlier, weights.total
+        )
 
     def restandardised(self, before: Tensor, after: Tensor) -> "Tails":
         """Return the tails of the same rows, once the columns' variances have changed."""
@@ -58,9 +60,9 @@ class Tails(Sums):
         ratio = torch.where(live, before / after, 0.0).clamp_min(0).sum() / live.sum().clamp_min(1)
         return Tails(self.cokurtosis * ratio.square(), self.outlier)
 
-    def merge(self, columns: ColumnSums, other: "Tails", step: Step) -> None:
+    def merge(self, columns: ColumnSums, other: "Tails", weights: SumWeights) -> None:
         self.cokurtosis = self.cokurtosis + other.cokurtosis
-        self.outlier = _larger_outlier(columns, self.outlier, other.outlier, step.total)
+        self.outlier = _larger_outlier(columns, self.outlier, other.outlier, weights.total)
 
     def error_scales(
         self, columns: ColumnSums, weight: float, samples: float

@@ -26,7 +26,7 @@ from torch.optim.optimizer import (
 )
 
 from onebit_torch import torch_internals
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.distributed.local.model.weights import ModelWeights
 
 _OPTIMIZER_FILE = inspect.getfile(Optimizer)
@@ -112,7 +112,7 @@ class StepWatch:
             return
         self._depth = 1
         self._outermost = next(_running_steps(), None)
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             self._weights.record_edits(parameters)
 
     def _after_update(self, optimizer: Optimizer, *_: Any) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from onebit_torch.devices import exact_arithmetic
+from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.distributed.local.model.buffers import SharedBuffers
 from onebit_torch.distributed.local.model.weights import ModelWeights
 
@@ -11,7 +11,7 @@ from onebit_torch.distributed.local.model.weights import ModelWeights
 @contextmanager
 def swapped_in(weights: ModelWeights, buffers: SharedBuffers) -> Iterator[None]:
     """The swap does not count as an edit, so training goes on as if there had been none."""
-    with exact_arithmetic():
+    with no_grad_no_autocast():
         weights.record_edits(weights.named_parameters().values())
         moved = [weight for weight in weights.trained().values() if weight.has_moved()]
         own_weights = [weight.values.to("cpu", copy=True) for weight in moved]
@@ -24,7 +24,7 @@ def swapped_in(weights: ModelWeights, buffers: SharedBuffers) -> Iterator[None]:
     try:
         yield
     finally:
-        with exact_arithmetic():
+        with no_grad_no_autocast():
             weights.named_parameters()  # which puts shards back after a sharded model's forward
             for weight, values in zip(moved, own_weights, strict=True):
                 weight.values.copy_(values)
