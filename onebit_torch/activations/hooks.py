@@ -55,8 +55,11 @@ class ActivationHandle:
         self._compiled: list[ExitStack] = []
         self._calls = 0
         self._has_warned = False
-        self._follow(model)
-        module_hooks.add(self)
+        if torch_internals.supports("activations", "activations stay exact"):
+            self._follow(model)
+            module_hooks.add(self)
+        else:
+            self._has_warned = True
         self._finalizer = weakref.finalize(model, self._detach)
         _active.add(model)
 

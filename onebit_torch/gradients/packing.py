@@ -1,6 +1,7 @@
 """`pack_gradients`: pack each gradient as soon as backward has completed it."""
 
 import weakref
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.utils.hooks import RemovableHandle
 
 from onebit_torch import torch_internals
 from onebit_torch.checks import require_integer
@@ -84,8 +86,14 @@ class GradientHandle:
         self._hooked: dict[int, tuple[nn.Parameter, Any]] = {}  # by id, each with its hook
         self._sizes: dict[int, GradientReport] = {}
         self._updates = BatchedUpdates()
+        self._forward_hooks: list[RemovableHandle] = []
+        self._remove_step_hook: Callable[[], object] = lambda: None
+        if torch_internals.supports("packed gradients", "gradients stay exact"):
+            self._attach(model)
+
+    def _attach(self, model: nn.Module) -> None:
         self._follow_parameters()
-        self._forward_hooks = [model.register_forward_pre_hook(_RefuseDdp(self))]
+        self._forward_hooks.append(model.register_forward_pre_hook(_RefuseDdp(self)))
         for layer in tied_linear_layers(model):
             self._forward_hooks.append(layer.register_forward_hook(detach_weight_gradient))
         step_hook = register_optimizer_step_pre_hook(_weakly(self._before_step))

@@ -45,6 +45,7 @@ from onebit_torch.torch_internals.subclasses import (
     wrapper_like,
     written_arguments,
 )
+from onebit_torch.torch_internals.support import first_missing, missing_message, supports
 from onebit_torch.torch_internals.tensors import (
     foreach_add_,
     foreach_copy_,
@@ -63,6 +64,7 @@ __all__ = [
     "after_backward",
     "checkpoint_inputs",
     "compiled_call",
+    "first_missing",
     "foreach_add_",
     "foreach_copy_",
     "graphs_being_compiled",
@@ -78,6 +80,7 @@ __all__ = [
     "is_transforming",
     "is_wrapped",
     "map_only",
+    "missing_message",
     "next_node_number",
     "no_torch_function",
     "node_number",
@@ -96,6 +99,7 @@ __all__ = [
     "sparse_parts",
     "step_without_hooks",
     "storage_id",
+    "supports",
     "timeout_of",
     "uncompiled",
     "version",

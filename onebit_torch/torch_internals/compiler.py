@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from onebit_torch.torch_internals.support import warn_of_missing
+
 
 @cache
 def offer_hooks_to_compiler(offered: Callable[[], Any]) -> None:
@@ -30,14 +32,19 @@ def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | 
     """Inside a saved-tensor hook that is being traced: the saved node of the forward graph, the
     backward graph, and which of the forward's inputs are parameters or buffers.
     """
-    from torch._functorch._aot_autograd.graph_compile import _get_saved_tensor_hook_context
+    try:
+        from torch._functorch._aot_autograd.graph_compile import _get_saved_tensor_hook_context
 
-    if (context := _get_saved_tensor_hook_context()) is None:
+        context = _get_saved_tensor_hook_context()
+        if context is None:
+            return None
+        # The context lacks the indices of parameters and buffers. A caller's frame has them.
+        callers = (frame.f_locals for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        static = next(found["static_input_indices"] for found in callers if "pack_hook_gm" in found)
+        return context["_node"], context["_bw_graph"], set(static)
+    except (ImportError, KeyError, StopIteration) as error:
+        warn_of_missing(repr(error), "compiled models keep their activations exact")
         return None
-    # The context lacks the indices of parameters and buffers, so read them from a caller's frame.
-    callers = (frame.f_locals for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    static = next(found["static_input_indices"] for found in callers if "pack_hook_gm" in found)
-    return context["_node"], context["_bw_graph"], set(static)
 
 
 def run_eagerly_unless_inlined(function: Callable[..., Any]) -> None:

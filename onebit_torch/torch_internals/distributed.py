@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from onebit_torch.torch_internals.support import warn_of_missing
+
 
 class FsdpShard(NamedTuple):
     """One rank's padded part of a parameter, as a matrix. A vector's is one row."""
@@ -24,8 +26,19 @@ class FsdpGroup:
 
     @classmethod
     def of(cls, module: Any) -> "FsdpGroup | None":
-        groups = module._get_fsdp_state()._fsdp_param_groups
-        return cls(groups[0]) if groups else None
+        """Return the module's group, or None if it has no parameters or cannot be read."""
+        try:
+            groups = module._get_fsdp_state()._fsdp_param_groups
+            if not groups:
+                return None
+            found = cls(groups[0])
+            list(found.shards())
+            found.replica()
+            found.averages_replicas()
+        except AttributeError as error:
+            warn_of_missing(str(error), "FSDP2 exchanges its gradients exactly")
+            return None
+        return found
 
     def shards(self) -> Iterator[FsdpShard]:
         for parameter in self._group.fsdp_params:

@@ -1,15 +1,17 @@
 """What a tensor subclass without memory needs of the dispatcher."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-map_only = pytree.tree_map_only
+no_torch_function: Any = getattr(torch._C, "_disabled_torch_function_impl", None)
 
 
-no_torch_function: Any = torch._C._disabled_torch_function_impl
+def map_only(kind: type, function: Callable[[Any], Any], nested: Any) -> Any:
+    """Return the nested lists, tuples and dicts with `function` applied to items of this kind."""
+    return torch.utils._pytree.tree_map_only(kind, function, nested)
 
 
 def wrapper_like(subclass: Any, form: Tensor, device: torch.device) -> Any:
@@ -36,4 +38,4 @@ def written_arguments(operation: Any, args: Any, kwargs: Any, kind: type) -> lis
         for argument in declared
         if operation.namespace != "aten" or (argument.alias_info and argument.alias_info.is_write)
     ]
-    return [leaf for leaf in pytree.tree_leaves(written) if isinstance(leaf, kind)]
+    return [leaf for leaf in torch.utils._pytree.tree_leaves(written) if isinstance(leaf, kind)]

@@ -4,15 +4,31 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
-foreach_add_ = torch._foreach_add_
-
-
-foreach_copy_ = torch._foreach_copy_
+from onebit_torch.torch_internals.support import has_or_warns
 
 
-int8_matmul = torch._int_mm
+def foreach_add_(targets: list[Tensor], addends: Sequence[Tensor]) -> None:
+    if has_or_warns("torch._foreach_add_"):
+        torch._foreach_add_(targets, list(addends))
+        return
+    for target, addend in zip(targets, addends, strict=True):
+        target.add_(addend)
+
+
+def foreach_copy_(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
+    if has_or_warns("torch._foreach_copy_"):
+        torch._foreach_copy_(targets, list(sources))
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def int8_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """Return the int32 product of two int8 matrices."""
+    if has_or_warns("torch._int_mm"):
+        return torch._int_mm(left, right)
+    return (left.double() @ right.double()).int()
 
 
 def storage_id(tensor: Tensor) -> int:
@@ -26,12 +42,12 @@ def version(tensor: Tensor) -> int:
 
 def is_transformed(tensor: Tensor) -> bool:
     """Whether it is a value under torch.func."""
-    return bool(torch._C._functorch.is_functorch_wrapped_tensor(tensor))
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
 
 
 def is_wrapped(tensor: Tensor) -> bool:
     """Whether it stands for other tensors, as a DTensor or a value under torch.func does."""
-    return is_transformed(tensor) or is_traceable_wrapper_subclass(tensor)
+    return is_transformed(tensor) or hasattr(tensor, "__tensor_flatten__")
 
 
 def views_a_parameter(tensor: Tensor) -> bool:

@@ -115,6 +115,8 @@ def compress_gradients(
     state = GradientState(
         shared_seed(quantizer.stream.seed, group, next(model.parameters()).device)
     )
+    if not torch_internals.supports("gradient hook", "DDP exchanges its gradients exactly"):
+        return state
     link = Link(group, state.traffic)
     two_stage = link.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
     options = HookOptions(error_feedback, balance, warmup_steps)

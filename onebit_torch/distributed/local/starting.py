@@ -151,6 +151,9 @@ def local_steps(
     """
     if manager is None and not dist.is_initialized():
         raise ValueError("Call torch.distributed.init_process_group first.")
+    missing = torch_internals.first_missing("local steps")
+    if missing is not None:  # no exact path is at hand: that would be DDP, around the model
+        raise RuntimeError(torch_internals.missing_message(missing, "local steps cannot run"))
     model = _checked_model(model)
     optimizers = _checked_optimizers(optimizer, model)
     every = require_integer(every, "every", 1)

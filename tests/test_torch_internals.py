@@ -1,0 +1,102 @@
+"""What happens under a torch that has lost a private name."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.distributed.fsdp import FSDPModule, fully_shard
+
+import onebit_torch as ob
+from onebit_torch import torch_internals
+from onebit_torch.torch_internals import support
+from tests.ranks import on_ranks
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 64))
+
+
+def gradient(model):
+    model.zero_grad()
+    model(
+        torch.randn(256, 64, generator=torch.Generator().manual_seed(1))
+    ).square().sum().backward()
+    return next(model.parameters()).grad
+
+
+@pytest.mark.parametrize("feature", support.NEEDED)
+def test_this_torch_has_all_that_is_needed(feature):
+    assert torch_internals.first_missing(feature) is None
+
+
+def test_every_private_name_is_checked_or_has_a_fallback_of_its_own():
+    sources = Path(torch_internals.__file__).parent.glob("*.py")
+    text = "".join(path.read_text() for path in sources if path.name != "support.py")
+    used = set(re.findall(r"(?<!self)\.(_[a-zA-Z]\w*)", text))
+    checked = {part for names in support.NEEDED.values() for n in names for part in n.split(".")}
+    slower = {"_foreach_add_", "_foreach_copy_", "_int_mm"}
+    caught = {"_aot_autograd", "_get_fsdp_state", "_fsdp_param_groups", "_unsharded_param"}
+    of_torchft = {"_pg", "_use_async_quorum", "_user_state_dicts"}  # whose version is capped
+    assert used - checked == slower | caught | of_torchft
+
+
+@pytest.mark.parametrize(
+    ("compress", "owner", "name"),
+    [
+        (ob.compress_activations, torch._C._autograd, "_get_sequence_nr"),
+        (ob.compress_activations, torch._C, "_current_graph_task_id"),
+        (ob.pack_gradients, torch.utils._pytree, "tree_map_only"),
+    ],
+)
+def test_memory_savers_stay_exact_and_warn(compress, owner, name, monkeypatch):
+    exact = gradient(network())
+    model = network()
+    with compress(model):
+        assert not torch.equal(gradient(model), exact)
+    monkeypatch.delattr(owner, name)
+    with pytest.warns(RuntimeWarning, match=f"{name}.*stay exact"), compress(model) as handle:
+        assert torch.equal(gradient(model), exact)
+    assert handle.report().stored_bytes == 0
+
+
+def test_private_operations_have_slower_twins(monkeypatch):
+    left, right = torch.randint(-128, 128, (2, 32, 32), dtype=torch.int8)
+    product = torch_internals.int8_matmul(left, right)
+    for name in ("_int_mm", "_foreach_add_", "_foreach_copy_"):
+        monkeypatch.delattr(torch, name)
+    support.has_or_warns.cache_clear()
+    with pytest.warns(RuntimeWarning, match="slower"):
+        assert torch.equal(torch_internals.int8_matmul(left, right), product)
+        total = torch.zeros(3)
+        torch_internals.foreach_copy_([total], [torch.ones(3)])
+        torch_internals.foreach_add_([total], [torch.ones(3)])
+    support.has_or_warns.cache_clear()
+    assert total.tolist() == [2, 2, 2]
+
+
+def without_private_calls(rank):
+    exact = gradient(network())
+    with pytest.MonkeyPatch.context() as patch:
+        model = nn.parallel.DistributedDataParallel(network())
+        patch.delattr(torch._C, "_current_graph_task_id")
+        with pytest.warns(RuntimeWarning, match="DDP exchanges its gradients exactly"):
+            ob.distributed.compress_gradients(model)
+        assert torch.equal(gradient(model), exact)
+    model = fully_shard(network())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(FSDPModule, "_get_fsdp_state")
+        with pytest.warns(RuntimeWarning, match="FSDP2 exchanges its gradients exactly"):
+            ob.distributed.compress_gradients(model)
+    assert torch.equal(gradient(model).full_tensor(), exact)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(torch.distributed.distributed_c10d._World, "pg_names")
+        model = network()
+        with pytest.raises(RuntimeError, match="local steps cannot run"):
+            ob.distributed.local_steps(model, torch.optim.SGD(model.parameters()))
+
+
+def test_gradients_are_exchanged_exactly_and_local_steps_refuse():
+    on_ranks(1, without_private_calls)
