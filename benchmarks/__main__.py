@@ -50,7 +50,8 @@ def main() -> None:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--data", default="data", help="the folder of the real tables")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(NAMES):
+    unknown = set(options.names) - set(NAMES)
+    if unknown:
         parser.error(f"unknown benchmarks {sorted(unknown)}")
     found = "cuda" if torch.cuda.is_available() else "cpu"
     setup = Setup(

@@ -89,7 +89,8 @@ def _rows(case: Case, bits: int, device: torch.device) -> list[list[object]]:
     for k, name in enumerate(case.names):
         ours, *rivals = np.array(by_seed)[:, :, k].T
         figures = f"{ours.mean():.3f} ({ours.min():.3f} to {ours.max():.3f})"
-        beside, target = (f"{r.mean():.3f}" for r in rivals), "" if k else case.targets[bits - 1]
+        beside = (f"{r.mean():.3f}" for r in rivals)
+        target = "" if k else case.targets[bits - 1]
         rows.append([name, f"{np.mean(spent):.2f}", figures, *beside, target])
     return rows
 

@@ -31,7 +31,8 @@ def loss_of(
     autocast: bool = False,
 ) -> Tensor:
     """On this batch, with the same dropout each time."""
-    model, device = network.model.train(), next(network.model.parameters()).device
+    model = network.model.train()
+    device = next(network.model.parameters()).device
     if checkpointed != model.is_activation_checkpointing:
         getattr(model, f"activation_checkpointing_{'enable' if checkpointed else 'disable'}")()
         model.disable_input_require_grads()
@@ -59,7 +60,8 @@ def allocated(model: Any, forward: Callable[[], Tensor]) -> tuple[int, int]:
     model.zero_grad()
     if next(model.parameters()).is_cuda:
         torch.cuda.reset_peak_memory_stats()
-        before, loss = torch.cuda.memory_allocated(), forward()
+        before = torch.cuda.memory_allocated()
+        loss = forward()
         held = torch.cuda.memory_allocated() - before
         loss.backward()
         return torch.cuda.max_memory_allocated() - before, held
@@ -90,7 +92,9 @@ def _compiled_row(device: torch.device) -> str:
         [torch.nn.Linear(512, 2048), torch.nn.GELU(), torch.nn.Linear(2048, 512)] for _ in range(4)
     ]
     model = torch.nn.Sequential(*(layer for block in layers for layer in block)).to(device)
-    fast, x, held = torch.compile(model, fullgraph=True), torch.randn(1024, 512, device=device), []
+    fast = torch.compile(model, fullgraph=True)
+    x = torch.randn(1024, 512, device=device)
+    held = []
     for compress in (False, True):
         with ob.compress_activations(model) if compress else nullcontext():
             fast(x).sum().backward()

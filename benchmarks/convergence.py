@@ -12,7 +12,8 @@ _BATCHES = (4, 400, 4000)
 
 
 def _rows(device: torch.device, heavy_tailed: bool) -> list[list[object]]:
-    problem, exact = CovarianceProblem(100, 3, heavy_tailed, seed=100), ExactMoments(100)
+    problem = CovarianceProblem(100, 3, heavy_tailed, seed=100)
+    exact = ExactMoments(100)
     estimators = [
         ob.Covariance(ob.Quantizer(bits, "rotated_columns", seed=100)).to(device) for bits in (1, 2)
     ]

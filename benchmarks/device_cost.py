@@ -58,7 +58,8 @@ def counted(depth: int, activation: type[nn.Module], compress: bool) -> tuple[in
             )
             for _ in range(depth)
         ]
-        model, x = nn.Sequential(*blocks).bfloat16(), torch.empty(32768, 1024, dtype=torch.bfloat16)
+        model = nn.Sequential(*blocks).bfloat16()
+        x = torch.empty(32768, 1024, dtype=torch.bfloat16)
     if compress:
         ob.compress_activations(model)
     with Count() as count:

@@ -14,11 +14,13 @@ import pyarrow.csv
 from benchmarks.measure import Setup, in_new_process, median_seconds, peak_megabytes, table
 from onebit_torch.cli.main import main
 
-_BLOCK, _COLUMNS = 50_000, 20
+_BLOCK = 50_000
+_COLUMNS = 20
 
 
 def _write(folder: Path) -> None:
-    block, header = io.StringIO(), ",".join(f"x{column}" for column in range(_COLUMNS)) + "\n"
+    block = io.StringIO()
+    header = ",".join(f"x{column}" for column in range(_COLUMNS)) + "\n"
     np.savetxt(
         block, np.random.default_rng(0).standard_normal((_BLOCK, _COLUMNS)).cumsum(1), "%.5f", ","
     )
@@ -61,7 +63,8 @@ def _python(*arguments: str) -> None:
 
 
 def run(setup: Setup) -> str:
-    rows, device = [], setup.device.type
+    rows = []
+    device = setup.device.type
     with tempfile.TemporaryDirectory() as name:
         _write(folder := Path(name))
         for label, path in (

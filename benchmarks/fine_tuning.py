@@ -8,7 +8,9 @@ from benchmarks.activations import loss_of
 from benchmarks.measure import Setup, table
 from benchmarks.networks import Network, distilgpt2
 
-_STEPS, _HELD_OUT, _RATE = 30, range(200, 206), 1e-4
+_STEPS = 30
+_HELD_OUT = range(200, 206)
+_RATE = 1e-4
 
 
 @torch.no_grad()

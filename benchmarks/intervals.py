@@ -20,7 +20,8 @@ def _covariance_scores(x: Tensor, bits: int) -> Tensor:
 def _coefficient_scores(x: Tensor, bits: int) -> Tensor:
     """Against least squares on the columns that the fit chose."""
     fit = fed(ob.SparseRegression(bits=bits), [x[:, :-1], x[:, -1]]).compute()
-    centred, chosen = x - x.mean(0), fit.coef != 0
+    centred = x - x.mean(0)
+    chosen = fit.coef != 0
     exact = torch.linalg.lstsq(centred[:, :-1][:, chosen], centred[:, -1:]).solution.squeeze(1)
     scores: Tensor = (fit.coef[chosen] - exact) / fit.standard_errors[chosen]
     return scores

@@ -11,7 +11,8 @@ from benchmarks.measure import Setup, median_seconds, milliseconds, table
 
 
 def _coding_times(x: Tensor) -> dict[str, str]:
-    target, rotated = torch.empty_like(x), ob.Quantizer(scheme="rotated_columns")
+    target = torch.empty_like(x)
+    rotated = ob.Quantizer(scheme="rotated_columns")
     coders: dict[str, Callable[[], object]] = {
         "copy": lambda: target.copy_(x),
         "encode, `rotated_columns`": partial(rotated.encode, x),

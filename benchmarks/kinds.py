@@ -18,7 +18,8 @@ def run(setup: Setup) -> str:
     columns = []
     for name in _MODELS:
         torch.manual_seed(0)
-        network, cells = NETWORKS[name](setup.data), []
+        network = NETWORKS[name](setup.data)
+        cells = []
         network.model.to(setup.device)
         forward = partial(loss_of, network, 1, False, None)
         exact = gradient(network, forward)

@@ -7,7 +7,8 @@ import torch
 import onebit_torch as ob
 from benchmarks.measure import Setup, in_new_process, peak_megabytes, table
 
-_SHAPE, _RANK = (100_000, 20_000), 5
+_SHAPE = (100_000, 20_000)
+_RANK = 5
 
 
 def _complete(device: torch.device) -> list[object]:
@@ -18,10 +19,12 @@ def _complete(device: torch.device) -> list[object]:
         i, j = (torch.randint(side, (50_000,), device=device) for side in _SHAPE)
         return i, j, (left[i] * right[j]).sum(1)
 
-    estimator, started = ob.MatrixCompletion(_SHAPE), time.perf_counter()
+    estimator = ob.MatrixCompletion(_SHAPE)
+    started = time.perf_counter()
     for _ in range(100):
         estimator.update(*sample())
-    fit, (i, j, truth) = estimator.compute(), sample()
+    fit = estimator.compute()
+    i, j, truth = sample()
     error = float((fit.predict(i, j) - truth).norm() / truth.norm())
     dense = f"{4 * _SHAPE[0] * _SHAPE[1] / 2**20:,.0f} MB"
     return [

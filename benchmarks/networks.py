@@ -47,14 +47,13 @@ def distilbert(data: Path) -> Network:
     from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
     name = "distilbert/distilbert-base-uncased"
-    vocabulary, windows = (
-        AutoTokenizer.from_pretrained(name).vocab,
-        _language_batches(_tokens(data, name), 16, 32),
-    )
+    vocabulary = AutoTokenizer.from_pretrained(name).vocab
+    windows = _language_batches(_tokens(data, name), 16, 32)
 
     def batch(number: int) -> dict[str, Tensor]:
         ids = windows(number)["input_ids"].clone()
-        ids[:, 0], ids[:, -1] = vocabulary["[CLS]"], vocabulary["[SEP]"]
+        ids[:, 0] = vocabulary["[CLS]"]
+        ids[:, -1] = vocabulary["[SEP]"]
         return {"input_ids": ids, "labels": (ids == vocabulary["?"]).any(1).long()}
 
     return Network(AutoModelForSequenceClassification.from_pretrained(name), batch)

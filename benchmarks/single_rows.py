@@ -14,8 +14,10 @@ _SEEDS = range(100, 105)
 
 def _trial(x: Tensor, bits: int, seed: int) -> list[float]:
     calibration = ob.Calibration.fit(x[:256])
-    sender, receiver = ob.Quantizer(bits, seed=seed, calibration=calibration), ob.Covariance()
-    rows, started = x.unbind(), time.perf_counter()
+    sender = ob.Quantizer(bits, seed=seed, calibration=calibration)
+    receiver = ob.Covariance()
+    rows = x.unbind()
+    started = time.perf_counter()
     messages = [sender.encode(row).to_bytes() for row in rows]
     sent = time.perf_counter()
     for message in messages:
@@ -26,7 +28,8 @@ def _trial(x: Tensor, bits: int, seed: int) -> list[float]:
 
 
 def run(setup: Setup) -> str:
-    x, rows = numbers(setup.data / "sp500.csv"), []
+    x = numbers(setup.data / "sp500.csv")
+    rows = []
     for bits in (1, 4):
         size, error, sent, received = np.median([_trial(x, bits, seed) for seed in _SEEDS], 0)
         rows.append([bits, f"{size:.0f}", f"{error:.3f}", f"{sent:,.0f}", f"{received:,.0f}"])

@@ -17,7 +17,9 @@ from training import link
 from training.ranks import attach
 
 _METHODS = ("float32", "fp16", "powersgd", "lattice", "lattice+unbalanced", "local steps")
-_STEPS, _ROUND, _WARM_UP = 12, 25, 4
+_STEPS = 12
+_ROUND = 25
+_WARM_UP = 4
 
 
 def _time_method(method: str) -> tuple[float, float]:
@@ -26,10 +28,8 @@ def _time_method(method: str) -> tuple[float, float]:
     # PowerSGD issues collectives from callbacks, and crashes on gloo with more than one bucket.
     one_bucket = 100 if method == "powersgd" else None
     model: nn.Module = nn.Sequential(*layers)
-    optimizer, x = (
-        torch.optim.SGD(model.parameters(), 0.01),
-        torch.randn(32, 1024) + dist.get_rank(),
-    )
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
+    x = torch.randn(32, 1024) + dist.get_rank()
     steps = _ROUND if method == "local steps" else _STEPS
     if method == "local steps":
         state = ob.distributed.local_steps(model, optimizer, _ROUND)
@@ -37,7 +37,8 @@ def _time_method(method: str) -> tuple[float, float]:
         attach(model := DistributedDataParallel(model, bucket_cap_mb=one_bucket), method, 0)
     for step in range(_WARM_UP + steps):
         if step == _WARM_UP:
-            started, sent = time.perf_counter(), link.sent_bytes()
+            started = time.perf_counter()
+            sent = link.sent_bytes()
         optimizer.zero_grad()
         model(x).square().mean().backward()
         optimizer.step()
@@ -61,17 +62,16 @@ def run(setup: Setup) -> str:
     with tempfile.TemporaryDirectory() as folder:
         link.on_link(_rank, path := Path(folder, "times.json"))
         results = json.loads(path.read_text())
-    rows, (slow, _, free) = [], results.values()
+    rows = []
+    slow, _, free = results.values()
     for method in _METHODS:
         cells = [
             f"{milliseconds(r[method][0])} ({r['float32'][0] / r[method][0]:.1f}×)"
             for r in results.values()
         ]
         # Where the time saved on the wire equals the time added by coding.
-        saved, added = (
-            8 * (slow["float32"][1] - slow[method][1]),
-            free[method][0] - free["float32"][0],
-        )
+        saved = 8 * (slow["float32"][1] - slow[method][1])
+        added = free[method][0] - free["float32"][0]
         even = (
             ""
             if method == "float32"

@@ -30,8 +30,10 @@ class _KnownProducts:
     """Stands in for X, so that skglm's Gram solver is not timed on the products it begins with."""
 
     def __init__(self, gram: np.ndarray, cross: np.ndarray) -> None:
-        self.T, self.shape = self, (_SIZE, _SIZE)
-        self._gram, self._cross = np.asfortranarray(gram / _SIZE), cross / _SIZE
+        self.T = self
+        self.shape = (_SIZE, _SIZE)
+        self._gram = np.asfortranarray(gram / _SIZE)
+        self._cross = cross / _SIZE
 
     def __matmul__(self, other: object) -> "_KnownProducts":
         self._asked = self._gram if other is self else self._cross
@@ -44,7 +46,8 @@ class _KnownProducts:
 def _lasso_row(
     device: torch.device, x: np.ndarray, y: np.ndarray, shares: np.ndarray
 ) -> list[object]:
-    gram, cross = np.ascontiguousarray(x.T @ x), x.T @ y
+    gram = np.ascontiguousarray(x.T @ x)
+    cross = x.T @ y
     Q, b = (torch.from_numpy(part / _SIZE).to(device) for part in (gram, cross))
     weights = shares * np.abs(cross).max() / _SIZE
 
@@ -55,9 +58,11 @@ def _lasso_row(
     known = _KnownProducts(gram, cross)
 
     def by_gram_solver(options: dict[str, bool], tol: float) -> Any:
-        solver, coefs = skglm.solvers.GramCD(10**5, tol=tol, **options), [None]
+        solver = skglm.solvers.GramCD(10**5, tol=tol, **options)
+        coefs = [None]
         for weight in weights:
-            penalty, start = skglm.penalties.L1(weight), copy(coefs[-1])
+            penalty = skglm.penalties.L1(weight)
+            start = copy(coefs[-1])
             coefs.append(solver.solve(known, y, None, penalty, start)[0])
         return coefs[1:]
 
@@ -106,7 +111,8 @@ def _lasso_row(
 def _beside_the_cpu(device: torch.device, x: np.ndarray, y: np.ndarray) -> str:
     def solves(place: torch.device) -> dict[str, Callable[[], object]]:
         Q, b = (torch.from_numpy(part / _SIZE).float().to(place) for part in (x.T @ x, x.T @ y))
-        loss, penalty = solvers.Quadratic(Q, b), solvers.L1(0.1 * float(b.abs().max()))
+        loss = solvers.Quadratic(Q, b)
+        penalty = solvers.L1(0.1 * float(b.abs().max()))
         general = {
             a.__name__: partial(a, loss, penalty) for a in (solvers.proximal_gradient, solvers.admm)
         }

@@ -17,7 +17,8 @@ from benchmarks.measure import Setup, in_new_process, median_seconds, peak_megab
 _ROWS, _TRAINING_ROWS = 12_288, 4096  # every method learns from the first rows, and is scored after
 _LENGTH, _SPLICED = 128, 16  # tokens in a sequence; sequences whose loss is measured
 _OPQ_ROUNDS = 10  # its default of 50 takes five times as long, for about 2% less error
-_QUERIES, _NEIGHBOURS = 500, 10
+_QUERIES = 500
+_NEIGHBOURS = 10
 
 
 class Stored(NamedTuple):
@@ -29,10 +30,12 @@ class Stored(NamedTuple):
 
 
 def _packed(basis: bool, x: Tensor, folder: Path) -> Stored:
-    path, started = folder / f"{basis}.1bit", time.perf_counter()
+    path = folder / f"{basis}.1bit"
+    started = time.perf_counter()
     with ob.PackedWriter(path, basis=basis, seed=0) as writer:
         writer.write(x)
-    seconds, data = time.perf_counter() - started, ob.PackedDataset(path)
+    seconds = time.perf_counter() - started
+    data = ob.PackedDataset(path)
     rows = sum(packet.nbytes for packet, _ in data.packets())
     loader = DataLoader(data, 256, shuffle=True)
     size = path.stat().st_size
@@ -44,7 +47,8 @@ def _packed(basis: bool, x: Tensor, folder: Path) -> Stored:
 def _faiss(kind: str, x: Tensor, folder: Path) -> Stored:
     import faiss
 
-    width, started = x.shape[1], time.perf_counter()
+    width = x.shape[1]
+    started = time.perf_counter()
     product = f"PQ{width // 8}x8np"
     recipes = {"PQ": product, "OPQ": f"OPQ{width // 8},{product}", "RaBitQ": "RR,RaBitQ"}
     index: Any = faiss.index_factory(width, recipes[kind])
@@ -53,7 +57,8 @@ def _faiss(kind: str, x: Tensor, folder: Path) -> Stored:
         rotation.niter = _OPQ_ROUNDS
     index.train(x[:_TRAINING_ROWS].numpy())
     codes = index.sa_encode(x.numpy())
-    seconds, shared = time.perf_counter() - started, len(faiss.serialize_index(index))
+    seconds = time.perf_counter() - started
+    shared = len(faiss.serialize_index(index))
 
     def read() -> object:
         return [
@@ -91,7 +96,8 @@ def _activations(text: str) -> Case:
         with model.transformer.h[3].register_forward_pre_hook(lambda _, a: (spliced, *a[1:])):
             return float(model(ids[-_SPLICED:], labels=ids[-_SPLICED:]).loss)
 
-    exact, places = loss(x), torch.arange(len(x))
+    exact = loss(x)
+    places = torch.arange(len(x))
     scored = (places >= _TRAINING_ROWS) & (places % _LENGTH > 0)
     return x, scored, lambda decoded: f"loss {loss(decoded) / exact - 1:+.1%}"
 
@@ -100,14 +106,16 @@ def _embeddings(text: str) -> Case:
     from transformers import AutoModel, AutoTokenizer
 
     name = "sentence-transformers/all-MiniLM-L6-v2"
-    model, tokenizer = AutoModel.from_pretrained(name).eval(), AutoTokenizer.from_pretrained(name)
+    model = AutoModel.from_pretrained(name).eval()
+    tokenizer = AutoTokenizer.from_pretrained(name)
     lines = list(dict.fromkeys(line for line in text.splitlines() if 30 < len(line) < 60))
     means = []
     for start in range(0, _ROWS + _QUERIES, 256):
         batch = tokenizer(lines[start : start + 256], padding=True, return_tensors="pt")
         means.append((model(**batch).last_hidden_state * batch.attention_mask.unsqueeze(2)).sum(1))
     unit = torch.nn.functional.normalize(torch.cat(means))
-    x, queries = unit[:_ROWS], unit[_ROWS:][:_QUERIES]
+    x = unit[:_ROWS]
+    queries = unit[_ROWS:][:_QUERIES]
 
     def nearest(rows: Tensor) -> Tensor:
         return (queries @ rows[_TRAINING_ROWS:].T).topk(_NEIGHBOURS).indices
@@ -143,7 +151,8 @@ def _peaks(folder: Path) -> list[float]:
 
 @torch.no_grad()
 def run(setup: Setup) -> str:
-    text, rows = (setup.data / "shakespeare.txt").read_text()[1_000_000:], []
+    text = (setup.data / "shakespeare.txt").read_text()[1_000_000:]
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         _packed(False, torch.randn(64, 64), Path(folder))  # loads the kernels
         for name, case in (("distilgpt2", _activations), ("MiniLM", _embeddings)):

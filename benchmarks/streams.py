@@ -11,7 +11,9 @@ _SHORT_STREAM = 8000
 
 def _row(rows: int, width: int, target: str, device: torch.device) -> list[object]:
     x = torch.randn(_ROWS, width, device=device)
-    batches, estimator, total = x.split(rows), ob.Covariance(), x.new_zeros(width, width)
+    batches = x.split(rows)
+    estimator = ob.Covariance()
+    total = x.new_zeros(width, width)
 
     def ours() -> None:
         for batch in batches:

@@ -10,7 +10,9 @@ from benchmarks.measure import Setup, in_new_process, milliseconds, peak_megabyt
 from onebit_torch.synthetic import RegressionProblem
 
 _SIZES = (100_000, 4096), (100_000, 40_960), (1_000_000, 4096)
-_SPARSITY, _BATCH, _REPEATS = 10, 32, 3
+_SPARSITY = 10
+_BATCH = 32
+_REPEATS = 3
 
 
 def _measure(width: int, rows: int, seed: int, device: torch.device) -> list[float]:

@@ -17,7 +17,8 @@ _BLOCK = 2048  # columns; their products with the rest take 300 MB
 
 def _blocked_pairs(x: np.ndarray) -> set[int]:
     """The strongest pairs of unit columns, as row * width + column. It skips the lower half."""
-    places, sizes = np.empty(0, np.int64), np.empty(0, np.float32)
+    places = np.empty(0, np.int64)
+    sizes = np.empty(0, np.float32)
     level = 0.0
     for top in range(0, x.shape[1], _BLOCK):
         band = x[:, top : top + _BLOCK].T @ x[:, top:]
@@ -28,7 +29,8 @@ def _blocked_pairs(x: np.ndarray) -> set[int]:
         places = np.append(places, (rows + top) * x.shape[1] + cols + top)
         sizes = np.append(sizes, band[rows, cols])
         kept = np.argpartition(sizes, -_PAIRS)[-_PAIRS:]
-        places, sizes = places[kept], sizes[kept]
+        places = places[kept]
+        sizes = sizes[kept]
         level = sizes.min()
     return set(places.tolist())
 

@@ -5,7 +5,9 @@ from torch import nn
 
 import onebit_torch as ob
 
-TOKENS, WIDTH, STEPS = 32, 64, 40
+TOKENS = 32
+WIDTH = 64
+STEPS = 40
 
 torch.manual_seed(0)
 model = nn.Sequential(  # put your own pretrained model here

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 import onebit_torch as ob
 
-WIDTH, BATCH, BATCHES = 128, 1000, 20
+WIDTH = 128
+BATCH = 1000
+BATCHES = 20
 
 torch.manual_seed(0)
 model = nn.Sequential(nn.Linear(16, WIDTH), nn.GELU()).eval()  # put your own layers here

@@ -4,7 +4,9 @@ import torch
 
 import onebit_torch as ob
 
-CHANNELS, SENSORS, ROWS = 20, 40, 4000
+CHANNELS = 20
+SENSORS = 40
+ROWS = 4000
 
 torch.manual_seed(0)
 mixing = torch.eye(CHANNELS) + 0.3  # the channels share a common factor

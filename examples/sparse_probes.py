@@ -15,7 +15,10 @@ from transformers import AutoModel, AutoTokenizer
 
 import onebit_torch as ob
 
-NAME, LENGTH, TRAINING, HELD_OUT = "distilbert/distilgpt2", 32, 64, 16
+NAME = "distilbert/distilgpt2"
+LENGTH = 32
+TRAINING = 64
+HELD_OUT = 16
 FEATURES = ["position", "token length"]
 
 torch.manual_seed(0)

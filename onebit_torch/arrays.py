@@ -92,7 +92,8 @@ def by_names(values: Any, names: list[str] | None, name: str) -> Any:
     """These columns of a DataFrame with named columns, in this order. Anything else as it is."""
     if names is None or (present := column_names(values)) in (None, names):
         return values
-    if missing := list(Counter(names) - Counter(present)):
+    missing = list(Counter(names) - Counter(present))
+    if missing:
         raise ValueError(
             f"{name} lacks the columns {missing[:5]}, which the earlier data had. Add or rename "
             "them, or pass an array to match the columns by their place."

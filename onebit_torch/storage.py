@@ -64,7 +64,8 @@ def save_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], details:
 def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
     try:
         with safetensors.safe_open(path, "pt") as file:
-            metadata, names = file.metadata() or {}, file.keys()
+            metadata = file.metadata() or {}
+            names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a saved {kind} ({error}).") from None

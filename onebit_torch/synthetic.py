@@ -59,13 +59,15 @@ class CovarianceProblem(Problem):
 
     @property
     def truth(self) -> Tensor:
-        matrix, size = torch.eye(self.d), 3 * self.structure
+        matrix = torch.eye(self.d)
+        size = 3 * self.structure
         matrix[:size, :size] = torch.block_diag(*[self._block] * 3)
         return matrix.mul_(self._variance)
 
     def sample(self, rows: int, random: np.random.Generator) -> Batch:
         x = _tensor(random.standard_normal((rows, self.d), np.float32))
-        root, size = torch.linalg.cholesky(self._block).float(), 3 * self.structure
+        root = torch.linalg.cholesky(self._block).float()
+        size = 3 * self.structure
         x[:, :size] = x[:, :size] @ torch.block_diag(*[root] * 3).T
         if self.heavy_tailed:
             return (x.mul_(_tensor(np.sqrt(6 / random.chisquare(6, (rows, 1))))),)

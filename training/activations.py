@@ -35,7 +35,9 @@ def _run(folder: str, task: Task, bits: tuple[int, int] | None, seed: int) -> di
 
 def main(arguments: list[str] | None = None) -> None:
     options = parse(Options, arguments, CONFIGS / "activations.yaml")
-    ledger, seeds, settings = Ledger(options.out), range(options.seeds), [None, *options.bits]
+    ledger = Ledger(options.out)
+    seeds = range(options.seeds)
+    settings = [None, *options.bits]
     for job in product(options.tasks, settings, seeds):
         if job not in ledger:
             ledger[job] = _run(options.data, *job)

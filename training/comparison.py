@@ -56,7 +56,8 @@ class _Runs:
     """Results from the ledger. On ranks, what is missing is run first."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self._ledger = options, Ledger(options.out)
+        self.options = options
+        self._ledger = Ledger(options.out)
 
     def curve(self, name: str, task: Task, seed: int, ranks: int = 2) -> Curve:
         settings = name, task, seed, ranks
@@ -113,8 +114,9 @@ class _Runs:
 
 def _train(options: Options) -> None:
     runs = _Runs(options)
-    for name in options.rates if dist.get_world_size() == 2 else ():
-        runs.reaching(name)
+    if dist.get_world_size() == 2:
+        for name in options.rates:
+            runs.reaching(name)
     for extra in (e for e in options.extras if e.ranks == dist.get_world_size()):
         for name in extra.methods:
             runs.final(name, extra.steps, extra.ranks)
@@ -126,7 +128,8 @@ def _time(options: Options) -> None:
 
 
 def _against(curve: Curve, baseline: Curve) -> str:
-    last, base = curve[-1], baseline[-1]
+    last = curve[-1]
+    base = baseline[-1]
     excess = last["loss"] / base["loss"] - 1
     return f"{last['loss']:.3f} ({excess:+.1%}) | {base['bytes'] / last['bytes']:,.0f}×"
 
@@ -179,7 +182,8 @@ def main(arguments: list[str] | None = None) -> None:
         on_ranks(ranks, _train, options)
     if options.timed:
         link.on_link(_time, options)
-    runs, links = _Runs(options), _LINKS if options.timed else ()
+    runs = _Runs(options)
+    links = _LINKS if options.timed else ()
     _draw(runs, links).savefig(Path(options.out) / "comparison.png", dpi=90)
     print(*_tables(runs, links), sep="\n")
 

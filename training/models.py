@@ -7,7 +7,8 @@ from torch import Tensor, nn
 class CharacterTransformer(nn.Module):
     def __init__(self, symbols: int, width: int, layers: int, context: int) -> None:
         super().__init__()
-        self.symbols, self.places = nn.Embedding(symbols, width), nn.Embedding(context, width)
+        self.symbols = nn.Embedding(symbols, width)
+        self.places = nn.Embedding(context, width)
         self.layers = nn.ModuleList(
             nn.TransformerEncoderLayer(
                 width, 4, 4 * width, 0.0, "gelu", batch_first=True, norm_first=True

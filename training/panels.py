@@ -70,7 +70,8 @@ def papers_estimator(panel: Panel, problem: Any, n: int, truncated: bool) -> Est
 
     if panel.estimator == "covariance":
         return ob.Covariance(quantizer("x", 2), setting("threshold"))
-    y, penalty = quantizer("y", 1), setting("penalty")
+    y = quantizer("y", 1)
+    penalty = setting("penalty")
     if panel.estimator == "qc_cs":
         return ob.SparseRegression(quantizer("x", 2), y, penalty, threshold=setting("threshold"))
     if panel.estimator == "cs":
@@ -91,7 +92,9 @@ def run_curve(panel: Panel, curve: Curve, seed: int) -> list[float]:
     problem: Any = _PROBLEMS[panel.estimator][0](curve.d, curve.structure, panel.heavy_tailed, seed)
     sample = problem.sample(max(panel.n), np.random.default_rng([seed, curve.d, curve.structure]))
     torch.manual_seed(seed)
-    estimator, truth, errors = default_estimator(panel, problem), problem.truth, []
+    estimator = default_estimator(panel, problem)
+    truth = problem.truth
+    errors = []
     for n in panel.n:
         if curve.variant == "default":
             for batch in zip(*(p[estimator.n_samples : n].split(300) for p in sample), strict=True):

@@ -57,7 +57,8 @@ def _slope(n: list[int], values: np.ndarray) -> float:
 def _draw(axes: Axes, panel: Panel, means: dict[Curve, np.ndarray]) -> list[str]:
     """Draw one panel, and return its rows of the table."""
     theory = np.log(panel.n) ** panel.rate[0] / np.power(panel.n, panel.rate[1])
-    letter, rows = "r" if panel.estimator == "completion" else "s", []
+    letter = "r" if panel.estimator == "completion" else "s"
+    rows = []
     for curve, errors in means.items():
         label = f"d={curve.d}, {letter}={curve.structure}"
         label += "" if curve.variant == "paper" else f", {curve.variant}"
@@ -73,8 +74,10 @@ def _draw(axes: Axes, panel: Panel, means: dict[Curve, np.ndarray]) -> list[str]
 
 
 def main(arguments: list[str] | None = None) -> None:
-    options, started = parse(Options, arguments, CONFIGS / "paper.yaml"), time.monotonic()
-    ledger, height = Ledger(options.out), math.ceil(len(options.panels) / 2)
+    options = parse(Options, arguments, CONFIGS / "paper.yaml")
+    started = time.monotonic()
+    ledger = Ledger(options.out)
+    height = math.ceil(len(options.panels) / 2)
     _run_missing(options, ledger)
     figure = Figure(figsize=(13, 3.6 * height), layout="constrained")
     table = ["| panel | curve | error, first n | last n | slope | theory |", "|---" * 6 + "|"]

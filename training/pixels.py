@@ -25,8 +25,10 @@ class Options:
 
 def _run(options: Options, bits: int, basis: bool, seed: int) -> list[float]:
     """Bits a pixel in the packets, and accuracy on clean and on packed held-out images."""
-    data, path = load(Path(options.data) / options.task.file), Path(options.out) / "images.1bit"
-    packed, size = data, 32.0
+    data = load(Path(options.data) / options.task.file)
+    path = Path(options.out) / "images.1bit"
+    packed = data
+    size = 32.0
     if bits < 32:
         with ob.PackedWriter(path, bits=bits, basis=basis, seed=seed) as writer:
             writer.write(data.x, data.y)

@@ -46,16 +46,22 @@ class Data(NamedTuple):
 def load(file: Path, pretrained: str | None = None) -> Data:
     if pretrained is not None:
         windows = token_windows(file, pretrained)
-        x, y, held = windows[:, :-1], windows[:, 1:], _HELD_OUT_PASSAGES
+        x = windows[:, :-1]
+        y = windows[:, 1:]
+        held = _HELD_OUT_PASSAGES
         build: Callable[[], nn.Module] = partial(PretrainedLanguageModel, pretrained)
     elif file.suffix == ".txt":
         symbols, text = np.unique(np.fromfile(file, np.uint8), return_inverse=True)
         windows = torch.from_numpy(text).unfold(0, _CONTEXT + 1, _CONTEXT)
-        x, y, held = windows[:, :-1], windows[:, 1:], min(_HELD_OUT_WINDOWS, len(windows) // 5)
+        x = windows[:, :-1]
+        y = windows[:, 1:]
+        held = min(_HELD_OUT_WINDOWS, len(windows) // 5)
         build = partial(CharacterTransformer, len(symbols), 64, 2, _CONTEXT)
     else:
         table = torch.from_numpy(np.loadtxt(file, np.float32, delimiter=",", skiprows=1))
-        x, y, held = table[:, :-1] / table[:, :-1].max(), table[:, -1].long(), len(table) // 5
+        x = table[:, :-1] / table[:, :-1].max()
+        y = table[:, -1].long()
+        held = len(table) // 5
         build = partial(image_classifier, math.isqrt(x.shape[1]), int(y.max()) + 1)
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
     return Data(x[order[held:]], y[order[held:]], x[order[:held]], y[order[:held]], build)

@@ -53,7 +53,8 @@ class Groups:
     """Each run of `width` entries, in the tensor's own order, is coded by itself."""
 
     def __init__(self, tensor: Tensor, width: int, bits: int, key: Tensor) -> None:
-        self._shape, self._layout = tensor.shape, Layout(tensor)
+        self._shape = tensor.shape
+        self._layout = Layout(tensor)
         self._code = coded(tensor.detach().reshape(1, -1, width), bits, key)
         self.nbytes = self._code.nbytes
 
@@ -81,8 +82,10 @@ class Normalised:
         bits: int,
         key: Tensor,
     ) -> None:
-        self._shape, self._layout = tensor.shape, Layout(tensor)
-        rows, self._means = tensor.detach().reshape(-1, width), None
+        self._shape = tensor.shape
+        self._layout = Layout(tensor)
+        rows = tensor.detach().reshape(-1, width)
+        self._means = None
         if statistics is None:
             wide = torch.promote_types(rows.dtype, torch.float32)
             norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=wide)
@@ -128,7 +131,8 @@ class Rounded:
     """Values in [-1, 1] as bytes. Without dither, a saturated unit keeps its slope of exactly 0."""
 
     def __init__(self, flat: Tensor) -> None:
-        self._codes, self._dtype = (flat * 127).round_().to(torch.int8), flat.dtype
+        self._codes = (flat * 127).round_().to(torch.int8)
+        self._dtype = flat.dtype
         self._unit = flat.sum(dtype=torch.float32) * 0 + 127  # NaN if any value is
         self.nbytes = self._codes.nbytes
 

@@ -68,9 +68,11 @@ def _origin(node: Node) -> str:
 
 
 def _closure(starts: Iterable[Node], step: Callable[[Node], Iterable[Node]]) -> set[Node]:
-    waiting, found = list(starts), set()
+    waiting = list(starts)
+    found = set()
     while waiting:
-        if (node := waiting.pop()) not in found:
+        node = waiting.pop()
+        if node not in found:
             found.add(node)
             waiting += step(node)
     return found
@@ -89,7 +91,8 @@ def _is_smooth(node: Node) -> bool:
 
 def _plan(kinds: _Kinds) -> _Plan | None:
     """For the saved tensor that is being traced."""
-    if (graphs := torch_internals.graphs_being_compiled()) is None:
+    graphs = torch_internals.graphs_being_compiled()
+    if graphs is None:
         return None
     saved, backward, static = graphs
     inputs = saved.graph.find_nodes(op="placeholder")
@@ -140,16 +143,19 @@ def _is_worth_coding(x: Tensor) -> bool:
 
 
 def pack(x: Tensor, kinds: _Kinds) -> Any:
-    if (plan := _plan(kinds)) is None or not _is_worth_coding(x):
+    plan = _plan(kinds)
+    if plan is None or not _is_worth_coding(x):
         return x.detach()
     layout = Layout(x)
     outer, columns, inner = _columns(layout)
-    values, extras = layout.flatten(x).view(outer, columns, inner), []
+    values = layout.flatten(x).view(outer, columns, inner)
+    extras = []
     if plan.rectified:
         extras = [operators.pack(~(values <= 0).flatten(), 1)]
     elif plan.normalised and x.ndim <= 3:
         sizes = values.float().square().mean(1, keepdim=True).sqrt().clamp_min(1e-30)
-        values, extras = (values / sizes).to(x.dtype), [sizes]
+        values = (values / sizes).to(x.dtype)
+        extras = [sizes]
     # An empty tensor carries the shape, the order and the dtype, also where sizes are symbolic.
     form = x.new_empty((*layout.sizes, 0))
     running.order = layout.order
@@ -166,7 +172,8 @@ def unpack(packed: Any) -> Tensor:
     form, key, planes, side, *extras = packed
     order, sizes = running.order, form.shape[:-1]  # each is traced right after its `pack`
     at = order.index(1) if len(order) > 3 else len(order) - 1
-    outer, inner = math.prod(sizes[:at]), math.prod(sizes[at + 1 :])
+    outer = math.prod(sizes[:at])
+    inner = math.prod(sizes[at + 1 :])
     values = torch.ops.onebit.decode_activation(planes, side, key, outer, inner, form.dtype)
     if extras and extras[0].dtype == torch.uint8:
         positive = operators.unpack(extras[0], values.numel(), False).view(values.shape) > 0

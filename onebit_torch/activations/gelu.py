@@ -48,5 +48,6 @@ def is_written_out(module: nn.Module, inputs: Any, output: Any) -> bool:
 
 def _agrees(module: nn.Module) -> bool:
     x = torch.linspace(-20, 20, 402, dtype=torch.float64, device="cpu").view(1, 1, -1)
-    y, fused = module.forward(x), nn.functional.gelu(x, approximate="tanh")
+    y = module.forward(x)
+    fused = nn.functional.gelu(x, approximate="tanh")
     return y.shape == x.shape and torch.allclose(y.double(), fused, rtol=1e-6, atol=1e-6)

@@ -46,7 +46,9 @@ class ActivationHandle:
     """Returned by `compress_activations`. Use it in a `with` block, or call `remove()`."""
 
     def __init__(self, model: nn.Module, policy: Policy) -> None:
-        self._model, self._policy, self._report = weakref.ref(model), policy, Report()
+        self._model = weakref.ref(model)
+        self._policy = policy
+        self._report = Report()
         self._names: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
         self._strangers: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # not parts of the model
         self._wrapped: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -158,7 +160,8 @@ class ActivationHandle:
             self._follow(model)
             if self._name_of(module) is None:
                 self._strangers.add(module)
-        if (name := self._name_of(module)) is None:
+        name = self._name_of(module)
+        if name is None:
             return
         if torch_internals.uncompiled(module) is not module:
             self._compiled.append(ExitStack())
@@ -176,16 +179,19 @@ class ActivationHandle:
             self._pass.replace_checkpoint_inputs()
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
-        if (name := self._name_of(module)) is None:
+        name = self._name_of(module)
+        if name is None:
             return None
         if torch_internals.uncompiled(module) is not module:
             if self._compiled:
                 self._compiled.pop().close()
             return None
-        if (current := self._pass) is None or current.stack[-1] != name:
+        current = self._pass
+        if current is None or current.stack[-1] != name:
             return None
         # Inside a checkpoint, the saved tensors are already taken care of.
-        is_ours, fused = not torch_internals.has_saved_tensor_hooks(), None
+        is_ours = not torch_internals.has_saved_tensor_hooks()
+        fused = None
         compressed = self._policy.bits(current.stack[-1], Lossy("activation"))
         if is_ours and compressed and gelu.is_written_out(module, inputs, output):
             fused = output = gelu.TanhGelu.apply(inputs[0], output.detach())

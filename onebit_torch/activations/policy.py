@@ -39,7 +39,8 @@ class Policy:
     ) -> None:
         for given in (bits, *(v for v in (*kinds.values(), *modules.values()) if v is not None)):
             require_integer(given, "bits", 1, 8)
-        if unknown := set(kinds) - set(KINDS):
+        unknown = set(kinds) - set(KINDS)
+        if unknown:
             raise ValueError(f"kinds has {sorted(unknown)}. Its keys must be among {KINDS}.")
         self.kinds: dict[str, int | None] = dict.fromkeys(KINDS, max(bits, _NONLINEAR_BITS))
         self.kinds |= {"linear": bits, "checkpoint": None, **kinds}
@@ -62,7 +63,8 @@ class Policy:
                 self._modules.update((n, value) for n, _ in named[name].named_modules(prefix=name))
 
     def restart_keys(self, seed: tuple[int, ...]) -> None:
-        self._seed, self._keys = seed, 0
+        self._seed = seed
+        self._keys = 0
 
     def is_exact(self, owner: str) -> bool:
         return self._modules.get(owner, 1) is None

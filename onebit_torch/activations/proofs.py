@@ -19,7 +19,8 @@ from onebit_torch.data_access import DataAccess
 from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 
-_WITNESS, _WEIGHT_VERSION = "onebit_witness", "onebit_weight_version"
+_WITNESS = "onebit_witness"
+_WEIGHT_VERSION = "onebit_weight_version"
 _LARGEST_ERROR = 0.1  # of a recomputed tensor: several times what 4 bits leave
 _ERROR_GROWTH = 2  # of a code's squared error, through a norm or an activation
 # These multiply by their weight as it is, and change nothing.
@@ -147,7 +148,8 @@ def is_cast_of(
     """
     is_current = id(weight) not in access.to_weights
     if tensor.requires_grad:
-        if (node := _cast_node(tensor, weight)) is None:
+        node = _cast_node(tensor, weight)
+        if node is None:
             return False
         # Autocast reuses a copy from an earlier call, even if the weight has changed since.
         if torch_internals.node_number(node) >= entry[0]:

@@ -144,7 +144,8 @@ def recipe(node: Any, passes: int = _MOST_PASSES) -> Recipe | None:
         gelu = partial(functional.gelu, approximate=saved_value(node, "approximate"))
         return _applied(gelu, _saved(node, "self"))
     if name in CHANNEL_NORMS and saved_value(node, "training"):
-        if is_freed(bias := batch_norm_bias(node)):
+        bias = batch_norm_bias(node)
+        if is_freed(bias):
             return None
         return _applied(_batch_norm, *(_saved(node, slot) for slot in _NORM_SLOTS), _held(bias))
     if name == "Relu":  # its exact mask, times its input, is unbiased where a clamp would not be

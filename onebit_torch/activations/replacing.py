@@ -55,7 +55,9 @@ class Pass:
         report: Report,
         stores: weakref.WeakValueDictionary[object, Shared],
     ) -> None:
-        self._policy, self._report, self._stores = policy, report, stores
+        self._policy = policy
+        self._report = report
+        self._stores = stores
         self._weights = {torch_internals.storage_id(t) for t in filter(is_plain, model.buffers())}
         self.stack: list[str] = []
         self.data_access = DataAccess()
@@ -97,7 +99,8 @@ class Pass:
         """Replace what the nodes behind a module's output saved, in the order of their making."""
         proofs.watch(output)
         self._returning = name
-        waiting, found = [(tensor.grad_fn, False) for tensor in _tensors_in(output)], {}
+        waiting = [(tensor.grad_fn, False) for tensor in _tensors_in(output)]
+        found = {}
         while waiting:
             node, feeds_linear = waiting.pop()
             if (
@@ -106,16 +109,20 @@ class Pass:
                 or hasattr(node, "variable")
             ):
                 continue
-            if (number := torch_internals.node_number(node)) >= self._numbers[0]:
-                self._visited[node], found[number] = feeds_linear, node
+            number = torch_internals.node_number(node)
+            if number >= self._numbers[0]:
+                self._visited[node] = feeds_linear
+                found[number] = node
                 feeds_linear = feeds_linear or rules.is_linear(node)
                 waiting += [(parent, feeds_linear) for parent, _ in node.next_functions]
         for _, node in sorted(found.items()):
-            if slots := self._exact[node] if node in self._exact else rules.saved_handles(node):
+            slots = self._exact[node] if node in self._exact else rules.saved_handles(node)
+            if slots:
                 self._exact[node] = [slot for slot in slots if self._stays_exact(node, *slot)]
 
     def _stays_exact(self, node: Any, slot: str, handle: Any) -> bool:
-        if (data := self._unreplaced(handle)) is None:
+        data = self._unreplaced(handle)
+        if data is None:
             return False
         owner = self._owner(node)
         expanded = data.nbytes > data.untyped_storage().nbytes()
@@ -128,7 +135,8 @@ class Pass:
             tensor = torch_internals.saved_value(node, slot) if is_result else handle.unpack()
         except RuntimeError:  # changed in place: backward will say so as usual
             return False
-        if (store := rules.exact_store(node, slot, tensor)) is not None:
+        store = rules.exact_store(node, slot, tensor)
+        if store is not None:
             self._report.add(owner, identity(tensor), tensor.nbytes, store.nbytes)
             install(handle, Layout(tensor), store)
             return False
@@ -161,11 +169,13 @@ class Pass:
     def _replace(
         self, owner: str, handle: Any, tensor: Tensor, rule: rules.Lossy, may_recompute: bool
     ) -> bool:
-        if (bits := self._policy.bits(owner, rule)) is None:
+        bits = self._policy.bits(owner, rule)
+        if bits is None:
             return False
         key = identity(tensor)
         shared = self._stores.setdefault((key, rule.form in ("normalised", "groups")), Shared())
-        before, precision = shared.nbytes, rule.precision(bits)
+        before = shared.nbytes
+        precision = rule.precision(bits)
         if shared.bits < precision:
             recomputable = may_recompute and rule.form == "columns" and not rule.least_bits
             store = self._recomputed(tensor, bits) if recomputable else None
@@ -196,9 +206,8 @@ class Pass:
         counted = set()
         for node, slots in self._exact.items():
             for _, handle in slots:
-                if (data := self._unreplaced(handle)) is not None and (
-                    key := identity(data)
-                ) not in counted:
+                data = self._unreplaced(handle)
+                if data is not None and (key := identity(data)) not in counted:
                     counted.add(key)
                     size = min(data.nbytes, data.untyped_storage().nbytes())
                     self._report.add(self._owner(node), key, size, size)

@@ -152,7 +152,8 @@ def _is_data_itself(node: Any) -> bool:
 
 def carries_data(start: Any) -> bool:
     """Whether a node's result depends on a batch, and so is not a weight or a function of one."""
-    waiting, seen = [start], set()
+    waiting = [start]
+    seen = set()
     while waiting:
         node = waiting.pop()
         if node is None or node in seen:
@@ -166,7 +167,8 @@ def carries_data(start: Any) -> bool:
 
 
 def _norm_rule(node: Any, tensor: Tensor) -> Lossy:
-    if groups := saved_value(node, "group"):
+    groups = saved_value(node, "group")
+    if groups:
         return Lossy("norm", form="groups", width=tensor[0].numel() // groups)
     statistics = saved_value(node, "result1"), saved_value(node, "result2")
     width = math.prod(saved_value(node, "normalized_shape"))
@@ -197,7 +199,8 @@ def _logit_scale(node: Any) -> float:
     if "logit_scale" not in node.metadata:
         query, key = (saved_value(node, name).detach() for name in ("query", "key"))
         longest = [torch.linalg.vector_norm(t, dim=-1).amax().float() for t in (query, key)]
-        width, scale = query.shape[-1], saved_value(node, "scale")
+        width = query.shape[-1]
+        scale = saved_value(node, "scale")
         factor = (width**-0.5 if scale is None else abs(scale)) / width**0.5
         readable = type(query) is Tensor and not query.is_meta
         node.metadata["logit_scale"] = (
@@ -218,7 +221,8 @@ def lossy_rule(node: Any, slot: str, tensor: Tensor, feeds_linear: bool) -> Loss
         return _linear_rule(node, tensor) if is_data else None
     if name == "CheckpointFunction":
         return normalised("checkpoint", tensor) if tensor.requires_grad else None
-    if rule := _LOSSY.get(name, {}).get(slot):
+    rule = _LOSSY.get(name, {}).get(slot)
+    if rule:
         if name in _FUSED_ATTENTION:
             least = math.log2(1 + 2 * _logit_scale(node) / _LOGIT_ERRORS[slot])
             # A column is one dimension of one head, if the heads lie side by side.
@@ -275,7 +279,8 @@ def _dropout_mask(values: Tensor) -> Store | None:
 
 def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     """A smaller form from which backward computes exactly the same, if there is one."""
-    name, dtype = operation(node), tensor.dtype
+    name = operation(node)
+    dtype = tensor.dtype
 
     def flat() -> Tensor:
         return Layout(tensor).flatten(tensor)
@@ -287,14 +292,17 @@ def exact_store(node: Any, slot: str, tensor: Tensor) -> Store | None:
     if name == "LeakyRelu":
         return Mask(flat() > 0, dtype, 1, -1)
     if name == "Hardtanh":
-        low, high, values = saved_value(node, "min_val"), saved_value(node, "max_val"), flat()
+        low = saved_value(node, "min_val")
+        high = saved_value(node, "max_val")
+        values = flat()
         if math.isfinite(high - low):
             return Mask(
                 ~((values <= low) | (values >= high)), dtype, (low + high) / 2, 2 * low - high
             )
     if name in _SHAPE_ONLY and slot == "self":
         return Unread(tensor)
-    if (axes := (_MAX_POOLS | _ADAPTIVE_POOLS).get(name)) and slot == "result1":
+    axes = (_MAX_POOLS | _ADAPTIVE_POOLS).get(name)
+    if axes and slot == "result1":
         return _pooling_indices(node, tensor, list(saved_value(node, "self").shape[-axes:]))
     # On the CPU, dropout multiplies by a tensor of two values. Elsewhere it saves a boolean mask.
     if name == "Mul" and not tensor.requires_grad and tensor.is_cpu and type(tensor) is Tensor:

@@ -29,7 +29,8 @@ class Layout:
     """How a tensor lay in memory. Backward kernels expect the same order of strides."""
 
     def __init__(self, tensor: Tensor) -> None:
-        shape, strides = tensor.shape, tensor.stride()
+        shape = tensor.shape
+        strides = tensor.stride()
         self.order = sorted(range(len(shape)), key=lambda dim: -strides[dim])
         self.sizes = [shape[dim] for dim in self.order]
         self._is_plain = self.order == sorted(self.order)
@@ -80,7 +81,8 @@ class Shared:
     During backward the last few keep their values, since the next node often reads them again.
     """
 
-    bits, nbytes = 0.0, 0
+    bits = 0.0
+    nbytes = 0
     _recent: ClassVar[deque[weakref.ref["Shared"]]] = deque()
 
     def __init__(self) -> None:
@@ -92,7 +94,8 @@ class Shared:
         self.nbytes = store.nbytes
 
     def values(self) -> Tensor:
-        if (values := self.kept) is not None:
+        values = self.kept
+        if values is not None:
             return values
         values = self.store.values()
         if torch_internals.is_in_backward():
@@ -107,8 +110,11 @@ class Mask:
     """One exact bit an entry, read back as `on` or `off`."""
 
     def __init__(self, bits: Tensor, dtype: torch.dtype, on: float, off: float) -> None:
-        self._planes, self._count = operators.pack(bits, 1), len(bits)
-        self._dtype, self._on, self._off = dtype, on, off
+        self._planes = operators.pack(bits, 1)
+        self._count = len(bits)
+        self._dtype = dtype
+        self._on = on
+        self._off = off
         self.nbytes = self._planes.nbytes
 
     def values(self) -> Tensor:
@@ -133,7 +139,8 @@ class Unread:
     nbytes = 0
 
     def __init__(self, tensor: Tensor) -> None:
-        self._count, self._like = tensor.numel(), tensor.new_empty(0)
+        self._count = tensor.numel()
+        self._like = tensor.new_empty(0)
 
     def values(self) -> Tensor:
         return self._like.new_empty(self._count)
@@ -158,7 +165,8 @@ class WindowIndices:
         self, indices: Tensor, sizes: Sequence[int], window: list[tuple[int, ...]]
     ) -> None:
         """`window` is the kernel, stride, padding and dilation along each of the `sizes`."""
-        self._layout, self._count = Layout(indices), indices.numel()
+        self._layout = Layout(indices)
+        self._count = indices.numel()
         self._corners = self._offsets = indices.new_zeros(())
         reach = 0
         for size, outputs, *axis in zip(sizes, indices.shape[-len(sizes) :], *window, strict=True):

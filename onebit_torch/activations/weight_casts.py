@@ -27,7 +27,8 @@ def keep_casts_of(weight: Tensor) -> None:
 
 
 def _keep_if_source(reference: weakref.ref["WeightCast"], weight: Tensor) -> None:
-    if (cast := reference()) is not None and cast.source is weight:
+    cast = reference()
+    if cast is not None and cast.source is weight:
         cast.keep()
 
 

@@ -50,6 +50,7 @@ def advice(job: Job, fitted: Estimator, errors: dict[str, float], options: Any) 
     if fitted.n_samples * sum(fitted.widths or [1]) > _MOST_TRIED_ENTRIES:
         more = math.ceil(math.log(shortfall / _CLOSE, 4))  # each bit quarters the noise
         return f"{cause} About --bits {min(options.bits + more, 8)} should serve."
-    if (bits := _tried_bits(job, options)) is None:
+    bits = _tried_bits(job, options)
+    if bits is None:
         return f"{cause} Even --bits 8 falls short, so look for outlying rows, or use more."
     return f"{cause} With --bits {bits} it comes close."

@@ -58,7 +58,8 @@ def _penalty(options: Any) -> float | str:
 def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
     if (len(source.features), len(source.labels)) != (1, 2):
         raise ValueError(f"{table.path} does not hold ratings. Pack them with --target USER,ITEM.")
-    users, items = Numbering(), Numbering()
+    users = Numbering()
+    items = Numbering()
 
     def batches() -> Iterator[tuple[Any, ...]]:
         for packet, labels in source.dataset.packets():
@@ -81,17 +82,14 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
 def _from_table(table: Table, options: Any) -> Job:
     table.list_entries()
     if ratings.is_wide(table, options):
-        triples, names = (
-            partial(ratings.wide_triples, table, *ratings.wide_columns(table, options)),
-            [],
-        )
+        triples = partial(ratings.wide_triples, table, *ratings.wide_columns(table, options))
+        names = []
     else:
         columns = ratings.long_columns(table, options)
-        triples, names = (
-            partial(ratings.long_triples, table, columns),
-            [table.names[c] for c in columns],
-        )
-    users, items = Numbering(), Numbering()
+        triples = partial(ratings.long_triples, table, columns)
+        names = [table.names[c] for c in columns]
+    users = Numbering()
+    items = Numbering()
 
     def split(held: bool) -> Iterator[list[np.ndarray]]:
         held_out = inputs.held_out_masks(options.seed, options.holdout)
@@ -131,9 +129,11 @@ def build(options: Any) -> Job:
         source = packed(table, options)
         return _from_packets(table, source, options) if source else _from_table(table, options)
     problem, batches, steps = synthetic(CompletionProblem, options)
-    exact, ids = ExactCompletion((options.d,) * 2, _penalty(options)), [*map(str, range(options.d))]
+    exact = ExactCompletion((options.d,) * 2, _penalty(options))
+    ids = [*map(str, range(options.d))]
     for batch in batches():
         exact.update(*batch)
     estimator = MatrixCompletion(exact.shape, inputs.quantizer(options), _penalty(options))
-    errors, write = partial(errors_against, truth=problem.truth), partial(_write, ids, ids, [])
+    errors = partial(errors_against, truth=problem.truth)
+    write = partial(_write, ids, ids, [])
     return Job(estimator, batches, steps, write, errors, "the truth", errors(exact.compute()))

@@ -46,7 +46,8 @@ class _Plan:
 
     @classmethod
     def of(cls, names: list[str], options: Any) -> "_Plan":
-        width, top = len(names), options.top
+        width = len(names)
+        top = options.top
         fits = width <= WIDEST_MATRIX and sums_fit(width)
         writes_matrix = fits and (width <= WIDEST_SUMS or top is None)
         if not writes_matrix and options.threshold is not None:
@@ -68,7 +69,8 @@ class _Plan:
 
 
 def _write_matrix(names: list[str], estimator: Covariance, folder: Path) -> dict[str, Any]:
-    matrix, ticks = estimator.compute(), names if len(names) <= outputs.NAMED_TICKS else []
+    matrix = estimator.compute()
+    ticks = names if len(names) <= outputs.NAMED_TICKS else []
     for title, values in (("covariance", matrix), ("correlation", as_correlations(matrix))):
         outputs.write_csv(folder / f"{title}.csv", ["", *names], names, values)
         with outputs.picture(folder / f"{title}.png", f"Estimated {title}", ticks, ticks) as axes:
@@ -78,7 +80,8 @@ def _write_matrix(names: list[str], estimator: Covariance, folder: Path) -> dict
 
 
 def _write_pairs(names: list[str], pairs: Pairs, folder: Path) -> None:
-    rows, cols = pairs.rows.tolist(), pairs.cols.tolist()
+    rows = pairs.rows.tolist()
+    cols = pairs.cols.tolist()
     outputs.write_csv(
         folder / "pairs.csv",
         ["first", "second", "correlation", "standard_error"],
@@ -151,10 +154,12 @@ def build(options: Any) -> Job:
 
     table = inputs.open_table(options)
     targets = inputs.named_columns(table, options.target, "--target")
-    if source := packed(table, options):
+    source = packed(table, options)
+    if source:
         if any(column < len(source.features) for column in targets):
             raise ValueError("A .1bit file is read whole. Give --target to `onebit pack`.")
-        plan, packets = _Plan.of(source.features, options), source.dataset.packets
+        plan = _Plan.of(source.features, options)
+        packets = source.dataset.packets
         return Job(
             plan.estimator(options),
             lambda: ((packet,) for packet, _ in packets()),

@@ -46,7 +46,8 @@ def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
         k: v for k, v in vars(options).items() if k not in _INCIDENTAL and not k.startswith("_")
     }
     if options.file is not None:
-        path, digest = Path(options.file), hashlib.sha256()
+        path = Path(options.file)
+        digest = hashlib.sha256()
         for part in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
             with part.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
@@ -56,7 +57,8 @@ def settings_of(job: str, options: Any, ranks: int) -> dict[str, Any]:
 
 class Folder:
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self.path, self.settings = path, settings
+        self.path = path
+        self.settings = settings
         self.events = path / "tensorboard"
 
     @classmethod

@@ -106,10 +106,12 @@ def features(
         named = named_columns(table, options.columns, "--columns")
         named = [c for c in named if c not in (*targets, *texts) and c not in table.left_out]
         texts += [c for c in named if table.source.kinds[c] == "text" and automatic]
-        if not (columns := [c for c in named if c not in texts]) and not texts:
+        columns = [c for c in named if c not in texts]
+        if not columns and not texts:
             raise ValueError("--columns leaves nothing to use beside --target and --drop.")
     for column in (*columns, *targets) if read_targets else columns:
-        if (kind := table.source.kinds[column]) not in ("number", "text", "empty"):
+        kind = table.source.kinds[column]
+        if kind not in ("number", "text", "empty"):
             raise ValueError(
                 f"Column {table.names[column]!r} holds a {kind}, and not numbers. Leave it out."
             )
@@ -147,9 +149,11 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
         print(f"Skipped {table.skipped_rows:,} rows with missing values.")
         _blame_gaps(table, options)
     for reason, where in (("above the table", "above"), ("footer", "below")):
-        if count := table.lines[reason]:
+        count = table.lines[reason]
+        if count:
             print(f"Left out {count} line{'s' * (count > 1)} {where} the table.")
-    if count := table.lines["skipped"]:
+    count = table.lines["skipped"]
+    if count:
         print(f"Left out {count:,} row{'s' * (count > 1)}, as --skip-rows asked.")
     for note in table.notes:
         print(note)
@@ -161,7 +165,8 @@ def rebatched(blocks: Iterable[Sequence[np.ndarray]], size: int) -> Iterator[tup
     waiting: list[Sequence[np.ndarray]] = []
     for block in blocks:
         waiting.append(block)
-        if (rows := sum(len(own[0]) for own in waiting)) >= size:
+        rows = sum(len(own[0]) for own in waiting)
+        if rows >= size:
             joined = [np.concatenate(parts) for parts in zip(*waiting, strict=True)]
             for start in range(0, whole := rows // size * size, size):
                 yield tuple(torch.from_numpy(part[start : start + size]) for part in joined)

@@ -268,7 +268,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (MemoryError, RuntimeError, OSError) as error:
-        if (message := _one_line(error)) is None:
+        message = _one_line(error)
+        if message is None:
             raise
         print(f"onebit: {message}", file=sys.stderr)
         return 1

@@ -35,14 +35,16 @@ def pack(options: Any) -> None:
     features = prepared.names
     # Labels must keep one type, which only the whole column can decide.
     whole = bool(targets)
-    for labels in reader.complete_rows(prepared) if targets else ():
-        labels = labels[:, len(features) :]
-        whole = whole and bool((labels == labels.round()).all())
-        if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
-            raise ValueError(
-                "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
-            )
-    names, label_names = features, [table.names[column] for column in targets]
+    if targets:
+        for labels in reader.complete_rows(prepared):
+            labels = labels[:, len(features) :]
+            whole = whole and bool((labels == labels.round()).all())
+            if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
+                raise ValueError(
+                    "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
+                )
+    names = features
+    label_names = [table.names[column] for column in targets]
     rows = 0
     with PackedWriter(out, **code, names=names, label_names=label_names or None) as writer:
         for values in tqdm(
@@ -55,14 +57,16 @@ def pack(options: Any) -> None:
             writer.write(single, (y.long() if whole else y).squeeze(1) if targets else None)
             rows += len(x)
     inputs.notes_on(table, options)
-    size, entries = out.stat().st_size, rows * (len(features) + len(targets))
+    size = out.stat().st_size
+    entries = rows * (len(features) + len(targets))
     print(f"Wrote {rows:,} rows of {len(features)} columns to {out}: {size:,} bytes, ", end="")
     print(f"{4 * entries / size:.1f} times smaller than float32.")
     print(f"The squared error is {writer.relative_error:.3g} of the rows' variance.")
 
 
 def unpack(options: Any) -> None:
-    out, source = new_file(options), PackedSource(Path(options.file))
+    out = new_file(options)
+    source = PackedSource(Path(options.file))
 
     def blocks() -> Iterator[list[np.ndarray]]:
         for packet, labels in source.dataset.packets():

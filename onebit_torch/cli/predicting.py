@@ -27,11 +27,10 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
         [table.find(name, _NEEDED) for name in own]
         for own in (features.columns, features.categories)
     )
-    reader, used = (
-        FeatureReader(table, columns, texts),
-        (fit.coef != 0).view(len(fit.coef), -1).any(1),
-    )
-    if unknown := reader.unknown_values(features):
+    reader = FeatureReader(table, columns, texts)
+    used = (fit.coef != 0).view(len(fit.coef), -1).any(1)
+    unknown = reader.unknown_values(features)
+    if unknown:
         print(
             f"The fit has not seen {', '.join(unknown[:5])}, and takes the commonest value instead."
         )
@@ -54,7 +53,8 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
     ):
         places.append(np.array(list(levels), object))
         found = map(Places(known).find, levels)
-        if strangers := sum(place is None for place in found):
+        strangers = sum(place is None for place in found)
+        if strangers:
             print(f"{strangers:,} {role} are new to the fit, and get no effect of their own.")
     for _, codes in scan.blocks():
         yield fit.predict_ids(

@@ -20,7 +20,8 @@ _ITEM_NAME = re.compile("(item|movie|film|product|book|song|title)[._ ]?(id|name
 
 def candidates(table: Table, options: Any, needed: int) -> list[int]:
     """The columns that may be ids, the likeliest user first and then the likeliest item."""
-    if named := inputs.named_columns(table, getattr(options, "columns", None), "--columns"):
+    named = inputs.named_columns(table, getattr(options, "columns", None), "--columns")
+    if named:
         return [column for column in named if column not in table.left_out]
     free = [column for column in range(len(table.names)) if column not in table.left_out]
     if len(free) > needed:
@@ -51,7 +52,8 @@ def long_columns(table: Table, options: Any) -> list[int]:
     if options.columns is None:
         targets = targets or [c for c in free if _VALUE_NAME.fullmatch(table.names[c])][:1]
     free = [column for column in free if column not in targets]
-    if len(chosen := (free[:2] + targets) if targets else free[:3]) < 3:
+    chosen = (free[:2] + targets) if targets else free[:3]
+    if len(chosen) < 3:
         raise ValueError(
             f"{table.path} needs columns of user, item and value. Name them with --columns."
         )
@@ -101,7 +103,9 @@ def wide_columns(table: Table, options: Any) -> tuple[list[int], list[int]]:
 
 
 def wide_triples(table: Table, items: list[int], users: list[int]) -> Triples:
-    scan, done, used = table.scan(items, users), 0, 0
+    scan = table.scan(items, users)
+    done = 0
+    used = 0
     item_names = pa.array([table.names[column] for column in items])
     user_names = pa.array(list(scan.levels[0]) if users else map(str, range(1, scan.rows + 1)))
     for values, codes in scan.blocks():
@@ -111,6 +115,7 @@ def wide_triples(table: Table, items: list[int], users: list[int]) -> Triples:
             item_names.take(cols),
             values[rows, cols],
         )
-        done, used = done + len(values), used + len(np.unique(rows))
+        done = done + len(values)
+        used = used + len(np.unique(rows))
     table.account(scan, used)
     table.gaps.clear()  # they are what is to be completed

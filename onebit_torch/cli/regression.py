@@ -42,7 +42,8 @@ _BASELINE_CELLS = 1 << 28  # of exact rows: 2 GB as float64
 
 def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
     assert fit.standard_errors is not None
-    sizes, errors = (fit.coef * units).cpu(), (fit.standard_errors * units).cpu()
+    sizes = (fit.coef * units).cpu()
+    errors = (fit.standard_errors * units).cpu()
     shown = max(int(sizes.count_nonzero()), 1) if len(names) > WIDEST_SUMS else _BARS
     largest = sizes.abs().argsort(descending=True, stable=True)[:shown].flip(0).tolist()
     title = "The largest coefficients, with 95% intervals of the coding noise"
@@ -131,7 +132,8 @@ def _from_packets(estimator: Estimator, table: Table, source: PackedSource, opti
 
 
 def _estimator(options: Any, penalty: float | str) -> SparseRegression | CompressedSensing:
-    x, y = inputs.quantizer(options), inputs.quantizer(options, role=1)
+    x = inputs.quantizer(options)
+    y = inputs.quantizer(options, role=1)
     if options.exact_x:
         return CompressedSensing(y, penalty)
     if options.scheme != "rotated_columns":
@@ -153,7 +155,8 @@ def _from_synthetic(estimator: Estimator, penalty: float | str, options: Any) ->
     problem, batches, steps = synthetic(RegressionProblem, options)
     errors = partial(errors_against, truth=problem.truth)
     baseline = {}
-    if (exact := _baseline(penalty, options.n, options.d)) is not None:
+    exact = _baseline(penalty, options.n, options.d)
+    if exact is not None:
         for batch in batches():
             exact.update(*batch)
         baseline = errors(exact.compute())
@@ -169,7 +172,8 @@ def build(options: Any) -> Job:
         return _from_synthetic(estimator, penalty, options)
 
     table = inputs.open_table(options)
-    if source := packed(table, options):
+    source = packed(table, options)
+    if source:
         return _from_packets(estimator, table, source, options)
     named = options.target is not None
     target = table.find(str(options.target), "--target") if named else table.source.target

@@ -40,7 +40,9 @@ class _Share:
     """One rank's batches, with an empty one at the end if it has fewer than the others."""
 
     def __init__(self, job: Job, rank: int, ranks: int) -> None:
-        self.job, self.rank, self.ranks = job, rank, ranks
+        self.job = job
+        self.rank = rank
+        self.ranks = ranks
 
     def __len__(self) -> int:
         return -(-self.job.steps // self.ranks)
@@ -59,7 +61,10 @@ class _Progress(Callback):
         self.baseline = TensorBoardLogger(
             folder.events, "full_precision", "", default_hp_metric=False
         )
-        self.job, self.folder, self.steps, self.reported = job, folder, steps, 0
+        self.job = job
+        self.folder = folder
+        self.steps = steps
+        self.reported = 0
         # A multiple of the fewest, since long rows then fill their blocks, and none is saved whole.
         periods = max(steps // (_CHECKPOINTS * _FEWEST_BETWEEN_CHECKPOINTS), 1)
         self.between = periods * _FEWEST_BETWEEN_CHECKPOINTS
@@ -85,7 +90,8 @@ class _Progress(Callback):
 
 
 def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
-    module, share = EstimatorModule(job.estimator, job.errors), _Share(job, rank, ranks)
+    module = EstimatorModule(job.estimator, job.errors)
+    share = _Share(job, rank, ranks)
     module.tracker.read = job.read
     first_new_sample = 0
     if not options.overwrite and (saved := folder.load()):
@@ -146,7 +152,8 @@ def _print_sizes(total: Estimator, held: int) -> None:
 
 
 def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
-    total, metrics = module.result, module.tracker.metrics
+    total = module.result
+    metrics = module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
     chosen = job.write(total, folder.path)
     refined = chosen.get("refined_error", {})
@@ -177,13 +184,15 @@ def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -
         beside = f"  (full precision: {job.baseline[name]:.4g})" if name in job.baseline else ""
         after = f", refined {refined[name]:.4g}" if name in refined else ""
         print(f"  {name}: {value:.4g}{after}{beside}")
-    if remedy := advice(job, total, refined or errors, options):
+    remedy = advice(job, total, refined or errors, options)
+    if remedy:
         print(remedy)
     print(f"Results are in {folder.path}. For curves: tensorboard --logdir {quoted}")
 
 
 def run(name: str, options: Any, default_scheme: str) -> None:
-    rank, ranks = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1"))
+    rank = int(os.environ.get("RANK", "0"))
+    ranks = int(os.environ.get("WORLD_SIZE", "1"))
     require_integer(options.batch_size, "--batch-size", 1)
     if options.device == "cuda" and not torch.cuda.is_available():
         raise ValueError("torch sees no CUDA device. Use --device cpu.")

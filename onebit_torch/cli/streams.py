@@ -35,7 +35,9 @@ def write_table(path: Path, names: Sequence[str], blocks: Iterable[Sequence[np.n
     """Blocks of columns, as Parquet if the suffix says so and else as CSV. Returns the rows."""
     if path.suffix in (".npy", ".npz", ".xlsx", ".feather", ".1bit", ".gz", ".zip"):
         raise ValueError(f"--out is written as CSV or Parquet. Do not call it {path.suffix}.")
-    rows, writer, delimiter = 0, None, "\t" if path.suffix == ".tsv" else ","
+    rows = 0
+    writer = None
+    delimiter = "\t" if path.suffix == ".tsv" else ","
     with replacing(path) as file, ExitStack() as stack:
         for block in blocks:
             columns = [c.astype(np.float32) if c.dtype == np.float16 else c for c in block]

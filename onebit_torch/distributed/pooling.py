@@ -26,7 +26,8 @@ def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, T
     tensors = {k: v.cpu().clone(memory_format=torch.contiguous_format) for k, v in state.items()}
     if not dist.is_initialized():
         return [tensors]
-    device, ranks = collective_device(group), dist.get_world_size(group)
+    device = collective_device(group)
+    ranks = dist.get_world_size(group)
     own = torch.frombuffer(bytearray(safetensors.torch.save(tensors)), dtype=torch.uint8).to(device)
     sizes = torch.empty(ranks, dtype=torch.int64, device=device)
     dist.all_gather_single(sizes, sizes.new_tensor([len(own)]), group)

@@ -37,7 +37,9 @@ class ExchangeStatistics:
     """One rank's steps, bytes and coding error."""
 
     def __init__(self, seed: int, traffic: Traffic) -> None:
-        self.seed, self.traffic, self.steps = seed, traffic, 0
+        self.seed = seed
+        self.traffic = traffic
+        self.steps = 0
         self._error = torch.zeros(2, device="cpu")
 
     @property

@@ -31,7 +31,8 @@ def checked_quantizer(quantizer: Quantizer, name: str) -> Quantizer:
 
 
 def rows_and_columns(batch: Any) -> tuple[int, int]:
-    if len(shape := batch.shape) == 2:
+    shape = batch.shape
+    if len(shape) == 2:
         return shape[0], shape[1]
     if isinstance(batch, Packet) and batch.is_one_row:
         return 1, shape[0]

@@ -111,7 +111,8 @@ class Estimator(nn.Module):
         return None if widths is None else widths[part]
 
     def _require_totals(self) -> Totals:
-        if (totals := self.totals()) is None:
+        totals = self.totals()
+        if totals is None:
             raise ValueError(f"This {type(self).__name__} has seen no data. Call update() first.")
         return totals
 
@@ -170,9 +171,11 @@ class Estimator(nn.Module):
 
         A DataFrame's columns are put in the order of the first one's.
         """
-        parts, names = [], self.column_names
+        parts = []
+        names = self.column_names
         for part, values in zip(self._part_names, batch, strict=True):
-            if own := column_names(values):
+            own = column_names(values)
+            if own:
                 names = {part: own} | names
                 if len(own) <= len(names[part]):  # otherwise its width is refused
                     values = by_names(values, names[part], part)
@@ -197,9 +200,11 @@ class Estimator(nn.Module):
         """
         if not isinstance(other, Estimator) or other is self:
             raise ValueError("merge() takes another estimator of the same kind.")
-        if unlike := saved_state.difference(self.options(), other.options()):
+        unlike = saved_state.difference(self.options(), other.options())
+        if unlike:
             raise ValueError(f"Cannot merge unlike estimators: {unlike}.")
-        if (theirs := other.totals()) is None:
+        theirs = other.totals()
+        if theirs is None:
             return self
         for part, width in enumerate(other.widths or ()):
             if self._width(part) not in (None, width):
@@ -222,7 +227,8 @@ class Estimator(nn.Module):
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         source = self._rows.device or torch.device("cpu")
-        if (target := destination(fn, source)) != source:
+        target = destination(fn, source)
+        if target != source:
             self._rows.move(target)
             self._warm_start = self._warm_start.to(target)
         super()._apply(fn, recurse)

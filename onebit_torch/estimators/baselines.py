@@ -37,14 +37,10 @@ class ExactMoments:
     def scores(self, fit: RegressionFit) -> dict[str, float]:
         """How well `fit` predicts the last column of these rows from the others."""
         residual = torch.cat([-fit.coef.double().cpu(), torch.ones(1)])
-        covariance, bias = (
-            self.covariance(0),
-            residual @ self.sums.columns.mean - float(fit.intercept),
-        )
-        error, variance = (
-            max(float(residual @ covariance @ residual + bias**2), 0),
-            float(covariance[-1, -1]),
-        )
+        covariance = self.covariance(0)
+        bias = residual @ self.sums.columns.mean - float(fit.intercept)
+        error = max(float(residual @ covariance @ residual + bias**2), 0)
+        variance = float(covariance[-1, -1])
         return _scores(error, variance)
 
 
@@ -80,7 +76,8 @@ class StoredRows:
         """How well `fit` predicts the last column of these rows from the others."""
         coef = fit.coef.double().cpu()
         support = coef.nonzero().squeeze(1)
-        errors, targets = [], []
+        errors = []
+        targets = []
         for rows in self._columns(np.append(support.numpy(), self._width - 1)):
             targets.append(rows[:, -1].clone())
             errors.append(rows[:, :-1] @ coef[support] + float(fit.intercept) - rows[:, -1])

@@ -103,7 +103,8 @@ class MatrixCompletion(Estimator):
 
         All three have shape (n,). `values` may be a packet.
         """
-        rows, cols = as_indices(rows, "rows").flatten(), as_indices(cols, "cols").flatten()
+        rows = as_indices(rows, "rows").flatten()
+        cols = as_indices(cols, "cols").flatten()
         values = values if isinstance(values, Packet) else as_floats(values, "values").flatten()
         if not rows_and_columns(values) == (len(rows), 1) == (len(cols), 1):
             raise ValueError(
@@ -127,7 +128,8 @@ class MatrixCompletion(Estimator):
         """
         totals = self._require_totals()
         seen = totals.held.observations(self.shape, centred=self.offsets)
-        last, scale = self._warm_start.to(totals.held.device), seen.scale
+        last = self._warm_start.to(totals.held.device)
+        scale = seen.scale
         if not last.solved:
             start = last.left, last.right
             if isinstance(self.penalty, str):
@@ -138,7 +140,8 @@ class MatrixCompletion(Estimator):
                 penalty = tuned(self.penalty, totals.tally.effective_samples, max(self.shape))
                 found = self._penalised(seen, *start, penalty / scale, totals.tally.weight)
             self._warm_start = last = _Factors(*found, torch.tensor(True, device="cpu"))
-        left, right = last.left.to(totals.dtype), last.right.to(totals.dtype)
+        left = last.left.to(totals.dtype)
+        right = last.right.to(totals.dtype)
         row_offsets, col_offsets = (side[:, -1] * (scale * self.offsets) for side in (left, right))
         level = seen.mean + row_offsets.mean() + col_offsets.mean()
         return CompletionFit(
@@ -153,11 +156,13 @@ class MatrixCompletion(Estimator):
         self, seen: Observations, left: Tensor, right: Tensor, penalty: float, weight: float
     ) -> tuple[Tensor, Tensor]:
         cells, _, scale, within = seen
-        a, b = left[:, -1:], right[:, -1:]
+        a = left[:, -1:]
+        b = right[:, -1:]
         if self.offsets:
             a, b, _ = low_rank.refit(cells, a, b, within, offsets=True)
             cells.values = cells.values - a[cells.rows, 0] - b[cells.cols, 0]
-        u, v = left[:, :-1], right[:, :-1]
+        u = left[:, :-1]
+        v = right[:, :-1]
         if self.max_norm is None and math.prod(self.shape) > _DENSE_CELLS:
             u, v = factored_nuclear(cells, penalty * weight, u, v, self.max_rank)
         else:
@@ -167,7 +172,8 @@ class MatrixCompletion(Estimator):
             dense = admm(loss, nuclear, start=u @ v.T if u.numel() else None, tol=1e-5).x
             u, values, vt = torch.linalg.svd(dense, full_matrices=False)
             kept = values > 1e-5 * values[0]
-            u, v = (u * values.sqrt())[:, kept].float(), (vt.T * values.sqrt())[:, kept].float()
+            u = (u * values.sqrt())[:, kept].float()
+            v = (vt.T * values.sqrt())[:, kept].float()
         return torch.cat([u, a], 1), torch.cat([v, b], 1)
 
     def options(self) -> dict[str, Any]:

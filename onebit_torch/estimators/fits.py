@@ -80,7 +80,8 @@ class CompletionFit(_Savable):
 
     def predict(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Returns the entries at these indices, in the shape to which the two broadcast."""
-        rows, cols = as_indices(rows, "rows"), as_indices(cols, "cols")
+        rows = as_indices(rows, "rows")
+        cols = as_indices(cols, "cols")
         require_inside(rows, len(self.left), "rows")
         require_inside(cols, len(self.right), "cols")
         i, j = torch.broadcast_tensors(rows.to(self.left.device), cols.to(self.left.device))

@@ -129,11 +129,13 @@ class GradientHandle:
     def _release(self, key: int) -> None:
         parameter, hook = self._hooked.pop(key)
         hook.remove()
-        if isinstance(gradient := parameter.grad, PackedGradient):
+        gradient = parameter.grad
+        if isinstance(gradient, PackedGradient):
             parameter.grad = gradient.part_of(gradient.store.values())
 
     def _pack(self, parameter: Tensor) -> None:
-        if (gradient := parameter.grad) is None:
+        gradient = parameter.grad
+        if gradient is None:
             return
         if can_pack(gradient) and not gradient.requires_grad:  # one with a graph is to be derived
             store = GradientStore(gradient, self._settings)

@@ -80,7 +80,8 @@ def encode_rotated(values: Tensor, bits: int, key: Tensor) -> tuple[RotatedMatri
 
 def _has_scattered_zeros(values: Tensor, row_scales: Tensor, column_scales: Tensor) -> bool:
     """Whether a zero lies outside the rows and columns that their scales already keep exact."""
-    if not (zeros := values.numel() - int(values.count_nonzero())):
+    zeros = values.numel() - int(values.count_nonzero())
+    if not zeros:
         return False
     varying = column_scales.any(0)
     rows = row_scales.squeeze(1) != 0

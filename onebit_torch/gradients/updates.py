@@ -54,7 +54,8 @@ def _keep_writes(optimizer: Optimizer, packed: PackedGradient, whole: Tensor | N
     """Bring what the step wrote to a decoded gradient back to the packed one."""
     if not is_bits(packed):
         return
-    if (scale := getattr(optimizer, "grad_scale", None)) is not None:
+    scale = getattr(optimizer, "grad_scale", None)
+    if scale is not None:
         unscale_as_fused(packed, scale, getattr(optimizer, "found_inf", None))
     elif whole is not None and torch_internals.version(whole):
         packed.zero_().add_(whole)

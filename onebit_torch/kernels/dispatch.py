@@ -38,7 +38,8 @@ def select(name: str, device: torch.device) -> Any:
 
 def segment_kernels(widths: list[int], bits: list[int], jitters: list[float]) -> Any:
     """The CPU's kernels for rows, on arrays, or None if they are not usable."""
-    names, device = ("encode_segments", "decode_segments"), torch.device("cpu")
+    names = ("encode_segments", "decode_segments")
+    device = torch.device("cpu")
     if any(select(name, device) is getattr(reference, name) for name in names):
         return None
     module = importlib.import_module("onebit_torch.kernels.cpu.segments")

@@ -17,13 +17,16 @@ def _calls(name: str) -> Iterator[tuple[Any, ...]]:
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(37, 21, 1, generator=generator, dtype=torch.float32)
     blocks = x.flatten()[:768].view(3, 256)
-    center, ones = x[0, :, 0] / 4, x.new_ones(21)
+    center = x[0, :, 0] / 4
+    ones = x.new_ones(21)
     for flag in (False, True):  # subtractive, lattice or weighted
         bound = (3 if flag else 1) * 32768 * ones
         encoding = (x, center, bound / 2, _KEY, 2, flag)
         planes = reference.encode(*encoding)[0]
         columns, side = reference.encode_columns(x, _KEY, 1 + 2 * flag)
-        rows, keys, cuts = x[:3, :, 0].clone(), torch.tensor(_KEY), ([19, 2], [1 + 2 * flag, 5])
+        rows = x[:3, :, 0].clone()
+        keys = torch.tensor(_KEY)
+        cuts = ([19, 2], [1 + 2 * flag, 5])
         sizes = blocks.abs() + 1
         senders = [
             part.repeat(2, *[1] * part.ndim) for part in reference.encode_blocks(blocks, _KEY, flag)

@@ -41,18 +41,17 @@ class Run(NamedTuple):
 
 def runs(rows: int) -> list[Run]:
     whole = rows // LONGEST_BLOCK
-    found, start, first = (
-        [Run(0, 0, LONGEST_BLOCK, whole)] if whole else [],
-        whole * LONGEST_BLOCK,
-        whole,
-    )
+    found = [Run(0, 0, LONGEST_BLOCK, whole)] if whole else []
+    start = whole * LONGEST_BLOCK
+    first = whole
     while start < rows:
         size = SHORTEST_BLOCK
         while size < rows - start:
             size *= 2
         size = size if size - (rows - start) <= _MOST_PADDING else size // 2
         found.append(Run(start, first, size, 1))
-        start, first = start + size, first + 1
+        start = start + size
+        first = first + 1
     return found
 
 
@@ -93,7 +92,8 @@ def places(size: int) -> np.ndarray:
 @cache
 def levels(bits: int) -> np.ndarray:
     """The positive Lloyd-Max levels of a standard normal value, from the smallest up."""
-    count, normal = 1 << (bits - 1), NormalDist()
+    count = 1 << (bits - 1)
+    normal = NormalDist()
     # Panter and Dite's approximation, the quantiles of N(0, 3), is a start that is nearly right.
     points = [3**0.5 * normal.inv_cdf(0.5 + (k + 0.5) / (2 * count)) for k in range(count)]
     for _ in range(_LLOYD_STEPS):

@@ -38,7 +38,8 @@ def segments(widths: Sequence[int], bits: Sequence[int]) -> Iterator[Segment]:
     start = first_byte = 0
     for width, own_bits in zip(widths, bits, strict=True):
         yield (segment := Segment(start, width, own_bits, first_byte))
-        start, first_byte = start + width, first_byte + segment.bytes
+        start = start + width
+        first_byte = first_byte + segment.bytes
 
 
 def row_bytes(widths: Sequence[int], bits: Sequence[int]) -> int:

@@ -49,11 +49,14 @@ class FeedEstimator(Callback):
         every: int | None = None,
     ) -> None:
         self._tracker = Tracker(estimator, truth, every)
-        self._result, self._layer, self._dim = estimator, layer, dim
+        self._result = estimator
+        self._layer = layer
+        self._dim = dim
         self._rows: tuple[int, int] | None = None  # of the batch in training, and its repeats
         self._resumed: RankStates | None = None
         self._hook: Any = None
-        self._handover, self._is_launcher = Handover(), True
+        self._handover = Handover()
+        self._is_launcher = True
 
     @property
     def result(self) -> Estimator:
@@ -140,7 +143,9 @@ class CompressActivations(Callback):
         kinds: Mapping[str, int | None] | None = None,
         modules: Mapping[ModuleChoice, int | None] | None = None,
     ) -> None:
-        self._bits, self._kinds, self._modules = bits, kinds, modules
+        self._bits = bits
+        self._kinds = kinds
+        self._modules = modules
         self.handle: ActivationHandle | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -19,7 +19,8 @@ class OutputRows:
     """Turns one layer's outputs into (..., features). `dim` is their dimension of features."""
 
     def __init__(self, layer: nn.Module, dim: int) -> None:
-        self._batch_first, self._dim = _is_batch_first(layer), dim
+        self._batch_first = _is_batch_first(layer)
+        self._dim = dim
         self._unlike_batch: set[int] = set()  # dimensions that cannot be the batch's, by size
 
     def __call__(self, output: Any, samples: int, repeats: int) -> Tensor:

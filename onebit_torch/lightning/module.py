@@ -44,7 +44,8 @@ class EstimatorModule(LightningModule):
     ) -> None:
         super().__init__()
         self.tracker = Tracker(estimator, truth, every)
-        self.estimator, self.automatic_optimization = estimator, False
+        self.estimator = estimator
+        self.automatic_optimization = False
         # DDP needs a parameter, and checkpoints are timed by an optimizer's steps.
         self._clock = nn.Parameter(torch.zeros(()))
         self._result = [estimator]  # in a list, to stay out of the state_dict
@@ -70,7 +71,8 @@ class EstimatorModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._in_step = ranks_are_in_step(self.trainer)
-        saved, self._resumed = self._resumed, None
+        saved = self._resumed
+        self._resumed = None
         self._step = self._done = self.trainer.global_step  # not 0 if this trainer fits again
         if not saved:
             self.tracker.start(self.trainer)
@@ -87,7 +89,8 @@ class EstimatorModule(LightningModule):
         self._step += 1
         if self._step > self._done:
             parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
-            if repeats := batch_rows(self.trainer, batch_idx)[1]:
+            repeats = batch_rows(self.trainer, batch_idx)[1]
+            if repeats:
                 batched = getattr(self.trainer.train_dataloader, "batch_sampler", None) is not None
                 if batched and any(isinstance(part, Packet) for part in parts):
                     raise ValueError(

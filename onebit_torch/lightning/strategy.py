@@ -61,7 +61,8 @@ class OneBitStrategy(DDPStrategy):
 
     def post_backward(self, closure_loss: Tensor) -> None:
         super().post_backward(closure_loss)
-        state, module = self.state, self.lightning_module
+        state = self.state
+        module = self.lightning_module
         if state and module and state.measure_error and state.steps > self._steps_before:
             log(module.trainer, state.metrics(), module.trainer.global_step)
 

@@ -25,8 +25,9 @@ _GROWTH = 1.5  # of the steps between reports, which then look even on a log axi
 
 
 def log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
-    for logger in trainer.loggers if trainer.is_global_zero else ():
-        logger.log_metrics(metrics, step)
+    if trainer.is_global_zero:
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, step)
 
 
 def is_logging_step(trainer: Trainer) -> bool:
@@ -66,7 +67,8 @@ class Tracker:
             raise ValueError(
                 f"estimator must be one of onebit_torch's, not {type(estimator).__name__}."
             )
-        self.estimator, self.truth = estimator, truth
+        self.estimator = estimator
+        self.truth = truth
         self.every = None if every is None else require_integer(every, "every", 1)
         self.metrics: dict[str, float] = {}
         self.logged_samples = 0

@@ -27,7 +27,8 @@ def _files_of(path: PathLike) -> list[PackedFile]:
     """A folder's, in the order of their names, with numbers in them counted as numbers."""
     if not Path(path).is_dir():
         return [PackedFile(path)]
-    if drafts := [draft.name for draft in Path(path).glob(".*.1bit.*.partial")]:
+    drafts = [draft.name for draft in Path(path).glob(".*.1bit.*.partial")]
+    if drafts:
         warnings.warn(
             f"{path} holds the unfinished {drafts[0]}, whose rows are left out. Wait for every "
             "writer, or delete what a killed one left.",
@@ -41,7 +42,8 @@ def _files_of(path: PathLike) -> list[PackedFile]:
             f"{path} holds {len(paths):,} files, and the limit is {_MOST_FILES:,}. Pack more rows "
             "into each."
         )
-    if not (files := [PackedFile(own) for own in paths]):
+    files = [PackedFile(own) for own in paths]
+    if not files:
         raise ValueError(f"{path} holds no .1bit file. Give a file, or the folder that has them.")
     for file in files:
         if replace(file.index, chunks=[]) != replace(files[0].index, chunks=[]):
@@ -67,12 +69,16 @@ class PackedDataset(Dataset[Any]):
     def __init__(
         self, path: PathLike, *, noise: bool = False, device: torch.device | str = "cpu"
     ) -> None:
-        self._path, self._noise, self._device = path, noise, torch.device(device)
+        self._path = path
+        self._noise = noise
+        self._device = torch.device(device)
         self._files = _files_of(path)
         self._starts = np.cumsum([0, *(file.rows for file in self._files)])
         index = self._files[0].index
-        self.names, self.label_names = index.names, index.label_names
-        self.row_shape, self.label_shape = index.row_shape, index.label_shape
+        self.names = index.names
+        self.label_names = index.label_names
+        self.row_shape = index.row_shape
+        self.label_shape = index.label_shape
         if noise:
             self.require_unbiased("a corrected loss")
 
@@ -115,7 +121,8 @@ class PackedDataset(Dataset[Any]):
         return estimator
 
     def _batch(self, indices: Any) -> list[Tensor]:
-        rows, count = np.asarray(indices).reshape(-1), int(self._starts[-1])
+        rows = np.asarray(indices).reshape(-1)
+        count = int(self._starts[-1])
         if rows.size and (
             rows.dtype.kind not in "iu" or rows.min() < -count or rows.max() >= count
         ):

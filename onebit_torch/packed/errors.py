@@ -46,7 +46,8 @@ class ErrorSums:
     def add(self, x: Tensor, decoded: Tensor) -> None:
         x = x.cpu().double()
         self._error += float((decoded.cpu() - x).square_().sum())
-        if (ordinary := ordinary_error(x, decoded)) is not None:
+        ordinary = ordinary_error(x, decoded)
+        if ordinary is not None:
             self._ordinary += len(x) * ordinary
             self._uneven_rows += len(x)
         variance, mean = torch.var_mean(x, 0, correction=0)

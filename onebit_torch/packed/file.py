@@ -52,13 +52,15 @@ class PackedFile:
     """A pickled copy reads the same bytes, or raises if the file has gone and was not held open."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self._absolute = path, Path(path).absolute()
+        self.path = path
+        self._absolute = Path(path).absolute()
         self._map(path)
 
     def _map(self, source: PathLike) -> None:
         with ExitStack() as stack:
             handle = stack.enter_context(open(source, "rb", buffering=0))
-            if not (size := os.fstat(handle.fileno()).st_size):
+            size = os.fstat(handle.fileno()).st_size
+            if not size:
                 raise damaged(self.path, "it is empty")
             # Unlike Python's own, torch's map keeps no file open. Nothing is written to it.
             mapped = torch.from_file(
@@ -101,7 +103,8 @@ class PackedFile:
 
     def calibration(self, number: int) -> Calibration | None:
         """The one that holds for this chunk."""
-        if (holder := int(self._holders[number])) < 0:
+        holder = int(self._holders[number])
+        if holder < 0:
             return None
         if holder not in self._calibrations:
             if len(self._calibrations) >= _KEPT_CALIBRATIONS:
@@ -114,7 +117,8 @@ class PackedFile:
 
     def chunk(self, number: int, copy: bool = True) -> tuple[Packet, np.ndarray | None]:
         """Its verified packet, and its labels as they are stored."""
-        chunk, calibration = self.index.chunks[number], self.calibration(number)
+        chunk = self.index.chunks[number]
+        calibration = self.calibration(number)
         start = self._offsets[number] + chunk.calibration_bytes
         end = start + chunk.packet_bytes
         stored = self._data[end : end + chunk.label_bytes]
@@ -139,7 +143,8 @@ class PackedFile:
     def _open(self, number: int) -> None:
         """Verify a chunk, and note where its parts lie."""
         packet, _ = self.chunk(number, copy=False)
-        (scheme, code, *_), chunk = packet.contents, self.index.chunks[number]
+        scheme, code, *_ = packet.contents
+        chunk = self.index.chunks[number]
         labels = self._offsets[number + 1] - chunk.label_bytes
         place = _Place(_BY_CHUNK - number, 0, 0, 0, labels)
         if scheme.calibration is not None:
@@ -148,7 +153,8 @@ class PackedFile:
             form = int(self._holders[number]), code.bits, packet.dtype
             group = self._groups.setdefault(form, len(self._groups))
             place = _Place(group, packet.key[0], codes, codes - code.side.scale.nbytes, labels)
-        self._places[number], self._is_open[number] = place, True
+        self._places[number] = place
+        self._is_open[number] = True
 
     def _gathered(self, starts: np.ndarray, length: int) -> np.ndarray:
         """(len(starts), length) bytes of the file."""
@@ -187,10 +193,12 @@ class PackedFile:
         return [part.to(device) for part in (saturate(x, dtype), variances) if part is not None]
 
     def _labels(self, numbers: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Tensor:
-        shape, dtypes = self.index.label_shape or [], self._label_dtypes[numbers]
+        shape = self.index.label_shape or []
+        dtypes = self._label_dtypes[numbers]
         labels = np.empty((len(rows), math.prod(shape)), self.index.label_dtype)
         for dtype in np.unique(dtypes):
-            own, length = dtypes == dtype, labels.shape[1] * np.dtype(dtype).itemsize
+            own = dtypes == dtype
+            length = labels.shape[1] * np.dtype(dtype).itemsize
             labels[own] = self._gathered(starts[own] + rows[own] * length, length).view(dtype)
         return torch.from_numpy(labels).view(len(rows), *shape)
 
@@ -202,7 +210,8 @@ class PackedFile:
         numbers = np.searchsorted(self._starts, rows, "right") - 1
         for number in sorted(set(numbers[~self._is_open[numbers]].tolist())):
             self._open(number)
-        rows, places = rows - self._starts[numbers], _Place(*self._places[numbers].T)
+        rows = rows - self._starts[numbers]
+        places = _Place(*self._places[numbers].T)
 
         def decoded(group: int, own: np.ndarray) -> list[Tensor]:
             if group <= _BY_CHUNK:

@@ -73,10 +73,12 @@ class PackedWriter:
     ) -> None:
         if quantizer is not None and (bits is not None or basis or seed is not None):
             raise ValueError("bits, basis and seed are for the default. Leave the quantizer out.")
-        self._is_default, self._basis = quantizer is None, basis
+        self._is_default = quantizer is None
+        self._basis = basis
         if quantizer is None:
             quantizer = Quantizer(1 if bits is None else bits, seed=seed)
-        self._path, self._quantizer = path, checked_quantizer(quantizer, "quantizer")
+        self._path = path
+        self._quantizer = checked_quantizer(quantizer, "quantizer")
         self._names = [
             None if n is None else [str(name) for name in n] for n in (names, label_names)
         ]
@@ -151,9 +153,11 @@ class PackedWriter:
         """Add rows (n, ...) and their labels (n, ...). A refused batch changes nothing."""
         if self._file is None:
             raise ValueError("Use the writer in a block: `with PackedWriter(path) as writer:`.")
-        x, labels = by_names(x, self._frames[0], "x"), by_names(labels, self._frames[1], "labels")
+        x = by_names(x, self._frames[0], "x")
+        labels = by_names(labels, self._frames[1], "labels")
         found = [column_names(x), column_names(labels)]
-        x, exact = as_floats(x, "x"), None if labels is None else _as_labels(labels)
+        x = as_floats(x, "x")
+        exact = None if labels is None else _as_labels(labels)
         index = self._checked_index(x, exact, found)
         rows = x.reshape(len(x), math.prod(index.row_shape))
         require_finite(rows)
@@ -184,7 +188,8 @@ class PackedWriter:
 
     def _coded(self, x: Tensor) -> tuple[bytes, Packet]:
         """The calibration, if it is a new one, and the packet."""
-        quantizer, earlier = self._quantizer, self._calibration
+        quantizer = self._quantizer
+        earlier = self._calibration
         by_rows = self._is_default and (self._basis or x.shape[1] >= _NARROWEST_ROW)
         if not by_rows and quantizer.calibration is None:
             packet = quantizer.encode(x)

@@ -35,7 +35,8 @@ class _SizedLayer(nn.Module):
         super().__init__()
         if isinstance(size, Schedule) and size.n is None:
             raise ValueError(f"A Schedule for {name} needs its n, since this layer counts no rows.")
-        self._size, self._name = check_setting(size, name, ()), name
+        self._size = check_setting(size, name, ())
+        self._name = name
 
     def _size_for(self, x: Tensor) -> Tensor:
         if not x.is_floating_point():
@@ -93,7 +94,8 @@ class Dither(_SizedLayer, KeyedModule):
         gamma = self._size_for(wide)
         # Decoding bits that are all 1 gives 1 - u for the dither u, so no other kernel is needed.
         ones = x.new_full((1, (x.numel() + 7) // 8), 255, dtype=torch.uint8)
-        unit, key = wide.new_ones(()), self.stream.key(0, x)
+        unit = wide.new_ones(())
+        key = self.stream.key(0, x)
         uniform = decode_levels(ones, -unit, unit, key, (x.numel(), 1, 1), subtractive=True)
         self.stream = self.stream.advanced(0)
         return (wide + gamma * uniform.view(x.shape)).to(x.dtype)

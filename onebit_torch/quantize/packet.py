@@ -179,7 +179,8 @@ class RowPacket(Packet):
 
     def noisy_rows(self) -> tuple[Any, Any]:
         calibration, bits, dtype, _, key, record = self._row
-        if (single := row_code(calibration, bits).single) is None:
+        single = row_code(calibration, bits).single
+        if single is None:
             return super().noisy_rows()
         values, deviations = single.decode(record, key, working_dtype(dtype).itemsize)
         return values[None], deviations[None]

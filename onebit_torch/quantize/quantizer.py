@@ -69,7 +69,8 @@ class Quantizer(KeyedModule):
         super().__init__()
         self.bits = require_integer(bits, "bits", 1, 8)
         self.coder = registry.find(scheme, calibration)
-        self.scheme, self.calibration = self.coder.name, calibration
+        self.scheme = self.coder.name
+        self.calibration = calibration
         self.scale = check_setting(scale, "scale", ("auto", "max"))
         self.truncate = None if truncate is None else check_setting(truncate, "truncate", ("auto",))
         self.center = check_setting(center, "center", ("auto",), positive=False)
@@ -110,10 +111,12 @@ class Quantizer(KeyedModule):
         ):
             return row
         self._check(x, dim)
-        shape, dim = tuple(x.shape), dim % max(x.ndim, 1)
+        shape = tuple(x.shape)
+        dim = dim % max(x.ndim, 1)
         outer, columns, inner = layout = self.coder.layout(shape, dim)
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
-        key, stream = self.stream.key(columns, values), self.stream.advanced(outer * inner)
+        key = self.stream.key(columns, values)
+        stream = self.stream.advanced(outer * inner)
         settings = self._settings(values, stream.rows, moments)
         if self.truncate is None or not x.numel():
             code = self.coder.encode(values, key, settings)
@@ -135,7 +138,8 @@ class Quantizer(KeyedModule):
 
     def _one_row(self, x: Tensor, calibration: Calibration) -> Packet | None:
         """A sensor's path: the same packet, without torch's overhead. None for any other input."""
-        width, dimensions = calibration.width, x.ndim
+        width = calibration.width
+        dimensions = x.ndim
         usual = (
             can_inspect(x) and x.dtype in (torch.float32, torch.float64) and self.truncate is None
         )
@@ -148,9 +152,11 @@ class Quantizer(KeyedModule):
             return None
         if x.layout != torch.strided or (single := row_code(calibration, self.bits).single) is None:
             return None
-        values, (word, stream) = x.numpy(force=True).reshape(-1), self.stream.for_one_row(width)
+        values = x.numpy(force=True).reshape(-1)
+        word, stream = self.stream.for_one_row(width)
         key = with_data(word, values) % ROW_KEYS
-        if (record := single.encode(values, key)) is None:
+        record = single.encode(values, key)
+        if record is None:
             return None
         vars(self)["stream"] = stream  # Module.__setattr__ would take a tenth of the time
         return RowPacket(Row(calibration, self.bits, x.dtype, dimensions, key, record))
@@ -173,7 +179,8 @@ class Quantizer(KeyedModule):
         """Raise if a setting that has one value for each column has another number of them."""
         self.coder.layout((1, width), 1)
         for name in ("scale", "truncate", "center"):
-            if isinstance(setting := getattr(self, name), Tensor):
+            setting = getattr(self, name)
+            if isinstance(setting, Tensor):
                 resolve(setting, name, 1, width, setting)
 
     def _settings(self, x: Tensor, rows: Tensor, moments: bool) -> Settings:
@@ -182,7 +189,8 @@ class Quantizer(KeyedModule):
                 return setting
             return resolve(setting, name, rows, x.shape[1], x) if x.numel() else "auto"
 
-        scale, center = resolved(self.scale, "scale"), resolved(self.center, "center")
+        scale = resolved(self.scale, "scale")
+        center = resolved(self.center, "center")
         fixed = None if isinstance(center, str) else center
         horizon = self.horizon or (math.inf if is_frozen() else rows)
         return Settings(self.bits, scale, fixed, horizon, self.horizon is None, moments)
@@ -199,7 +207,8 @@ class Quantizer(KeyedModule):
     def _apply(self, fn: Any, recurse: bool = True) -> "Quantizer":
         # Per-column settings follow the device, and keep their precision.
         for name in ("scale", "truncate", "center"):
-            if isinstance(setting := getattr(self, name), Tensor):
+            setting = getattr(self, name)
+            if isinstance(setting, Tensor):
                 setattr(self, name, follow_device(setting, fn))
         return self
 

@@ -45,7 +45,8 @@ class Row(NamedTuple):
 
     def to_bytes(self) -> bytes:
         form = self.bits - 1 | FLOAT_DTYPES.index(self.dtype) << 3 | self.dimensions << 5
-        named, key = self.calibration.fingerprint[:2], self.key.to_bytes(3, "little")
+        named = self.calibration.fingerprint[:2]
+        key = self.key.to_bytes(3, "little")
         body = _HEADER.pack(_MAGIC | _VERSION, form, named, key) + self.record
         return body + _checksum(body, self.calibration)
 
@@ -58,7 +59,8 @@ class Row(NamedTuple):
                 (self.record[-length:], torch.uint8),
             )
         )
-        layout, key = (1, self.calibration.width, 1), torch.tensor([self.key, 0, 0], device="cpu")
+        layout = (1, self.calibration.width, 1)
+        key = torch.tensor([self.key, 0, 0], device="cpu")
         code = Code(
             self.bits, layout, working_dtype(self.dtype), key, payload, NONE_CLIPPED, Side(scales)
         )
@@ -90,10 +92,13 @@ def read(data: bytes, calibration: Calibration | None) -> Row:
     require_whole(len(data) > _HEADER.size + _CHECKSUM_BYTES, "it is cut short")
     first, form, named, key = _HEADER.unpack_from(data)
     require_whole(first & 15 == _VERSION, f"it has version {first & 15}, or needs a newer release")
-    calibration, body = calibrated_scheme(named, calibration).calibration, data[:-_CHECKSUM_BYTES]
+    calibration = calibrated_scheme(named, calibration).calibration
+    body = data[:-_CHECKSUM_BYTES]
     whole = _checksum(body, calibration) == data[-_CHECKSUM_BYTES:]
     require_whole(whole, "its checksum fails, so it was changed, or has another calibration")
-    bits, dimensions, record = (form & 7) + 1, form >> 5, body[_HEADER.size :]
+    bits = (form & 7) + 1
+    dimensions = form >> 5
+    record = body[_HEADER.size :]
     coder = row_code(calibration, bits)
     fits = len(record) == 2 * len(coder.widths) + coder.row_bytes
     require_whole(fits and (dimensions or calibration.width == 1), "it has impossible sizes")

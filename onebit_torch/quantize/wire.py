@@ -95,7 +95,8 @@ class _Cursor:
 
     def take(self, count: int) -> memoryview:
         require_whole(count <= len(self.rest), "it is shorter than its header says")
-        taken, self.rest = self.rest[:count], self.rest[count:]
+        taken = self.rest[:count]
+        self.rest = self.rest[count:]
         return taken
 
     def tensor(self, dtype: torch.dtype, shape: tuple[int, ...], copy: bool = True) -> Tensor:
@@ -119,7 +120,8 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
             f"The packet has format version {view[4]}, and this release reads up to {VERSION}. "
             "It is damaged, or needs a newer onebit_torch."
         )
-    body, (checksum,) = view[:-4], _CHECKSUM.unpack(view[-4:])
+    body = view[:-4]
+    (checksum,) = _CHECKSUM.unpack(view[-4:])
     require_whole(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
     return body
 
@@ -156,7 +158,8 @@ def _read_side(cursor: _Cursor, fields: bytes, shape: tuple[int, ...]) -> Side:
     parts = []
     for field in fields:
         require_whole(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
-        dtype, own_shape = _SIDE_DTYPES[field & ~_PER_COLUMN], shape if field & _PER_COLUMN else ()
+        dtype = _SIDE_DTYPES[field & ~_PER_COLUMN]
+        own_shape = shape if field & _PER_COLUMN else ()
         parts.append(None if dtype is None else cursor.tensor(dtype, own_shape))
     return Side(*parts)
 

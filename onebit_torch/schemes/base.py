@@ -52,7 +52,8 @@ class Code:
 
     def to(self, device: torch.device | str) -> "Code":
         side = Side(*(None if part is None else part.to(device) for part in self.side))
-        payload, clipped = self.payload.to(device), self.clipped.to(device)
+        payload = self.payload.to(device)
+        clipped = self.clipped.to(device)
         return replace(self, payload=payload, clipped=clipped, side=side)
 
 

@@ -136,7 +136,8 @@ class Calibration:
         lengths = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in forms]
         fits = _HEADER.size + sum(lengths) + _CHECKSUM.size == len(data)
         require(fits and axes <= width and 0 < width <= MAX_WIDTH, "it has impossible sizes")
-        arrays, offset = [], _HEADER.size
+        arrays = []
+        offset = _HEADER.size
         for (dtype, shape), length in zip(forms, lengths, strict=True):
             array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
             arrays.append(torch.from_numpy(array.copy()))
@@ -144,7 +145,8 @@ class Calibration:
         centers, sizes, kinds, *rest = arrays
         usable = all(a.isfinite().all() for a in arrays) and sizes.min() > 0
         usable = usable and kinds.max() <= (_RARE if version == 1 else _SPIKY)
-        if basis := Basis(*rest) if rest else None:
+        basis = Basis(*rest) if rest else None
+        if basis:
             falling = (basis.bits.int().diff(dim=1) <= 0).all() and basis.bits[:, 0].min() > 0
             usable = usable and falling and basis.bits.max() <= 8 and basis.variances.min() > 0
         require(usable, "it has impossible values")

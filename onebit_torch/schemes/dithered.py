@@ -56,8 +56,10 @@ class BlockLevels(FlatCodec):
     def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
         blocks = numel // BLOCK
         scale, planes = payload.split([2 * blocks, len(payload) - 2 * blocks])
-        scale, planes = scale.clone().view(torch.bfloat16).float(), planes.view(self.bits, -1)
-        zero, layout = scale.new_zeros(()), (1, blocks, BLOCK)
+        scale = scale.clone().view(torch.bfloat16).float()
+        planes = planes.view(self.bits, -1)
+        zero = scale.new_zeros(())
+        layout = (1, blocks, BLOCK)
         return decode_levels(planes, zero, scale, key, layout, self.subtractive).view(-1)
 
 
@@ -99,7 +101,9 @@ class DitheredScheme(Scheme):
 
     def _calibrate(self, x: Tensor, settings: Settings) -> tuple[Side, Tensor, Tensor]:
         """The side information, and the centre and scale to encode with."""
-        zero, center, scale = x.new_zeros(()), settings.center, settings.scale
+        zero = x.new_zeros(())
+        center = settings.center
+        scale = settings.scale
         if x.numel() == 0:
             return Side(zero, zero), zero, zero
         if center is not None and not isinstance(scale, str):
@@ -122,7 +126,8 @@ class DitheredScheme(Scheme):
         return decode_levels(code.payload, *side, code.key, code.layout, self.subtracts_dither)
 
     def noise_variance(self, code: Code) -> Tensor:
-        values, side = self.decode(code), code.side
+        values = self.decode(code)
+        side = code.side
         if side.mean is None:
             return self.unmeasured_noise(code, values)
         # The decoded variance less the exact one, which also counts the error of clipping.
@@ -137,7 +142,8 @@ class DitheredScheme(Scheme):
         side = [
             t.expand(code.width).contiguous() for t in (read_center(code.side, code.dtype), step)
         ]
-        decode, key = select("decode_rows", code.payload.device), code.key.tolist()
+        decode = select("decode_rows", code.payload.device)
+        key = code.key.tolist()
         measured = self.noise_variance(code) if noise and code.side.mean is not None else None
 
         def read(rows: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -169,7 +175,9 @@ class DitheredSummary(Summary):
     def __init__(
         self, scheme: DitheredScheme, code: Code, with_scatter: bool, crossed: bool = False
     ) -> None:
-        self._scheme, self._code, self.rows = scheme, code, code.rows
+        self._scheme = scheme
+        self._code = code
+        self.rows = code.rows
         self.knows_variance = code.side.mean is not None
         self.center = read_center(code.side, torch.float64).expand(code.width)
         self.scale = read_scale(code.side, torch.float64).expand(code.width)
@@ -185,7 +193,9 @@ class DitheredSummary(Summary):
 
     def _describe(self, mean: Tensor, mean_square: Tensor) -> Columns:
         """From the mean and mean square of the units."""
-        side, bits, scale = self._code.side, self._code.bits, self.scale
+        side = self._code.side
+        bits = self._code.bits
+        scale = self.scale
         if side.mean is None:
             power, noise = self._scheme.power_and_noise(scale, scale.square() * mean_square, bits)
             offset = scale * mean
@@ -206,7 +216,8 @@ class DitheredSummary(Summary):
         code = self._code
         rows = code.rows if rows is None else min(rows, code.rows)
         planes = code.payload[:draws, : (rows * code.width + 7) // 8]
-        one, layout = planes.new_ones((), dtype=torch.float32), (rows, code.width, 1)
+        one = planes.new_ones((), dtype=torch.float32)
+        layout = (rows, code.width, 1)
         subtractive = self._scheme.subtracts_dither
         return decode_levels(planes, 0 * one, one, code.key, layout, subtractive).squeeze(2)
 

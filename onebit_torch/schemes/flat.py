@@ -47,7 +47,8 @@ class FlatScheme(Scheme):
         return chosen.low, chosen.high
 
     def encode(self, x: Tensor, key: Tensor, settings: Settings) -> Code:
-        side, values = Side(), x
+        side = Side()
+        values = x
         if settings.moments and x.numel():
             mean, std, _, _ = operators.moments(x).to(x.dtype).unbind()
             side = Side(None, None, narrowed(mean, std), narrowed(std, std))
@@ -62,7 +63,8 @@ class FlatScheme(Scheme):
         values = self.flat_codec().decode(code.payload, math.prod(code.layout), code.key)
         if code.side.mean is None:
             return values
-        (outer, columns, inner), (mean, std) = code.layout, _moments(code.side, code.dtype)
+        outer, columns, inner = code.layout
+        mean, std = _moments(code.side, code.dtype)
         return (mean + std * values.view(columns, outer, inner).transpose(0, 1)).contiguous()
 
     def unmeasured_noise(self, code: Code) -> Tensor | None:
@@ -73,7 +75,8 @@ class FlatScheme(Scheme):
         if code.side.mean is not None:
             mean, std = _moments(code.side, code.dtype)
             return (self.decode(code) - mean).square().mean((0, 2)).unsqueeze(1) - std.square()
-        if (noise := self.unmeasured_noise(code)) is None:
+        noise = self.unmeasured_noise(code)
+        if noise is None:
             raise ValueError(f"This packet does not tell its noise. {_REMEDY}")
         return noise
 

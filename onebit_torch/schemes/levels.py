@@ -12,7 +12,8 @@ def encode_levels(
 ) -> tuple[Tensor, Tensor]:
     """Bit planes of x (outer, columns, inner), and its counts of clipped and non-finite values."""
     factor = torch.where(scale > 0, reach(bits, subtractive) / scale, 0.0)
-    center, factor = center.expand(x.shape[1]), factor.expand(x.shape[1])
+    center = center.expand(x.shape[1])
+    factor = factor.expand(x.shape[1])
     encoded: tuple[Tensor, Tensor] = operators.encode(x, center, factor, key, bits, subtractive)
     return encoded
 

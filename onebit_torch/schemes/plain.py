@@ -10,7 +10,9 @@ from onebit_torch.schemes.summary import Summary
 
 
 class Plain(DitheredScheme):
-    name, number, subtracts_dither = "plain", 0, False
+    name = "plain"
+    number = 0
+    subtracts_dither = False
 
     def mean_noise(self, scale: Tensor, power: Tensor, bits: int) -> Tensor:
         return (scale.square() - power).clamp_min(0) / bits

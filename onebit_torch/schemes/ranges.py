@@ -52,16 +52,20 @@ def _pilot(x: Tensor) -> tuple[Tensor, int]:
 def range_of(x: Tensor, moments: Tensor, settings: Settings, subtractive: bool) -> Range:
     """The best range for x (outer, columns, inner). About the mean, it may be lopsided."""
     mean, std, lowest, highest = moments.unbind()
-    bits, centred = settings.bits, settings.center is None
+    bits = settings.bits
+    centred = settings.center is None
     origin = mean if settings.center is None else settings.center.expand_as(mean)
-    spread, below, above = torch.hypot(std, mean - origin), origin - lowest, highest - origin
+    spread = torch.hypot(std, mean - origin)
+    below = origin - lowest
+    above = highest - origin
     inverse = torch.where(spread > torch.finfo(x.dtype).tiny, 1 / spread, 0.0)
     reaches = (torch.stack([below, above]) * inverse).float().unsqueeze(1)
     powers = torch.arange(_RADII + 1, dtype=torch.float32, device=x.device).unsqueeze(1) / _RADII
     radii = (reaches.amax(0).clamp_min(1).log() * powers).exp()
 
     pilot, every = _pilot(x)
-    sampled, rows = (len(pilot) + every - 1) // every, x.shape[0] * x.shape[2]
+    sampled = (len(pilot) + every - 1) // every
+    rows = x.shape[0] * x.shape[2]
     sums = operators.tail_sums(pilot, every, origin, inverse, radii.narrow(0, 0, _RADII))
     signed, absolute, squared = torch.nn.functional.pad(sums / sampled, (0, 0, 0, 1)).unbind()
     if sampled < rows:  # the pilot may have missed the extremes, which matter most

@@ -61,7 +61,8 @@ class RotatedBlocks(FlatCodec):
 
 
 class Rotated(FlatScheme):
-    name, number = "rotated", 2
+    name = "rotated"
+    number = 2
     codec = RotatedBlocks(lattice=False)
 
     def flat_codec(self, bits: int = 1, scale: float | None = None) -> RotatedBlocks:
@@ -81,5 +82,6 @@ class Rotated(FlatScheme):
 
 
 class Lattice(Rotated):
-    name, number = "lattice", 3
+    name = "lattice"
+    number = 3
     codec = RotatedBlocks(lattice=True)

@@ -69,7 +69,9 @@ class RotatedLevels(FlatCodec):
 
 
 class RotatedColumns(Scheme):
-    name, number, version = "rotated_columns", 4, 2
+    name = "rotated_columns"
+    number = 4
+    version = 2
     gains_from_more_rows = True
 
     def check_options(self, bits: int, has_scale: bool, has_center: bool) -> None:
@@ -144,7 +146,8 @@ class _RotatedSummary(Summary):
     keeps_pair_noise = True
 
     def __init__(self, code: Code) -> None:
-        self.rows, self._sizes = code.rows, _block_rows(code.rows)
+        self.rows = code.rows
+        self._sizes = _block_rows(code.rows)
         means, stds = _moments(code, torch.float64)
         padded = torch.cat(
             [means.new_full((r.blocks, 1), r.size) for r in rotation.runs(code.rows)]
@@ -202,7 +205,8 @@ class _RotatedSummary(Summary):
         """For a block of r rows with variances s, covariances c and noise v s, the variance of
         a sum of products is r v ((2 + v) s_i s_j - 2 c_ij²).
         """
-        counts, shares = self._blocks.counts, self._shares
+        counts = self._blocks.counts
+        shares = self._shares
         between = torch.cat([self._blocks.offsets * (weight * counts).sqrt(), shift.unsqueeze(0)])
         powers = self._stds.square() * (counts * shares * (2 + shares)).sqrt().float()
         slopes = (-2 * shares / counts).float()

@@ -41,7 +41,9 @@ def _row_keys(code_key: Tensor, rows: int, device: torch.device) -> Tensor:
 
 
 class RotatedRows(Scheme):
-    name, number, version = "rotated_rows", 5, 2
+    name = "rotated_rows"
+    number = 5
+    version = 2
     calibration: Calibration
 
     def __init__(self, calibration: Calibration) -> None:
@@ -75,7 +77,8 @@ class RotatedRows(Scheme):
 
     def encode(self, x: Tensor, key: Tensor, settings: Settings) -> Code:
         rows, width, _ = x.shape
-        keys, values = ROW_KEYS if rows == 1 else 1 << 32, x.squeeze(2)
+        keys = ROW_KEYS if rows == 1 else 1 << 32
+        values = x.squeeze(2)
         if can_inspect(x):
             first = with_data(key.tolist()[0], x.numpy().reshape(-1))
             key = torch.from_numpy(np.array([first % keys, 0, 0], np.int64))

@@ -71,7 +71,9 @@ class RowCode:
 
     @no_grad_no_autocast()
     def __init__(self, calibration: Calibration, bits: int) -> None:
-        centers, sizes, basis = calibration.centers, calibration.sizes, calibration.basis
+        centers = calibration.centers
+        sizes = calibration.sizes
+        basis = calibration.basis
         if basis is None:
             kinds = calibration.rare + 2 * calibration.spiky
             usual, rare, spiky = kinds.bincount(minlength=3).tolist()
@@ -82,7 +84,8 @@ class RowCode:
             shares = centers.new_tensor(list(map(_noise_share, self.widths, self.bits)))
             self._jitters = shares.sqrt().tolist()
             order = kinds.argsort(stable=True)
-            places, counts = order.argsort(), order.new_tensor(self.widths)
+            places = order.argsort()
+            counts = order.new_tensor(self.widths)
             segment_of = torch.repeat_interleave(counts)[places]
             factors = (shares * counts / (1 + shares * counts)).sqrt()[segment_of] * sizes
             self._source = _Tables(centers, sizes, segment_of=segment_of, noise_factors=factors)
@@ -97,8 +100,10 @@ class RowCode:
             deviations = basis.variances[: sum(self.widths)].sqrt()
             parts = zip(deviations.split(self.widths), self.bits, strict=True)
             wiener = torch.cat([s / (s + rotation.relative_noise(b) * s.mean()) for s, b in parts])
-            axes, roots = basis.axes[:, : len(deviations)].double(), deviations.sqrt()
-            analysis, synthesis = (axes / roots).float(), (axes * roots * wiener).T.float()
+            axes = basis.axes[:, : len(deviations)].double()
+            roots = deviations.sqrt()
+            analysis = (axes / roots).float()
+            synthesis = (axes * roots * wiener).T.float()
             self._source = _Tables(centers, sizes, analysis=analysis, synthesis=synthesis)
         self.row_bytes = row_rotation.row_bytes(self.widths, self.bits)
         self._moved: dict[tuple[torch.device, torch.dtype], _Tables] = {}
@@ -151,7 +156,8 @@ class RowCode:
         kernels = segment_kernels(self.widths, self.bits, self._jitters)
         if kernels is None or self._source.analysis is not None:
             return None
-        cpu, dtypes = torch.device("cpu"), (torch.float32, torch.float64)
+        cpu = torch.device("cpu")
+        dtypes = (torch.float32, torch.float64)
         tables = [[t if t is None else t.numpy() for t in self._tables(cpu, d)] for d in dtypes]
         return SingleRows(kernels, {4: tables[0], 8: tables[1]}, 2 * len(self.widths))
 
@@ -178,7 +184,8 @@ class SingleRows(NamedTuple):
         """The row, and the deviations of its noise."""
         centers, sizes, _, places, segment_of, factors, *_ = self.tables[itemsize]
         stored = np.frombuffer(bytearray(record), np.uint8)[None]
-        codes, scales = stored[:, self.scale_bytes :], stored[:, : self.scale_bytes].view(np.int16)
+        codes = stored[:, self.scale_bytes :]
+        scales = stored[:, : self.scale_bytes].view(np.int16)
         (z,), (segment_sizes,) = self.kernels.decode(codes, scales, np.array([key]))
         with np.errstate(all="ignore"):
             values = (z if places is None else z[places]) * sizes + centers

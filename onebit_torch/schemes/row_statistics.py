@@ -26,10 +26,14 @@ def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     its other values. A constant column is a rare one whose size has to be guessed.
     """
     rows, width = x.shape
-    cut, ordered = int(_TAIL * rows), x.sort(0).values
-    low, median, high = ordered[cut], ordered[rows // 2], ordered[rows - 1 - cut]
+    cut = int(_TAIL * rows)
+    ordered = x.sort(0).values
+    low = ordered[cut]
+    median = ordered[rows // 2]
+    high = ordered[rows - 1 - cut]
     size, center = torch.std_mean(x.clamp(low, high), 0, correction=0)
-    spread, others = (x - median).square().mean(0).sqrt(), (x != median).double().mean(0)
+    spread = (x - median).square().mean(0).sqrt()
+    others = (x != median).double().mean(0)
     # Winsorising would cut a sparse column's signal, which lies in its tails. And the floor keeps
     # one column's outliers from adding more to a row's norm than all the others do together.
     size = torch.where(others < _SPARSE, x.std(0, correction=0), size).maximum(spread / width**0.5)
@@ -85,8 +89,11 @@ def _row_bytes(bits: np.ndarray) -> int:
 
 def _water_filled(variances: np.ndarray, choices: list[int], budget: int) -> np.ndarray:
     """Each axis takes the bits that minimise distortion + λ bits, at the least λ that fits."""
-    options, low, high = np.array(choices), np.log(variances[-1]) - 20, np.log(variances[0]) + 1
-    losses, best = np.outer(variances, _distortions()[options]), np.zeros(len(variances), int)
+    options = np.array(choices)
+    low = np.log(variances[-1]) - 20
+    high = np.log(variances[0]) + 1
+    losses = np.outer(variances, _distortions()[options])
+    best = np.zeros(len(variances), int)
     for _ in range(_BISECTIONS):
         level = (low + high) / 2
         bits = options[(losses + np.exp(level) * options).argmin(1)]
@@ -99,7 +106,8 @@ def allocated_bits(variances: Tensor, bits: int) -> Tensor:
 
     Every number of bits in use costs a scale, so they are dropped one by one while that pays.
     """
-    values, entries = variances.numpy(), bits * len(variances)
+    values = variances.numpy()
+    entries = bits * len(variances)
     budget = max(int((1 + _SPARE) * entries / 8), -(-entries // 8) + 2)
 
     def loss(choices: list[int]) -> float:

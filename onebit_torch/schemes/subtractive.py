@@ -10,7 +10,9 @@ _CONTRACTIVE_BITS = 4  # from here, a block's noise is below its own energy, eve
 
 
 class Subtractive(DitheredScheme):
-    name, number, subtracts_dither = "subtractive", 1, True
+    name = "subtractive"
+    number = 1
+    subtracts_dither = True
 
     def mean_noise(self, scale: Tensor, power: Tensor, bits: int) -> Tensor:
         return scale.square() / (3 * (2**bits - 1) ** 2)

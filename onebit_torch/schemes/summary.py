@@ -101,7 +101,8 @@ class DenseSummary(Summary):
 
     def __init__(self, x: Tensor) -> None:
         self._centred = x.to(torch.float64, copy=True)
-        self.rows, mean = len(x), self._centred.mean(0)
+        self.rows = len(x)
+        mean = self._centred.mean(0)
         self._centred -= mean
         variance = torch.linalg.vector_norm(self._centred, dim=0).square() / len(x)
         self.columns = Columns(mean, variance, torch.zeros_like(mean), torch.zeros_like(mean))
@@ -113,7 +114,8 @@ class DenseSummary(Summary):
         self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
         for down, across in upper_bands(len(total)):
-            left, right = self._centred[:, down], self._centred[:, across]
+            left = self._centred[:, down]
+            right = self._centred[:, across]
             band = total[down, across].addmm_(left.T, right, beta=decay, alpha=weight)
             band.addr_(shift[down], shift[across])
 
@@ -121,7 +123,8 @@ class DenseSummary(Summary):
 class NoisyRows(DenseSummary):
     """Of decoded rows whose noise is uncorrelated, and has a known deviation in each entry."""
 
-    knows_variance, keeps_pair_noise = False, True
+    knows_variance = False
+    keeps_pair_noise = True
 
     def __init__(self, values: Tensor, deviations: Tensor) -> None:
         super().__init__(values)

@@ -95,14 +95,16 @@ def _subsets(x: Tensor) -> Iterator[Tensor]:
     is_data = norms > 0
     if is_data.sum() <= _FEWEST_ROWS:
         return
-    if (small := _below_a_gap(norms, is_data)) is not None:
+    small = _below_a_gap(norms, is_data)
+    if small is not None:
         yield small
     rows = x[is_data]
     central = rows[(rows - rows.median(0).values).square().sum(1).argmin()]
     squares = (x - central).square_()
     # A spike in a few columns shows in a row's largest entry long before it shows in its norm.
     for distances in (squares.sum(1), squares.amax(1)):
-        if (near := _below_a_gap(distances, is_data)) is not None:
+        near = _below_a_gap(distances, is_data)
+        if near is not None:
             far = is_data & ~near
             is_many = far.sum() > max(_SMALLEST_SHARE * len(rows), _FEWEST_ROWS)
             if is_many and norms[far].median() < norms[near].median():

@@ -65,7 +65,8 @@ class UserScheme(FlatScheme):
     number = 255  # shared by all of them, so the name travels too
 
     def __init__(self, own: OwnScheme) -> None:
-        self.name, self.codec = own.name, OwnCodec(own)
+        self.name = own.name
+        self.codec = OwnCodec(own)
 
     def flat_codec(self, bits: int = 1, scale: float | None = None) -> OwnCodec:
         return self.codec

@@ -11,7 +11,8 @@ _MAX_SWEEPS = 500  # after which it warns
 
 
 def _ridge_fit(cells: Cells, lines: Lines, other: Tensor, ridge: float) -> Tensor:
-    rank, weights = other.shape[1], cells.weights[lines.order]
+    rank = other.shape[1]
+    weights = cells.weights[lines.order]
     table = (other.unsqueeze(2) * other.unsqueeze(1)).flatten(1)
     targets = lines.times(weights * cells.values[lines.order], other)
     for these, span, band in lines.bands(rank * rank):
@@ -44,12 +45,14 @@ def factored_nuclear(
         joining = min(int((strengths > ridge * (1 + _TOLERANCE)).sum()), max_rank - left.shape[1])
         if joining > 0:
             u, v = cells.sized(residuals, u[:, :joining], v[:, :joining])
-            left, right = torch.cat([left, u], 1), torch.cat([right, v], 1)
+            left = torch.cat([left, u], 1)
+            right = torch.cat([right, v], 1)
         for _ in range(CHECK_EVERY):
             left = _ridge_fit(cells, by_row, right, ridge)
             left, right = balanced(left, _ridge_fit(cells, by_column, left, ridge))
         sizes = left.square().sum(0)
-        left, right = left[:, sizes > 1e-4 * sizes[0]], right[:, sizes > 1e-4 * sizes[0]]
+        left = left[:, sizes > 1e-4 * sizes[0]]
+        right = right[:, sizes > 1e-4 * sizes[0]]
     conclude(
         f"Completion at rank {left.shape[1]} (max_rank={max_rank})", left, sweeps, gap, _TOLERANCE
     )

@@ -51,7 +51,8 @@ def require_system(Q: Tensor | Operator, b: Tensor) -> tuple[Tensor | Operator, 
         b = require_real(b, "b")
         _require_operator(Q, b)
         return Q, b
-    Q, b = require_real(Q, "Q"), require_real(b, "b")
+    Q = require_real(Q, "Q")
+    b = require_real(b, "b")
     if Q.shape != (b.numel(),) * 2 or not b.numel() or (Q.dtype, Q.device) != (b.dtype, b.device):
         raise ValueError(
             f"Q must be square with a row for each entry of b, on b's device and dtype. Q is "

@@ -89,7 +89,8 @@ class Nuclear:
             return self._shrink(v, step)
         # The two maps do not commute. Fast ascent on the box's multiplier finds the joint one.
         multiplier = ahead = torch.zeros_like(v)
-        age, tolerance = v.new_zeros(()), torch.finfo(v.dtype).eps ** 0.75 * v.norm()
+        age = v.new_zeros(())
+        tolerance = torch.finfo(v.dtype).eps ** 0.75 * v.norm()
         for iteration in range(_PROX_ITERATIONS):
             low_rank = self._shrink(v - ahead, step)
             x = self.box.prox(low_rank + ahead, step)

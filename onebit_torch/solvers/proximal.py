@@ -28,7 +28,8 @@ def accelerated_steps(
         new = penalty.prox(ahead - step * (loss.hessian_times(ahead) - loss.b), step)
         change = new - x
         age = (age + 1) * (((ahead - new) * change).sum() <= 0)
-        x, ahead = new, new + age / (age + 3) * change
+        x = new
+        ahead = new + age / (age + 3) * change
     return x, ahead, age
 
 
@@ -36,7 +37,9 @@ def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> 
     """`proximal_gradient` without its checks of input and its warning."""
     curvature = _FIRST_MARGIN * float(loss.curvature()) or 1.0
     scale = float(loss.b.norm().maximum(loss.hessian_times(x).norm())) or 1.0
-    ahead, age, iterations = x, x.new_zeros(()), 0
+    ahead = x
+    age = x.new_zeros(())
+    iterations = 0
     while True:
         step = 1 / curvature
         moved = x - penalty.prox(x - step * (loss.hessian_times(x) - loss.b), step)
@@ -45,7 +48,8 @@ def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> 
         if not residual > tol or iterations >= limit:
             return Solution(x, residual <= tol, iterations, residual)
         if sizes[1] > curvature * sizes[0]:  # power iteration fell short
-            curvature, ahead = _RAISED_MARGIN * sizes[1] / sizes[0], x
+            curvature = _RAISED_MARGIN * sizes[1] / sizes[0]
+            ahead = x
         before = x
         x, ahead, age = accelerated_steps(loss, penalty, x, ahead, age, 1 / curvature)
         iterations += CHECK_EVERY

@@ -36,7 +36,8 @@ class Lines(NamedTuple):
 
     def bands(self, width: int) -> Iterator[tuple[slice, slice, "Lines"]]:
         """Runs of lines, and of their cells, for which `width` numbers a line are few enough."""
-        count, height = len(self.starts) - 1, max(_WORKING_VALUES // width, 1)
+        count = len(self.starts) - 1
+        height = max(_WORKING_VALUES // width, 1)
         for top in range(0, count, height):
             starts = self.starts[top : top + height + 1]
             cells = slice(0, None) if height >= count else slice(int(starts[0]), int(starts[-1]))
@@ -53,7 +54,8 @@ def entries_of_product(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) 
 
 def balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Factors of the same product with orthogonal columns of equal length, strongest first."""
-    (left, a), (right, b) = torch.linalg.qr(left), torch.linalg.qr(right)
+    left, a = torch.linalg.qr(left)
+    right, b = torch.linalg.qr(right)
     u, values, vt = torch.linalg.svd(a @ b.T, full_matrices=False)
     return left @ (u * values.sqrt()), right @ (vt.T * values.sqrt())
 
@@ -64,8 +66,11 @@ class Cells:
     def __init__(
         self, shape: tuple[int, int], rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor
     ) -> None:
-        self.shape, self.rows, self.cols = shape, rows, cols
-        self.values, self.weights = values, weights
+        self.shape = shape
+        self.rows = rows
+        self.cols = cols
+        self.values = values
+        self.weights = weights
         self.lines = Lines.of(rows, cols, shape[0]), Lines.of(cols, rows, shape[1])
         self.degrees = tuple(
             weights.new_zeros(size).index_add_(0, index, weights)
@@ -79,7 +84,8 @@ class Cells:
     def leading(self, values: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The leading singular triplets (U, s, V) of the matrix with `values` in the cells."""
         by_row, by_column = self.lines
-        row_values, column_values = values[by_row.order], values[by_column.order]
+        row_values = values[by_row.order]
+        column_values = values[by_column.order]
         block = min(count + 4, *self.shape)
         start = torch.randn(self.shape[1], block, generator=torch.Generator().manual_seed(0))
         right = start.to(values)

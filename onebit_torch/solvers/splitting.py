@@ -28,7 +28,8 @@ def splitting_steps(
     for _ in range(CHECK_EVERY):
         m = loss.prox(z - dual / rho, 1 / rho)
         m = m if box is None else box.prox(m, 1 / rho)
-        before, z = z, penalty.prox(m + dual / rho, 1 / rho)
+        before = z
+        z = penalty.prox(m + dual / rho, 1 / rho)
         dual = dual + rho * (m - z)
     return z, dual, torch.stack([(m - z).norm(), rho * (z - before).norm()])
 
@@ -60,12 +61,15 @@ def admm(
         A `Solution` whose x is Z, in the shape of `loss.b`.
     """
     tol = checked_tolerance(tol, max_iterations, loss.b.dtype)
-    z, box = starting_point(start, loss.b), None
+    z = starting_point(start, loss.b)
+    box = None
     if isinstance(loss, SquaredEntries) and isinstance(penalty, Nuclear):
-        penalty, box = Nuclear(penalty.weight), penalty.box
+        box = penalty.box
+        penalty = Nuclear(penalty.weight)
     curvature = float(loss.curvature()) or 1.0
     scale = float(loss.b.norm().maximum(loss.hessian_times(z).norm())) or 1.0
-    adaptive, rho = rho is None, curvature / 8 if rho is None else require_positive(rho, "rho")
+    adaptive = rho is None
+    rho = curvature / 8 if rho is None else require_positive(rho, "rho")
     dual = torch.zeros_like(z) if start is None else loss.b - loss.hessian_times(z)
     for iterations in range(CHECK_EVERY, max_iterations + CHECK_EVERY, CHECK_EVERY):
         before = z

@@ -29,7 +29,8 @@ def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> float:
 
 def _newton(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
     """The minimum for these signs, dropping coordinates that would cross zero. None if singular."""
-    kept, target = torch.arange(len(b), device=b.device), b.sub(signs, alpha=weight).unsqueeze(1)
+    kept = torch.arange(len(b), device=b.device)
+    target = b.sub(signs, alpha=weight).unsqueeze(1)
     block = Q
     while len(kept):
         factor, failed = torch.linalg.cholesky_ex(block)
@@ -71,12 +72,14 @@ def solve_lasso(
 def _grow_working_sets(
     Q: Operator, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int
 ) -> Solution:
-    scale, weight = float(b.abs().max()), l1.weight
+    scale = float(b.abs().max())
+    weight = l1.weight
     if scale <= weight:
         return Solution(torch.zeros_like(b), True, 0, 0.0)
     working = x.nonzero().squeeze(1)
     values = x.index_select(0, working)
-    iterations, steps = 0, _GRADIENT_STEPS
+    iterations = 0
+    steps = _GRADIENT_STEPS
     while True:
         pull = b - Q.times_sparse(working, values, b)
         signs = x.sign()
@@ -95,7 +98,8 @@ def _grow_working_sets(
         block = Q.block(working, b), b.index_select(0, working)
         values, exact = _improve(*block, l1, x.index_select(0, working), signs, tol, steps)
         steps = steps if exact else min(2 * steps, 10 * _GRADIENT_STEPS)
-        x, iterations = torch.zeros_like(b).index_copy_(0, working, values), iterations + 1
+        x = torch.zeros_like(b).index_copy_(0, working, values)
+        iterations = iterations + 1
 
 
 def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
@@ -128,7 +132,8 @@ def lasso_path(
     tol = checked_tolerance(tol, max_iterations, b.dtype)
     if isinstance(Q, Tensor):
         require_convex(Q)
-    x, solutions = starting_point(start, b), []
+    x = starting_point(start, b)
+    solutions = []
     for l1 in [L1(weight) for weight in penalties]:
         found = solve_lasso(Q, b, l1, x, tol, max_iterations)
         x = found.x

@@ -90,7 +90,8 @@ def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
 def _gct(path: Path, hints: Hints, scratch: Path) -> Source:
     """Line 2 counts the rows and samples, and in version 1.3 the columns and rows of metadata."""
     _, sizes, header = [*_first_lines(path, hints, 3), "", ""][:3]
-    if len(counts := [int(word) for word in sizes.split() if word.isdigit()]) not in (2, 4):
+    counts = [int(word) for word in sizes.split() if word.isdigit()]
+    if len(counts) not in (2, 4):
         raise ValueError("Line 2 of a GCT file must have two or four counts. Mend it.")
     _, samples, metadata_columns, metadata_rows = counts if len(counts) == 4 else [*counts, 1, 0]
     names = _cells(header, "\t")
@@ -105,7 +106,8 @@ def _series_matrix(path: Path, hints: Hints, scratch: Path) -> Source:
     begins = any(line.startswith("!series_matrix_table_begin") for _, line in lines)
     if not begins or (header := next(lines, None)) is None:
         raise ValueError("This GEO file has no table. Use the series' supplementary files.")
-    number, names = header[0], _cells(header[1], "\t")
+    number = header[0]
+    names = _cells(header[1], "\t")
     return announced_source(
         path, hints, Announcement("\t", names, [number], number + 1, {0: "text"})
     )
@@ -127,14 +129,15 @@ def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
 
 def _orange_delimiter(lines: list[str]) -> str | None:
     """Return the delimiter, if the first three lines are Orange's names, types and flags."""
-    for delimiter in ("\t", ",") if len(lines) > 3 else ():
-        names, types, flags = (_cells(line, delimiter) for line in lines[:3])
-        known = sum(kind in _ORANGE_KINDS for kind in types)
-        # Any other type lists a discrete column's values, with spaces between them.
-        are_types = all(kind in _ORANGE_KINDS or " " in kind or not kind for kind in types)
-        fits = len(flags) <= len(types) == len(names) and 2 * known > len(types) > 1
-        if fits and are_types and all(map(_ORANGE_FLAG.fullmatch, flags)):
-            return delimiter
+    if len(lines) > 3:
+        for delimiter in ("\t", ","):
+            names, types, flags = (_cells(line, delimiter) for line in lines[:3])
+            known = sum(kind in _ORANGE_KINDS for kind in types)
+            # Any other type lists a discrete column's values, with spaces between them.
+            are_types = all(kind in _ORANGE_KINDS or " " in kind or not kind for kind in types)
+            fits = len(flags) <= len(types) == len(names) and 2 * known > len(types) > 1
+            if fits and are_types and all(map(_ORANGE_FLAG.fullmatch, flags)):
+                return delimiter
     return None
 
 

@@ -52,7 +52,8 @@ def _attribute(number: int, line: str) -> Attribute:
         raise ValueError(
             f"Line {number} is no numeric, nominal, string or date attribute. Mend it."
         )
-    name, declared = _unquoted(found[1]), found[2]
+    name = _unquoted(found[1])
+    declared = found[2]
     if declared.startswith("{"):
         levels = list(map(_unquoted, _cells(declared[1:].rpartition("}")[0])))
         return Attribute(name, "number" if sorted(levels) == ["0", "1"] else "text", levels)

@@ -50,7 +50,8 @@ class ArrowSource(Source):
         super().__init__()
         self._data = pyarrow.dataset.dataset(path, format=form, partitioning="hive")
         self._fields: list[tuple[str, int, int]] = []  # its field, its place there, and their count
-        self.names, self.kinds = [], []
+        self.names = []
+        self.kinds = []
         if len(self._data.files) > 1:  # Arrow would fill what a later file lacks, and drop the rest
             schemas = [part.physical_schema for part in self._data.get_fragments()]
             if len({frozenset(schema.names) for schema in schemas}) > 1:
@@ -79,7 +80,8 @@ class ArrowSource(Source):
     def _entries(column: pa.Array, name: str, length: int, done: int) -> np.ndarray:
         """(length, rows), with NaN for a missing list."""
         lengths = pc.list_value_length(column).fill_null(length).to_numpy()
-        if len(wrong := np.flatnonzero(lengths != length)):
+        wrong = np.flatnonzero(lengths != length)
+        if len(wrong):
             raise ValueError(
                 f"row {done + wrong[0] + 1}, column {name!r} has {lengths[wrong[0]]} values, and "
                 f"the first had {length}. Pad the lists, or use --drop."
@@ -155,7 +157,9 @@ class ArraySource(Source):
 
     def __init__(self, arrays: Mapping[str, Callable[[], Any]]) -> None:
         super().__init__()
-        self._arrays, self.names, self.kinds = arrays, [], []
+        self._arrays = arrays
+        self.names = []
+        self.kinds = []
         self._is_plain = True  # all are arrays of numbers, without fields
         shapes = {name: tuple(load().shape) for name, load in arrays.items()}
         if len({shape[:1] for shape in shapes.values()}) != 1:
@@ -166,7 +170,8 @@ class ArraySource(Source):
             dtype: np.dtype[Any] = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
             if len(shape) not in ((1,) if dtype.names else (1, 2)):
                 raise ValueError(f"The array has shape {shape}. Save it as (rows, columns).")
-            self._rows, own = shape[0], list(dtype.names or numbered(math.prod(shape[1:])))
+            self._rows = shape[0]
+            own = list(dtype.names or numbered(math.prod(shape[1:])))
             if len(arrays) > 1 and not dtype.names:
                 own = [f"{name}[{k}]" for k in range(shape[1])] if shape[1:] else [name]
             dtypes = [dtype[field] for field in own] if dtype.names else [dtype] * len(own)

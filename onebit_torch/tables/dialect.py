@@ -53,7 +53,8 @@ def decimal_mark(rows: list[Record], delimiter: str) -> str:
     if delimiter == "," and not any("," in cell for _, cell in marked):
         return "."
     fits = [(is_number(cell, "."), is_number(cell, ",")) for _, cell in marked]
-    points, commas = fits.count((True, False)), fits.count((False, True))
+    points = fits.count((True, False))
+    commas = fits.count((False, True))
     if points or commas:
         return "." if points >= commas else ","
     # The other cells could use either mark, like 1,234. We assume a decimal point if commas part
@@ -79,7 +80,8 @@ def detect(text: str, hints: Hints) -> Dialect:
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's own hint
     text = text[declared.end() - 1 :] if declared else text
     delimiter = hints.delimiter or (declared[1] if declared else find_delimiter(text))
-    if not (rows := sample(text, delimiter)):
+    rows = sample(text, delimiter)
+    if not rows:
         raise ValueError("The file is empty.")
     return from_rows(rows, delimiter, hints)
 
@@ -98,7 +100,8 @@ def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
     while names is not None and is_row_of_codes(rows[start : start + 1], rows[start + 1 :]):
         header.append(rows[start])
         start += 1
-    if not (data := [row for row in rows[start:] if len(row.cells) == width]):
+    data = [row for row in rows[start:] if len(row.cells) == width]
+    if not data:
         raise ValueError("The file has no rows of data.")
     if start and names is None and (width, delimiter) == (2, ",") and not hints.delimiter:
         _refuse_decimal_commas(data)
@@ -111,7 +114,8 @@ def column_kinds(dialect: Dialect) -> list[str]:
 
     A column of mostly numbers is one of numbers with bad cells, unless those are like "3+".
     """
-    numeric, kinds = set(numeric_columns(dialect.rows)), []
+    numeric = set(numeric_columns(dialect.rows))
+    kinds = []
     for index, cells in enumerate(zip(*(row.cells for row in dialect.rows), strict=True)):
         values = {cell for cell in cells if not is_missing(cell)}
         others = [v for v in values if not is_number(v)] if len(values) <= _FEW_VALUES else []

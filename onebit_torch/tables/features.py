@@ -38,12 +38,15 @@ class FeatureReader:
     def __init__(
         self, table: Table, columns: list[int], texts: Sequence[int], targets: Sequence[int] = ()
     ) -> None:
-        self._table, self._columns, self._texts = table, columns, texts
+        self._table = table
+        self._columns = columns
+        self._texts = texts
         self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
 
     def learned(self, automatic: bool, fill: bool) -> Features:
         """With `automatic`, a text column with many values is left out, and is no error."""
-        table, categories = self._table, {}
+        table = self._table
+        categories = {}
         for column, levels, counts in zip(
             self._texts, self._scan.levels, self._scan.level_counts, strict=True
         ):
@@ -84,7 +87,8 @@ class FeatureReader:
         found = []
         for k, (column, levels) in enumerate(zip(self._texts, self._scan.levels, strict=True)):
             name = self._table.names[column]
-            if values := features.categories.get(name) or known.get(name.casefold()):
+            values = features.categories.get(name) or known.get(name.casefold())
+            if values:
                 if len(levels) > _MOST_LEVELS:
                     raise ValueError(
                         f"Column {name!r} has over {_MOST_LEVELS:,} values. Check the file."
@@ -96,12 +100,14 @@ class FeatureReader:
 
     def every_row(self, features: Features) -> Iterator[np.ndarray]:
         """With NaN where a gap is left."""
-        places, width = self._places(features), len(self._columns)
+        places = self._places(features)
+        width = len(self._columns)
         inputs = len(features.names)
         for block, codes in self._scan.blocks():
             step = max(len(block) * block.shape[1] * 8 // inputs, 256)  # flat memory
             for top in range(0, len(block), step):
-                values, own = block[top : top + step], codes[top : top + step]
+                values = block[top : top + step]
+                own = codes[top : top + step]
                 if features.fill:
                     np.copyto(values[:, :width], features.fill, where=np.isnan(values[:, :width]))
                 indicators = [to[own[:, k], None] == np.arange(1, count) for k, to, count in places]
@@ -112,7 +118,8 @@ class FeatureReader:
                 )
 
     def complete_rows(self, features: Features) -> Iterator[np.ndarray]:
-        used, has_gaps = 0, any(self._table.gaps.values())
+        used = 0
+        has_gaps = any(self._table.gaps.values())
         for values in self.every_row(features):
             values = values[~np.isnan(values).any(1)] if has_gaps else values
             used += len(values)

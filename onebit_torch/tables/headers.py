@@ -52,13 +52,17 @@ def _as_numbers(rows: list[Record], columns: list[int]) -> np.ndarray:
 def _numbers_are_names(first: Record, below: list[Record], numeric: list[int]) -> bool:
     """Whether a first row of numbers is a header, as of years or wavelengths. Doubt is refused."""
     columns = [column for column in numeric if is_number(first.cells[column])]
-    cells, words = [first.cells[column] for column in columns], _counts(first, numeric)[1]
+    cells = [first.cells[column] for column in columns]
+    words = _counts(first, numeric)[1]
     if _is_numbering(cells) and (words or not first.cells[0]):
         return True
     doubtful = bool(words)
     if below and len(columns) > 1:
-        own, data = _as_numbers([first], columns)[0], _as_numbers(below, columns)
-        steps, low, high = np.diff(own), data.min(0), data.max(0)
+        own = _as_numbers([first], columns)[0]
+        data = _as_numbers(below, columns)
+        steps = np.diff(own)
+        low = data.min(0)
+        high = data.max(0)
         ordered = bool((steps > 0).all() or (steps < 0).all())
         apart = np.ma.filled((own < 2 * low - high) | (own > 2 * high - low), False).mean() > 0.6
         if ordered and apart and len(columns) > 2 and len(below) >= _ENOUGH_ROWS:
@@ -91,7 +95,8 @@ def is_row_of_codes(first: list[Record], below: list[Record]) -> bool:
     is_word = bool(label) and "9" not in _shape(label) and not is_missing(label)
     if not is_word or LABEL.search(label) or not all("9" in _shape(r.cells[0]) for r in below):
         return False
-    if not (columns := [column for column in numeric_columns(below) if column]):
+    columns = [column for column in numeric_columns(below) if column]
+    if not columns:
         return False
     own = _as_numbers(first, columns)[0]
     data = _as_numbers(below, columns)
@@ -126,7 +131,8 @@ def _names(rows: list[Record], numeric: list[int]) -> list[str]:
         if row.line > best.line and not any(row.cells[column] for column in numeric):
             names = [own or name for own, name in zip(row.cells, names, strict=True)]
         elif len(set(filter(None, names))) < len(list(filter(None, names))):
-            cells, twins = list(row.cells), {name for name in names if names.count(name) > 1}
+            cells = list(row.cells)
+            twins = {name for name in names if names.count(name) > 1}
             for column in range(1, len(cells)):  # a merged cell has its text on the left
                 cells[column] = cells[column] or cells[column - 1]
             pairs = (
@@ -144,7 +150,8 @@ def _from_short_row(
     row: Record, width: int, wanted: bool | None, first_is_label: bool
 ) -> list[str] | None:
     """The names in a row that is not as wide as the table, unless it is a title."""
-    cells, named = row.cells, sum(map(bool, row.cells))
+    cells = row.cells
+    named = sum(map(bool, row.cells))
     if all(is_number(cell) or not cell for cell in cells):
         raise ValueError(f"Line {row.line} has {len(cells)} cells, and most have {width}. Mend it.")
     if wanted is False or (not wanted and 2 * named <= width and cells[0]):
@@ -162,7 +169,8 @@ def _from_short_row(
 def _after_preamble(rows: list[Record], full: list[int], numeric: list[int]) -> list[int]:
     """Skips notes such as `Rows,20`, if a gap and a whole row of names follow them."""
     for index in full[1 : min(_LONGEST_PREAMBLE, len(full) // 2)]:
-        row, after_gap = rows[index], rows[index].line > rows[index - 1].line + 1
+        row = rows[index]
+        after_gap = rows[index].line > rows[index - 1].line + 1
         named = _counts(row, numeric)[1] == len(numeric) and _distinct(row) == len(row.cells)
         if after_gap and named and row.cells != rows[full[0]].cells:
             return full[full.index(index) :]
@@ -208,6 +216,7 @@ def find_head(rows: list[Record], width: int, wanted: bool | None) -> Head:
             start = index
             break
         header.append(rows[index])
-    if (above := worded[0] - 1) in full and rows[above].line + 1 == header[0].line:
+    above = worded[0] - 1
+    if above in full and rows[above].line + 1 == header[0].line:
         header = [rows[above], *header] if _counts(rows[above], numeric)[1] > 1 else header
     return Head(start, None if wanted is False else _names(header, numeric), header)

@@ -24,7 +24,8 @@ _UNDRESSING = (
 
 
 def _pattern(decimal: str) -> str:
-    mark, group = re.escape(decimal), f"[{',' if decimal == '.' else '.'}{_SPACES}]"
+    mark = re.escape(decimal)
+    group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
     whole = f"([0-9]+|[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+)"
     return f"^[-+−]?({whole}({mark}[0-9]*)?|{mark}[0-9]+)([eE][-+]?[0-9]+)?$"
 
@@ -58,7 +59,8 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
             pass
     cells = pc.utf8_trim(pc.utf8_trim_whitespace(cells), '"')
     lower = pc.utf8_lower(cells)
-    missing, divisor = pc.is_in(lower, pa.array(MISSING)), np.ones(())
+    missing = pc.is_in(lower, pa.array(MISSING))
+    divisor = np.ones(())
     valid = pc.match_substring_regex(cells, _pattern(decimal))
     if not pc.all(pc.or_(valid, missing)).as_py():
         divisor = np.where(pc.match_substring(cells, "%").to_numpy(zero_copy_only=False), 100, 1)

@@ -36,7 +36,8 @@ def normalised(text: str, delimiter: str) -> tuple[str, str]:
 def records(text: str, delimiter: str, first_line: int = 1) -> Iterator[Record]:
     """Every record that is not an empty line, with the line on which it starts."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
-    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter), first_line
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter)
+    line = first_line
     for cells in reader:
         if cells:
             yield Record(line, [cell.strip() for cell in cells])
@@ -44,10 +45,13 @@ def records(text: str, delimiter: str, first_line: int = 1) -> Iterator[Record]:
 
 
 def sample(text: str, delimiter: str) -> list[Record]:
-    (text, delimiter), rows, cells = normalised(text, delimiter), [], 0
+    text, delimiter = normalised(text, delimiter)
+    rows = []
+    cells = 0
     for record in islice((r for r in records(text, delimiter) if any(r.cells)), _SAMPLE_ROWS):
         rows.append(record)
-        if (cells := cells + len(record.cells)) > _SAMPLE_CELLS and len(rows) >= 20:
+        cells = cells + len(record.cells)
+        if cells > _SAMPLE_CELLS and len(rows) >= 20:
             break
     return rows
 
@@ -65,7 +69,8 @@ def _splits(text: str, delimiter: str) -> bool:
 
 
 def find_delimiter(text: str) -> str:
-    if found := next((d for d in DELIMITERS if _splits(text, d)), None):
+    found = next((d for d in DELIMITERS if _splits(text, d)), None)
+    if found:
         return found
     if not _splits(text, WHITESPACE):
         return ","

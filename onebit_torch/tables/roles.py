@@ -27,7 +27,8 @@ def counts_rows(values: np.ndarray) -> bool:
 
 
 def are_timestamps(values: np.ndarray) -> bool:
-    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    low = values.min(initial=np.inf)
+    high = values.max(initial=-np.inf)
     return any(_EPOCHS[0] <= low / 1e3**k <= high / 1e3**k <= _EPOCHS[1] for k in range(4))
 
 

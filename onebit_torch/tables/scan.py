@@ -62,9 +62,12 @@ class Scan:
         most_levels: float,
         keeps_every_row: bool = False,
     ) -> None:
-        self._source, self._columns = source, columns
+        self._source = source
+        self._columns = columns
         self.levels = [Numbering() for _ in texts]
-        self.totals, self.rows, self.summary_rows = ColumnTotals(len(columns)), 0, 0
+        self.totals = ColumnTotals(len(columns))
+        self.rows = 0
+        self.summary_rows = 0
         self.level_counts: list[Counter[int]] = [Counter() for _ in texts]
         self.notes: list[str] = []
         self._file, self._sizes, self._skipped = tempfile.TemporaryFile(), list[int](), 0  # noqa: SIM115
@@ -138,7 +141,8 @@ class Scan:
     def _require_numbers(self, batch: Batch, values: np.ndarray, empty: Sequence[int]) -> None:
         names = self._source.names
         require_numbers(self._source, self._columns, batch, values)
-        if len(found := np.argwhere(np.isfinite(batch.values[:, len(self._columns) :]))):
+        found = np.argwhere(np.isfinite(batch.values[:, len(self._columns) :]))
+        if len(found):
             row, at = map(int, found[0])
             raise ValueError(
                 f"column {names[empty[at]]!r} is empty at the top, but has a number at "
@@ -151,7 +155,8 @@ class Scan:
             for batch in self._source.batches(self._columns):
                 yield batch.values, np.empty((len(batch.values), 0), np.int64)
             return
-        offset, skipped = 0, self._skipped
+        offset = 0
+        skipped = self._skipped
         for rows in self._sizes:
             block = np.empty((len(self._columns) + len(self.levels), rows))
             self._file.seek(offset)

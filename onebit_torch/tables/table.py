@@ -49,7 +49,8 @@ class Table:
 
     def _start_on(self, source: Source) -> None:
         self.source = source
-        self.names, self.notes = self.source.names, list(self.source.notes)
+        self.names = self.source.names
+        self.notes = list(self.source.notes)
         self.left_out: dict[int, str] = {}
         self.lines: Counter[str] = Counter()
         self.gaps: Counter[int] = Counter()
@@ -76,7 +77,8 @@ class Table:
             else:
                 source = TransposedSource(self.source, sorted(columns), label)
         source.notes = [*self.notes, *source.notes]
-        if others := [self.names[c] for c in sorted(set(self.left_out) - {label, *columns})]:
+        others = [self.names[c] for c in sorted(set(self.left_out) - {label, *columns})]
+        if others:
             source.notes.append(f"Left out before transposing: {_listed(others)}.")
         self._start_on(source)
 
@@ -156,7 +158,8 @@ class Table:
 
     def roles(self, columns: Sequence[int]) -> dict[int, str]:
         """Why some of these columns hold nothing to learn from."""
-        names, kinds = self.names, self.source.kinds
+        names = self.names
+        kinds = self.source.kinds
         first = {0} if len(names) > 1 else set()
         found = {c: "date" if roles.is_date(names[c]) else kinds[c] for c in columns}
         found |= {c: role for c, role in self.source.roles.items() if c in found}
@@ -177,7 +180,8 @@ class Table:
         """The columns to learn from. The others, unless `reserved`, are noted in `left_out`."""
         free = [c for c in range(len(self.names)) if c not in reserved and c not in self.left_out]
         self.left_out |= self.roles(free)
-        if not (kept := [column for column in free if column not in self.left_out]) and required:
+        kept = [column for column in free if column not in self.left_out]
+        if not kept and required:
             raise ValueError(
                 f"{self.path} has no numeric column to use among {_listed(self.names)}. Check "
                 "--delimiter and --decimal, or name the columns with --columns."
@@ -188,7 +192,8 @@ class Table:
         self, columns: Sequence[int], texts: Sequence[int] = (), most_levels: float = math.inf
     ) -> Scan:
         """The file is parsed only once for the same columns."""
-        if (key := (tuple(columns), tuple(texts))) not in self._scans:
+        key = (tuple(columns), tuple(texts))
+        if key not in self._scans:
             empty = [column for column, reason in self.left_out.items() if reason == "empty"]
             with self._named():
                 self._scans[key] = scan = Scan(
@@ -218,7 +223,8 @@ class Table:
 
     def rows(self, columns: list[int], ids: Sequence[int] = ()) -> Iterator[Rows]:
         """The complete rows, with the text of their `ids`."""
-        scan, used = self.scan(columns, ids), 0
+        scan = self.scan(columns, ids)
+        used = 0
         names = [pa.array(list(levels), pa.string()) for levels in scan.levels]
         blanks = [levels.get("", -1) for levels in scan.levels]
         unnamed = np.zeros(len(ids), np.int64)

@@ -70,10 +70,13 @@ def guessed_code_page(path: Path) -> bool:
 
 def _chunk(file: IO[str], path: Path) -> str:
     text = file.read(CHUNK)
-    parts, quotes, size = [text], text.count('"') if '"' in text else 0, 0
+    parts = [text]
+    quotes = text.count('"') if '"' in text else 0
+    size = 0
     while size <= CHUNK and (line := file.readline(MAX_LINE + 1)):
         parts.append(line)
-        quotes, size = quotes + line.count('"'), size + len(line)
+        quotes = quotes + line.count('"')
+        size = size + len(line)
         if len(parts) == 2 and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
             raise ValueError(
                 f"{path} has a line of over {MAX_LINE:,} characters. Save it as .npy or Parquet."

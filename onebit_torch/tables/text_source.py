@@ -158,7 +158,8 @@ class TextSource(Source):
                     tally[reason if self._blank.sub("", own) else "blank"] += 1
                 line += len(above)
             if held and len(raw) < text.CHUNK:
-                line, chunk = held[0], held[1] + chunk
+                line = held[0]
+                chunk = held[1] + chunk
             elif held:
                 yield held
             held = line, chunk
@@ -215,7 +216,8 @@ class TextSource(Source):
                 return None, Counter(blank=line_count(chunk))
             if table is None or cleared != chunk:
                 try:
-                    chunk, table = cleared, self._read(cleared, as_text)
+                    chunk = cleared
+                    table = self._read(cleared, as_text)
                 except pa.ArrowInvalid:
                     raise self._ragged(cleared, line) from None
         tally = Counter(blank=line_count(chunk) - len(table))

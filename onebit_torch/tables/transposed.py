@@ -49,7 +49,8 @@ class TransposedSource(Source):
         totals = ColumnTotals(len(columns))
         for batch in with_progress(source.batches(columns, [] if label is None else [label])):
             require_numbers(source, columns, batch, batch.values)
-            if (width := width + len(batch.values)) >= MAX_COLUMNS:
+            width = width + len(batch.values)
+            if width >= MAX_COLUMNS:
                 raise ValueError(
                     f"Transposed, it has {MAX_COLUMNS:,} columns or more, which is the limit. "
                     "Leave out --transpose if its lines are the samples."

@@ -41,8 +41,9 @@ class TrimmedSource(Source):
             if column in columns:
                 at = columns.index(column)
                 is_gap[:, at] |= np.isin(batch.values[:, at], codes)
-        for row, at in np.argwhere(np.isinf(batch.values)).tolist() if self._missing else ():
-            is_gap[row, at] = str(batch.cell(row, at)).strip() in self._missing
+        if self._missing:
+            for row, at in np.argwhere(np.isinf(batch.values)).tolist():
+                is_gap[row, at] = str(batch.cell(row, at)).strip() in self._missing
         texts = [self._without_marks(column) for column in batch.texts]
         return batch._replace(values=np.where(is_gap, np.nan, batch.values), texts=texts)
 
@@ -68,5 +69,6 @@ class TrimmedSource(Source):
         if held_rows > self._last:
             yield held[0].rows(0, held_rows - self._last)
         self.other_lines = self._source.other_lines.copy()
-        if skipped := self._first - to_skip + min(held_rows, self._last):
+        skipped = self._first - to_skip + min(held_rows, self._last)
+        if skipped:
             self.other_lines["skipped"] += skipped

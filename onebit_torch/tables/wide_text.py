@@ -39,7 +39,8 @@ def _kinds(found: dialect.Dialect) -> list[str]:
     """So few rows cannot show that a column is empty, unless it also lacks a name."""
     cells = pa.concat_arrays([pa.array(row.cells, pa.string()) for row in found.rows])
     values = _parsed_numbers(cells, found.decimal).reshape(len(found.rows), -1)
-    numbers, words = np.isfinite(values).sum(0), np.isinf(values).sum(0)
+    numbers = np.isfinite(values).sum(0)
+    words = np.isinf(values).sum(0)
     kinds = np.where(numbers >= words, "number", "text").tolist()
     for column in np.flatnonzero(numbers + words == 0).tolist():
         is_padding = column == len(kinds) - 1 and not any(row.cells[-1] for row in found.rows)

@@ -42,7 +42,8 @@ class FsdpGroup:
 
     def shards(self) -> Iterator[FsdpShard]:
         for parameter in self._group.fsdp_params:
-            size, sharded = parameter.padded_sharded_param_size, parameter.sharded_param
+            size = parameter.padded_sharded_param_size
+            sharded = parameter.sharded_param
             rows = size[0] if len(size) > 1 else 1
             outer = sharded.placements[self._group.mesh_info.mesh.ndim :]
             placement = "".join(str(part) for part in outer if not part.is_replicate())

@@ -81,7 +81,8 @@ class _FlatOptimizer(torch.optim.Optimizer):
         self._method = method
 
     def step(self, closure: Any = None) -> Any:
-        loss, (group,) = closure and closure(), self.param_groups
+        loss = closure and closure()
+        (group,) = self.param_groups
         with torch.no_grad():
             update = self._method.update(torch.cat([p.grad.flatten() for p in group["params"]]))
             parts = update.split([p.numel() for p in group["params"]])

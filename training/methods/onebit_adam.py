@@ -29,7 +29,8 @@ class OneBitAdam(SignMethod):
                 part.clamp_min_(_FLOOR * part.mean())
             return direction
         decoded = self.scaled_signs(owed := 0.9 * self.momentum + 0.1 * gradient + self.residual)
-        self.residual, self.momentum = owed - decoded[dist.get_rank()], decoded.mean(0)
+        self.residual = owed - decoded[dist.get_rank()]
+        self.momentum = decoded.mean(0)
         return self.momentum / self.root
 
 

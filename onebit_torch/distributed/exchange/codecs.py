@@ -40,7 +40,8 @@ class Buffer:
     """
 
     def __init__(self, runs: Sequence[Run]) -> None:
-        self.runs, self._starts = runs, [run.start for run in runs]
+        self.runs = runs
+        self._starts = [run.start for run in runs]
 
     @classmethod
     def of(cls, values: Tensor) -> "Buffer":
@@ -91,7 +92,8 @@ class GradientCodec:
             raise ValueError("Gradients are coded about zero. Leave the quantizer's center out.")
         scale = _number(quantizer.scale, "scale", ("auto", "max"))
         self.truncate = _number(quantizer.truncate, "truncate", ())
-        self.name, self.codec = quantizer.scheme, quantizer.coder.flat_codec(quantizer.bits, scale)
+        self.name = quantizer.scheme
+        self.codec = quantizer.coder.flat_codec(quantizer.bits, scale)
         if stratify and not self.codec.is_dithered:
             raise ValueError("stratify needs a dither: use the plain or the subtractive scheme.")
         self.bits = quantizer.bits
@@ -124,7 +126,8 @@ class GradientCodec:
     def encode(self, x: Buffer, pieces: list[Piece], nonce: Nonce, sender: Sender) -> list[Tensor]:
         payloads = []
         for piece in pieces:
-            (values, sizes), key = x.part(piece), self._key(nonce, sender, piece.position)
+            values, sizes = x.part(piece)
+            key = self._key(nonce, sender, piece.position)
             if self.truncate is not None:  # x - x keeps an infinity visible
                 values = values.clamp(-self.truncate, self.truncate) + (values - values)
             payloads.append(self.codec.encode_balanced(values, key, sizes))

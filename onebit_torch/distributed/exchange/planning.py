@@ -25,7 +25,8 @@ def slots_of(tensors: Mapping[str, Tensor]) -> list[Slot]:
 
 def _cut(piece: Piece, start: int, stop: int) -> list[Piece]:
     """The part of `piece` that lies between two places in the buffer."""
-    start, stop = max(start, piece.start), min(stop, piece.start + piece.length)
+    start = max(start, piece.start)
+    stop = min(stop, piece.start + piece.length)
     return (
         [Piece(start, stop - start, piece.position + start - piece.start)] if start < stop else []
     )

@@ -33,7 +33,8 @@ class SharedGradients:
         return self._copies.get(id(parameter))
 
     def note_exchange(self) -> None:
-        self._exchanged, self._copies = True, {}
+        self._exchanged = True
+        self._copies = {}
 
     def _before_forward(self, *_: Any) -> None:
         # A backward that raised an error did not clear this flag, so clear it here.
@@ -45,7 +46,8 @@ class SharedGradients:
         self._in_backward = True
         torch_internals.after_backward(self._after_backward)
         for parameter in self._parameters:
-            key, kept = id(parameter), parameter.grad
+            key = id(parameter)
+            kept = parameter.grad
             if kept is None or kept.is_sparse or self._versions.get(key) != _version(kept):
                 self._copies.pop(key, None)  # zeroed, or changed in a way that may differ by rank
             elif self._exchanged:

@@ -54,7 +54,8 @@ class CodedGradients:
         self._in_place = sum(gradient.in_place for gradient in gradients)
         self._buffer = self._make_buffer()
         self.padded = [gradient.values for gradient in self._gradients[: self._in_place]]
-        if copied := [slot.padded for slot in self.slots[self._in_place :]]:
+        copied = [slot.padded for slot in self.slots[self._in_place :]]
+        if copied:
             self.padded += self._buffer.runs[-1].values.split(copied)
         self._unpadded = self._without_padding(self.padded)
         self._matrices = self._as_matrices(self._unpadded)
@@ -127,7 +128,8 @@ class CodedGradients:
             self._buffer.runs[0].values.mul_(self._corrections.contraction)
             self._propose_residuals(self._corrections.residuals, masks)
         self._add_shared(1)
-        if copied := [gradient.values for gradient in self._gradients[self._in_place :]]:
+        copied = [gradient.values for gradient in self._gradients[self._in_place :]]
+        if copied:
             means = [saturate(mean, copied[0].dtype) for mean in self._unpadded[self._in_place :]]
             torch_internals.foreach_copy_(copied, means)
 

@@ -12,7 +12,8 @@ class EntryMemory:
     """New values are proposed during a step, and take effect only if its gradients were finite."""
 
     def __init__(self, kind: str, initial: float, slots: Iterable[Slot]) -> None:
-        self._kind, self._initial = kind, initial
+        self._kind = kind
+        self._initial = initial
         self._sizes = {self._key(slot): slot.padded for slot in slots}
         self._values: dict[str, Tensor] = {}
         self._proposed: dict[str, Tensor] = {}

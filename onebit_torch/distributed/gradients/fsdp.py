@@ -34,7 +34,9 @@ class ReduceScatter:
     """For one FSDP module's `set_custom_reduce_scatter`. `state.steps` counts all their calls."""
 
     def __init__(self, state: GradientState, codec: GradientCodec, group: FsdpGroup) -> None:
-        self._state, self._codec, self._group = state, codec, group
+        self._state = state
+        self._codec = codec
+        self._group = group
         self._watched: set[int] = set()
         self._with_gradient: set[int] = set()
 
@@ -147,7 +149,8 @@ def attach(model: nn.Module, quantizer: Quantizer, stratify: bool) -> GradientSt
     if not meshes:
         raise ValueError("Call fully_shard on the whole model before compressing.")
     # The parameters may be on the meta device, or offloaded. The mesh says where ranks talk.
-    seed, widest = quantizer.stream.seed, max(meshes, key=lambda mesh: (mesh.size(), mesh.ndim))
+    seed = quantizer.stream.seed
+    widest = max(meshes, key=lambda mesh: (mesh.size(), mesh.ndim))
     for group in widest.get_all_groups():
         seed = shared_seed(seed, group, torch.device(widest.device_type))
     state = GradientState(seed)

@@ -118,7 +118,8 @@ def from_tensors(
         fits = found.items() <= shapes.items() if kind == "sent" else found == shapes
         if not fits or not shapes:
             raise ValueError(f"The saved {kind}s do not fit. Load them into the same model.")
-    if unknown := parts["buffer"].keys() - buffers.keys():
+    unknown = parts["buffer"].keys() - buffers.keys()
+    if unknown:
         raise ValueError(f"The saved buffer {min(unknown)} does not fit. Use the same model.")
     for name, edits in parts["edits"].items():
         if (
@@ -140,7 +141,8 @@ def restore_weight(
     weight.values.copy_(parts["weight"][name])
     weight.has_stepped = has_stepped
     is_unseen = False
-    if (numbers := parts["edits"].get(name)) is not None:
+    numbers = parts["edits"].get(name)
+    if numbers is not None:
         length = len(_EditHead._fields)
         head = record_from_tensor(_EditHead, numbers[:length])
         weight.has_stepped = bool(head.has_stepped)

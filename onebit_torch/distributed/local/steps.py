@@ -153,7 +153,8 @@ class LocalSteps(ExchangeStatistics):
             manager_steps=quorum.manager.current_step(),
             options=self._options.digest(),
         )
-        if (ahead := catch_up(quorum, own, self._weights, self._buffers)) is None:
+        ahead = catch_up(quorum, own, self._weights, self._buffers)
+        if ahead is None:
             return
         if self._steps_in_round:
             warnings.warn(
@@ -227,7 +228,8 @@ class LocalSteps(ExchangeStatistics):
 
     def _finish_overlap(self) -> None:
         """Take the pending outer step. Weights that all ranks have loaded since stay as loaded."""
-        if (pending := self._pending) is None:
+        pending = self._pending
+        if pending is None:
             return
         self._send(pending).wait()
         weights = pending.weights

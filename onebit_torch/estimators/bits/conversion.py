@@ -30,8 +30,10 @@ def _scatter(held: HeldBits, matrix: CodedMatrix, pair_noise: Tensor | None) -> 
     norms = matrix.std * matrix.samples**0.5
     scatter = norms.new_zeros(matrix.width, matrix.width)
     for top in range(0, matrix.width, _BAND):
-        down, across = slice(top, top + _BAND), slice(top, None)
-        left, right = matrix.columns(down), matrix.columns(across)
+        down = slice(top, top + _BAND)
+        across = slice(top, None)
+        left = matrix.columns(down)
+        right = matrix.columns(across)
         correlations = left.correlations(right).double()
         units = torch.outer(norms[down], norms[across])
         scatter[down, across] = correlations * units
@@ -64,7 +66,8 @@ def _regression_sums(held: HeldBits, x: CodedMatrix) -> RegressionSums:
 
 def as_sums(totals: Totals) -> Totals:
     """Return totals that hold sums: these, or new ones from their bits."""
-    if not isinstance(held := totals.held, HeldBits):
+    held = totals.held
+    if not isinstance(held, HeldBits):
         return totals
     x = CodedMatrix.of(held.parts[0], totals.tally.samples)
     sums = _regression_sums(held, x) if held.parts[1:] else _covariance_sums(totals, x)

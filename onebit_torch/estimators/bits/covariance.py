@@ -46,7 +46,8 @@ def _tiles(
         end = min(left + _TILE[1], matrix.width)
         strip = matrix.columns(slice(left, end))
         for top in tops:
-            down, across = slice(top, top + _TILE[0]), slice(max(left, top), end)
+            down = slice(top, top + _TILE[0])
+            across = slice(max(left, top), end)
             right = strip if top <= left else strip.columns(slice(top - left, None))
             band = matrix.columns(down)
             values, scores = memory[:, : band.width * right.width].unflatten(1, (band.width, -1))

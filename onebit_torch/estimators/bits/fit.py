@@ -167,7 +167,8 @@ def _standard_errors(
 def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> ResponseFit:
     x = design.matrix
     coef, errors, scores = x.std.new_zeros(3, x.width)
-    if not (y_std := float(y.std)):
+    y_std = float(y.std)
+    if not y_std:
         return ResponseFit(coef, errors, ("none", 0.0), scores, 0.0)
     decoded = y.decoded()[0]
     cross = x.transposed_times(decoded)
@@ -176,11 +177,14 @@ def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> 
         found = choose_wide(moments, max(int(x.std.count_nonzero()), 1))
         if found.scale or found.was_cut_short:
             found = _ridge_if_better(moments, design, found)
-        coef, scores, kind = found.candidate.coef, found.scores, found.penalty
+        coef = found.candidate.coef
+        scores = found.scores
+        kind = found.penalty
     else:
         coef, scores = _given_lasso(moments, design, penalty / y_std)
         kind = "given", 0.0
-    if len(support := coef.nonzero().squeeze(1)):
+    support = coef.nonzero().squeeze(1)
+    if len(support):
         if penalty is None:
             smoother, restricted = _as_smoother(design, found, support)
         else:

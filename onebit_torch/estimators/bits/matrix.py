@@ -202,7 +202,8 @@ class CodedMatrix:
         size and its code's relative noise as (blocks, 1).
         """
         shares = [self.std.new_zeros(0, self.width)]
-        sizes, noises = [], []
+        sizes = []
+        noises = []
         for run in self.runs:
             shares.append(run.size * run.deviations.double().square())
             sizes += [run.size] * len(run.steps)

@@ -142,7 +142,8 @@ class Accumulator:
             self.flush(coder)
         self._preview = None
         self.device = self.device or theirs.held.device
-        if (ours := self.coded) is None:
+        ours = self.coded
+        if ours is None:
             self.coded = theirs.to(self.device, copy=True)
             return
         theirs = theirs.to(self.device)

@@ -127,7 +127,8 @@ class Backlog:
         """From `tensors()` of batches with `count` parts, if the state has a backlog."""
         if "backlog_lengths" not in saved:
             return None
-        parts, lengths = [saved[f"backlog_{k}"] for k in range(count)], saved["backlog_lengths"]
+        parts = [saved[f"backlog_{k}"] for k in range(count)]
+        lengths = saved["backlog_lengths"]
         received = saved.get("backlog_received", torch.zeros(count, dtype=torch.bool, device="cpu"))
         backlog = cls(parts, received.view(count).tolist(), capacity)
         rows = {int(lengths.sum()), *map(len, parts)}

@@ -71,8 +71,9 @@ class Coder(NamedTuple):
             yield
             rewind = always
         finally:
-            for quantizer, stream in streams.items() if rewind else ():
-                quantizer.stream = stream
+            if rewind:
+                for quantizer, stream in streams.items():
+                    quantizer.stream = stream
 
     def as_packets(self, parts: Sequence[Part]) -> list[Part]:
         """Return the parts, as packets where they have a quantizer. A refusal uses up no key."""

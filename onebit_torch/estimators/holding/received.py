@@ -46,9 +46,12 @@ class Received:
     ) -> None:
         width = decoded_width(rows.shape[1])
         self.values, self.deviations, labels = rows.split([width, width, 2], 1)
-        self.shape, self.dtype, self.device = self.values.shape, rows.dtype, rows.device
+        self.shape = self.values.shape
+        self.dtype = rows.dtype
+        self.device = rows.device
         sizes, keys = labels.cpu().long().unbind(1)
-        self.nbytes, self.clipped = int(sizes.sum()), 0
+        self.nbytes = int(sizes.sum())
+        self.clipped = 0
         _warn_of_shared_keys(keys[sizes > 0])
         if calibration is not None:
             warn_of_drift(self.values, self.deviations, calibration.sizes)
@@ -58,13 +61,15 @@ class Received:
             self.deviations = self.deviations * (weights / weights.mean()).sqrt().unsqueeze(1)
 
     def to(self, device: torch.device) -> "Received":
-        self.values, self.deviations = self.values.to(device), self.deviations.to(device)
+        self.values = self.values.to(device)
+        self.deviations = self.deviations.to(device)
         self.device = device
         return self
 
 
 def _warn_of_shared_keys(keys: Tensor) -> None:
-    repeats, chance = len(keys) - len(keys.unique()), len(keys) ** 2 / (2 * ROW_KEYS)
+    repeats = len(keys) - len(keys.unique())
+    chance = len(keys) ** 2 / (2 * ROW_KEYS)
     if repeats > _REPEATS * len(keys) + 2 * chance + 1:
         warnings.warn(
             f"{repeats:,} of the last {len(keys):,} packets repeat another's rotation, so their "

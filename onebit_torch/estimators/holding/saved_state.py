@@ -106,7 +106,8 @@ def read(saved: State, options: dict[str, Any]) -> Tally:
         theirs = {"type": None} | dict(ast.literal_eval(bytes(text).decode()))
     except (ValueError, SyntaxError, MemoryError) as error:
         raise TypeError("its options cannot be read") from error
-    if unlike := difference(options, theirs):
+    unlike = difference(options, theirs)
+    if unlike:
         raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
     counts = record_from_tensor(_Counts, saved["counts"])
     weights = record_from_tensor(_Weights, saved["weights"])

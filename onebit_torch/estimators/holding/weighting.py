@@ -10,7 +10,8 @@ def evenly_weighted(x: Tensor, weights: Tensor) -> Tensor:
     reflection makes them orthogonal to a constant instead. Products between two such batches are
     kept too, since the reflection depends on the weights alone.
     """
-    root, even = (weights / weights.sum()).sqrt(), len(x) ** -0.5
+    root = (weights / weights.sum()).sqrt()
+    even = len(x) ** -0.5
     rows = x.double()
     mean = rows[-1] + root.square() @ (rows - rows[-1])
     scaled = (rows - mean) * (root / even).unsqueeze(1)

@@ -52,7 +52,8 @@ def _chosen_columns(fit: ResponseFit, responses: int) -> Tensor:
 
 def _fit_among_many(totals: Totals[RegressionSums], program: Program, searched: int) -> ResponseFit:
     """The automatic fit of one response, on columns that were picked out of `searched`."""
-    sums, samples = totals.held, totals.tally.samples
+    sums = totals.held
+    samples = totals.tally.samples
     gram, cross, y_power = sums.moments(samples, about_zero=not program.fit_intercept)
     live = gram.diagonal() > (ROUNDING * sums.x.columns.mean).square()
     inverse = torch.where(live, gram.diagonal().rsqrt(), 0.0)
@@ -110,7 +111,8 @@ class Refinement:
         self, first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int
     ) -> None:
         """Means and deviations cannot show that y was shuffled apart from x. The fit can."""
-        sums, samples = totals.held, totals.tally.samples
+        sums = totals.held
+        samples = totals.tally.samples
         support = first.coef[columns].nonzero().squeeze(1)
         coef = first.coef[columns][support]
         x_variances = sums.x.columns.variance[support]

@@ -36,7 +36,9 @@ class _Side:
     """Gaussian beliefs about the (factors, offset) of every row, or of every column."""
 
     def __init__(self, cells: Cells, axis: int, mean: Tensor, offsets: bool) -> None:
-        self.lines, self.mean, self.offsets = cells.lines[axis], mean.clone(), offsets
+        self.lines = cells.lines[axis]
+        self.mean = mean.clone()
+        self.offsets = offsets
         self.weights = cells.weights[self.lines.order]
         self.totals = self.weights * cells.values[self.lines.order]
         self.seen = (cells.degrees[axis] > 0).to(mean.dtype)
@@ -54,7 +56,8 @@ class _Side:
             variances[-1] += _FIRST_OFFSET_VARIANCE
         precision = 1 / variances.clamp_min(1 / _PINNED)
         if not self.offsets:
-            precision[-1], center[-1] = _PINNED, 0
+            precision[-1] = _PINNED
+            center[-1] = 0
         return precision.to(self.mean.dtype), (precision * center).to(self.mean.dtype)
 
     def update(self, other: "_Side", noise: Tensor, fresh: bool) -> Tensor:
@@ -75,7 +78,8 @@ class _Side:
             covariance = torch.linalg.inv_ex(normal / noise + precision.diag()).inverse
             mean = (covariance * (target / noise + pull).unsqueeze(1)).sum(2)
             second = covariance.addcmul_(mean.unsqueeze(2), mean.unsqueeze(1))
-            self.mean[these], self.second[these] = mean, second.flatten(1)
+            self.mean[these] = mean
+            self.second[these] = second.flatten(1)
             error += ((normal * second).sum((1, 2)) - 2 * (mean * target).sum(1)).double().sum()
         return error
 
@@ -87,8 +91,10 @@ def refit(
 
     The values have about unit variance. `scatter` is the squared error within repeated cells.
     """
-    rows, cols = _Side(cells, 0, left, offsets), _Side(cells, 1, right, offsets)
-    total, residuals = cells.weights.double().sum(), cells.residuals(*with_offsets(left, right))
+    rows = _Side(cells, 0, left, offsets)
+    cols = _Side(cells, 1, right, offsets)
+    total = cells.weights.double().sum()
+    residuals = cells.residuals(*with_offsets(left, right))
     power = (cells.weights * cells.values.square()).double().sum() + scatter
     noise = ((residuals.square() / cells.weights).double().sum() + scatter) / total
     for sweep in range(_MAX_SWEEPS):
@@ -96,7 +102,8 @@ def refit(
         rows.update(cols, level, fresh=sweep == 0)
         noise = (power + cols.update(rows, level, fresh=sweep == 0)) / total
         if sweep % 3 == 2:
-            before, residuals = residuals, cells.residuals(*with_offsets(rows.mean, cols.mean))
+            before = residuals
+            residuals = cells.residuals(*with_offsets(rows.mean, cols.mean))
             if (
                 (residuals - before).square() / cells.weights
             ).sum() <= _TOLERANCE**2 * level * total:
@@ -139,7 +146,8 @@ def _new_directions(
     coins = torch.rand(len(scales), generator=torch.Generator().manual_seed(0)) < 0.5
     scrambling = torch.where(coins.to(scales.device), scales, -scales)
     penalty = cells.leading(residuals * scrambling, 1)[1]
-    if (noise := _replicate_noise(cells, scatter)) is not None:
+    noise = _replicate_noise(cells, scatter)
+    if noise is not None:
         penalty = penalty.minimum(_CLEAR_MARGIN * cells.leading(noise * scrambling, 1)[1])
     u, strengths, v = cells.leading(residuals * scales, count)
     joining = strengths > margin * penalty
@@ -178,4 +186,5 @@ def fit_rank_and_factors(
             return left, right
         room = min(max_rank, *cells.shape) - rank
         u, v = cells.sized(residuals, u[:, :room], v[:, :room])
-        left, right = torch.cat([u, left], 1), torch.cat([v, right], 1)
+        left = torch.cat([u, left], 1)
+        right = torch.cat([v, right], 1)

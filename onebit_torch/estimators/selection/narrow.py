@@ -103,7 +103,8 @@ class Design:
         """A positive semi-definite Gram matrix, thresholded if noise would drown its spectrum."""
         if not self.noise.any():
             return self.gram
-        gram, edge = self.gram.clone(), self.noise_edge(torch.arange(len(self.gram)))
+        gram = self.gram.clone()
+        edge = self.noise_edge(torch.arange(len(self.gram)))
         if edge > _DROWNING_NOISE:
             automatic_threshold(gram, (1 + self.noise).sqrt() / self.samples**0.25, self.samples)
         return floor_eigenvalues(gram, lambda rows: min(self.noise_edge(rows) / 2, _DROWNING_NOISE))
@@ -123,7 +124,8 @@ class Moments:
         if not len(support):
             return Candidate(coef, 1.0, (1 + self.y_noise) / self.design.samples, 0.0)
         values, vectors = self.design.spectrum(support)
-        noise, inverse = self.design.noise[support], 1 / (values + ridges.unsqueeze(1))
+        noise = self.design.noise[support]
+        inverse = 1 / (values + ridges.unsqueeze(1))
         rotated = self.cross[support] @ vectors
         coefs = (rotated * inverse) @ vectors.T
         error = 1 - (rotated.square() * inverse * (2 - values * inverse)).sum(1)
@@ -151,7 +153,8 @@ class Moments:
     def pruned(self, support: Tensor, optimism: float, inflation: float) -> Tensor:
         """Backward elimination of the columns whose squared t-statistic is below `inflation`."""
         inverse = self.design.inverse(support)
-        coef, kept = inverse @ self.cross[support], torch.ones_like(support, dtype=torch.bool)
+        coef = inverse @ self.cross[support]
+        kept = torch.ones_like(support, dtype=torch.bool)
         variances = optimism * (1 + self.design.noise[support])
         for _ in range(len(support)):
             scores = torch.where(kept, coef.square() / (inverse.diagonal() * variances), torch.inf)
@@ -159,7 +162,8 @@ class Moments:
             if score >= inflation:
                 break
             column = inverse[weakest] / inverse[weakest, weakest]
-            coef, inverse = coef - column * coef[weakest], inverse.addr(-column, inverse[weakest])
+            coef = coef - column * coef[weakest]
+            inverse = inverse.addr(-column, inverse[weakest])
             kept[weakest] = False
         return support[kept]
 
@@ -179,7 +183,8 @@ class Choice(NamedTuple):
         That is (I - S) β for the smoother S. `coef` is itself shrunk, so β is estimated by
         iterated Tikhonov regularisation.
         """
-        gram, lost = design.gram[self.support][:, self.support], torch.zeros_like(coef)
+        gram = design.gram[self.support][:, self.support]
+        lost = torch.zeros_like(coef)
         for _ in range(_TIKHONOV_ITERATIONS):
             unshrunk = coef + lost
             lost = unshrunk - self.inverse @ (gram @ unshrunk)
@@ -194,19 +199,24 @@ def risk_inflation(width: int) -> float:
 
 
 def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, Tensor, float]:
-    gram, cross = moments.design.repaired, moments.cross
+    gram = moments.design.repaired
+    cross = moments.cross
     inflation = risk_inflation(len(cross))
 
     def penalized(candidate: Candidate) -> float:
         return candidate.risk + (inflation - 2) * candidate.optimism * candidate.freedom
 
     best = moments.refit(cross.new_zeros(0, dtype=torch.long))
-    level, x, solutions, stalled = float(cross.abs().max()), torch.zeros_like(cross), [], 0
+    level = float(cross.abs().max())
+    x = torch.zeros_like(cross)
+    solutions = []
+    stalled = 0
     best_level = level
     for point in range(_PATH_LENGTH):
         level *= _PATH_RATIO
         start = starts[point] if starts is not None and point < len(starts) else x
-        before, x = x, solve_lasso(gram, cross, L1(level), start, _PATH_TOLERANCE, _PATH_ROUNDS).x
+        before = x
+        x = solve_lasso(gram, cross, L1(level), start, _PATH_TOLERANCE, _PATH_ROUNDS).x
         solutions.append(x)
         support = x.nonzero().squeeze(1)
         if len(support) > moments.design.samples / 2:  # a refit would mostly fit noise
@@ -216,7 +226,9 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
             candidate = moments.refit(moments.pruned(support, optimism, inflation))
             stalled += len(support) > 2 * int(best.coef.count_nonzero()) + 10
             if penalized(candidate) < penalized(best):
-                best, best_level, stalled = candidate, level, 0
+                best = candidate
+                best_level = level
+                stalled = 0
         # These limits only save time: pruning would undo so large a support again.
         crowded = len(support) > 4 * int(best.coef.count_nonzero()) + 100
         if stalled >= _PATIENCE or crowded or level < _LOWEST_LEVEL * math.sqrt(best.optimism):
@@ -226,20 +238,24 @@ def _sparse_choice(moments: Moments, starts: Tensor | None) -> tuple[Candidate, 
 
 def _leaves_signal(moments: Moments, sparse: Candidate) -> bool:
     """Rao's score test: the residual's squared correlations sum to a χ² if only noise is left."""
-    design, width = moments.design, len(moments.cross)
+    design = moments.design
+    width = len(moments.cross)
     scores = (moments.cross - design.gram @ sparse.coef).square() / (1 + design.noise)
     return float(scores.sum()) / sparse.optimism > width + _SCORE_MARGIN * math.sqrt(2 * width)
 
 
 def choose(moments: Moments, starts: Tensor | None) -> Choice:
     sparse, path, level = _sparse_choice(moments, starts)
-    design, width = moments.design, len(moments.cross)
-    columns, leaves_signal = design.common_columns, _leaves_signal(moments, sparse)
+    design = moments.design
+    width = len(moments.cross)
+    columns = design.common_columns
+    leaves_signal = _leaves_signal(moments, sparse)
     if len(columns) and (width <= _ALWAYS_TRY_DENSE or leaves_signal):
         dense = moments.best_ridge(columns)
         # If the other columns are noise, they add `cost` to the risk, give or take `error`.
         extra = max(dense.freedom - sparse.freedom, 1)
-        cost, error = dense.optimism * extra, dense.optimism * math.sqrt(2 * extra)
+        cost = dense.optimism * extra
+        error = dense.optimism * math.sqrt(2 * extra)
         # A ridge that ties with the sparse fit despite that cost has found signal, as in an F
         # test. The score test misses such signal when the columns are correlated.
         leaves_signal |= dense.risk - sparse.risk < min(error, cost - _SCORE_MARGIN * error)

@@ -46,7 +46,8 @@ def floor_eigenvalues(matrix: Tensor, floor: Callable[[Tensor], float]) -> Tenso
     rows = coupled_rows(matrix)
     if not len(rows):
         return matrix
-    block, level = matrix[rows][:, rows], floor(rows)
+    block = matrix[rows][:, rows]
+    level = floor(rows)
     if torch.linalg.cholesky_ex(block.diagonal_scatter(block.diagonal() - level)).info > 0:
         values, vectors = torch.linalg.eigh(block)
         root = vectors * values.clamp_min(level).sqrt()
@@ -105,7 +106,9 @@ def automatic_threshold(
     inverse = torch.where(errors > 0, 1 / errors, 0.0)
     scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
     columns = int((errors > 0).sum())
-    sizes, spike, pairs = scores.abs(), 0.0, columns * (columns - 1) / 2
+    sizes = scores.abs()
+    spike = 0.0
+    pairs = columns * (columns - 1) / 2
     if outlier is not None:
         sizes.addr_(*[outlier.sizes.float()] * 2, alpha=-1)
         spike = outlier.eigenvalue

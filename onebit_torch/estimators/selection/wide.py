@@ -79,7 +79,8 @@ class WideChoice(NamedTuple):
 
 def _rescaled_lasso(moments: WideMoments, x: Tensor, restricted: Design) -> tuple[Candidate, float]:
     """The multiple of x with the least risk, and that factor."""
-    design, support = moments.design, x.nonzero().squeeze(1)
+    design = moments.design
+    support = x.nonzero().squeeze(1)
     coef = x[support]
     gram = design.block(support, x)
     pivots = torch.linalg.cholesky_ex(gram).L.diagonal().square()
@@ -108,7 +109,8 @@ def _next_level(level: float, pull: Tensor, x: Tensor) -> float:
 
 def _lasso_path(moments: WideMoments) -> Iterator[tuple[float, Tensor, Tensor]]:
     """Yield falling penalties, each with its solution and the residual's products."""
-    design, cross = moments.design, moments.cross
+    design = moments.design
+    cross = moments.cross
     x = torch.zeros_like(cross)
     pull = cross
     level = top = float(cross.abs().max())

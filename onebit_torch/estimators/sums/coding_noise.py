@@ -47,7 +47,8 @@ class ProductNoise(Sums):
             return self._pairs()
         if weights.decay < 1:
             self.pair_noise *= weights.decay**2
-        variance, noise = batch.columns.variance, batch.columns.noise
+        variance = batch.columns.variance
+        noise = batch.columns.noise
         terms = self.column_terms(variance, noise, batch.knows_variance)
         self.column_noise += weights.added**2 / batch.rows * terms
         return None
@@ -99,8 +100,9 @@ class BlockSums(Sums):
 
     def add(self, x: Summary, y: Summary, shift: Tensor, weights: SumWeights) -> None:
         """`shift` is that of the means of x and then of y."""
-        for total in (self.between, self.blocked, self.co_variances) if weights.decay < 1 else ():
-            total *= weights.decay
+        if weights.decay < 1:
+            for total in (self.between, self.blocked, self.co_variances):
+                total *= weights.decay
         theirs = y.blocks()
         if theirs is None or (ours := x.blocks(theirs.sizes)) is None:
             self.co_variances.addr_(x.columns.variance, y.columns.variance, alpha=weights.added)
@@ -135,10 +137,14 @@ def coefficient_variances(inverse: Tensor, coef: Tensor, support: SupportNoise) 
     With u = (-coef, 1), coding moves cross - gram @ coef, in row i, by three terms: x_i's noise
     times the residual, x_i times the residual's noise, and the two noises' product.
     """
-    within, u = support.within, torch.cat([-coef, coef.new_ones(1)])
-    variances, shares = within.diagonal().clamp_min(0), support.noise * u.square()
-    residual, residual_noise = (u @ within @ u).clamp_min(0), shares.sum()
-    x_noise, along = support.noise[:-1], torch.where(variances > 0, shares / variances, 0.0)
+    within = support.within
+    u = torch.cat([-coef, coef.new_ones(1)])
+    variances = within.diagonal().clamp_min(0)
+    shares = support.noise * u.square()
+    residual = (u @ within @ u).clamp_min(0)
+    residual_noise = shares.sum()
+    x_noise = support.noise[:-1]
+    along = torch.where(variances > 0, shares / variances, 0.0)
 
     # The cokurtosis of each column and y: above 1 where their variances rise in the same blocks.
     products = variances[:-1] * variances[-1]

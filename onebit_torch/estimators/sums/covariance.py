@@ -44,7 +44,8 @@ class DenseCovariance:
         matrix = self._raw()
         if threshold is not None:
             return hard_threshold(matrix, threshold)
-        products, samples = self._sums.products, self._tally.effective_samples
+        products = self._sums.products
+        samples = self._tally.effective_samples
         matrix.diagonal().clamp_(min=0)
         errors, outlier = products.tails.error_scales(products.columns, self._tally.weight, samples)
         automatic_threshold(matrix, errors, samples, outlier, may_be_dense)

@@ -27,8 +27,10 @@ class Observations(NamedTuple):
 
 def _append(log: Tensor, new: Tensor) -> None:
     """Grow `log` in place, with storage to spare, so that a long stream is copied few times."""
-    old, storage = len(log), log.untyped_storage()
-    if (needed := (old + len(new)) * log.element_size()) > storage.nbytes():
+    old = len(log)
+    storage = log.untyped_storage()
+    needed = (old + len(new)) * log.element_size()
+    if needed > storage.nbytes():
         storage.resize_(needed * 3 // 2)
     log.resize_(old + len(new)).narrow(0, old, len(new)).copy_(new)
 
@@ -61,14 +63,17 @@ class EntryLog(Sums):
             _append(log, new)
 
     def add(self, cells: Tensor, values: Tensor, weights: SumWeights) -> None:
-        for moment in self._moments if weights.decay < 1 else ():
-            moment *= weights.decay
+        if weights.decay < 1:
+            for moment in self._moments:
+                moment *= weights.decay
         offsets = values - self.origin
         by_row = torch.ones_like(offsets) if weights.by_row is None else weights.by_row.to(offsets)
         self._extend(cells, (by_row, by_row * offsets, by_row * offsets.square()))
 
     def merge(self, other: "EntryLog") -> None:
-        gap, weights, totals = other.origin - self.origin, other.cell_weights, other.cell_totals
+        gap = other.origin - self.origin
+        weights = other.cell_weights
+        totals = other.cell_totals
         squares = other.cell_squares + gap * (2 * totals + gap * weights)
         self._extend(other.cells, (weights, totals + gap * weights, squares))
 
@@ -87,8 +92,10 @@ class EntryLog(Sums):
         self.coalesce(len(self.cells))
         kept = self.cell_weights > _FADED
         cells, weights, totals, squares = (log[kept] for log in (self.cells, *self._moments))
-        self.cells, self.cell_weights = cells, weights
-        self.cell_totals, self.cell_squares = totals, squares
+        self.cells = cells
+        self.cell_weights = weights
+        self.cell_totals = totals
+        self.cell_squares = squares
         if not totals.sum().isfinite() or cells.min() < 0 or cells.max() >= math.prod(shape):
             raise ValueError(
                 "NaN, inf or a bad index got in. Call reset(), and keep check_finite on."

@@ -76,7 +76,8 @@ def fit_from_sums(
     design = Design((gram / std).div_(std.unsqueeze(1)), noise, samples, kurtosis, floored)
     if program.penalty is not None:
         gram = _convex(gram, design, std, program)
-    fits, paths = [], []
+    fits = []
+    paths = []
     for output, y_std in enumerate(y_stds.tolist()):
         coef, errors, scores = gram.new_zeros(3, width)
         starts = last.of(output, live)
@@ -91,7 +92,8 @@ def fit_from_sums(
             coef[live] = x = lasso(gram, cross[:, output], program.penalty, start=start).x
             found = on_support(design, x, x.unsqueeze(0))
         paths.append(found.path.new_zeros(len(found.path), width).index_copy_(1, live, found.path))
-        if len(support := live[found.support]):
+        support = live[found.support]
+        if len(support):
             inverse = found.inverse / torch.outer(std[found.support], std[found.support])
             known = sums.noise_on(support, output, tally)
             variances = coefficient_variances(inverse, coef[support], known)

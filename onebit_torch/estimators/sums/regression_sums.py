@@ -31,7 +31,8 @@ class RegressionSums(Sums):
     def empty(
         cls, width: int, outputs: int, device: torch.device, blocked: bool = False
     ) -> "RegressionSums":
-        x, blocks = Scatter.empty(width, device), BlockSums.empty(width, outputs, device, blocked)
+        x = Scatter.empty(width, device)
+        blocks = BlockSums.empty(width, outputs, device, blocked)
         return cls(
             x,
             ColumnSums.empty(outputs, device),
@@ -55,8 +56,10 @@ class RegressionSums(Sums):
 
     def moments(self, weight: float, about_zero: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The mean products of x with x (d, d), of x with y (d, k), and of each y with itself."""
-        x, y = self.x.columns, self.y
-        gram, power = self.x.second_moments(weight, about_zero), y.variance / weight
+        x = self.x.columns
+        y = self.y
+        gram = self.x.second_moments(weight, about_zero)
+        power = y.variance / weight
         cross = self.cross / weight * x.control_factor().unsqueeze(1) * y.control_factor()
         if about_zero:
             return gram, cross.addr_(x.mean, y.mean), power + y.mean.square()
@@ -64,7 +67,9 @@ class RegressionSums(Sums):
 
     def noise_on(self, support: Tensor, output: int, tally: Tally) -> SupportNoise:
         """For the standard errors of one response's coefficients on these columns."""
-        x, y, size = self.x.columns, self.y, len(support)
+        x = self.x.columns
+        y = self.y
+        size = len(support)
         scatter = self.cross.new_zeros(size + 1, size + 1)
         scatter[:-1, :-1] = self.x.scatter[support][:, support]
         scatter[:-1, -1] = self.cross[support, output]

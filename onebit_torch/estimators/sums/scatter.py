@@ -33,7 +33,8 @@ class Scatter(Sums):
 
     def add(self, batch: Summary, weights: SumWeights, noise: Tensor | None = None) -> Tensor:
         """Returns the shift of the means. `noise` goes to `Summary.add_scatter`."""
-        shift, weight = self.columns.add(batch.columns, weights), weights.added / batch.rows
+        shift = self.columns.add(batch.columns, weights)
+        weight = weights.added / batch.rows
         batch.add_scatter(self.scatter, weights.decay, weight, shift, noise)
         if batch.is_coded:
             squares = (batch.tail_sample() + (batch.columns.mean - self.columns.mean)).square_()
@@ -49,7 +50,8 @@ class Scatter(Sums):
 
     def second_moments(self, weight: float, about_zero: bool) -> Tensor:
         """The symmetric matrix of mean products, about the mean or about zero."""
-        factor, mean = self.columns.control_factor(), self.columns.mean
+        factor = self.columns.control_factor()
+        mean = self.columns.mean
         matrix = (self.scatter * (factor / weight)).mul_(factor.unsqueeze(1)).triu_(1)
         for down, across in upper_bands(self.width):  # mirrored in bands, which stay in the cache
             matrix[across, down] += matrix[down, across].T.clone()

@@ -74,7 +74,8 @@ class Tails(Sums):
         power = (columns.power / weight).clamp_min(0)
         unit = ((self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS) / samples).sqrt()
         eigenvalue = _excess_squares(columns, self.outlier, weight).clamp_min(0) / (weight * unit)
-        squares, rows = self.outlier[:-1], self.outlier[-1]
+        squares = self.outlier[:-1]
+        rows = self.outlier[-1]
         excess = (squares - rows * columns.variance / weight).clamp_min(0)
         shares = excess / (weight * rows.clamp_min(1).sqrt() * power * unit)
         return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(eigenvalue))

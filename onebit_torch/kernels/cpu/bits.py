@@ -43,9 +43,13 @@ def dither(index: int, key: tuple[uint32, uint32, uint32]) -> np.int32:
 def nearest_byte(y: np.ndarray, first: int, step: int, lattice: bool) -> tuple[int32, float32]:
     """For 8 values: their signs or nearest root of E8, and their inner product with that."""
     signs = odd = top = runner_up = weakest = int32(0)
-    total, largest, second, smallest = float32(0), float32(-1), float32(-1), float32(np.inf)
+    total = float32(0)
+    largest = float32(-1)
+    second = float32(-1)
+    smallest = float32(np.inf)
     for i in range(8):
-        value, index = y[first + i * step], int32(i)
+        value = y[first + i * step]
+        index = int32(i)
         size = abs(value)
         signs = int32(signs | (int32(value >= 0) << i))
         odd = int32(odd ^ int32(value < 0))
@@ -56,7 +60,8 @@ def nearest_byte(y: np.ndarray, first: int, step: int, lattice: bool) -> tuple[i
         second = largest if size > largest else size if size > second else second
         top = index if size > largest else top
         largest = size if size > largest else largest
-    low, high = min(top, runner_up), max(top, runner_up)
+    low = min(top, runner_up)
+    high = max(top, runner_up)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
     pair_match = float32(2) * (largest + second)
     dense_match = total - float32(2 * odd) * smallest
@@ -79,10 +84,12 @@ def unpack_run(
 ) -> np.ndarray:
     """Levels of `count` entries from `start`, as a view of `scratch` (count // 8 + 2 uint64s)."""
     use_wide_vectors()
-    first, last = start // 8, (start + count + 7) // 8
+    first = start // 8
+    last = (start + count + 7) // 8
     scratch[: last - first] = 0
     for bit in range(len(planes)):
-        plane, shift = planes[bit, first:last], uint64(bit if weighted else 0)
+        plane = planes[bit, first:last]
+        shift = uint64(bit if weighted else 0)
         for i in range(len(plane)):
             # Byte k keeps bit k, and a carry moves it to the top. A table would be a slow gather.
             spread = ((uint64(plane[i]) * _LOW_BITS) & _DIAGONAL) + _CARRIES

@@ -27,7 +27,8 @@ def _hadamard(values: np.ndarray) -> None:
 @kernel
 def _draw_signs(key: np.ndarray, block: int, first: np.ndarray, second: np.ndarray) -> None:
     use_wide_vectors()
-    block_key, size = draw_key(key, 0, block * BLOCK), float32(0.0625)
+    block_key = draw_key(key, 0, block * BLOCK)
+    size = float32(0.0625)
     for i in range(BLOCK):
         random = dither(i, block_key)
         first[i] = -size if random & int32(0x8000) else size
@@ -65,11 +66,9 @@ def _encode(
     scales: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    y, signs, matches = (
-        aligned(BLOCK, float32),
-        aligned(BLOCK, float32),
-        np.empty(BLOCK_BYTES, float32),
-    )
+    y = aligned(BLOCK, float32)
+    signs = aligned(BLOCK, float32)
+    matches = np.empty(BLOCK_BYTES, float32)
     for block in range(first, last):
         _draw_signs(key, block, y, signs)
         if len(sizes):
@@ -98,8 +97,10 @@ def _average(
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    y, total = aligned(BLOCK, float32), aligned(BLOCK, float32)
-    outer_signs, inner_signs = aligned(BLOCK, float32), aligned(BLOCK, float32)
+    y = aligned(BLOCK, float32)
+    total = aligned(BLOCK, float32)
+    outer_signs = aligned(BLOCK, float32)
+    inner_signs = aligned(BLOCK, float32)
     for block in range(first, last):
         total[:] = -0.0  # adding to +0.0 would lose the sign of a negative zero
         for sender in range(len(keys)):
@@ -137,7 +138,8 @@ def _learn(
         factor = float32(np.sqrt(BLOCK / energy))
         factor = factor if factor < np.inf else float32(0)
         for i in range(BLOCK):
-            share, square = mean[block, i] * factor, sizes[block, i] * sizes[block, i]
+            share = mean[block, i] * factor
+            square = sizes[block, i] * sizes[block, i]
             power = (float32(1) - rate) * square * square + rate * (floor + share * share)
             sizes[block, i] = np.sqrt(np.sqrt(power))
 
@@ -149,7 +151,8 @@ def _as_array(sizes: Tensor | None) -> np.ndarray:
 def encode_blocks(
     x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    codes, scales = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8), x.new_empty(len(x))
+    codes = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8)
+    scales = x.new_empty(len(x))
     outputs = codes.numpy(), scales.numpy()
     run(_encode, len(x), x.numel(), x.numpy(), key_array(key), lattice, _as_array(sizes), *outputs)
     return codes, scales

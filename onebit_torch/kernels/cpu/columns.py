@@ -50,10 +50,12 @@ _AHEAD = 16  # rows to prefetch: the hardware does not follow a stride of more t
 def _add_moments(values: np.ndarray, at: int, count: int, sums: np.ndarray, j: int) -> None:
     """Of `count` rows of the panel of column j. Sums about its first row do not cancel."""
     origin = convert(load(values, j // LANES * PANEL, LANES), float64)
-    total, squares = load(sums, j, LANES), load(sums, _STRIP + j, LANES)
+    total = load(sums, j, LANES)
+    squares = load(sums, _STRIP + j, LANES)
     for row in range(count):
         offset = convert(load(values, at + row * LANES, LANES), float64) - origin
-        total, squares = total + offset, squares + offset * offset
+        total = total + offset
+        squares = squares + offset * offset
     store(sums, j, LANES, total)
     store(sums, _STRIP + j, LANES, squares)
 
@@ -69,13 +71,16 @@ def _gather(
     if inner > 1:
         strip[: -(-width // LANES) * PANEL] = 0
     for j in range(width if inner > 1 else 0):
-        at, outer, place = j // LANES * PANEL + j % LANES, top // inner, top % inner
+        at = j // LANES * PANEL + j % LANES
+        outer = top // inner
+        place = top % inner
         for row in range(rows):
             strip[at + row * LANES] = x[outer, left + j, place]
             outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
     for first in range(0, rows, 8):
         for j in range(0, width, LANES):
-            source, at = (top + first) * columns + left + j, j // LANES * PANEL + first * LANES
+            source = (top + first) * columns + left + j
+            at = j // LANES * PANEL + first * LANES
             if inner == 1 and first + 8 <= rows:  # a fixed count, which is unrolled
                 for row in range(8):
                     prefetch(x, source + (row + _AHEAD) * columns)
@@ -101,7 +106,9 @@ def _scatter(strip: np.ndarray, top: int, rows: int, left: int, width: int, x: n
                 store(x, at, width - j, load(strip, j // LANES * PANEL + row * LANES, LANES))
         return
     for j in range(width):
-        at, outer, place = j // LANES * PANEL + j % LANES, top // inner, top % inner
+        at = j // LANES * PANEL + j % LANES
+        outer = top // inner
+        place = top % inner
         for row in range(rows):
             x[outer, left + j, place] = strip[at + row * LANES]
             outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
@@ -112,7 +119,8 @@ def _draw_signs(
     key: np.ndarray, at: int, size: int, rounds: int, columns: int, signs: np.ndarray
 ) -> None:
     """8 bits a round for each byte of the block's plane, whose first has the flat index `at`."""
-    first, second = draw_key(key, 0, at), draw_key(key, 1, at)
+    first = draw_key(key, 0, at)
+    second = draw_key(key, 1, at)
     for group in range(size // 8):
         positions = lane_numbers() + uint32(group * columns)
         random = random_bits(positions, first)
@@ -124,7 +132,8 @@ def _draw_signs(
 @inlined
 def _draw_shared_signs(key: np.ndarray, top: int, size: int, signs: np.ndarray) -> None:
     """Give every lane the signs that a table of one column has for the block from row `top`."""
-    first, second = draw_key(key, 0, top // 8), draw_key(key, 1, top // 8)
+    first = draw_key(key, 0, top // 8)
+    second = draw_key(key, 1, top // 8)
     for group in range(size // 8):
         positions = spread(uint32(group))
         random = random_bits(positions, first) | (random_bits(positions, second) << 16)
@@ -145,31 +154,39 @@ def _encode(
 ) -> None:
     use_wide_vectors()
     outer, columns, inner = x.shape
-    strips, real = -(-columns // _STRIP), x.dtype.type
+    strips = -(-columns // _STRIP)
+    real = x.dtype.type
     strip = aligned(-(-min(columns, _STRIP) // LANES) * PANEL, real)
-    panel, signs = aligned(PANEL, float32), aligned(PANEL // 8, uint32)
-    slots, sums = np.empty(LONGEST_BLOCK, np.int64), aligned(2 * _STRIP, float64)
+    panel = aligned(PANEL, float32)
+    signs = aligned(PANEL // 8, uint32)
+    slots = np.empty(LONGEST_BLOCK, np.int64)
+    sums = aligned(2 * _STRIP, float64)
     for task in range(first, last):
-        block, left = task // strips, task % strips * _STRIP
+        block = task // strips
+        left = task % strips * _STRIP
         top, size, rounds = blocks[block]
-        rows, width = min(size, outer * inner - top), min(_STRIP, columns - left)
+        rows = min(size, outer * inner - top)
+        width = min(_STRIP, columns - left)
         fill_coded_slots(size, slots)
         _gather(x, top, rows, left, width, strip, sums)
         if shared:
             _draw_shared_signs(key, top, size, signs)
         for j in range(0, width, LANES):
-            values, at = strip[j // LANES * PANEL :], top // 8 * columns + left + j
+            values = strip[j // LANES * PANEL :]
+            at = top // 8 * columns + left + j
             offset = load(sums, j, LANES) / rows
             variance = load(sums, _STRIP + j, LANES) / rows - offset * offset
             mean = convert(convert(load(values, 0, LANES), float64) + offset, real)
             std = convert(square_root(where(variance < 0, 0, variance)), real)
             # The rotated values get a mean square of 1, after each transform's gain of √size.
             inverse = where(1 / std < np.inf, 1 / std, 0)
-            factor, zero = float32((size / rows) ** 0.5 / size ** (rounds / 2)), spread(float32(0))
+            factor = float32((size / rows) ** 0.5 / size ** (rounds / 2))
+            zero = spread(float32(0))
             if not shared:
                 _draw_signs(key, at, size, rounds, columns, signs)
             for chunk in range(0, size, CHUNK):
-                start, real_rows = slot(chunk), max(min(CHUNK, rows - chunk), 0)
+                start = slot(chunk)
+                real_rows = max(min(CHUNK, rows - chunk), 0)
                 for row in range(real_rows):
                     standard = (load(values, (chunk + row) * LANES, LANES) - mean) * inverse
                     store(panel, start + row * LANES, LANES, convert(standard, float32) * factor)
@@ -203,17 +220,22 @@ def _decode(
 ) -> None:
     use_wide_vectors()
     outer, columns, inner = out.shape
-    strips, real = -(-columns // _STRIP), out.dtype.type
+    strips = -(-columns // _STRIP)
+    real = out.dtype.type
     strip = aligned(-(-min(columns, _STRIP) // LANES) * PANEL, real)
-    panel, signs = aligned(PANEL, float32), aligned(PANEL // 8, uint32)
+    panel = aligned(PANEL, float32)
+    signs = aligned(PANEL // 8, uint32)
     slots = np.empty(LONGEST_BLOCK, np.int64)
     for task in range(first, last):
-        block, left = task // strips, task % strips * _STRIP
+        block = task // strips
+        left = task % strips * _STRIP
         top, size, rounds = blocks[block]
-        rows, width = min(size, outer * inner - top), min(_STRIP, columns - left)
+        rows = min(size, outer * inner - top)
+        width = min(_STRIP, columns - left)
         fill_coded_slots(size, slots)
         for j in range(0, width, LANES):
-            values, at = strip[j // LANES * PANEL :], top // 8 * columns + left + j
+            values = strip[j // LANES * PANEL :]
+            at = top // 8 * columns + left + j
             for group in range(size // 8):
                 read_group(planes, at + group * columns, width - j, levels, panel, slots, group)
             _draw_signs(key, at, size, rounds, columns, signs)
@@ -225,7 +247,8 @@ def _decode(
                 flip_chunk(panel, chunk, signs, 0)
                 for row in range(chunk, min(chunk + CHUNK, rows)):
                     total = total + convert(load(panel, slot(row), LANES), float64)
-            middle, shrink = convert(total / rows, float32), float32(size ** (-rounds / 2))
+            middle = convert(total / rows, float32)
+            shrink = float32(size ** (-rounds / 2))
             mean = load(means, block * columns + left + j, width - j)
             scale = load(scales, block * columns + left + j, width - j)
             for row in range(rows):
@@ -242,9 +265,11 @@ def _block_table(rows: int) -> np.ndarray:
 def encode_columns(
     x: Tensor, key: Sequence[int], bits: int, shared: bool = False
 ) -> tuple[Tensor, Tensor]:
-    (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
+    outer, columns, inner = x.shape
+    x = x.to(working_dtype(x.dtype))
     count, groups = rotation.extent(outer * inner)
-    planes, side = output((bits, groups, columns), torch.uint8), x.new_empty((3, count, columns))
+    planes = output((bits, groups, columns), torch.uint8)
+    side = x.new_empty((3, count, columns))
     levels, nearest = (build(bits) for build in rotation.level_tables(shared))
     edges = nearest.searchsorted(np.arange(1, len(levels))).astype(float32)
     tables = levels, nearest, edges, bits == 1 and not shared
@@ -263,7 +288,8 @@ def decode_columns(
     dtype: torch.dtype | None = None,
 ) -> Tensor:
     count, columns = means.shape
-    out, levels = output((outer, columns, inner), means.dtype), rotation.levels(len(planes))
+    out = output((outer, columns, inner), means.dtype)
+    levels = rotation.levels(len(planes))
     source = planes.numpy(), means.numpy(), scales.numpy(), _block_table(outer * inner)
     tasks = count * -(-columns // _STRIP)
     run(_decode, tasks, out.numel(), *source, key_array(key), levels, out.numpy())

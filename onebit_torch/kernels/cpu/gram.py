@@ -29,12 +29,14 @@ _LEVELS, _SIGNS, _CROSSED = range(3)  # what the panels hold
 @inlined
 def _transpose_bits(block: np.ndarray) -> None:
     """Transpose the 32 × 32 bits in each column of `block`, by swapping ever smaller quadrants."""
-    size, mask = 16, uint32(0xFFFF)
+    size = 16
+    mask = uint32(0xFFFF)
     while size:
         shift = uint32(size) & uint32(31)
         for row in range(32):
             if not row & size:
-                upper, lower = block[row], block[row + size]
+                upper = block[row]
+                lower = block[row + size]
                 for j in range(len(upper)):
                     swapped = uint32((uint32(upper[j] >> shift) ^ lower[j]) & mask)
                     upper[j] ^= uint32(swapped << shift)
@@ -49,14 +51,17 @@ def _fill_sign_panels(
 ) -> None:
     """Regroup each draw's bits into words of 32 rows. A second draw is stored as a ^ b."""
     use_wide_vectors()
-    draws, across = len(planes), len(panels) * PANEL // 32
-    block, line = np.empty((32, across), uint32), np.zeros(across + 1, uint32)
+    draws = len(planes)
+    across = len(panels) * PANEL // 32
+    block = np.empty((32, across), uint32)
+    line = np.zeros(across + 1, uint32)
     line_bytes = line.view(uint8)
     for word in range(first, last):
         for draw in range(draws):
             block[:] = 0
             for row in range(32 * word, min(32 * word + 32, rows)):
-                start, out = row * columns, block[row % 32]
+                start = row * columns
+                out = block[row % 32]
                 source = planes[draw, start // 8 : (start + columns + 7) // 8]
                 for k in range(len(source)):
                     line_bytes[k] = source[k]
@@ -64,7 +69,8 @@ def _fill_sign_panels(
                     out[j] = (uint64(line[j]) | uint64(line[j + 1]) << 32) >> uint64(start % 8)
             _transpose_bits(block)
             for panel in range(len(panels)):
-                target, above = panels[panel, draws * word + draw], panels[panel, draws * word]
+                target = panels[panel, draws * word + draw]
+                above = panels[panel, draws * word]
                 for j in range(PANEL):
                     signs = block[j % 32, panel * (PANEL // 32) + j // 32]
                     target[j] = signs ^ above[j] if draw else signs
@@ -83,11 +89,14 @@ def _fill_level_panels(
 ) -> None:
     """Regroup codes into words of four rows, and sum them and their finer squares by column."""
     use_wide_vectors()
-    columns, per_word = sums.shape[2], 4
-    scratch, line = np.empty(columns // 8 + 2, uint64), np.empty(len(panels) * PANEL, uint32)
+    columns = sums.shape[2]
+    per_word = 4
+    scratch = np.empty(columns // 8 + 2, uint64)
+    line = np.empty(len(panels) * PANEL, uint32)
     middle = int32((256 << len(planes)) - 1 if subtractive else len(planes))
     for strip in range(first, last):
-        total, squares = sums[strip, 0], sums[strip, 1]
+        total = sums[strip, 0]
+        squares = sums[strip, 1]
         for word in range(strip * _STRIP // per_word, (strip + 1) * _STRIP // per_word):
             if word >= panels.shape[1]:
                 break
@@ -111,7 +120,8 @@ def _fill_level_panels(
                         value = int32(2 * int32(levels[j]) - middle)
                         squares[j] += uint32(value * value)
             for panel in range(len(panels)):
-                source, target = line[panel * PANEL :], panels[panel, word]
+                source = line[panel * PANEL :]
+                target = panels[panel, word]
                 for j in range(PANEL):
                     target[j] = source[j]
 
@@ -154,25 +164,35 @@ def _update(
     """
     use_wide_vectors()
     keep, slope, base = numbers
-    tile, sums = np.empty((PANEL, PITCH), uint32), np.empty((PANEL, PANEL))
+    tile = np.empty((PANEL, PITCH), uint32)
+    sums = np.empty((PANEL, PANEL))
     for pair in range(first, last):
-        top, side = pairs[pair, 0] * PANEL, pairs[pair, 1] * PANEL
+        top = pairs[pair, 0] * PANEL
+        side = pairs[pair, 1] * PANEL
         size = min(PANEL, len(total) - top)
         sums[:] = base
         for start in range(0, panels.shape[1], _TILE_WORDS):
             tile[:] = 0
             words = slice(start, start + _TILE_WORDS)
-            left, right = panels[top // PANEL][words], panels[side // PANEL][words]
+            left = panels[top // PANEL][words]
+            right = panels[side // PANEL][words]
             _add_tile(left, right, kind, burst, size, tile)
             for r in range(size):
                 for j in range(PANEL):
                     sums[r, j] += slope * int32(tile[r, j])
         for row in range(top, top + size):
-            begin, end = max(side, row), side + PANEL
-            out, products = total[row, begin:end], sums[row - top, begin - side :]
-            s, m, e = vectors[0, begin:end], vectors[1, begin:end], vectors[2, begin:end]
-            row_s, row_m, row_e = vectors[0, row], vectors[1, row], vectors[2, row]
-            o, row_o = vectors[3, begin:end], vectors[3, row]
+            begin = max(side, row)
+            end = side + PANEL
+            out = total[row, begin:end]
+            products = sums[row - top, begin - side :]
+            s = vectors[0, begin:end]
+            m = vectors[1, begin:end]
+            e = vectors[2, begin:end]
+            row_s = vectors[0, row]
+            row_m = vectors[1, row]
+            row_e = vectors[2, row]
+            o = vectors[3, begin:end]
+            row_o = vectors[3, row]
             for j in range(len(out)):
                 centred = products[j] + (row_o - o[j]) - row_m * m[j]
                 out[j] = keep * out[j] + row_s * s[j] * centred + row_e * e[j]
@@ -182,7 +202,8 @@ class Gram:
     """`kernels.gram.Gram`, for codes that fit in bytes."""
 
     def __init__(self, codes: Codes) -> None:
-        self.codes, self.unit = codes, codes.unit(GRAM_DITHER_BITS)
+        self.codes = codes
+        self.unit = codes.unit(GRAM_DITHER_BITS)
         signs = codes.bits == 1 and not codes.subtractive
         self.kind = _CROSSED if codes.crossed else _SIGNS if signs else _LEVELS
         self.unlike_draws = np.zeros(codes.columns)
@@ -197,7 +218,9 @@ class Gram:
 
     def _read_signs(self) -> tuple[np.ndarray, np.ndarray]:
         """Fill the panels. Returns each column's sum of levels, and of their centred squares."""
-        planes, rows, columns = self.codes.planes.numpy(), self.codes.rows, self.codes.columns
+        planes = self.codes.planes.numpy()
+        rows = self.codes.rows
+        columns = self.codes.columns
         words = 8 * -(-rows // _STRIP)
         self.panels = self._empty_panels(len(planes) * words)
         run(_fill_sign_panels, words, rows * columns // 8, planes, rows, columns, self.panels)
@@ -209,13 +232,15 @@ class Gram:
         used = self.panels[:, :, :PANEL]
         if self.kind == _SIGNS:
             return ones(used), np.full(columns, float(rows))
-        first, unlike = used[:, ::2], used[:, 1::2]
+        first = used[:, ::2]
+        unlike = used[:, 1::2]
         self.unlike_draws = ones(unlike)
         return 2 * ones(first & ~unlike) + self.unlike_draws, 4 * (rows - self.unlike_draws)
 
     def _read_levels(self) -> tuple[np.ndarray, np.ndarray]:
         """As `_read_signs`."""
-        codes, strips = self.codes, -(-self.codes.rows // _STRIP)
+        codes = self.codes
+        strips = -(-self.codes.rows // _STRIP)
         self.panels = self._empty_panels(-(-codes.rows // 4))
         sums = np.zeros((strips, 2, codes.columns), uint32)
         source = codes.planes.numpy(), codes.rows, key_array(codes.key.tolist()), codes.subtractive
@@ -227,10 +252,12 @@ class Gram:
         rows = self.codes.rows
         if self.kind == _LEVELS:
             numbers = (float(keep), 4 * self.unit**2, 0.0)
-            means, burst = 2 * self.unit * self.sums / rows**0.5, min(64, 32767 // self.top**2)
+            means = 2 * self.unit * self.sums / rows**0.5
+            burst = min(64, 32767 // self.top**2)
         else:
             numbers = (float(keep), -2.0, float(rows))
-            means, burst = self.mean.numpy() * rows**0.5, _SIGN_BURST
+            means = self.mean.numpy() * rows**0.5
+            burst = _SIGN_BURST
         vectors = np.stack([scale.numpy(), means, shift.numpy(), self.unlike_draws])
         pairs = np.stack(np.triu_indices(len(self.panels)), axis=1)
         operands = pairs, self.panels, self.kind, burst

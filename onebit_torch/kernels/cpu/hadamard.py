@@ -86,7 +86,8 @@ def fill_coded_slots(size: int, slots: np.ndarray) -> None:
 def flip_chunk(panel: np.ndarray, top: int, signs: np.ndarray, first_bit: int) -> None:
     """Vector 8g + i takes its sign from bit first_bit + i of vector g of `signs`."""
     for group in range(top >> 3, (top + CHUNK) >> 3):
-        random, start = load(signs, group * LANES, LANES) >> first_bit, slot(8 * group)
+        random = load(signs, group * LANES, LANES) >> first_bit
+        start = slot(8 * group)
         for i in range(8):
             at = start + i * LANES
             store(panel, at, LANES, flipped(load(panel, at, LANES), random, i))
@@ -139,7 +140,8 @@ def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndar
     if len(levels) > _FEW_LEVELS:
         number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
         return number, look_up(levels, number)
-    number, bounds = spread(int32(0)), load(edges, 0, len(edges))
+    number = spread(int32(0))
+    bounds = load(edges, 0, len(edges))
     for step in (4, 2, 1):
         if step < len(levels):
             number = where(cell < permute(bounds, number + (step - 1)), number, number + step)
@@ -159,22 +161,28 @@ def _nearest_root(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The byte of the root of E8 nearest to 8 vectors, and its inner product with them."""
     negatives = odd = largest = second = spread(int32(0))
-    total, smallest = spread(float32(0)), spread(int32((1 << 31) - 1))
+    total = spread(float32(0))
+    smallest = spread(int32((1 << 31) - 1))
     for i in range(8):
         word = reinterpret(load(panel, slots[8 * group + i], LANES), int32)
         # The index goes in the last bits, which breaks ties and makes a maximum its own argmax.
         size = (word & 0x7FFFFFF0) | (8 + i)
-        negatives, odd = negatives | ((word >> 31) & (1 << i)), odd ^ word
-        total, smallest = total + reinterpret(size, float32), minimum(smallest, size)
-        second, largest = maximum(second, minimum(largest, size)), maximum(largest, size)
-    signs, odd, weakest = negatives ^ 255, (odd >> 31) & 1, smallest & 7
-    low, high = minimum(largest & 7, second & 7), maximum(largest & 7, second & 7)
+        negatives = negatives | ((word >> 31) & (1 << i))
+        odd = odd ^ word
+        total = total + reinterpret(size, float32)
+        smallest = minimum(smallest, size)
+        second = maximum(second, minimum(largest, size))
+        largest = maximum(largest, size)
+    signs = negatives ^ 255
+    odd = (odd >> 31) & 1
+    weakest = smallest & 7
+    low = minimum(largest & 7, second & 7)
+    high = maximum(largest & 7, second & 7)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-    strongest, least = (
-        reinterpret(largest, float32) + reinterpret(second, float32),
-        reinterpret(smallest, float32),
-    )
-    pair_match, dense_match = strongest + strongest, where(odd > 0, total - (least + least), total)
+    strongest = reinterpret(largest, float32) + reinterpret(second, float32)
+    least = reinterpret(smallest, float32)
+    pair_match = strongest + strongest
+    dense_match = where(odd > 0, total - (least + least), total)
     paired = pair_match > dense_match
     code = where(paired, pair, (signs ^ (odd << weakest)) | 128)
     return code, where(paired, pair_match, dense_match)
@@ -197,7 +205,9 @@ def write_group(
         code, match = _nearest_root(panel, slots, group)
         store(planes, at, count, convert(code, uint8))
         return match
-    match, low, high = spread(float32(0)), spread(int32(0)), spread(int32(0))
+    match = spread(float32(0))
+    low = spread(int32(0))
+    high = spread(int32(0))
     for i in range(8):
         value = load(panel, slots[8 * group + i], LANES)
         number, level = _nearest_level(magnitude(value) * CELLS_PER_UNIT, tables)

@@ -130,7 +130,8 @@ def where(_: Any, mask: Any, left: Any, right: Any) -> Any:
 @_untyped_intrinsic
 def convert(_: Any, value: Any, to: Any) -> Any:
     """The same numbers in the type `to`. Reals become integers by truncation."""
-    source, target = value.dtype, to.dtype
+    source = value.dtype
+    target = to.dtype
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
@@ -262,7 +263,8 @@ def look_up(_: Any, table: Any, indices: Any) -> Any:
         data = context.make_array(table)(context, builder, arguments[0]).data
         # llvmlite refuses a vector of indices, so they are put into the instruction afterwards.
         addresses = builder.gep(data, [_I32(0)])
-        addresses.indices, addresses.type = [arguments[1]], ir.VectorType(data.type, LANES)
+        addresses.indices = [arguments[1]]
+        addresses.type = ir.VectorType(data.type, LANES)
         every = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
         name = f"llvm.masked.gather.v{LANES}{'f' if table.dtype == types.float32 else 'i'}32"
         return call_llvm(builder, f"{name}.v{LANES}p0", kind, addresses, _I32(4), every, kind(None))
@@ -331,7 +333,8 @@ def butterflies(radix: int, mix_lanes: bool = False) -> Any:
 
     def typed(_: Any, array: Any, index: Any, step: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first, kind = _pointer(context, builder, signature, arguments), Lanes(array.dtype)
+            first = _pointer(context, builder, signature, arguments)
+            kind = Lanes(array.dtype)
             offsets = (builder.mul(arguments[2], arguments[2].type(k)) for k in range(radix))
             vector = context.get_value_type(kind).as_pointer()
             places = [builder.bitcast(builder.gep(first, [offset]), vector) for offset in offsets]
@@ -339,8 +342,10 @@ def butterflies(radix: int, mix_lanes: bool = False) -> Any:
             values = [_mixed_lanes(builder, value) for value in values] if mix_lanes else values
             for stage in range(radix.bit_length() - 1):
                 for low in (k for k in range(radix) if not k >> stage & 1):
-                    a, b = values[low], values[high := low | 1 << stage]
-                    values[low], values[high] = builder.fadd(a, b), builder.fsub(a, b)
+                    a = values[low]
+                    b = values[high := low | 1 << stage]
+                    values[low] = builder.fadd(a, b)
+                    values[high] = builder.fsub(a, b)
             for value, place in zip(values, places, strict=True):
                 builder.store(value, place, align=4)
             return context.get_dummy_value()

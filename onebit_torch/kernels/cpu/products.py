@@ -43,7 +43,8 @@ def _fill_tables(
     """A table is two words. No entry exceeds 124, so their bytes add without a carry."""
     size = weights.shape[1] // totals.shape[1]
     for vector in range(first, last):
-        own, words = weights[vector], tables[vector // VECTORS, :, vector % VECTORS]
+        own = weights[vector]
+        words = tables[vector // VECTORS, :, vector % VECTORS]
         for half in range(len(own) // 4):
             low = high = uint64(0)
             for row in range(4):
@@ -64,7 +65,8 @@ def _copy_panel(plane: np.ndarray, top: int, left: int, width: int, panel: np.nd
     for group in range(min(_PANEL_GROUPS, len(plane) - top)):
         for line in range(0, width, 64):
             prefetch(plane, (top + group + _AHEAD) * plane.shape[1] + left + line)
-        source, target = plane[top + group, left:], panel[group * PITCH :]
+        source = plane[top + group, left:]
+        target = panel[group * PITCH :]
         for j in range(width):
             target[j] = source[j]
 
@@ -92,7 +94,8 @@ def _add_block(
     out: np.ndarray,
 ) -> None:
     inverse = float32(1 / size)  # a power of two, so t below is exact
-    slope, start = float32(2) * inverse, float32(-total) * inverse
+    slope = float32(2) * inverse
+    start = float32(-total) * inverse
     if not sine:
         for j in range(len(out)):
             out[j] += (float32(sums[j]) * slope + start) * (scales[j] * factor)
@@ -120,14 +123,16 @@ def _add_products(
 ) -> None:
     use_wide_vectors()
     groups = len(plane) // len(scales)  # of a block
-    panel, sums = aligned(_PANEL_GROUPS * PITCH, uint8), aligned(VECTORS * STRIP, uint16)
+    panel = aligned(_PANEL_GROUPS * PITCH, uint8)
+    sums = aligned(VECTORS * STRIP, uint16)
     for left in range(first * STRIP, last * STRIP, STRIP):
         width = min(STRIP, plane.shape[1] - left)
         for top in range(0, len(plane), _PANEL_GROUPS):
             _copy_panel(plane, top, left, width, panel)
             for tile in range(len(tables)):
                 for start in range(top, min(top + _PANEL_GROUPS, len(plane)), groups):
-                    block, own = start // groups, tables[tile, start * 32 * VECTORS :]
+                    block = start // groups
+                    own = tables[tile, start * 32 * VECTORS :]
                     for j in range(0, width, COLUMNS):
                         codes = panel[(start - top) * PITCH + j :]
                         if are_signs:

@@ -80,7 +80,8 @@ def run(compiled: Any, tasks: int, entries: int, *arguments: Any) -> None:
         except BaseException as error:  # ctypes would print it and carry on
             errors.append(error)
 
-    if parallel := _openmp_parallel():
+    parallel = _openmp_parallel()
+    if parallel:
         parallel(_Callback(work), None, torch.get_num_threads(), 0)
     else:
         with ThreadPoolExecutor(threads) as pool:

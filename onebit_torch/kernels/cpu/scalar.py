@@ -58,7 +58,8 @@ def _encode(
     use_wide_vectors()
     bits = len(planes)
     lift = int32(((1 << bits) - 1 if subtractive else 1) * HALF_STEP)
-    bound, scratch = x.dtype.type(lift), np.empty((2, _RUN), x.dtype)
+    bound = x.dtype.type(lift)
+    scratch = np.empty((2, _RUN), x.dtype)
     words = np.zeros(_RUN // 8, uint64)
     levels = words.view(uint8)
     for task in range(first, last):
@@ -70,7 +71,9 @@ def _encode(
         levels[count:] = 0
         for bit in range(bits):
             if bit == 0 or not subtractive:
-                run_key, clipped, broken = draw_key(key, bit, start), int32(0), int32(0)
+                run_key = draw_key(key, bit, start)
+                clipped = int32(0)
+                broken = int32(0)
                 for i in range(count):
                     scaled = (values[i] - center[i]) * factor[i]
                     clipped = int32(clipped + int32(abs(scaled) > bound))
@@ -78,7 +81,8 @@ def _encode(
                     scaled = scaled if scaled > -bound else -bound
                     position = int32(scaled if scaled < bound else bound)
                     levels[i] = uint8(int32(position + lift + dither(i, run_key)) >> 16)
-                counts[task, 0], counts[task, 1] = clipped, broken
+                counts[task, 0] = clipped
+                counts[task, 1] = broken
             out = planes[bit, start // 8 : (start + count + 7) // 8]
             pack_plane(words, bit if subtractive else 0, out)
 
@@ -112,10 +116,12 @@ def _decode_run(
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    bits, real = len(planes), out.dtype.type
+    bits = len(planes)
+    real = out.dtype.type
     levels = unpack_run(planes, start, len(out), subtractive, words)
     if subtractive:
-        run_key, offset = draw_key(key, 0, start), uint32(((1 << bits) - 2) * 2 * HALF_STEP + 1)
+        run_key = draw_key(key, 0, start)
+        offset = uint32(((1 << bits) - 2) * 2 * HALF_STEP + 1)
         for i in range(len(out)):
             less_dither = uint32(
                 uint32(uint32(levels[i]) << uint32(16)) - uint32(dither(i, run_key))
@@ -140,7 +146,8 @@ def _decode(
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
-    scratch, words = np.empty((2, _RUN), out.dtype), np.empty(_RUN // 8 + 2, uint64)
+    scratch = np.empty((2, _RUN), out.dtype)
+    words = np.empty(_RUN // 8 + 2, uint64)
     for start in range(first * _RUN, last * _RUN, _RUN):
         values = out[start : start + _RUN]
         center = _side_of_run(side[0], columns, inner, start, len(values), scratch[0])

@@ -24,7 +24,8 @@ from onebit_torch.kernels.row_rotation import (
     STAGES,
 )
 
-_TURNS, _ROOTS = row_rotation.turns(ANGLES), block_codebook(True)
+_TURNS = row_rotation.turns(ANGLES)
+_ROOTS = block_codebook(True)
 _COST = 8  # an entry takes this many times the usual work, so `run` starts threads sooner
 _SIGN_BIT = uint32(1 << 31)
 _NAN = 0x7FC0  # as a bfloat16
@@ -47,13 +48,20 @@ def _draw_words(key: int, number: int, width: int, words: np.ndarray) -> None:
 
 @inlined
 def _stage(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
-    half, odd, bit = len(source) // 2, len(source) % 2, uint32(1 << stage)
-    cosine, sine = _TURNS[words[stage] % ANGLES, 0], _TURNS[words[stage] % ANGLES, 1]
-    second, pairs, flips = source[half:], target[odd:], words[FIRST_PAIR_WORD:]
+    half = len(source) // 2
+    odd = len(source) % 2
+    bit = uint32(1 << stage)
+    cosine = _TURNS[words[stage] % ANGLES, 0]
+    sine = _TURNS[words[stage] % ANGLES, 1]
+    second = source[half:]
+    pairs = target[odd:]
+    flips = words[FIRST_PAIR_WORD:]
     target[0] = source[len(source) - 1]
     for i in range(half):
-        a, b = -source[i] if flips[i] & bit else source[i], second[i]
-        pairs[2 * i], pairs[2 * i + 1] = cosine * a + sine * b, sine * a - cosine * b
+        a = -source[i] if flips[i] & bit else source[i]
+        b = second[i]
+        pairs[2 * i] = cosine * a + sine * b
+        pairs[2 * i + 1] = sine * a - cosine * b
 
 
 @inlined
@@ -85,12 +93,14 @@ def _write_codes(
     y: np.ndarray, bits: int, levels: np.ndarray, nearest: np.ndarray, codes: np.ndarray
 ) -> float:
     """Returns the inner product of y with what its codes stand for."""
-    match, whole = 0.0, len(y) // 8 if bits == 1 else 0
+    match = 0.0
+    whole = len(y) // 8 if bits == 1 else 0
     for group in range(whole):
         codes[group], found = nearest_byte(y, 8 * group, 1, True)
         match += found
     for group in range(whole, (len(y) + 7) // 8):
-        word, count = uint64(0), min(8, len(y) - 8 * group)
+        word = uint64(0)
+        count = min(8, len(y) - 8 * group)
         for i in range(count):
             value = y[8 * group + i]
             cell = abs(value) * float32(CELLS_PER_UNIT)
@@ -114,7 +124,8 @@ def _read_codes(codes: np.ndarray, bits: int, levels: np.ndarray, y: np.ndarray)
         )  # the bytes from 112 to 127 are no root, and stand for zeros
     energy = 8.0 * roots
     for group in range(whole, (len(y) + 7) // 8):
-        word, count = uint64(0), min(8, len(y) - 8 * group)
+        word = uint64(0)
+        count = min(8, len(y) - 8 * group)
         for byte in range((count * bits + 7) // 8):
             word |= uint64(codes[group * bits + byte]) << uint64(8 * byte)
         for i in range(count):
@@ -140,11 +151,14 @@ def _encode(
 ) -> None:
     use_wide_vectors()
     widest = segments[:, 1].max()
-    scratch, words = np.empty((2, widest), float32), np.empty(FIRST_PAIR_WORD + widest, uint32)
+    scratch = np.empty((2, widest), float32)
+    words = np.empty(FIRST_PAIR_WORD + widest, uint32)
     for row in range(first, last):
         for number in range(len(segments)):
             start, width, bits, first_byte = segments[number]
-            values, y, other = x[row, start:], scratch[0, :width], scratch[1, :width]
+            values = x[row, start:]
+            y = scratch[0, :width]
+            other = scratch[1, :width]
             energy = 0.0
             for i in range(width):
                 energy += float64(values[i]) * float64(values[i])
@@ -201,7 +215,8 @@ def _decode(
 @cache
 def _level_tables() -> tuple[np.ndarray, np.ndarray]:
     """`levels` and `nearest_levels`, with a row for each number of bits. One bit is a sign."""
-    levels, nearest = np.ones((9, 128), float32), np.zeros((9, CELLS), np.int32)
+    levels = np.ones((9, 128), float32)
+    nearest = np.zeros((9, CELLS), np.int32)
     for bits in range(2, 9):
         levels[bits, : 1 << (bits - 1)] = rotation.levels(bits)
         nearest[bits] = rotation.nearest_levels(bits)
@@ -216,8 +231,10 @@ class SegmentKernels:
 
     def __init__(self, widths: list[int], bits: list[int], jitters: Sequence[float] = ()) -> None:
         self._segments = np.array(list(row_rotation.segments(widths, bits)), np.int64)
-        self._width, self._bytes = sum(widths), row_rotation.row_bytes(widths, bits)
-        self._jitters, (self._levels, self._nearest) = np.array(jitters, float64), _level_tables()
+        self._width = sum(widths)
+        self._bytes = row_rotation.row_bytes(widths, bits)
+        self._jitters = np.array(jitters, float64)
+        self._levels, self._nearest = _level_tables()
 
     def encode(self, x: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         codes = np.empty((len(x), self._bytes), np.uint8)
@@ -229,7 +246,8 @@ class SegmentKernels:
     def decode(
         self, codes: np.ndarray, scales: np.ndarray, keys: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        out, sizes = np.empty((len(codes), self._width), float32), np.empty(scales.shape, float32)
+        out = np.empty((len(codes), self._width), float32)
+        sizes = np.empty(scales.shape, float32)
         tables = self._segments, self._levels
         run(_decode, len(codes), _COST * out.size, codes, scales, keys, *tables, out, sizes)
         return out, sizes

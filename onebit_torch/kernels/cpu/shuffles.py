@@ -71,7 +71,8 @@ def _summing_kernel(burst: int) -> Any:
         groups = arguments[2]
         eight = _HALVES([8] * _HALVES.count)
         # Two columns share a 16-bit sum. That of the upper one is kept too, which parts them.
-        both, upper = zeroed(_HALVES), zeroed(_HALVES)
+        both = zeroed(_HALVES)
+        upper = zeroed(_HALVES)
         with cgutils.for_range_slice(b, groups.type(0), groups, groups.type(burst)) as (first, _):
             totals = zeroed(_BYTES)
             for step in range(burst):

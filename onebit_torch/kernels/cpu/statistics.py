@@ -19,20 +19,25 @@ def _row_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
     rows, columns = x.shape
     origin = x[0].astype(float64)  # sums about the first row do not cancel when the mean is large
     for part in range(first, last):
-        start, stop = rows * part // len(sums), rows * (part + 1) // len(sums)
-        total, squares, low, high = sums[part, 0], sums[part, 1], ends[part, 0], ends[part, 1]
+        start = rows * part // len(sums)
+        stop = rows * (part + 1) // len(sums)
+        total = sums[part, 0]
+        squares = sums[part, 1]
+        low = ends[part, 0]
+        high = ends[part, 1]
         for j in range(columns):
             low[j] = high[j] = x[start, j]
         fours = stop - (stop - start) % 4
         for row in range(start, fours, 4):
-            r0, r1, r2, r3 = x[row], x[row + 1], x[row + 2], x[row + 3]
+            r0 = x[row]
+            r1 = x[row + 1]
+            r2 = x[row + 2]
+            r3 = x[row + 3]
             for j in range(columns):
-                a, b, c, d = (
-                    r0[j] - origin[j],
-                    r1[j] - origin[j],
-                    r2[j] - origin[j],
-                    r3[j] - origin[j],
-                )
+                a = r0[j] - origin[j]
+                b = r1[j] - origin[j]
+                c = r2[j] - origin[j]
+                d = r3[j] - origin[j]
                 total[j] += (a + b) + (c + d)
                 squares[j] += (a * a + b * b) + (c * c + d * d)
             for j in range(columns):
@@ -42,7 +47,8 @@ def _row_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
             for j in range(columns):
                 total[j] += x[row, j] - origin[j]
                 squares[j] += (x[row, j] - origin[j]) ** 2
-                low[j], high[j] = smaller(low[j], x[row, j]), larger(high[j], x[row, j])
+                low[j] = smaller(low[j], x[row, j])
+                high[j] = larger(high[j], x[row, j])
 
 
 @summing_kernel
@@ -50,22 +56,28 @@ def _run_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
     use_wide_vectors()
     for column in range(first, last):
         low = high = x[0, column, 0]
-        origin, total, squares = float64(low), 0.0, 0.0
+        origin = float64(low)
+        total = 0.0
+        squares = 0.0
         for outer in range(len(x)):
             values = x[outer, column]
             for i in range(len(values)):
                 total += values[i] - origin
                 squares += (values[i] - origin) * (values[i] - origin)
-                low, high = smaller(low, values[i]), larger(high, values[i])
-        sums[0, 0, column], sums[0, 1, column] = total, squares
-        ends[0, 0, column], ends[0, 1, column] = low, high
+                low = smaller(low, values[i])
+                high = larger(high, values[i])
+        sums[0, 0, column] = total
+        sums[0, 1, column] = squares
+        ends[0, 0, column] = low
+        ends[0, 1, column] = high
 
 
 def moments(x: Tensor) -> Tensor:
     values = (x.view(1, 1, -1) if x.shape[1] == 1 else x).numpy()
     outer, columns, inner = values.shape
     parts = min(_MAX_PARTS, -(-outer // _PART_ROWS)) if inner == 1 else 1
-    sums, ends = np.zeros((parts, 2, columns)), np.empty((parts, 2, columns), values.dtype)
+    sums = np.zeros((parts, 2, columns))
+    ends = np.empty((parts, 2, columns), values.dtype)
     if inner == 1:
         run(_row_moments, parts, values.size, values.reshape(outer, columns), sums, ends)
     else:
@@ -74,7 +86,8 @@ def moments(x: Tensor) -> Tensor:
         mean, mean_square = sums.sum(0) / (outer * inner)
         std = np.sqrt(np.maximum(mean_square - mean * mean, 0))
         poison = 0 * mean  # the vectorised minimum and maximum may skip a NaN
-        low, high = ends[:, 0].min(0) + poison, ends[:, 1].max(0) + poison
+        low = ends[:, 0].min(0) + poison
+        high = ends[:, 1].max(0) + poison
         return torch.from_numpy(np.stack([mean + values[0, :, 0], std, low, high]))
 
 
@@ -94,24 +107,29 @@ def _tail_sums(
     z = np.empty((16, _TILE), float32)
     for start in range(first * _TILE, min(last * _TILE, columns), _TILE):
         stop = min(start + _TILE, columns)
-        center, factor = mean[start:stop], inverse_std[start:stop]
+        center = mean[start:stop]
+        factor = inverse_std[start:stop]
         for top in range(0, rows, 16 * every):
             z[:] = 0
             for r in range(min(16, -(-(rows - top) // every))):
-                values, standard = x[top + r * every, start:stop], z[r]
+                values = x[top + r * every, start:stop]
+                standard = z[r]
                 for j in range(len(values)):
                     standard[j] = (values[j] - center[j]) * factor[j]
             flat = z.reshape(-1)
             for k in range(len(radii)):
                 radius = radii[k, start:stop]
-                signed, plain = out[0, k, start:stop], out[1, k, start:stop]
+                signed = out[0, k, start:stop]
+                plain = out[1, k, start:stop]
                 squared = out[2, k, start:stop]
                 for j in range(len(radius)):
                     a = b = c = float32(0)
                     for r in range(16):
                         value = flat[np.uint64(r * _TILE + j)]
                         excess = value - smaller(larger(value, -radius[j]), radius[j])
-                        a, b, c = a + excess, b + abs(excess), c + excess * excess
+                        a = a + excess
+                        b = b + abs(excess)
+                        c = c + excess * excess
                     signed[j] += a
                     plain[j] += b
                     squared[j] += c

@@ -18,7 +18,8 @@ from onebit_torch.kernels.cpu.lanes import call_llvm
 _FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()  # the host's, less those that Numba turns off
-HAS_AVX512, HAS_AVX2 = "+avx512bw" in _FEATURES, "+avx2" in _FEATURES
+HAS_AVX512 = "+avx512bw" in _FEATURES
+HAS_AVX2 = "+avx2" in _FEATURES
 
 PANEL = 64  # columns; a square tile of their sums takes 20 KB, and stays in the first cache
 # Words from one line of a panel to the next. At 64, a column's lines would all fall into a quarter
@@ -101,7 +102,8 @@ class _Tile:
 
     def pair_sums(self, value: Any, kind: Any) -> Any:
         """Neighbouring unsigned lanes added into the twice as wide lanes of `kind`."""
-        b, half = self.builder, kind.element.width // 2
+        b = self.builder
+        half = kind.element.width // 2
         wide = b.bitcast(value, kind)
         low = b.and_(wide, kind([(1 << half) - 1] * kind.count))
         return b.add(low, b.lshr(wide, kind([half] * kind.count)))
@@ -130,8 +132,10 @@ def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
     if HAS_AVX2:
         name = "llvm.x86.avx512.pmaddubs.w.512" if HAS_AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         return call_llvm(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
-    left, right = b.bitcast(left, _HALVES), b.bitcast(right, _HALVES)
-    mask, shift = _HALVES([255] * _HALVES.count), _HALVES([8] * _HALVES.count)
+    left = b.bitcast(left, _HALVES)
+    right = b.bitcast(right, _HALVES)
+    mask = _HALVES([255] * _HALVES.count)
+    shift = _HALVES([8] * _HALVES.count)
     low = b.mul(b.and_(left, mask), b.and_(right, mask))
     return b.add(low, b.mul(b.lshr(left, shift), b.lshr(right, shift)))
 
@@ -139,7 +143,8 @@ def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
 @_tile_kernel
 def add_byte_products(tile: _Tile, b: Any) -> None:
     """Sums of products of codes. The caller keeps the run short enough for 16-bit sums."""
-    rows, vectors = range(BYTE_TILE[0]), range(BYTE_TILE[1] // _LANES)
+    rows = range(BYTE_TILE[0])
+    vectors = range(BYTE_TILE[1] // _LANES)
     sums = {(row, vector): tile.zeroed(_HALVES) for row in rows for vector in vectors}
     with tile.words(1) as (word, _):
         right = [tile.vector(word, vector) for vector in vectors]
@@ -166,7 +171,8 @@ def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
         )
     else:
         either = b.xor(first, second)
-        parity, majority = b.xor(held, either), b.or_(b.and_(first, second), b.and_(held, either))
+        parity = b.xor(held, either)
+        majority = b.or_(b.and_(first, second), b.and_(held, either))
     b.store(parity, digit)
     return majority
 
@@ -224,7 +230,8 @@ def add_crossed_differences(tile: _Tile, b: Any) -> None:
     def halved(line: Any, row: int, vector: int) -> Any:
         differing = b.xor(tile.broadcast(line, row), tile.vector(line, vector))
         below = b.add(line, line.type(1))
-        m_i, m_j = tile.broadcast(below, row), tile.vector(below, vector)
+        m_i = tile.broadcast(below, row)
+        m_j = tile.vector(below, vector)
         return b.xor(m_i, b.and_(differing, b.not_(b.xor(m_i, m_j))))
 
     _count_set_bits(tile, b, 2, halved)

@@ -35,13 +35,15 @@ def encode_kernel(
     SIZED: tl.constexpr,
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)
-    inside, entry = (block < blocks)[:, None], block[:, None] * 256 + tl.arange(0, 256)[None, :]
+    inside = (block < blocks)[:, None]
+    entry = block[:, None] * 256 + tl.arange(0, 256)[None, :]
     random = dither(entry, first, second, shift, 0)
     y = tl.load(x + entry, inside, 0)
     if SIZED:
         y = tl.div_rn(y, tl.load(sizes + entry, inside, 1))
     y = hadamard(hadamard(y * _signs(random, 15)) * _signs(random, 14))
-    groups, index = tl.reshape(y, (_ROWS, 8, 32)), tl.arange(0, 8)[None, :, None]
+    groups = tl.reshape(y, (_ROWS, 8, 32))
+    index = tl.arange(0, 8)[None, :, None]
     code = tl.sum((groups >= 0).to(tl.int32) << index, 1)
     if LATTICE:
         code = nearest_roots(groups, code, index) & 255
@@ -79,10 +81,13 @@ def average_kernel(
     SIZED: tl.constexpr,
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
-    inside, entry = block < blocks, block * 256 + tl.arange(0, 256)[None, :]
-    total, sender = tl.zeros((_ROWS, 256), tl.float32), 0
+    inside = block < blocks
+    entry = block * 256 + tl.arange(0, 256)[None, :]
+    total = tl.zeros((_ROWS, 256), tl.float32)
+    sender = 0
     while sender < senders:
-        key, own = keys + 3 * sender, block.to(tl.int64) + sender * tl.cast(blocks, tl.int64)
+        key = keys + 3 * sender
+        own = block.to(tl.int64) + sender * tl.cast(blocks, tl.int64)
         random = dither(entry, tl.load(key), tl.load(key + 1), tl.load(key + 2).to(tl.int32), 0)
         scale = tl.load(scales + own, inside, 0) * share
         total += _rotated_back(codes, points, own, inside, random) * scale
@@ -102,8 +107,10 @@ def learn_kernel(
     blocks: tl.int32,
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
-    inside, entry = block < blocks, block * 256 + tl.arange(0, 256)[None, :]
-    mean, size = tl.load(x + entry, inside, 0), tl.load(sizes + entry, inside, 1)
+    inside = block < blocks
+    entry = block * 256 + tl.arange(0, 256)[None, :]
+    mean = tl.load(x + entry, inside, 0)
+    size = tl.load(sizes + entry, inside, 1)
     energy = tl.sum(mean.to(tl.float64) * mean.to(tl.float64), 1, keep_dims=True)
     factor = tl.sqrt(256 / tl.where(energy > 0, energy, 1.0)).to(tl.float32)
     share = mean * tl.where(factor < float("inf"), factor, 0.0)
@@ -124,7 +131,8 @@ def decode_kernel(
     shift: tl.int32,
 ) -> None:
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
-    inside, place = block < blocks, tl.arange(0, 256)[None, :]
+    inside = block < blocks
+    place = tl.arange(0, 256)[None, :]
     random = dither(block * 256 + place, first, second, shift, 0)
     y = _rotated_back(codes, points, block, inside, random) * tl.load(scales + block, inside, 0)
     tl.store(out + block * 256 + place, y, inside)
@@ -133,8 +141,10 @@ def decode_kernel(
 def encode_blocks(
     x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    codes, scales = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8), x.new_empty(len(x))
-    programs, points = -(-len(x) // _ROWS.value), codebook(lattice, x)
+    codes = x.new_empty((len(x), BLOCK_BYTES), dtype=torch.uint8)
+    scales = x.new_empty(len(x))
+    programs = -(-len(x) // _ROWS.value)
+    points = codebook(lattice, x)
     tensors = x, x if sizes is None else sizes, points, codes, scales
     launch(encode_kernel, programs, *tensors, len(x), *signed(key), lattice, sizes is not None)
     return codes, scales
@@ -142,7 +152,8 @@ def encode_blocks(
 
 def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bool) -> Tensor:
     out = scales.new_empty((len(codes), BLOCK))
-    programs, points = -(-len(codes) // _ROWS.value), codebook(lattice, codes)
+    programs = -(-len(codes) // _ROWS.value)
+    points = codebook(lattice, codes)
     launch(decode_kernel, programs, codes, points, scales, out, len(codes), *signed(key))
     return out
 

@@ -18,7 +18,8 @@ from onebit_torch.kernels.gpu.runtime import dither, launch, signed
 from onebit_torch.kernels.reference.tables import codebook, table
 
 _COLUMNS = tl.constexpr(8)  # a row of them is one 32-byte sector of memory
-_CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)
+_CELLS = tl.constexpr(rotation.CELLS)
+_CELLS_PER_UNIT = tl.constexpr(rotation.CELLS_PER_UNIT)
 _LARGEST_HALF = tl.constexpr(torch.finfo(torch.float16).max)
 _VARYING = ["first", "second", "start", "first_block", "blocks", "rows", "groups"]
 
@@ -66,7 +67,8 @@ def encode_kernel(
     SHARED: tl.constexpr,
 ) -> None:
     block, column, row, count = _tile(rows, columns, start, SIZE)
-    top, inside = start + block * SIZE, (column < columns) & (row < rows)
+    top = start + block * SIZE
+    inside = (column < columns) & (row < rows)
     values = tl.load(x + (row // inner * columns + column) * inner + row % inner, inside, 0)
     values = values.to(side.dtype.element_ty)  # half precision is worked on as float32
     origin = tl.load(
@@ -90,7 +92,8 @@ def encode_kernel(
         y = hadamard(y * _signs(position, row, first, second, turn))
     y = tl.gather(y, tl.broadcast_to(tl.load(shuffle + (row - top)), (_COLUMNS, SIZE)), 1)
     y = tl.permute(tl.reshape(y, (_COLUMNS, SIZE // 8, 8)), (0, 2, 1))
-    index, positive = tl.arange(0, 8)[None, :, None], tl.where(y < 0, 0, 1)
+    index = tl.arange(0, 8)[None, :, None]
+    positive = tl.where(y < 0, 0, 1)
     byte = planes + (top // 8 + tl.arange(0, SIZE // 8)[None, :]) * columns + column
     if BITS == 1 and not SHARED:
         marked = ((y.to(tl.int32, bitcast=True) & -16) | (8 + index)).to(tl.float32, bitcast=True)
@@ -106,7 +109,8 @@ def encode_kernel(
         matches = tl.abs(y) * tl.load(points + number)
     match = tl.sum(tl.sum(matches, 1).to(tl.float64), 1, keep_dims=True)
     gain = tl.where(match > 1, tl.sqrt(SIZE * real) / tl.where(match > 1, match, 1.0), 0.0)
-    place, stride = side + (first_block + block) * columns + column, blocks.to(tl.int64) * columns
+    place = side + (first_block + block) * columns + column
+    stride = blocks.to(tl.int64) * columns
     tl.store(place, mean, column < columns)
     tl.store(place + stride, std, column < columns)
     tl.store(place + 2 * stride, gain.to(values.dtype), column < columns)
@@ -135,7 +139,8 @@ def decode_kernel(
 ) -> None:
     block, column, row, count = _tile(rows, columns, start, SIZE)
     coded = start + block * SIZE + tl.load(shuffle + tl.arange(0, SIZE))[None, :]
-    byte, place = coded // 8 * columns + column, (coded % 8).to(tl.int32)
+    byte = coded // 8 * columns + column
+    place = (coded % 8).to(tl.int32)
     if BITS == 1:
         y = tl.load(points + tl.load(planes + byte, column < columns, 0).to(tl.int32) * 8 + place)
     else:
@@ -151,11 +156,10 @@ def decode_kernel(
     total = tl.sum(tl.where(row < rows, y, 0.0).to(tl.float64), 1, keep_dims=True)
     standard = (y - (total / count.to(tl.float64)).to(tl.float32)) * SIZE ** (-ROUNDS / 2)
     at = (first_block + block) * columns + column
-    mean, scale = (
-        tl.load(means + at, column < columns, 0),
-        tl.load(scales + at, column < columns, 0),
-    )
-    entry, inside = (row // inner * columns + column) * inner + row % inner, column < columns
+    mean = tl.load(means + at, column < columns, 0)
+    scale = tl.load(scales + at, column < columns, 0)
+    entry = (row // inner * columns + column) * inner + row % inner
+    inside = column < columns
     values = mean + scale * standard.to(mean.dtype)
     if out.dtype.element_ty == tl.float16:  # noise must not make a large value infinite
         overflows = (tl.abs(values) > _LARGEST_HALF) & (tl.abs(values) < float("inf"))

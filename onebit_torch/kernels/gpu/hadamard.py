@@ -30,7 +30,8 @@ def nearest_roots(groups: tl.tensor, signs: tl.tensor, index: tl.tensor) -> tl.t
     second, runner_up = tl.max(
         tl.where(index == top[:, None, :], -1.0, sizes), 1, return_indices=True
     )
-    low, high = tl.minimum(top, runner_up), tl.maximum(top, runner_up)
+    low = tl.minimum(top, runner_up)
+    high = tl.maximum(top, runner_up)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
     dense = 128 | (signs ^ (odd << weakest))
     return tl.where(2 * (largest + second) > total - 2 * odd * smallest, pair, dense)

@@ -14,10 +14,8 @@ _TILE = tl.constexpr(256)  # bytes of a plane for one program
 def pack_kernel(
     levels: tl.tensor, planes: tl.tensor, count: tl.int32, plane_bytes: tl.int32, BITS: tl.constexpr
 ) -> None:
-    byte, lane = (
-        tl.program_id(0).to(tl.int64) * _TILE + tl.arange(0, _TILE),
-        tl.arange(0, 8)[None, :],
-    )
+    byte = tl.program_id(0).to(tl.int64) * _TILE + tl.arange(0, _TILE)
+    lane = tl.arange(0, 8)[None, :]
     entry = 8 * byte[:, None] + lane
     values = tl.load(levels + entry, entry < count, 0).to(tl.int32)
     for bit in tl.static_range(BITS):
@@ -53,7 +51,8 @@ def pack(levels: Tensor, bits: int) -> Tensor:
 
 
 def unpack(planes: Tensor, count: int, weighted: bool) -> Tensor:
-    levels, (bits, plane_bytes) = planes.new_empty(count), planes.shape
+    levels = planes.new_empty(count)
+    bits, plane_bytes = planes.shape
     programs = -(-count // (8 * _TILE.value))
     launch(unpack_kernel, programs, planes, levels, count, plane_bytes, bits, weighted)
     return levels

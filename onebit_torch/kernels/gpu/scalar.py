@@ -29,9 +29,11 @@ def encode_kernel(
     BITS: tl.constexpr,
     SUBTRACTIVE: tl.constexpr,
 ) -> None:
-    byte, lane = tl.program_id(0) * _TILE + tl.arange(0, _TILE), tl.arange(0, 8)[None, :]
+    byte = tl.program_id(0) * _TILE + tl.arange(0, _TILE)
+    lane = tl.arange(0, 8)[None, :]
     entry = byte[:, None] * 8 + lane
-    inside, column = entry < count, entry // inner % columns
+    inside = entry < count
+    column = entry // inner % columns
     values = tl.load(x + entry, inside, 0)
     scaled = (values - tl.load(centers + column, inside, 0)) * tl.load(factors + column, inside, 0)
     bound: tl.constexpr = ((1 << BITS) - 1 if SUBTRACTIVE else 1) * 32768
@@ -68,7 +70,8 @@ def decode_kernel(
     SUBTRACTIVE: tl.constexpr,
 ) -> None:
     entry = tl.program_id(0) * (8 * _TILE) + tl.arange(0, 8 * _TILE)
-    inside, column = entry < count, entry // inner % columns
+    inside = entry < count
+    column = entry // inner % columns
     level = tl.zeros_like(entry)
     for bit in tl.static_range(BITS):
         packed = tl.load(planes + bit * plane_bytes + (entry >> 3), inside, 0).to(tl.int32)
@@ -116,10 +119,8 @@ def decode(
     subtractive: bool,
 ) -> Tensor:
     out = step.new_empty((outer, len(center), inner))
-    programs, sizes = (
-        -(-out.numel() // (8 * _TILE.value)),
-        (out.numel(), planes.shape[1], len(center), inner),
-    )
+    programs = -(-out.numel() // (8 * _TILE.value))
+    sizes = (out.numel(), planes.shape[1], len(center), inner)
     launch(
         decode_kernel,
         programs,

@@ -10,12 +10,14 @@ from onebit_torch.kernels.gpu.hadamard import nearest_roots
 from onebit_torch.kernels.gpu.runtime import launch, signed
 from onebit_torch.kernels.reference.tables import codebook, table
 
-_STAGES, _ANGLES = tl.constexpr(row_rotation.STAGES), tl.constexpr(row_rotation.ANGLES)
+_STAGES = tl.constexpr(row_rotation.STAGES)
+_ANGLES = tl.constexpr(row_rotation.ANGLES)
 _SCALE_WORD = tl.constexpr(row_rotation.SCALE_WORD)
 _FIRST_PAIR_WORD = tl.constexpr(row_rotation.FIRST_PAIR_WORD)
 _POSITION_STRIDE = tl.constexpr(layout.POSITION_STRIDE)
 _FIRST_MULTIPLIER, _SECOND_MULTIPLIER = map(tl.constexpr, layout.HASH_MULTIPLIERS)
-_CELLS, _CELLS_PER_UNIT = tl.constexpr(rotation.CELLS), tl.constexpr(rotation.CELLS_PER_UNIT)
+_CELLS = tl.constexpr(rotation.CELLS)
+_CELLS_PER_UNIT = tl.constexpr(rotation.CELLS_PER_UNIT)
 _VARYING = ["columns", "row_bytes", "count", "number", "start", "width", "first_byte", "salt"]
 
 
@@ -42,25 +44,30 @@ def _walk(
     BACK: tl.constexpr,
 ) -> tl.tensor:
     """Each place gathers the two values of its pair, and keeps one result of their turn."""
-    place, half, odd = tl.arange(0, y.shape[0]), width // 2, width % 2
+    place = tl.arange(0, y.shape[0])
+    half = width // 2
+    odd = width % 2
     if BACK:
-        is_second, is_single = place >= half, place >= 2 * half
+        is_second = place >= half
+        is_single = place >= 2 * half
         pair = tl.where(is_second, place - half, place)
-        left, right = (
-            tl.where(is_single, 0, odd + 2 * pair),
-            tl.where(is_single, 0, odd + 2 * pair + 1),
-        )
+        left = tl.where(is_single, 0, odd + 2 * pair)
+        right = tl.where(is_single, 0, odd + 2 * pair + 1)
     else:
-        is_second, is_single = (place + odd) % 2 == 1, (place < odd) | (place >= width)
+        is_second = (place + odd) % 2 == 1
+        is_single = (place < odd) | (place >= width)
         pair = (place - odd) >> 1
-        left, right = tl.where(is_single, width - 1, pair), tl.where(is_single, 0, pair + half)
+        left = tl.where(is_single, width - 1, pair)
+        right = tl.where(is_single, 0, pair + half)
     flips = _word(pair + _FIRST_PAIR_WORD, key, salt)
     for step in range(_STAGES):
         stage = tl.full((), 0, tl.uint32) + (_STAGES - 1 - step if BACK else step)
         turn = turns + 2 * (_word(stage, key, salt) % _ANGLES)
-        cosine, sine = tl.load(turn), tl.load(turn + 1)
+        cosine = tl.load(turn)
+        sine = tl.load(turn + 1)
         sign = tl.where((flips >> stage.to(tl.uint32)) & 1 == 1, -1.0, 1.0)
-        a, b = tl.gather(y, left, 0), tl.gather(y, right, 0)
+        a = tl.gather(y, left, 0)
+        b = tl.gather(y, right, 0)
         if BACK:
             turned = tl.where(is_second, sine * a - cosine * b, (cosine * a + sine * b) * sign)
         else:
@@ -90,7 +97,8 @@ def encode_kernel(
     SIZE: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
-    row, place = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
+    row = tl.program_id(0).to(tl.int64)
+    place = tl.arange(0, SIZE)
     key = tl.load(keys + row).to(tl.uint32)
     values = tl.load(x + row * columns + start + place, place < width, 0).to(tl.float64)
     size = tl.sqrt(tl.sum(values * values) / width.to(tl.float64))
@@ -98,11 +106,14 @@ def encode_kernel(
     y = _walk(y, turns, key, salt, width, False)
 
     y = tl.permute(tl.reshape(y, (1, SIZE // 8, 8)), (0, 2, 1))
-    index, group = tl.arange(0, 8)[None, :, None], tl.arange(0, SIZE // 8)[None, :]
-    real, first = 8 * group[:, None, :] + index < width, codes + row * row_bytes + first_byte
+    index = tl.arange(0, 8)[None, :, None]
+    group = tl.arange(0, SIZE // 8)[None, :]
+    real = 8 * group[:, None, :] + index < width
+    first = codes + row * row_bytes + first_byte
     positive = tl.where(real & ~(y < 0), 1, 0)
     if BITS == 1:
-        signs, whole = tl.sum(positive << index, 1), group < width // 8
+        signs = tl.sum(positive << index, 1)
+        whole = group < width // 8
         root = nearest_roots(y, signs, index) & 255
         tl.store(first + group, tl.where(whole, root, signs).to(tl.uint8), 8 * group < width)
         roots = tl.load(points + root[:, None, :] * 8 + index)
@@ -145,8 +156,10 @@ def decode_kernel(
     SIZE: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
-    row, place = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
-    byte, shift = codes + row * row_bytes + first_byte + place * BITS // 8, place * BITS % 8
+    row = tl.program_id(0).to(tl.int64)
+    place = tl.arange(0, SIZE)
+    byte = codes + row * row_bytes + first_byte + place * BITS // 8
+    shift = place * BITS % 8
     low = tl.load(byte, place < width, 0).to(tl.int32)
     if BITS == 1:
         sign = tl.where((low >> shift) & 1 == 1, 1.0, -1.0)
@@ -198,7 +211,8 @@ def decode_segments(
     codes: Tensor, scales: Tensor, keys: Tensor, widths: list[int], bits: list[int]
 ) -> tuple[Tensor, Tensor]:
     out = codes.new_empty((len(codes), sum(widths)), dtype=torch.float32)
-    sizes, source = out.new_empty(scales.shape), (codes, scales.view(torch.int16), keys)
+    sizes = out.new_empty(scales.shape)
+    source = (codes, scales.view(torch.int16), keys)
     for own, arguments in zip(bits, _arguments(widths, bits), strict=True):
         launch(decode_kernel, len(codes), *source, *_tables(own, codes), out, sizes, *arguments)
     return out, sizes

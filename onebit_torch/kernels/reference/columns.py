@@ -23,7 +23,8 @@ def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -
 
 def _code_groups(groups: Tensor, bits: int, shared: bool) -> Tensor:
     """The planes (bits, groups, columns) of standard normal values (groups, 8, columns)."""
-    places, positive = torch.arange(8, device=groups.device).unsqueeze(1), (~(groups < 0)).long()
+    places = torch.arange(8, device=groups.device).unsqueeze(1)
+    positive = (~(groups < 0)).long()
     if bits == 1 and not shared:
         # Each value's index replaces its last bits, to break ties as the fast kernels do.
         marked = ((groups.view(torch.int32) & -16) | (8 + places.int())).view(torch.float32)
@@ -53,14 +54,17 @@ def encode_columns(
     The gain makes the decoded block's inner product with the block equal the block's own square,
     which is what makes it unbiased (Vargaftik and others, EDEN).
     """
-    (outer, columns, inner), x = x.shape, x.to(working_dtype(x.dtype))
-    matrix, wide = x.transpose(1, 2).reshape(outer * inner, columns), widest_float(x.device)
+    outer, columns, inner = x.shape
+    x = x.to(working_dtype(x.dtype))
+    matrix = x.transpose(1, 2).reshape(outer * inner, columns)
+    wide = widest_float(x.device)
     count, groups = rotation.extent(len(matrix))
     planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
     side = x.new_empty((3, count, columns))
     signs = _column_signs(groups, 1 if shared else columns, key, x)
     for block, (top, size) in enumerate(rotation.blocks(len(matrix)) if columns else ()):
-        values, rounds = matrix[top : top + size], rotation.rounds(size)
+        values = matrix[top : top + size]
+        rounds = rotation.rounds(size)
         mean, std = moments(values.unsqueeze(2))[:2].to(x.dtype)
         standard = (values - mean) * (1 / std).nan_to_num(0, 0)
         standard = standard.float() * ((size / len(values)) ** 0.5 / size ** (rounds / 2))
@@ -87,13 +91,13 @@ def decode_columns(
 ) -> Tensor:
     """mean + scale * (each block rotated back, less its own mean). Both are (blocks, columns)."""
     _, groups, columns = planes.shape
-    out, wide = means.new_empty((outer * inner, columns)), widest_float(planes.device)
-    points, signs = _group_values(planes), _column_signs(groups, columns, key, planes)
+    out = means.new_empty((outer * inner, columns))
+    wide = widest_float(planes.device)
+    points = _group_values(planes)
+    signs = _column_signs(groups, columns, key, planes)
     for block, (top, size) in enumerate(rotation.blocks(len(out))):
-        values, rounds = (
-            points[None, top + table(rotation.places, size, planes)],
-            rotation.rounds(size),
-        )
+        values = points[None, top + table(rotation.places, size, planes)]
+        rounds = rotation.rounds(size)
         for diagonal in signs[:rounds, top : top + size].flip(0):
             values = hadamard(values) * diagonal
         values = values[0, : len(out) - top]

@@ -62,7 +62,8 @@ def decode(
     subtractive: bool,
 ) -> Tensor:
     """center + step * w, where the integer w is the level less the dither."""
-    bits, count = len(planes), outer * len(center) * inner
+    bits = len(planes)
+    count = outer * len(center) * inner
     levels = unpack(planes, count, subtractive).int()
     if subtractive:
         offset = (2**bits - 2) * HALF_STEP

@@ -28,10 +28,12 @@ def _walk(values: Tensor, words: Tensor, back: bool) -> Tensor:
         cosine, sine = turns[words[:, stage] % row_rotation.ANGLES].split(1, 1)
         signs = 1 - 2 * ((words[:, row_rotation.FIRST_PAIR_WORD :] >> stage) & 1)
         if back:
-            p, q = values[:, odd::2], values[:, odd + 1 :: 2]
+            p = values[:, odd::2]
+            q = values[:, odd + 1 :: 2]
             parts = [(cosine * p + sine * q) * signs, sine * p - cosine * q, values[:, :odd]]
         else:
-            a, b = values[:, :half] * signs, values[:, half : 2 * half]
+            a = values[:, :half] * signs
+            b = values[:, half : 2 * half]
             pairs = torch.stack([cosine * a + sine * b, sine * a - cosine * b], 2)
             parts = [values[:, 2 * half :], pairs.flatten(1)]
         values = torch.cat(parts, 1)
@@ -40,7 +42,8 @@ def _walk(values: Tensor, words: Tensor, back: bool) -> Tensor:
 
 def _segment_codes(y: Tensor, bits: int) -> Tensor:
     """The bytes of standard normal values (rows, width)."""
-    width, positive = y.shape[1], ~(y < 0)
+    width = y.shape[1]
+    positive = ~(y < 0)
     if bits > 1:
         cells = (y.abs() * rotation.CELLS_PER_UNIT).nan_to_num().clamp_max(rotation.CELLS - 1)
         codes = 2 * table(rotation.nearest_levels, bits, y)[cells.long()] + positive
@@ -71,9 +74,12 @@ def encode_segments(
 
     A scale is the unbiasing one, times 1 ± its segment's jitter, and is rounded at random.
     """
-    all_codes, all_scales, wide = [], [], widest_float(x.device)
+    all_codes = []
+    all_scales = []
+    wide = widest_float(x.device)
     for number, (start, width, own_bits, _) in enumerate(row_rotation.segments(widths, bits)):
-        values, words = x[:, start : start + width].to(wide), _segment_words(keys, number, width)
+        values = x[:, start : start + width].to(wide)
+        words = _segment_words(keys, number, width)
         size = (values.square().sum(1) / width).sqrt()
         y = _walk((values * torch.where(size > 0, 1 / size, 0).unsqueeze(1)).float(), words, False)
         all_codes.append(_segment_codes(y, own_bits))
@@ -90,9 +96,11 @@ def decode_segments(
     codes: Tensor, scales: Tensor, keys: Tensor, widths: list[int], bits: list[int]
 ) -> tuple[Tensor, Tensor]:
     """The float32 rows, and the root mean square (rows, segments) of each decoded segment."""
-    parts, sizes = [], []
+    parts = []
+    sizes = []
     for number, segment in enumerate(row_rotation.segments(widths, bits)):
-        own, scale = codes.narrow(1, segment.first_byte, segment.bytes), scales[:, number].float()
+        own = codes.narrow(1, segment.first_byte, segment.bytes)
+        scale = scales[:, number].float()
         points = _segment_points(own, segment.width, segment.bits)
         words = _segment_words(keys, number, segment.width)
         parts.append(_walk(points, words, True) * scale.unsqueeze(1))

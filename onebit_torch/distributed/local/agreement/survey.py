@@ -106,7 +106,8 @@ def survey(
     facts: set[Fact] = set()
     is_finite = True
     for number, (name, values) in enumerate(tensors.items()):
-        if (weight := trained.get(name)) is not None:
+        weight = trained.get(name)
+        if weight is not None:
             weight.follow_device()
             has_infinities = _has_infinities(values)
             has_diverged = has_infinities and _has_diverged(weight)

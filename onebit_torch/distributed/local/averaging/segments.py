@@ -49,8 +49,9 @@ def length_of(bucket: list[Segment]) -> int:
 
 def _row_blocks(weights: Mapping[str, Tensor]) -> Iterator[tuple[str, slice, torch.Size]]:
     for name, weight in weights.items():
-        for rows in row_ranges(weight, _LARGEST_SEGMENT) if weight.numel() else ():
-            yield name, rows, torch.Size([rows.stop - rows.start, *weight.shape[1:]])
+        if weight.numel():
+            for rows in row_ranges(weight, _LARGEST_SEGMENT):
+                yield name, rows, torch.Size([rows.stop - rows.start, *weight.shape[1:]])
 
 
 def buckets_of(weights: Mapping[str, Tensor]) -> list[list[Segment]]:

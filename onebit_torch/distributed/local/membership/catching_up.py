@@ -105,7 +105,8 @@ def _require_same_model(entries: list[_Entry], parts: Parts) -> None:
     theirs |= {(e.kind, e.name, ()) for e in entries if e.kind == "buffer"}
     ours = {("anchor", name, tuple(tensor.shape)) for name, tensor in parts["anchor"].items()}
     ours |= {("buffer", name, ()) for name in parts["buffer"]}
-    if differences := theirs ^ ours:
+    differences = theirs ^ ours
+    if differences:
         raise ValueError(
             f"This rank's model differs from the running ranks' in {min(differences)[1]}. Build "
             "the model as they have it by now, and start this rank again."

@@ -104,7 +104,8 @@ class StepWatch:
         return self._weights.own(parameters_of(optimizer))
 
     def _before_update(self, optimizer: Optimizer, *_: Any) -> None:
-        if not (parameters := self._watched_parameters(optimizer)):
+        parameters = self._watched_parameters(optimizer)
+        if not parameters:
             return
         # A step that raised an error never reached its second hook, but its frame has ended.
         if self._depth and any(frame is self._outermost for frame in _running_steps()):
@@ -116,7 +117,8 @@ class StepWatch:
             self._weights.record_edits(parameters)
 
     def _after_update(self, optimizer: Optimizer, *_: Any) -> None:
-        if not (parameters := self._watched_parameters(optimizer)):
+        parameters = self._watched_parameters(optimizer)
+        if not parameters:
             return
         self._depth = max(self._depth - 1, 0)
         if not self._depth:
@@ -125,7 +127,8 @@ class StepWatch:
             self._count(optimizer, parameters)
 
     def count_skipped(self, optimizer: Optimizer) -> None:
-        if parameters := self._watched_parameters(optimizer):
+        parameters = self._watched_parameters(optimizer)
+        if parameters:
             self._count(optimizer, parameters)
 
     def _count(self, optimizer: Optimizer, parameters: list[nn.Parameter]) -> None:

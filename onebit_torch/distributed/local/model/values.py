@@ -59,7 +59,8 @@ def checksum(tensor: Tensor) -> Tensor:
         words = part.contiguous().view(-1).view(_WORDS.get(part.itemsize, torch.int32))
         for chunk in words.split(_CHECKSUM_WIDTH**2):
             wide = chunk.long()
-            if padding := -len(wide) % _CHECKSUM_WIDTH:
+            padding = -len(wide) % _CHECKSUM_WIDTH
+            if padding:
                 wide = torch.nn.functional.pad(wide, (0, padding))
             sums = wide.view(-1, _CHECKSUM_WIDTH).mul_(by_column).sum(1)
             total = total * by_row[0] + (sums * by_row[: len(sums)]).sum()
