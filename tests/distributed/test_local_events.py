@@ -12,28 +12,12 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 
 import onebit_torch as ob
 from onebit_torch.distributed import local_steps
-from onebit_torch.distributed.local.model.values import checksum
+from tests.distributed.local_helpers import EVERY, WIDTH, flat, started, train
 from tests.ranks import assert_identical, everyone, on_ranks
-
-EVERY = 4
-WIDTH = 16
 
 
 def fine():
     return ob.Quantizer(8, "rotated_columns", seed=0)
-
-
-def flat(model):
-    return torch.cat([p.detach().flatten() for p in model.parameters()])
-
-
-def train(model, optimizers, rank, steps, first=0):
-    for step in range(first, first + steps):
-        x = torch.randn(32, WIDTH, generator=torch.Generator().manual_seed(100 * step + rank))
-        model.zero_grad()
-        (model(x) - x.flip(1)).square().mean().backward()
-        for optimizer in optimizers:
-            optimizer.step()
 
 
 class Subclassed(torch.optim.SGD):
@@ -190,13 +174,6 @@ def test_any_sequence_of_events_ends_at_the_exact_mean(ranks, seeds):
     on_ranks(ranks, many_sequences, seeds)
 
 
-def started(optimizer=torch.optim.AdamW, **options):
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH))
-    optimizer = optimizer(model.parameters(), 0.01)
-    return model, optimizer, local_steps(model, optimizer, EVERY, **options)
-
-
 def loads_and_clamps(rank):
     solution = {"0.weight": torch.eye(WIDTH).flip(0), "1.weight": torch.eye(WIDTH)}
     solution |= dict.fromkeys(("0.bias", "1.bias"), torch.zeros(WIDTH))
@@ -316,65 +293,3 @@ def odd_values(rank):
 
 def test_infinities_are_averaged_and_a_disagreement_raises_on_every_rank():
     on_ranks(2, odd_values)
-
-
-def optimizers(rank):
-    from accelerate import Accelerator
-
-    model = nn.Linear(WIDTH, WIDTH)
-    muon, adam = torch.optim.Muon([model.weight]), torch.optim.AdamW([model.bias])
-    prepared = Accelerator(cpu=True).prepare(torch.optim.AdamW(model.parameters()))
-    compiled = torch.optim.AdamW(model.parameters())
-    runner = type("Runner", (), {})()
-    runner.step = torch.compile(lambda: compiled.step(), backend="aot_eager")
-    cases = [
-        ([muon, adam],) * 2,
-        (muon, [muon, adam]),
-        (prepared, [prepared]),
-        (compiled, [runner]),
-    ]
-    for given, stepping in cases:
-        state = local_steps(model, given, EVERY)
-        train(model, stepping, rank, 3 * EVERY)
-        assert (state.steps, state.exchanges) == (3 * EVERY, 3)
-        assert_identical(flat(model))
-        state.remove()
-
-    model, optimizer, first = started()
-    with pytest.raises(ZeroDivisionError):
-        optimizer.step(lambda: 1 / 0)
-    train(model, [optimizer], rank, EVERY)
-    later = torch.optim.SGD(model.parameters(), 0.01)
-    second = local_steps(model, later, EVERY)
-    train(torch.compile(model, backend="aot_eager"), [later], rank, EVERY)
-    assert (first.exchanges, second.exchanges) == (1, 1)
-    with pytest.raises(ValueError, match="none of the model's weights"):
-        local_steps(model, muon)
-
-
-def test_several_wrapped_compiled_and_failing_optimizers_are_counted_once():
-    on_ranks(2, optimizers)
-
-
-def after_other_groups(rank):
-    dist.new_group([0])
-    pair = dist.new_group([0, 1])
-    for group in (None, pair) if rank < 2 else (None,):
-        model, optimizer, state = started(group_size=2, process_group=group)
-        train(model, [optimizer], rank, EVERY)
-        assert_identical(flat(model), group)
-        state.remove()
-
-
-def test_groups_form_after_the_program_has_made_its_own():
-    on_ranks(4, after_other_groups)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64, torch.bool])
-def test_a_checksum_sees_any_change_but_not_the_memory_layout(dtype):
-    values = torch.randn(1500, 777, generator=torch.Generator().manual_seed(0)).relu().to(dtype)
-    changed = values.clone()
-    changed[-1, -1] = not changed[-1, -1]
-    assert checksum(values.T.contiguous().T) == checksum(values)
-    others = (changed, values.flip(0), values.flip(1))
-    assert all(checksum(other) != checksum(values) for other in others)
