@@ -12,8 +12,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from onebit_torch.distributed.exchange.link import Traffic
+from onebit_torch.distributed.local.averaging.outer_step import PendingStep
+from onebit_torch.distributed.local.model.buffers import SharedBuffers
 from onebit_torch.distributed.local.model.values import real_values
-from onebit_torch.distributed.local.model.weights import Edits, SharedWeight
+from onebit_torch.distributed.local.model.weights import Edits, ModelWeights, SharedWeight
 from onebit_torch.state_fields import (
     record_from_tensor,
     record_to_tensor,
@@ -49,7 +52,7 @@ class _EditHead(NamedTuple):
     start: int
 
 
-def weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
+def _weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
     parts: Parts = defaultdict(dict)
     for name, weight in weights.items():
         parts["anchor"][name] = weight.anchor
@@ -68,15 +71,41 @@ def weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
     return parts
 
 
-def to_tensors(counts: Counts, parts: Parts) -> dict[str, Tensor]:
+def _sent_weights(trained: Mapping[str, SharedWeight], pending: PendingStep) -> dict[str, Tensor]:
+    """Return what the pending step sent, under the names that the weights have by now."""
+    by_anchor = {id(pending.anchors[name]): values for name, values in pending.sent.items()}
+    return {
+        name: by_anchor[id(weight.anchor)]
+        for name, weight in trained.items()
+        if id(weight.anchor) in by_anchor
+    }
+
+
+def collect_parts(
+    weights: ModelWeights, buffers: SharedBuffers, pending: PendingStep | None
+) -> Parts:
+    """Return the tensors to save, uncopied. A weight that was resized first gets a new anchor."""
+    trained = weights.trained()
+    resized = (weight for weight in trained.values() if weight.values.shape != weight.anchor.shape)
+    weights.record_edits(weight.parameter for weight in resized)
+    parts = _weight_parts(trained)
+    parts["agreed"] = buffers.agreed
+    parts["buffer"] = buffers.named_buffers()
+    if pending is not None:
+        parts["sent"] = _sent_weights(trained, pending)
+    return parts
+
+
+def to_tensors(counts: Counts, parts: Parts, shard: int | None) -> dict[str, Tensor]:
+    """Return the counts, and copies of the parts under names such as "anchor.NAME"."""
     version = 2 if parts.get("edits") else 1
     tensors = {"counts": versioned_to_tensor(counts, version)}
     for kind, named in parts.items():
         tensors |= {f"{kind}.{name}": tensor.detach().clone() for name, tensor in named.items()}
-    return tensors
+    return _add_shard_prefix(tensors, shard)
 
 
-def with_shard_names(tensors: dict[str, Tensor], shard: int | None) -> dict[str, Tensor]:
+def _add_shard_prefix(tensors: dict[str, Tensor], shard: int | None) -> dict[str, Tensor]:
     """Give each rank of a sharded model names of its own.
 
     `torch.distributed.checkpoint` keeps only one rank's copy of plain tensors that share a name.
@@ -86,7 +115,7 @@ def with_shard_names(tensors: dict[str, Tensor], shard: int | None) -> dict[str,
     return {f"shard{shard}/rank{dist.get_rank()}/{name}": t for name, t in tensors.items()}
 
 
-def without_shard_names(state: Mapping[str, Tensor], shard: int | None) -> Mapping[str, Tensor]:
+def _remove_shard_prefix(state: Mapping[str, Tensor], shard: int | None) -> Mapping[str, Tensor]:
     if shard is None:
         return state
     if not all(name.startswith(f"shard{shard}/rank") for name in state):
@@ -97,13 +126,17 @@ def without_shard_names(state: Mapping[str, Tensor], shard: int | None) -> Mappi
 
 
 def from_tensors(
-    state: Mapping[str, Tensor], parameters: Mapping[str, Tensor], buffers: Mapping[str, Tensor]
+    state: Mapping[str, Tensor],
+    parameters: Mapping[str, Tensor],
+    buffers: Mapping[str, Tensor],
+    shard: int | None,
 ) -> tuple[Counts, Parts]:
     """Check a saved state against a model, and return its parts.
 
     Raises:
         ValueError: if the state is damaged or does not fit.
     """
+    state = _remove_shard_prefix(state, shard)
     counts = versioned_from_tensor(
         Counts, state.get("counts"), _NEWEST_VERSION, "This state of local steps"
     )
@@ -131,7 +164,7 @@ def from_tensors(
     return counts, parts
 
 
-def restore_weight(
+def _restore_weight(
     name: str, parameter: nn.Parameter, parts: Parts, has_stepped: bool
 ) -> SharedWeight:
     """Put the saved values into the parameter, and return its shared state."""
@@ -156,3 +189,36 @@ def restore_weight(
     if weight.has_stepped and not is_unseen:
         weight.mark_seen()
     return weight
+
+
+def restore_weights(
+    parameters: Mapping[str, nn.Parameter], counts: Counts, parts: Parts
+) -> dict[str, SharedWeight]:
+    """Put the saved values into the trained parameters, and return their shared states."""
+    weights = {}
+    for name, parameter in parameters.items():
+        if name in parts["anchor"]:
+            has_stepped = counts.steps_in_round > 0 or name in parts["sent"]
+            weights[name] = _restore_weight(name, parameter, parts, has_stepped)
+    return weights
+
+
+def restore_pending_step(
+    weights: Mapping[str, SharedWeight], counts: Counts, parts: Parts, traffic: Traffic
+) -> PendingStep | None:
+    """Return the outer step that was under way when the state was saved, or None."""
+    if counts.steps_in_overlap < 0:
+        return None
+    sending = {name: weight for name, weight in weights.items() if name in parts["sent"]}
+    sent = {
+        name: parts["sent"][name].to(weight.anchor.device, copy=True)
+        for name, weight in sending.items()
+    }
+    return PendingStep(
+        sending,
+        sent,
+        is_overlapped=True,
+        contributors=counts.contributors,
+        traffic=traffic,
+        steps_since=counts.steps_in_overlap,
+    )

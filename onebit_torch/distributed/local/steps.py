@@ -290,20 +290,14 @@ class LocalSteps(ExchangeStatistics):
     def state_dict(self) -> dict[str, Tensor]:
         """Returns this rank's state, with its own weights and buffers. It does not communicate."""
         self._require_own_weights()
-        trained = self._weights.trained()
-        resized = (w for w in trained.values() if w.values.shape != w.anchor.shape)
-        self._weights.record_edits(weight.parameter for weight in resized)
-        parts = saved_state.weight_parts(trained)
-        parts["agreed"] = self._buffers.agreed
-        parts["buffer"] = self._buffers.named_buffers()
+        parts = saved_state.collect_parts(self._weights, self._buffers, self._pending)
+        return saved_state.to_tensors(self._counts(), parts, self._options.shard)
+
+    def _counts(self) -> saved_state.Counts:
+        """Return the counts to save, without the bytes that a pending step will send again."""
         pending = self._pending
         traffic = self.traffic if pending is None else pending.traffic
-        if pending is not None:
-            sent = {id(pending.anchors[name]): values for name, values in pending.sent.items()}
-            parts["sent"] = {
-                n: sent[id(w.anchor)] for n, w in trained.items() if id(w.anchor) in sent
-            }
-        counts = saved_state.Counts(
+        return saved_state.Counts(
             seed=self.seed,
             steps=self.steps,
             exchanges=self.exchanges,
@@ -314,19 +308,27 @@ class LocalSteps(ExchangeStatistics):
             packet_bytes=traffic.packet_bytes,
             bytes_sent=traffic.bytes_sent,
         )
-        return saved_state.with_shard_names(
-            saved_state.to_tensors(counts, parts), self._options.shard
-        )
 
     @no_grad_no_autocast()
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from `state_dict()`, and put this rank's weights and buffers into the model."""
         self._require_own_weights()
         parameters = self._weights.named_parameters()
-        state = saved_state.without_shard_names(state, self._options.shard)
-        counts, parts = saved_state.from_tensors(state, parameters, self._buffers.named_buffers())
+        buffers = self._buffers.named_buffers()
+        counts, parts = saved_state.from_tensors(state, parameters, buffers, self._options.shard)
         if counts.steps_in_overlap >= self._options.overlap:
             raise ValueError("This state was saved during an overlap. Use the same `overlap`.")
+        self._load_counts(counts)
+        self._weights.replace_all(())  # frees the old anchors first
+        weights = saved_state.restore_weights(parameters, counts, parts)
+        self._weights.replace_all(weights.values())
+        self._buffers.load(parts["buffer"], parts["agreed"])
+        if self._quorum is not None:
+            self._quorum.last_commit = self.seed  # alike on all ranks that load one checkpoint
+        self._pending = None  # frees the old copies first
+        self._pending = saved_state.restore_pending_step(weights, counts, parts, self.traffic)
+
+    def _load_counts(self, counts: saved_state.Counts) -> None:
         self.seed = counts.seed
         self.steps = counts.steps
         self.exchanges = counts.exchanges
@@ -334,22 +336,3 @@ class LocalSteps(ExchangeStatistics):
         self.traffic.gradient_bytes = counts.gradient_bytes
         self.traffic.packet_bytes = counts.packet_bytes
         self.traffic.bytes_sent = counts.bytes_sent
-        self._weights.replace_all(())  # frees the old anchors first
-        weights = {
-            name: saved_state.restore_weight(
-                name, parameter, parts, counts.steps_in_round > 0 or name in parts["sent"]
-            )
-            for name, parameter in parameters.items()
-            if name in parts["anchor"]
-        }
-        self._weights.replace_all(weights.values())
-        self._buffers.load(parts["buffer"], parts["agreed"])
-        if self._quorum is not None:
-            self._quorum.last_commit = self.seed  # alike on all ranks that load one checkpoint
-        self._pending = None
-        if counts.steps_in_overlap >= 0:
-            sending = {name: weight for name, weight in weights.items() if name in parts["sent"]}
-            sent = {n: parts["sent"][n].to(w.anchor.device, copy=True) for n, w in sending.items()}
-            self._pending = PendingStep(
-                sending, sent, True, counts.contributors, self.traffic, counts.steps_in_overlap
-            )
