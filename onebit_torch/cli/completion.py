@@ -65,7 +65,11 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
         for packet, labels in source.dataset.packets():
             assert labels is not None
             i, j = (as_ids(pa.array(column)) for column in labels.reshape(-1, 2).numpy().T)
-            yield torch.from_numpy(users.of(i)), torch.from_numpy(items.of(j)), packet
+            yield (
+                torch.from_numpy(users.numbers_of(i)),
+                torch.from_numpy(items.numbers_of(j)),
+                packet,
+            )
 
     steps = sum(1 for _ in batches())
     estimator = MatrixCompletion(
@@ -95,7 +99,7 @@ def _from_table(table: Table, options: Any) -> Job:
         held_out = inputs.held_out_masks(options.seed, options.holdout)
         for user, item, values in triples():
             chosen = held_out(len(values)) == held
-            yield [users.of(user)[chosen], items.of(item)[chosen], values[chosen]]
+            yield [users.numbers_of(user)[chosen], items.numbers_of(item)[chosen], values[chosen]]
 
     i, j, truth = (
         torch.from_numpy(np.concatenate(part)) for part in zip(*split(True), strict=True)

@@ -65,15 +65,15 @@ class Folder:
     def choose(cls, options: Any, settings: dict[str, Any]) -> "Folder":
         if options.out is None:
             folders = (cls(Path("runs", f"{settings['job']}-{n}"), settings) for n in count(1))
-            return next(folder for folder in folders if not folder.obstacle())
+            return next(folder for folder in folders if not folder.conflict())
         folder = cls(Path(options.out), settings)
         if folder.path.exists() and not folder.path.is_dir():
             raise ValueError(f"--out must be a folder, and {folder.path} is a file.")
         if options.file and any(p.samefile(options.file) for p in folder.files()):
             raise ValueError(f"The results would replace {options.file}. Choose another --out.")
-        if not options.overwrite and (obstacle := folder.obstacle()):
+        if not options.overwrite and (conflict := folder.conflict()):
             raise ValueError(
-                f"{folder.path} holds {obstacle}. Choose another --out, or add --overwrite."
+                f"{folder.path} holds {conflict}. Choose another --out, or add --overwrite."
             )
         return folder
 
@@ -82,7 +82,7 @@ class Folder:
             self.path / name for name in (*_RESULTS, _CHECKPOINT) if (self.path / name).exists()
         ]
 
-    def obstacle(self) -> str | None:
+    def conflict(self) -> str | None:
         names = [path.name for path in self.files()]
         if "summary.json" in names or (names and _CHECKPOINT not in names):
             return "earlier results"
@@ -100,7 +100,7 @@ class Folder:
         same = same and ("sha256" in self.settings) == ("sha256" in details["settings"])
         return None if same else "an unfinished run with other options or data"
 
-    def settle_scheme(self, default: str, resuming: bool) -> str:
+    def choose_scheme(self, default: str, resuming: bool) -> str:
         """Without --scheme, an unfinished run keeps its own, which may be an earlier default."""
         if resuming and (self.path / _CHECKPOINT).exists():
             default = load_tensors(self.path / _CHECKPOINT, "checkpoint")[1]["settings"]["scheme"]

@@ -116,10 +116,10 @@ def features(
                 f"Column {table.names[column]!r} holds a {kind}, and not numbers. Leave it out."
             )
     reader = FeatureReader(table, columns, sorted(texts), targets if read_targets else ())
-    return reader, reader.learned(automatic, options.missing == "mean")
+    return reader, reader.learn_features(automatic, options.missing == "mean")
 
 
-def _blame_gaps(table: Table, options: Any) -> None:
+def _print_columns_with_gaps(table: Table, options: Any) -> None:
     rows = table.skipped_rows + table.lines["used"]
     if table.skipped_rows > _MANY_ROWS * rows and (gaps := (+table.gaps).most_common(3)):
         shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
@@ -147,7 +147,7 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
         print("To use an index or identifier, name it in --columns.")
     if table.skipped_rows:
         print(f"Skipped {table.skipped_rows:,} rows with missing values.")
-        _blame_gaps(table, options)
+        _print_columns_with_gaps(table, options)
     for reason, where in (("above the table", "above"), ("footer", "below")):
         count = table.lines[reason]
         if count:

@@ -48,7 +48,9 @@ def second_pass(options: Any, batches: Batches, steps: int) -> Iterable[tuple[An
 
 def with_progress(steps: Iterable[T], count: int | None, title: str) -> Iterator[T]:
     """Yield the steps, with a bar from the first on if they take more than a moment."""
-    yield from tqdm(steps, title, count, leave=False, mininterval=bar_pause(), delay=_QUIET_SECONDS)
+    yield from tqdm(
+        steps, title, count, leave=False, mininterval=bar_interval(), delay=_QUIET_SECONDS
+    )
 
 
 def columns_note(names: list[str]) -> dict[str, Any]:
@@ -56,7 +58,7 @@ def columns_note(names: list[str]) -> dict[str, Any]:
     return {"columns": names} if len(names) <= WIDEST_MATRIX else {"column_count": len(names)}
 
 
-def bar_pause() -> float:
+def bar_interval() -> float:
     """Return the seconds between two states of a bar. In a log, a line now and then is enough."""
     return 0.1 if sys.stderr.isatty() else 10
 

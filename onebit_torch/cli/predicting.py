@@ -53,9 +53,9 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
     ):
         places.append(np.array(list(levels), object))
         found = map(Places(known).find, levels)
-        strangers = sum(place is None for place in found)
-        if strangers:
-            print(f"{strangers:,} {role} are new to the fit, and get no effect of their own.")
+        unknown = sum(place is None for place in found)
+        if unknown:
+            print(f"{unknown:,} {role} are new to the fit, and get no effect of their own.")
     for _, codes in scan.blocks():
         yield fit.predict_ids(
             *(own[c].tolist() for own, c in zip(places, codes.T, strict=True))

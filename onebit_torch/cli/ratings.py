@@ -117,5 +117,5 @@ def wide_triples(table: Table, items: list[int], users: list[int]) -> Triples:
         )
         done = done + len(values)
         used = used + len(np.unique(rows))
-    table.account(scan, used)
+    table.count_lines(scan, used)
     table.gaps.clear()  # they are what is to be completed

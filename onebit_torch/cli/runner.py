@@ -24,7 +24,7 @@ from tqdm import tqdm
 from onebit_torch.checks import require_integer
 from onebit_torch.cli.advice import advice
 from onebit_torch.cli.folder import Folder, settings_of
-from onebit_torch.cli.job import Job, bar_pause
+from onebit_torch.cli.job import Job, bar_interval
 from onebit_torch.distributed.pooling import merged
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.holding.memory_limits import sums_bytes
@@ -36,7 +36,7 @@ _CHECKPOINTS = 20  # in a run, so that a stop loses a twentieth of it at most
 _FEWEST_BETWEEN_CHECKPOINTS = 16  # steps; fewer are quicker to repeat than to save
 
 
-class _Share:
+class _RankBatches:
     """One rank's batches, with an empty one at the end if it has fewer than the others."""
 
     def __init__(self, job: Job, rank: int, ranks: int) -> None:
@@ -68,7 +68,7 @@ class _Progress(Callback):
         # A multiple of the fewest, since long rows then fill their blocks, and none is saved whole.
         periods = max(steps // (_CHECKPOINTS * _FEWEST_BETWEEN_CHECKPOINTS), 1)
         self.between = periods * _FEWEST_BETWEEN_CHECKPOINTS
-        self.bar = tqdm(total=steps, unit=" batches", mininterval=bar_pause(), disable=not shown)
+        self.bar = tqdm(total=steps, unit=" batches", mininterval=bar_interval(), disable=not shown)
 
     def note_report(self, trainer: Trainer, module: Any) -> None:
         if self.reported != (samples := module.tracker.logged_samples):
@@ -91,7 +91,7 @@ class _Progress(Callback):
 
 def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
     module = EstimatorModule(job.estimator, job.errors)
-    share = _Share(job, rank, ranks)
+    share = _RankBatches(job, rank, ranks)
     module.tracker.read = job.read
     first_new_sample = 0
     if not options.overwrite and (saved := folder.load()):
@@ -151,7 +151,7 @@ def _print_sizes(total: Estimator, held: int) -> None:
     print(f"Held {held_size}. As float32 the rows take {rows}, and their d × d sums {sums}.")
 
 
-def _conclude(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
+def _report_results(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
     total = module.result
     metrics = module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
@@ -200,7 +200,7 @@ def run(name: str, options: Any, default_scheme: str) -> None:
         flags = (f"--{flag.replace('_', '-')}" for flag in _NEED_A_FILE)
         raise ValueError(f"{', '.join(flags)} all need a FILE.")
     folder = Folder.choose(options, settings_of(name, options, ranks))
-    options.scheme = folder.settle_scheme(default_scheme, resuming=not options.overwrite)
+    options.scheme = folder.choose_scheme(default_scheme, resuming=not options.overwrite)
     options.step_rows = None if options.overwrite else folder.step_rows()
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
@@ -214,4 +214,4 @@ def run(name: str, options: Any, default_scheme: str) -> None:
                 folder.clear()
         module = _fit(job, folder, options, rank, ranks)
         if rank == 0:
-            _conclude(job, module, folder, options)
+            _report_results(job, module, folder, options)

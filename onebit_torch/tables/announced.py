@@ -83,8 +83,8 @@ def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
     first_line = arff.copy_as_csv(lines, scratch / "rows.csv")
     names = [attribute.name for attribute in attributes]
     kinds = {column: attribute.kind for column, attribute in enumerate(attributes)}
-    said = Announcement(",", names, [], first_line, kinds)
-    return announced_source(scratch / "rows.csv", replace(hints, encoding="utf-8"), said)
+    announcement = Announcement(",", names, [], first_line, kinds)
+    return announced_source(scratch / "rows.csv", replace(hints, encoding="utf-8"), announcement)
 
 
 def _gct(path: Path, hints: Hints, scratch: Path) -> Source:

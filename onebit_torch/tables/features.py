@@ -43,7 +43,7 @@ class FeatureReader:
         self._texts = texts
         self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
 
-    def learned(self, automatic: bool, fill: bool) -> Features:
+    def learn_features(self, automatic: bool, fill: bool) -> Features:
         """With `automatic`, a text column with many values is left out, and is no error."""
         table = self._table
         categories = {}
@@ -124,4 +124,4 @@ class FeatureReader:
             values = values[~np.isnan(values).any(1)] if has_gaps else values
             used += len(values)
             yield values
-        self._table.account(self._scan, used)
+        self._table.count_lines(self._scan, used)

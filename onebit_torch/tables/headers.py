@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from onebit_torch.tables.numbers import is_missing, is_number, parse
 from onebit_torch.tables.records import Record
-from onebit_torch.tables.summaries import LABEL
+from onebit_torch.tables.summaries import SUMMARY_LABEL
 
 _LONGEST_PREAMBLE = 30  # rows
 _ENOUGH_ROWS = 10  # to know a column's range
@@ -93,7 +93,11 @@ def is_row_of_codes(first: list[Record], below: list[Record]) -> bool:
         return False
     label = first[0].cells[0]
     is_word = bool(label) and "9" not in _shape(label) and not is_missing(label)
-    if not is_word or LABEL.search(label) or not all("9" in _shape(r.cells[0]) for r in below):
+    if (
+        not is_word
+        or SUMMARY_LABEL.search(label)
+        or not all("9" in _shape(r.cells[0]) for r in below)
+    ):
         return False
     columns = [column for column in numeric_columns(below) if column]
     if not columns:

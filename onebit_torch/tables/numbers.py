@@ -9,15 +9,15 @@ import pyarrow.compute as pc
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", "-", ".", ":")
 MISSING_SPELLINGS = sorted({s for cell in MISSING for s in (cell, cell.upper(), cell.title())})
-_TRUTHS = ("false", "true")
+_BOOLEANS = ("false", "true")
 _SPACES = " \u00a0\u202f'’"  # all used to group thousands
 _CURRENCY = "(?:(?:US|[ACR])?[$]|[€£¥₹])"
-_GAP = "[ \u00a0\u202f]*"
-_DRESSING = frozenset("$€£¥₹%()-+−")  # with which such a number starts or ends
+_ANY_SPACES = "[ \u00a0\u202f]*"
+_AFFIX_CHARACTERS = frozenset("$€£¥₹%()-+−")  # with which such a number starts or ends
 # Applied in turn, these leave a bare number. They suit both Python's and Arrow's patterns.
-_UNDRESSING = (
-    (f"^([-+−(]?){_CURRENCY}{_GAP}", r"\1"),
-    (f"{_GAP}(?:{_CURRENCY}|%)(\\)?)$", r"\1"),
+_AFFIX_REMOVALS = (
+    (f"^([-+−(]?){_CURRENCY}{_ANY_SPACES}", r"\1"),
+    (f"{_ANY_SPACES}(?:{_CURRENCY}|%)(\\)?)$", r"\1"),
     (r"^\(([^-+−].*)\)$", r"-\1"),  # an accountant's negative
     (r"^([0-9].*)-$", r"-\1"),
 )
@@ -38,11 +38,11 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    if any(_PATTERNS[decimal].match(cell) for decimal in decimals) or cell.lower() in _TRUTHS:
+    if any(_PATTERNS[decimal].match(cell) for decimal in decimals) or cell.lower() in _BOOLEANS:
         return True
-    if _DRESSING.isdisjoint(cell[:1] + cell[-1:]) and "$" not in cell[:3]:
+    if _AFFIX_CHARACTERS.isdisjoint(cell[:1] + cell[-1:]) and "$" not in cell[:3]:
         return False
-    for pattern, replacement in _UNDRESSING:
+    for pattern, replacement in _AFFIX_REMOVALS:
         cell = re.sub(pattern, replacement, cell)
     return any(_PATTERNS[decimal].match(cell) for decimal in decimals)
 
@@ -64,9 +64,9 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
     valid = pc.match_substring_regex(cells, _pattern(decimal))
     if not pc.all(pc.or_(valid, missing)).as_py():
         divisor = np.where(pc.match_substring(cells, "%").to_numpy(zero_copy_only=False), 100, 1)
-        for pattern, replacement in _UNDRESSING:
+        for pattern, replacement in _AFFIX_REMOVALS:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
-        cells = pc.coalesce(pc.cast(pc.index_in(lower, pa.array(_TRUTHS)), cells.type), cells)
+        cells = pc.coalesce(pc.cast(pc.index_in(lower, pa.array(_BOOLEANS)), cells.type), cells)
         valid = pc.match_substring_regex(cells, _pattern(decimal))
     plain = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_SPACES}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from onebit_torch.tables.end_rows import EndRows
 from onebit_torch.tables.sources import Batch, Source, require_numbers
-from onebit_torch.tables.summaries import LABEL, LAST_ROWS, ColumnTotals
+from onebit_torch.tables.summaries import LAST_ROWS, SUMMARY_LABEL, ColumnTotals
 
 _QUIET_SECONDS = 2  # a shorter reading shows no progress
 
@@ -39,7 +39,7 @@ def with_progress(batches: Iterator[Batch]) -> Iterator[Batch]:
 class Numbering(dict[str, int]):
     """Texts, numbered in the order of their first appearance."""
 
-    def of(self, ids: pa.Array) -> np.ndarray:
+    def numbers_of(self, ids: pa.Array) -> np.ndarray:
         encoded = ids.dictionary_encode()
         own = [self.setdefault(name, len(self)) for name in encoded.dictionary.to_pylist()]
         found: np.ndarray = np.array(own, np.int64)[encoded.indices.to_numpy()]
@@ -105,7 +105,7 @@ class Scan:
     def _numbered(self, index: int, cells: pa.Array, most_levels: float) -> np.ndarray:
         if len(self.levels[index]) > most_levels:
             return np.zeros(len(cells))
-        codes = self.levels[index].of(as_ids(cells))
+        codes = self.levels[index].numbers_of(as_ids(cells))
         if most_levels < np.inf:
             self.level_counts[index].update(dict(enumerate(np.bincount(codes).tolist())))
         return codes.astype(np.float64)
@@ -133,7 +133,7 @@ class Scan:
                 self.summary_rows = count
                 return values[:-count]
             self.totals.add(values[-count:])
-        if len(values) and (label := LABEL.search(batch.text(len(values) - 1))):
+        if len(values) and (label := SUMMARY_LABEL.search(batch.text(len(values) - 1))):
             place = batch.place(len(values) - 1)
             self.notes.append(f"Kept {place}: it says {label[0]!r}, but does not add up.")
         return values

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-LABEL = re.compile(
+SUMMARY_LABEL = re.compile(
     r"\b((sub|grand ?)?totals?|sum|summe|gesamt|overall|all|mean|average|avg)\b", re.I
 )
 LAST_ROWS = 3  # that may be summaries
@@ -42,7 +42,7 @@ class ColumnTotals:
 
     def are_summed_up_by(self, row: np.ndarray, text: str) -> bool:
         """Whether a row that is not among ours has our sums or means in its cells."""
-        labelled = bool(LABEL.search(text))
+        labelled = bool(SUMMARY_LABEL.search(text))
         # A column of zeros agrees with any total, and a sparse table has many.
         present = np.isfinite(row) & ((row != 0) | (self.squares > 0))
         if not present.any() or self.count.max() < _FEWEST_ROWS:

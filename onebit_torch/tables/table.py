@@ -43,11 +43,11 @@ class Table:
         self.path = path
         self._scratch = tempfile.TemporaryDirectory()
         self._keeps_every_row = hints.keeps_empty_rows
-        with self._named():
+        with self._errors_naming_file():
             source = open_source(path, hints, Path(self._scratch.name))
-        self._start_on(source)
+        self._use_source(source)
 
-    def _start_on(self, source: Source) -> None:
+    def _use_source(self, source: Source) -> None:
         self.source = source
         self.names = self.source.names
         self.notes = list(self.source.notes)
@@ -71,7 +71,7 @@ class Table:
         columns += [c for c in empty if not is_numbered(self.names[c]) or c < max(columns)]
         label = self._naming_column()
         source: Source
-        with self._named():
+        with self._errors_naming_file():
             if isinstance(self.source, SparseSource):
                 source = self.source.transposed(sorted(columns))
             else:
@@ -80,12 +80,12 @@ class Table:
         others = [self.names[c] for c in sorted(set(self.left_out) - {label, *columns})]
         if others:
             source.notes.append(f"Left out before transposing: {_listed(others)}.")
-        self._start_on(source)
+        self._use_source(source)
 
     def list_entries(self) -> None:
         """If it is a sparse matrix, make it a list of user, item and value."""
         if isinstance(self.source, SparseSource):
-            self._start_on(self.source.as_list())
+            self._use_source(self.source.as_list())
 
     def allow_absent(self, names: Sequence[str]) -> None:
         """If it is an svmlight file, take these columns as zeros where it does not reach them."""
@@ -111,7 +111,7 @@ class Table:
         return self.lines["missing values"]
 
     @contextmanager
-    def _named(self) -> Iterator[None]:
+    def _errors_naming_file(self) -> Iterator[None]:
         try:
             yield
         except MemoryError:  # Arrow's own is an ArrowException too
@@ -143,7 +143,7 @@ class Table:
         return entries if entries and name not in self.names else [self.find(name, flag)]
 
     def first_rows(self, columns: list[int]) -> list[pa.Array]:
-        with self._named():
+        with self._errors_naming_file():
             batch = next(self.source.batches([], columns), None)
         return [pa.array([], pa.string()) for _ in columns] if batch is None else batch.texts
 
@@ -195,7 +195,7 @@ class Table:
         key = (tuple(columns), tuple(texts))
         if key not in self._scans:
             empty = [column for column, reason in self.left_out.items() if reason == "empty"]
-            with self._named():
+            with self._errors_naming_file():
                 self._scans[key] = scan = Scan(
                     self.source, columns, texts, empty, most_levels, self._keeps_every_row
                 )
@@ -205,10 +205,12 @@ class Table:
                     zip(columns, (scan.rows - scan.totals.count).astype(int).tolist(), strict=True)
                 )
             )
-            self.account(scan, scan.rows)
+            self.count_lines(scan, scan.rows)
         return self._scans[key]
 
-    def account(self, scan: Scan, used: int, remedy: str = "Try --drop or --missing mean.") -> None:
+    def count_lines(
+        self, scan: Scan, used: int, remedy: str = "Try --drop or --missing mean."
+    ) -> None:
         """Note that so many of the scan's rows were used, and the rest had missing values."""
         own = {"used": used, "missing values": scan.rows - used, "summary": scan.summary_rows}
         self.lines = self.source.other_lines + Counter(own)
@@ -236,4 +238,4 @@ class Table:
             yield Rows(values if kept.all() else values[kept], texts)
         for column, count in zip(ids, unnamed.tolist(), strict=True):
             self.gaps[column] = count
-        self.account(scan, used, "Fill them in, or choose other columns with --columns.")
+        self.count_lines(scan, used, "Fill them in, or choose other columns with --columns.")

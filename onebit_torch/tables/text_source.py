@@ -29,22 +29,22 @@ def line_count(chunk: str) -> int:
 
 class TextSource(Source):
     def __init__(
-        self, path: Path, hints: dialect.Hints, said: dialect.Announcement | None = None
+        self, path: Path, hints: dialect.Hints, announcement: dialect.Announcement | None = None
     ) -> None:
         super().__init__()
         self._path = path
         self._encoding = hints.encoding
         self._keeps_empty_rows = hints.keeps_empty_rows
         self._skipped = hints.skip_first
-        if said is not None:
-            found = self._as_announced(hints, said)
+        if announcement is not None:
+            found = self._as_announced(hints, announcement)
         else:
             found = self._after_skipping(hints) if hints.skip_first else self._detect(hints, 1)
-        if hints.keeps_empty_rows and found.header_lines and not (said or hints.skip_first):
+        if hints.keeps_empty_rows and found.header_lines and not (announcement or hints.skip_first):
             found = found._replace(first_line=found.header_lines[-1] + 1)
-        self._found = found
-        self._is_announced = said is not None
-        declared = {} if said is None else said.kinds
+        self._dialect = found
+        self._is_announced = announcement is not None
+        declared = {} if announcement is None else announcement.kinds
         self.kinds = [declared.get(k, kind) for k, kind in enumerate(self._column_kinds(found))]
         self._delimiter = normalised("", found.delimiter)[1]
         unnamed = numbered(len(found.rows[0].cells))
@@ -94,10 +94,14 @@ class TextSource(Source):
             )
         return found._replace(first_line=first_line, rows=dialect.with_gaps(whole, hints.missing))
 
-    def _as_announced(self, hints: dialect.Hints, said: dialect.Announcement) -> dialect.Dialect:
+    def _as_announced(
+        self, hints: dialect.Hints, announcement: dialect.Announcement
+    ) -> dialect.Dialect:
         decimal = hints.decimal or "."
-        found = dialect.Dialect(said.delimiter, decimal, said.names, said.header_lines, 0, [])
-        return self._data_from(said.first_line + hints.skip_first, found, hints)
+        found = dialect.Dialect(
+            announcement.delimiter, decimal, announcement.names, announcement.header_lines, 0, []
+        )
+        return self._data_from(announcement.first_line + hints.skip_first, found, hints)
 
     def _after_skipping(self, hints: dialect.Hints) -> dialect.Dialect:
         """Skip lines at the top. If the header is among them, it is kept and does not count."""
@@ -114,8 +118,8 @@ class TextSource(Source):
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
         if self._is_announced or not first_rows:
             return super().flag_to_drop(self._skipped + first_rows, last_rows)
-        last_line = self._found.rows[:first_rows][-1].line
-        return super().flag_to_drop(last_line - (self._found.header is not None), last_rows)
+        last_line = self._dialect.rows[:first_rows][-1].line
+        return super().flag_to_drop(last_line - (self._dialect.header is not None), last_rows)
 
     def _is_empty_row(self, line: str) -> bool:
         """Whether a line without any value stands for a row, and is not just spacing."""
@@ -150,11 +154,11 @@ class TextSource(Source):
         """The text between the header and the footer. The last chunk is never a short one."""
         held: tuple[int, str] | None = None
         for line, raw in text.chunks(self._path, self._encoding):
-            chunk = normalised(raw, self._found.delimiter)[0]
-            if line < self._found.first_line:
-                *above, chunk = chunk.split("\n", self._found.first_line - line)
+            chunk = normalised(raw, self._dialect.delimiter)[0]
+            if line < self._dialect.first_line:
+                *above, chunk = chunk.split("\n", self._dialect.first_line - line)
                 for number, own in enumerate(above, line):
-                    reason = "header" if number in self._found.header_lines else "above the table"
+                    reason = "header" if number in self._dialect.header_lines else "above the table"
                     tally[reason if self._blank.sub("", own) else "blank"] += 1
                 line += len(above)
             if held and len(raw) < text.CHUNK:
@@ -166,7 +170,7 @@ class TextSource(Source):
         if held:
             yield held[0], self._without_footer(held[1], tally)
 
-    def _ragged(self, chunk: str, first_line: int) -> ValueError:
+    def _ragged_line_error(self, chunk: str, first_line: int) -> ValueError:
         for line, cells in records(chunk, self._delimiter, first_line):
             if len(cells) != len(self.names):
                 return ValueError(
@@ -199,7 +203,7 @@ class TextSource(Source):
             ),
         )
 
-    def _parsed(
+    def _parse_chunk(
         self, line: int, chunk: str, numbers: Sequence[int], texts: Sequence[int]
     ) -> tuple[Batch | None, Counter[str]]:
         if self._keeps_empty_rows and len(self.names) == 1:  # here an empty line is a gap
@@ -219,7 +223,7 @@ class TextSource(Source):
                     chunk = cleared
                     table = self._read(cleared, as_text)
                 except pa.ArrowInvalid:
-                    raise self._ragged(cleared, line) from None
+                    raise self._ragged_line_error(cleared, line) from None
         tally = Counter(blank=line_count(chunk) - len(table))
         if tally["blank"] and '"' in chunk:
             found = csv.reader(io.StringIO(chunk), delimiter=self._delimiter)
@@ -250,7 +254,7 @@ class TextSource(Source):
 
         with ThreadPoolExecutor(_THREADS) as pool:
             for line, chunk in self._chunks(tally):
-                waiting.append(pool.submit(self._parsed, line, chunk, numbers, texts))
+                waiting.append(pool.submit(self._parse_chunk, line, chunk, numbers, texts))
                 yield from ready(_THREADS)
             yield from ready(0)
         self.other_lines = +tally

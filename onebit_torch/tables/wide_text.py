@@ -53,10 +53,14 @@ class WideTextSource(TextSource):
     """The dialect is read off the first columns, and all cells of a chunk are parsed at once."""
 
     def __init__(
-        self, path: Path, hints: dialect.Hints, width: int, said: dialect.Announcement | None = None
+        self,
+        path: Path,
+        hints: dialect.Hints,
+        width: int,
+        announcement: dialect.Announcement | None = None,
     ) -> None:
         self._rough_width = width
-        super().__init__(path, hints, said)
+        super().__init__(path, hints, announcement)
 
     def _sample_text(self, first_line: int) -> str:
         wanted = min(max(_SAMPLE_CELLS // self._rough_width, _FEWEST_LINES), _SAMPLE_LINES)
@@ -115,7 +119,7 @@ class WideTextSource(TextSource):
         joined = pa.array(list(lines.values()), pa.string())
         return list(lines), pc.split_pattern(joined, self._delimiter)
 
-    def _parsed(
+    def _parse_chunk(
         self, line: int, chunk: str, numbers: Sequence[int], texts: Sequence[int]
     ) -> tuple[Batch | None, Counter[str]]:
         lines, rows = self._split(line, chunk)
@@ -124,7 +128,7 @@ class WideTextSource(TextSource):
             return None, tally
         width = len(self.names)
         if (pc.list_value_length(rows).to_numpy() != width).any():
-            raise self._ragged(chunk, line)
+            raise self._ragged_line_error(chunk, line)
         cells = rows.flatten()
         starts = width * np.arange(len(lines))
         wanted = cells.take((starts[:, None] + np.asarray(numbers, np.int64)).ravel())
@@ -150,10 +154,12 @@ def text_source(path: Path, hints: dialect.Hints) -> TextSource:
     return TextSource(path, hints)
 
 
-def announced_source(path: Path, hints: dialect.Hints, said: dialect.Announcement) -> TextSource:
+def announced_source(
+    path: Path, hints: dialect.Hints, announcement: dialect.Announcement
+) -> TextSource:
     """Return the reader that suits the width of a table whose format has told its layout."""
-    width = len(said.names)
+    width = len(announcement.names)
     require_width(width)
     if width > _WIDEST_BY_COLUMN:
-        return WideTextSource(path, hints, width, said)
-    return TextSource(path, hints, said)
+        return WideTextSource(path, hints, width, announcement)
+    return TextSource(path, hints, announcement)
