@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from onebit_torch import data_access, torch_internals
 from onebit_torch.activations import recomputing
 from onebit_torch.activations.codes import Rotated
-from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
+from onebit_torch.activations.nodes import operation, saved_handles
+from onebit_torch.activations.rules import CHANNEL_NORMS
 from onebit_torch.activations.stores import Layout, Shared, Store
 from onebit_torch.data_access import DataAccess
 from onebit_torch.devices import working_dtype

@@ -16,7 +16,8 @@ from torch.nn import functional
 from onebit_torch import torch_internals
 from onebit_torch.activations.codes import standardised
 from onebit_torch.activations.gelu import TANH_GELU
-from onebit_torch.activations.rules import CHANNEL_NORMS, operation, saved_handles
+from onebit_torch.activations.nodes import operation, saved_handles
+from onebit_torch.activations.rules import CHANNEL_NORMS
 from onebit_torch.activations.stores import Layout, can_be_read_twice, is_freed
 from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.torch_internals import result_form, saved_handle, saved_value

@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from onebit_torch import torch_internals
-from onebit_torch.activations import proofs, recomputing, rules, weight_casts
+from onebit_torch.activations import exact_rules, nodes, proofs, recomputing, rules, weight_casts
 from onebit_torch.activations.policy import Policy
 from onebit_torch.activations.report import Report
 from onebit_torch.activations.stores import (
@@ -116,7 +116,7 @@ class Pass:
                 feeds_linear = feeds_linear or rules.is_linear(node)
                 waiting += [(parent, feeds_linear) for parent, _ in node.next_functions]
         for _, node in sorted(found.items()):
-            slots = self._exact[node] if node in self._exact else rules.saved_handles(node)
+            slots = self._exact[node] if node in self._exact else nodes.saved_handles(node)
             if slots:
                 self._exact[node] = [slot for slot in slots if self._stays_exact(node, *slot)]
 
@@ -135,7 +135,7 @@ class Pass:
             tensor = torch_internals.saved_value(node, slot) if is_result else handle.unpack()
         except RuntimeError:  # changed in place: backward will say so as usual
             return False
-        store = rules.exact_store(node, slot, tensor)
+        store = exact_rules.exact_store(node, slot, tensor)
         if store is not None:
             self._report.add(owner, identity(tensor), tensor.nbytes, store.nbytes)
             install(handle, Layout(tensor), store)

@@ -9,7 +9,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import onebit_torch as ob
-from onebit_torch.activations import replacing, rules
+from onebit_torch.activations import exact_rules, nodes, replacing, rules
 from tests.activations.helpers import Calls, compare, gradients, ratio
 from tests.ranks import on_ranks
 
@@ -81,14 +81,16 @@ def test_the_nodes_that_mps_records_have_their_rules():
         for name in ("LinearBackward0", "MaxPool2DBackward0")
     )
     x = torch.randn(64, 32)
-    kinds = {slot: rules.lossy_rule(linear, slot, x, False) for slot in rules.saved_slots(linear)}
+    kinds = {slot: rules.lossy_rule(linear, slot, x, False) for slot in nodes.saved_slots(linear)}
     assert {slot: rule and rule.kind for slot, rule in kinds.items()} == {
         "input": "linear",
         "weight": None,
     }
     assert rules.is_linear(linear)
     # This backward finds the maxima again, so it needs every value.
-    assert rules.exact_store(pool, "self", x) is rules.lossy_rule(pool, "self", x, True) is None
+    assert (
+        exact_rules.exact_store(pool, "self", x) is rules.lossy_rule(pool, "self", x, True) is None
+    )
 
 
 def sharded(rank, norm):
