@@ -1,1 +1,1 @@
-"""Keeping packets in place of what autograd saves."""
+"""Keeping compact codes in place of the tensors that autograd saves for backward."""

@@ -14,62 +14,72 @@ from torch.nn.parallel import DistributedDataParallel
 from onebit_torch import torch_internals
 from onebit_torch.activations import compiled, gelu, module_hooks
 from onebit_torch.activations.policy import ModuleChoice, Policy
-from onebit_torch.activations.replacing import Pass
+from onebit_torch.activations.replacing import ForwardPass
 from onebit_torch.activations.report import Report
 from onebit_torch.activations.rules import Lossy
-from onebit_torch.activations.stores import Shared
+from onebit_torch.activations.stores import SharedStore
 
-_active: weakref.WeakSet[nn.Module] = weakref.WeakSet()
-_PATIENCE = 100  # calls before a handle that is never removed says that it compresses nothing
+_compressed_models: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+_CALLS_BEFORE_WARNING = 100  # so that a handle that is never removed warns too
 
 
 def _is_redirected(module: nn.Module) -> bool:
-    """Under DDP, Lightning runs `training_step`, loss and all, in place of the module's forward."""
+    """Return whether Lightning has put `training_step` in place of the module's forward.
+
+    It does so under DDP, and the call then includes the loss.
+    """
     name = getattr(vars(module).get("forward"), "__qualname__", "")
     return name.startswith("_ForwardRedirection.")
 
 
 def _is_recording() -> bool:
-    """Whether a graph is being built for an ordinary backward."""
+    """Return whether a graph is being built for an ordinary backward."""
     is_special = torch_internals.is_in_backward() or torch_internals.is_transforming()
     return torch.is_grad_enabled() and not is_special
 
 
-def _compiled_part(module: nn.Module) -> nn.Module:
-    """What torch.compile's wrapper runs. Accelerate compiles around DDP."""
+def _unwrapped(module: nn.Module) -> nn.Module:
+    """Return the module inside torch.compile's wrapper, and inside a DDP that this wraps.
+
+    Accelerate compiles around DDP.
+    """
     inner = torch_internals.uncompiled(module)
     is_parallel = inner is not module and isinstance(inner, DistributedDataParallel)
     return inner.module if is_parallel else inner  # type: ignore[return-value]
 
 
 class ActivationHandle:
-    """Returned by `compress_activations`. Use it in a `with` block, or call `remove()`."""
+    """The handle that `compress_activations` returns. Use it in a `with` block, or remove it."""
 
     def __init__(self, model: nn.Module, policy: Policy) -> None:
         self._model = weakref.ref(model)
         self._policy = policy
         self._report = Report()
         self._names: weakref.WeakKeyDictionary[nn.Module, str] = weakref.WeakKeyDictionary()
-        self._strangers: weakref.WeakSet[nn.Module] = weakref.WeakSet()  # not parts of the model
+        # The hooks are global, so they also see modules that are not parts of the model.
+        self._foreign_modules: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        # The modules whose compiled call has been wrapped in `_compiled_call`.
         self._wrapped: weakref.WeakSet[nn.Module] = weakref.WeakSet()
-        self._packets: weakref.WeakValueDictionary[object, Shared] = weakref.WeakValueDictionary()
-        self._pass: Pass | None = None
-        self._compiled: list[ExitStack] = []
+        self._stores: weakref.WeakValueDictionary[object, SharedStore] = (
+            weakref.WeakValueDictionary()
+        )
+        self._pass: ForwardPass | None = None
+        self._compiled_contexts: list[ExitStack] = []
         self._calls = 0
         self._has_warned = False
         if torch_internals.supports("activations", "activations stay exact"):
-            self._follow(model)
+            self._index_modules(model)
             module_hooks.add(self)
         else:
             self._has_warned = True
         self._finalizer = weakref.finalize(model, self._detach)
-        _active.add(model)
+        _compressed_models.add(model)
 
-    def _follow(self, model: nn.Module) -> None:
+    def _index_modules(self, model: nn.Module) -> None:
         """Look up the model's parts, since layers may have been added, replaced or compiled."""
         named = dict(model.named_modules())
         self._names = weakref.WeakKeyDictionary({module: name for name, module in named.items()})
-        self._policy.follow(named)
+        self._policy.match_modules(named)
         # `module.compile()` compiles the hooks too, so its call is wrapped instead.
         for name, module in named.items():
             call = torch_internals.compiled_call(module)
@@ -81,7 +91,7 @@ class ActivationHandle:
         return isinstance(call, partial) and call.func == self._compiled_call
 
     def remove(self) -> None:
-        """Stop compressing. A forward pass that has already run keeps its packets for backward.
+        """Stop compressing. A forward pass that has already run keeps its codes for backward.
 
         It warns if nothing was ever compressed.
         """
@@ -94,16 +104,20 @@ class ActivationHandle:
         self._pass = None
 
     def _detach(self) -> None:
+        """Undo all that the handle has set up. A second call does nothing."""
         self._end_pass()
         module_hooks.remove(self)
         while self._wrapped:
             module = self._wrapped.pop()
-            if self._is_wrapper(call := torch_internals.compiled_call(module)):
-                torch_internals.set_compiled_call(module, call.args[1])
+            call = torch_internals.compiled_call(module)
+            if self._is_wrapper(call):
+                _, original_call = call.args
+                torch_internals.set_compiled_call(module, original_call)
         if self._finalizer.detach():
-            _active.discard(self._model())  # type: ignore[arg-type]
+            _compressed_models.discard(self._model())  # type: ignore[arg-type]
 
     def _warn_if_idle(self) -> None:
+        """Warn, at most once, if nothing has been compressed so far."""
         if not self._report.has_saved and not self._has_warned:
             self._has_warned = True
             warnings.warn(
@@ -121,13 +135,14 @@ class ActivationHandle:
             self._warn_if_idle()
 
     def report(self) -> Report:
-        """Returns the bytes before and after, in each layer's latest forward. Print it."""
+        """Returns each layer's original and stored bytes in its latest forward, ready to print."""
         return self._report
 
     def _start_call(self, name: str) -> None:
+        """Count an outermost call of a module, and clear its part of the report."""
         self._report.restart(name)
         self._calls += 1
-        if self._calls == _PATIENCE:
+        if self._calls == _CALLS_BEFORE_WARNING:
             self._warn_if_idle()
 
     def restart_keys(self, *seed: int) -> None:
@@ -135,75 +150,87 @@ class ActivationHandle:
         self._policy.restart_keys(seed)
 
     def _compiled_call(self, name: str, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run the call that `module.compile()` made, and compress what it saves."""
         with ExitStack() as stack:
             self._start_compiled(name, stack)
             return call(*args, **kwargs)
 
     def _start_compiled(self, name: str, stack: ExitStack) -> None:
+        """Compress what a compiled module saves until `stack` is closed, if that is possible."""
         if not _is_recording() or torch_internals.has_saved_tensor_hooks():
             return
         if self._policy.chooses_modules:
             warnings.warn("A compiled part stays exact when `modules` is given.", stacklevel=2)
             return
         self._start_call(name)
-        stack.enter_context(compiled.compressing(self._policy, partial(self._report.add, name)))
+        record_bytes = partial(self._report.add, name)
+        stack.enter_context(compiled.compressing(self._policy, record_bytes))
 
     def _name_of(self, module: nn.Module) -> str | None:
-        return self._names.get(module, self._names.get(_compiled_part(module)))
+        """Return the name in the model of the module or of what it wraps, or else None."""
+        return self._names.get(module, self._names.get(_unwrapped(module)))
+
+    def _refresh_index(self, model: nn.Module, module: nn.Module) -> None:
+        """Index the model again before an outermost call, unless that is of a foreign module."""
+        is_foreign = module not in self._names and module in self._foreign_modules
+        if is_foreign or not _is_recording():
+            return
+        self._index_modules(model)
+        if self._name_of(module) is None:
+            self._foreign_modules.add(module)
 
     def enter(self, module: nn.Module) -> None:
+        """Note that a module is about to run, and start a pass if it is the outermost of ours."""
         model = self._model()
         if self._pass is not None and self._pass.stack[0] == self._names.get(module):
             self._end_pass()  # an interrupt skipped the hook that ends a pass
-        may_be_new = self._pass is None and (module in self._names or module not in self._strangers)
-        if model is not None and may_be_new and _is_recording():
-            self._follow(model)
-            if self._name_of(module) is None:
-                self._strangers.add(module)
+        if self._pass is None and model is not None:
+            self._refresh_index(model, module)
         name = self._name_of(module)
         if name is None:
             return
         if torch_internals.uncompiled(module) is not module:
-            self._compiled.append(ExitStack())
-            self._start_compiled(name, self._compiled[-1])
+            self._compiled_contexts.append(ExitStack())
+            self._start_compiled(name, self._compiled_contexts[-1])
             return
         if _is_redirected(module):
             return
         if self._pass is None:
             if model is None or not _is_recording():
                 return
-            self._pass = Pass(model, self._policy, self._report, self._packets)
+            self._pass = ForwardPass(model, self._policy, self._report, self._stores)
             self._start_call(name)
         self._pass.enter(name, module)
         if self._policy.kinds["checkpoint"] and torch_internals.has_saved_tensor_hooks():
             self._pass.replace_checkpoint_inputs()
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
+        """Replace what a module has saved. Return a tensor to replace its output, or None."""
         name = self._name_of(module)
         if name is None:
             return None
         if torch_internals.uncompiled(module) is not module:
-            if self._compiled:
-                self._compiled.pop().close()
+            if self._compiled_contexts:
+                self._compiled_contexts.pop().close()
             return None
         current = self._pass
         if current is None or current.stack[-1] != name:
             return None
         # Inside a checkpoint, the saved tensors are already taken care of.
-        is_ours = not torch_internals.has_saved_tensor_hooks()
+        may_replace = not torch_internals.has_saved_tensor_hooks()
+        activation_bits = self._policy.bits(name, Lossy("activation"))
         fused = None
-        compressed = self._policy.bits(current.stack[-1], Lossy("activation"))
-        if is_ours and compressed and gelu.is_written_out(module, inputs, output):
-            fused = output = gelu.TanhGelu.apply(inputs[0], output.detach())
-        current.stack.pop()
-        if current.stack:
-            current.mark()
-        else:
+        if may_replace and activation_bits and gelu.is_written_out(module, inputs, output):
+            fused = gelu.TanhGelu.apply(inputs[0], output.detach())
+            output = fused
+        current.leave()
+        is_outermost = not current.stack
+        if is_outermost:
             self._end_pass()
-        if is_ours:
-            current.walk(name, output)
-        if not current.stack:
-            current.count_exact()
+        if may_replace:
+            current.replace_saved_tensors(name, output)
+        if is_outermost:
+            current.report_exact_tensors()
         return fused
 
 
@@ -215,20 +242,24 @@ def compress_activations(
     modules: Mapping[ModuleChoice, int | None] | None = None,
     seed: int | None = None,
 ) -> ActivationHandle:
-    """Keep packets in place of the tensors that autograd saves while `model` or its parts run.
+    """Keep codes in place of the tensors that autograd saves while `model` or its parts run.
+
+    The forward pass stays exact. Most codes are a few bits for each entry after a random rotation,
+    scaled to be unbiased as in EDEN (Vargaftik and others, 2022).
 
     Args:
         bits: for the inputs of linear and convolution layers, where they cannot be recomputed.
         kinds: bits for "linear", "norm", "activation", "attention" and "checkpoint". None keeps a
             kind exact, which the inputs of checkpoints are unless you name them.
         modules: bits for all that a module saves, by instance, class or pattern of its name.
-        seed: of the dither. None follows `torch.manual_seed`, and draws nothing from it.
+        seed: of the rotations and the dither. None follows `torch.manual_seed`, and draws nothing
+            from torch's generator.
 
     Returns:
         A handle, which stops the compression when it is removed and reports the bytes.
     """
     if not isinstance(model, nn.Module):
         raise ValueError(f"model must be an nn.Module, not {type(model).__name__}.")
-    if model in _active:
+    if model in _compressed_models:
         raise ValueError("This model is already compressed. Remove the earlier handle first.")
     return ActivationHandle(model, Policy(model, bits, kinds or {}, modules or {}, seed))

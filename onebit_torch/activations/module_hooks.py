@@ -1,7 +1,7 @@
-"""One pair of global module hooks, shared by all who listen.
+"""One pair of global module hooks, which tell every listener of every module's call.
 
 Global hooks leave a model untouched: its copies and its fast paths are as before. A compiled model
-checks their numbers and functions on every call, so both stay the same each time they come back.
+checks their ids and functions on every call, so both stay the same when they are registered again.
 """
 
 from typing import Any, Protocol
@@ -15,10 +15,13 @@ from onebit_torch import torch_internals
 
 
 class Listener(Protocol):
-    def enter(self, module: nn.Module) -> None: ...
+    """An object that is told when any module starts and ends its forward."""
+
+    def enter(self, module: nn.Module) -> None:
+        """Note that the module is about to run."""
 
     def leave(self, module: nn.Module, inputs: Any, output: Any) -> Tensor | None:
-        """A tensor takes the place of the output."""
+        """Note that the module has run. Return a tensor to replace its output, or None."""
 
 
 _listeners: list[Listener] = []
@@ -32,30 +35,42 @@ def _enter(module: nn.Module, inputs: Any) -> None:
 
 
 def _leave(module: nn.Module, inputs: Any, output: Any) -> Any:
-    replaced = None
-    if not torch.compiler.is_compiling():
-        for listener in tuple(_listeners):
-            found = listener.leave(module, inputs, output if replaced is None else replaced)
-            replaced = replaced if found is None else found
-    return replaced
+    """Tell the listeners, and return the last replacement of the output, or None."""
+    if torch.compiler.is_compiling():
+        return None
+    replacement = None
+    for listener in tuple(_listeners):
+        new_output = listener.leave(module, inputs, output)
+        if new_output is not None:
+            output = replacement = new_output
+    return replacement
+
+
+def _register_hooks() -> None:
+    """Register the two hooks, under the ids that they had before if they had any."""
+    for hook in (_enter, _leave):
+        torch_internals.run_eagerly_unless_inlined(hook)
+    next_free_id = RemovableHandle.next_id
+    if _handles:
+        RemovableHandle.next_id = _handles[0].id
+    _handles[:] = (
+        register_module_forward_pre_hook(_enter),
+        register_module_forward_hook(_leave, always_call=True),
+    )
+    RemovableHandle.next_id = max(RemovableHandle.next_id, next_free_id)
 
 
 def add(listener: Listener) -> None:
+    """Add a listener. The first one registers the hooks."""
     if not _listeners:
-        for hook in (_enter, _leave):
-            torch_internals.run_eagerly_unless_inlined(hook)
-        upcoming = RemovableHandle.next_id
-        RemovableHandle.next_id = _handles[0].id if _handles else upcoming
-        _handles[:] = (
-            register_module_forward_pre_hook(_enter),
-            register_module_forward_hook(_leave, always_call=True),
-        )
-        RemovableHandle.next_id = max(RemovableHandle.next_id, upcoming)
+        _register_hooks()
     _listeners.append(listener)
 
 
 def remove(listener: Listener) -> None:
+    """Remove a listener if it is there. The last one removes the hooks."""
     if listener in _listeners:
         _listeners.remove(listener)
-    for handle in () if _listeners else _handles:
-        handle.remove()
+    if not _listeners:
+        for handle in _handles:
+            handle.remove()

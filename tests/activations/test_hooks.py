@@ -146,9 +146,9 @@ def test_activations_are_freed_and_a_forward_alone_leaks_nothing():
     try:
         with ob.compress_activations(model) as handle:
             y = model(torch.randn(64, 32))
-            assert storages[0].expired() and len(handle._packets) == 2
+            assert storages[0].expired() and len(handle._stores) == 2
             del y
-            assert not handle._packets
+            assert not handle._stores
     finally:
         gc.enable()
 
