@@ -15,15 +15,18 @@ def canonical(text: str) -> str:
 
 
 class Places:
-    """Finds a text among known ones: as it is spelt, or failing that by its canonical form."""
+    """An index of known texts, which finds one as it is spelt or else by its canonical form."""
 
     def __init__(self, known: list[str]) -> None:
         self._exact = {text: place for place, text in enumerate(known)}
         self._canonical: dict[str, int] | None = None
 
     def find(self, text: str) -> int | None:
+        """Return the position of the text among the known ones, or None."""
         if text in self._exact:
             return self._exact[text]
         if self._canonical is None:
-            self._canonical = {canonical(own): k for own, k in reversed(self._exact.items())}
+            # Reversed, so that the first of several spellings wins.
+            pairs = reversed(self._exact.items())
+            self._canonical = {canonical(known): place for known, place in pairs}
         return self._canonical.get(canonical(text))

@@ -40,6 +40,7 @@ def _first_lines(path: Path, hints: Hints, count: int) -> list[str]:
 
 
 def _matrix_market(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open a Matrix Market file, dense or sparse, with SciPy's reader."""
     import scipy.io
 
     plain = text.plain_copy(path, hints.encoding, scratch / "matrix.mtx")
@@ -58,6 +59,7 @@ def _matrix_market(path: Path, hints: Hints, scratch: Path) -> Source:
 
 
 def _svmlight(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open an svmlight file with scikit-learn's reader. The label becomes the first column."""
     import scipy.sparse
     from sklearn.datasets import load_svmlight_file
 
@@ -77,6 +79,7 @@ def _svmlight(path: Path, hints: Hints, scratch: Path) -> Source:
 
 
 def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open an ARFF file. Dense rows are copied to a CSV file first."""
     attributes, is_sparse, lines = arff.read_head(path, hints.encoding)
     if is_sparse:
         return arff.sparse_source(attributes, lines)
@@ -88,12 +91,17 @@ def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
 
 
 def _gct(path: Path, hints: Hints, scratch: Path) -> Source:
-    """Line 2 counts the rows and samples, and in version 1.3 the columns and rows of metadata."""
+    """Open a GCT file of gene expression.
+
+    Line 2 counts the rows and samples, and in version 1.3 the columns and rows of metadata.
+    """
     _, sizes, header = [*_first_lines(path, hints, 3), "", ""][:3]
     counts = [int(word) for word in sizes.split() if word.isdigit()]
     if len(counts) not in (2, 4):
         raise ValueError("Line 2 of a GCT file must have two or four counts. Mend it.")
-    _, samples, metadata_columns, metadata_rows = counts if len(counts) == 4 else [*counts, 1, 0]
+    if len(counts) == 2:  # version 1.2 has one column of descriptions, and no rows of metadata
+        counts += [1, 0]
+    _, samples, metadata_columns, metadata_rows = counts
     names = _cells(header, "\t")
     if len(names) != 1 + metadata_columns + samples:
         raise ValueError(f"Line 3 has {len(names)} names, which line 2 does not announce. Mend it.")
@@ -102,18 +110,19 @@ def _gct(path: Path, hints: Hints, scratch: Path) -> Source:
 
 
 def _series_matrix(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open the table in a series matrix file of the Gene Expression Omnibus (GEO)."""
     lines = text.lines(path, hints.encoding)
     begins = any(line.startswith("!series_matrix_table_begin") for _, line in lines)
-    if not begins or (header := next(lines, None)) is None:
+    header = next(lines, None) if begins else None
+    if header is None:
         raise ValueError("This GEO file has no table. Use the series' supplementary files.")
-    number = header[0]
-    names = _cells(header[1], "\t")
-    return announced_source(
-        path, hints, Announcement("\t", names, [number], number + 1, {0: "text"})
-    )
+    number, line = header
+    announcement = Announcement("\t", _cells(line, "\t"), [number], number + 1, {0: "text"})
+    return announced_source(path, hints, announcement)
 
 
 def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open a PLINK .raw file of genotypes, whose phenotype is the target."""
     (header,) = _first_lines(path, hints, 1)
     delimiter = "\t" if "\t" in header else WHITESPACE
     names = _cells(header, delimiter)
@@ -122,29 +131,41 @@ def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
     source.target = names.index("PHENOTYPE")
     phenotypes = next(source.batches([source.target])).values
     seen = set(phenotypes[np.isfinite(phenotypes)].tolist()) - {_PLINK_MISSING}
-    is_case_control = 2 in seen and seen <= {0, 1, 2}  # where 0 is missing too
-    source.missing_codes = {source.target: [_PLINK_MISSING, *[0.0] * is_case_control]}
+    is_case_control = 2 in seen and seen <= {0, 1, 2}
+    codes = [_PLINK_MISSING, 0.0] if is_case_control else [_PLINK_MISSING]
+    source.missing_codes = {source.target: codes}
     return source
 
 
 def _orange_delimiter(lines: list[str]) -> str | None:
     """Return the delimiter, if the first three lines are Orange's names, types and flags."""
-    if len(lines) > 3:
-        for delimiter in ("\t", ","):
-            names, types, flags = (_cells(line, delimiter) for line in lines[:3])
-            known = sum(kind in _ORANGE_KINDS for kind in types)
-            # Any other type lists a discrete column's values, with spaces between them.
-            are_types = all(kind in _ORANGE_KINDS or " " in kind or not kind for kind in types)
-            fits = len(flags) <= len(types) == len(names) and 2 * known > len(types) > 1
-            if fits and are_types and all(map(_ORANGE_FLAG.fullmatch, flags)):
-                return delimiter
+    if len(lines) <= 3:
+        return None
+    for delimiter in ("\t", ","):
+        names = _cells(lines[0], delimiter)
+        types = _cells(lines[1], delimiter)
+        flags = _cells(lines[2], delimiter)
+        widths_agree = len(flags) <= len(types) == len(names) and len(types) > 1
+        most_are_known = 2 * sum(kind in _ORANGE_KINDS for kind in types) > len(types)
+        # Any other type lists a discrete column's values, with spaces between them.
+        are_types = all(kind in _ORANGE_KINDS or " " in kind or not kind for kind in types)
+        if (
+            widths_agree
+            and most_are_known
+            and are_types
+            and all(map(_ORANGE_FLAG.fullmatch, flags))
+        ):
+            return delimiter
     return None
 
 
 def _orange(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open a table of Orange, whose first three lines hold names, types and flags."""
     lines = _first_lines(path, hints, 4)
     delimiter = _orange_delimiter(lines) or ","
-    names, types, flags = (_cells(line, delimiter) for line in lines[:3])
+    names = _cells(lines[0], delimiter)
+    types = _cells(lines[1], delimiter)
+    flags = _cells(lines[2], delimiter)
     kinds = {k: _ORANGE_KINDS.get(kind, "text") for k, kind in enumerate(types) if kind}
     source = announced_source(path, hints, Announcement(delimiter, names, [1, 2, 3], 4, kinds))
     for column, flag in enumerate(flags):
@@ -154,7 +175,8 @@ def _orange(path: Path, hints: Hints, scratch: Path) -> Source:
 
 
 def _is_svmlight(path: Path, lines: list[str]) -> bool:
-    rows = [row for line in lines if (row := line.partition("#")[0].strip())]
+    without_comments = (line.partition("#")[0].strip() for line in lines)
+    rows = [row for row in without_comments if row]
     if not _SVMLIGHT_SUFFIXES.isdisjoint(path.suffixes):
         return any(":" in row for row in rows)
     # One pair on each line could be a time of day.
@@ -177,4 +199,6 @@ def announced_reader(path: Path, hints: Hints) -> Reader | None:
         return _plink
     if _orange_delimiter(lines) is not None:
         return _orange
-    return _svmlight if hints.delimiter is None and _is_svmlight(path, lines) else None
+    if hints.delimiter is None and _is_svmlight(path, lines):
+        return _svmlight
+    return None

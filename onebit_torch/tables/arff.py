@@ -24,6 +24,8 @@ Lines = Iterator[tuple[int, str]]
 
 
 class Attribute(NamedTuple):
+    """A column, as an @attribute line declares it."""
+
     name: str
     kind: str  # "number", "text" or "date"
     levels: list[str]  # those declared, of which the first is a sparse row's default
@@ -36,8 +38,11 @@ def _unquoted(cell: str) -> str:
 
 
 def _without_comment(line: str) -> str:
-    found = _BEFORE_COMMENT.match(line) if "%" in line else None
-    return (line if found is None else found[0]).strip()
+    if "%" in line:
+        found = _BEFORE_COMMENT.match(line)
+        assert found is not None  # the pattern also matches an empty text
+        line = found[0]
+    return line.strip()
 
 
 def _cells(line: str) -> list[str]:
@@ -47,6 +52,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _attribute(number: int, line: str) -> Attribute:
+    """Parse an @attribute line. A nominal column of 0 and 1 counts as one of numbers."""
     found = _ATTRIBUTE.match(line)
     if found is None or found[2].lower().startswith("relational"):
         raise ValueError(
@@ -58,12 +64,12 @@ def _attribute(number: int, line: str) -> Attribute:
         levels = list(map(_unquoted, _cells(declared[1:].rpartition("}")[0])))
         return Attribute(name, "number" if sorted(levels) == ["0", "1"] else "text", levels)
     word = declared.split()[0].lower()
-    return Attribute(
-        name, "number" if word in _NUMERIC else "date" if word == "date" else "text", []
-    )
+    if word in _NUMERIC:
+        return Attribute(name, "number", [])
+    return Attribute(name, "date" if word == "date" else "text", [])
 
 
-def _unweighted(numbered_line: tuple[int, str]) -> tuple[int, str]:
+def _require_no_weight(numbered_line: tuple[int, str]) -> tuple[int, str]:
     number, line = numbered_line
     if line.endswith("}") and _WEIGHT.search(line):
         raise ValueError(f"Line {number} has a weight, and all rows must count alike. Remove it.")
@@ -81,14 +87,17 @@ def read_head(path: Path, encoding: str | None) -> tuple[list[Attribute], bool, 
         if not line.lower().startswith("@relation"):
             attributes.append(_attribute(number, line))
             require_width(len(attributes))
-    if not attributes or (first := next(lines, None)) is None:
+    first = next(lines, None) if attributes else None
+    if first is None:
         raise ValueError("It has no attributes, or no rows after @data.")
-    return attributes, first[1].startswith("{"), map(_unweighted, chain([first], lines))
+    is_sparse = first[1].startswith("{")
+    return attributes, is_sparse, map(_require_no_weight, chain([first], lines))
 
 
 def copy_as_csv(lines: Lines, out: Path) -> int:
     """Write dense rows to `out` on the lines that they had, and return the first's number."""
-    first = written = 0
+    first = 0
+    written = 0
     with out.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         for number, line in lines:
@@ -100,6 +109,7 @@ def copy_as_csv(lines: Lines, out: Path) -> int:
 
 
 def _sparse_entries(line: str) -> Iterator[tuple[int, str]]:
+    """Yield the column and the value of each entry in a row such as {0 1.5, 3 a}."""
     if not (line.startswith("{") and line.endswith("}")):
         raise ValueError
     for cell in filter(str.strip, _cells(line[1:-1])):
@@ -108,7 +118,10 @@ def _sparse_entries(line: str) -> Iterator[tuple[int, str]]:
 
 
 def sparse_source(attributes: list[Attribute], lines: Lines) -> SparseSource:
-    """An absent number is 0, and an absent nominal value is the first that was declared."""
+    """Read sparse rows into a table.
+
+    An absent number is 0, and an absent nominal value is the first that was declared.
+    """
     from scipy.sparse import csr_array
 
     levels = {

@@ -29,8 +29,11 @@ _LISTS = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
 
 
 def _kind(dtype: pa.DataType) -> str:
-    if pa.types.is_temporal(dtype) or pa.types.is_nested(dtype):
-        return "date" if pa.types.is_temporal(dtype) else str(dtype).partition("<")[0]
+    """Return "number", "text", "date", or the name of a nested type such as "list"."""
+    if pa.types.is_temporal(dtype):
+        return "date"
+    if pa.types.is_nested(dtype):
+        return str(dtype).partition("<")[0]
     return "number" if any(test(dtype) for test in _NUMERIC) else "text"
 
 
@@ -49,36 +52,52 @@ class ArrowSource(Source):
     def __init__(self, path: Path, form: str) -> None:
         super().__init__()
         self._data = pyarrow.dataset.dataset(path, format=form, partitioning="hive")
-        self._fields: list[tuple[str, int, int]] = []  # its field, its place there, and their count
+        # For each column: its field, its index in that field's list, and the list's length or 0.
+        self._fields: list[tuple[str, int, int]] = []
         self.names = []
         self.kinds = []
+        self._require_one_schema()
+        for field in self._data.schema:
+            self._add_columns_of(field)
+        index = _pandas_index(self._data.schema)
+        if len(index) < len(self._data.schema):
+            self.roles = {k: "index" for k, name in enumerate(self.names) if name in index}
+
+    def _require_one_schema(self) -> None:
+        """Raise unless all files have the same columns, each with a name of its own."""
         if len(self._data.files) > 1:  # Arrow would fill what a later file lacks, and drop the rest
             schemas = [part.physical_schema for part in self._data.get_fragments()]
             if len({frozenset(schema.names) for schema in schemas}) > 1:
                 raise ValueError("Its files have unlike columns. Keep one table in a folder.")
         if len(set(self._data.schema.names)) < len(self._data.schema):
             raise ValueError("Two of its columns have one name. Rename one.")
-        for field in self._data.schema:
-            listed = (
-                any(test(field.type) for test in _LISTS)
-                and _kind(field.type.value_type) == "number"
-            )
-            length = self._first_length(field.name) if listed else 0
-            require_width(len(self.names) + max(length, 1))
-            self.names += [f"{field.name}[{k}]" for k in range(length)] or [field.name]
-            self.kinds += ["number"] * length or [_kind(field.type)]
-            self._fields += [(field.name, k, length) for k in range(max(length, 1))]
-        index = _pandas_index(self._data.schema)
-        if len(index) < len(self._data.schema):
-            self.roles = {k: "index" for k, name in enumerate(self.names) if name in index}
+
+    def _add_columns_of(self, field: pa.Field) -> None:
+        """Add one column for the field, or one for each entry if it is a list of numbers."""
+        is_list = any(test(field.type) for test in _LISTS)
+        is_list_of_numbers = is_list and _kind(field.type.value_type) == "number"
+        length = self._first_length(field.name) if is_list_of_numbers else 0
+        require_width(len(self.names) + max(length, 1))
+        if length:
+            self.names += [f"{field.name}[{k}]" for k in range(length)]
+            self.kinds += ["number"] * length
+            self._fields += [(field.name, k, length) for k in range(length)]
+        else:
+            self.names.append(field.name)
+            self.kinds.append(_kind(field.type))
+            self._fields.append((field.name, 0, 0))
 
     def _first_length(self, name: str) -> int:
+        """Return the length of the field's first list, or 0 if its first 100 rows have none."""
         lengths = pc.list_value_length(self._data.head(100, columns=[name]).column(0)).drop_null()
         return int(lengths[0].as_py()) if len(lengths) else 0
 
     @staticmethod
     def _entries(column: pa.Array, name: str, length: int, done: int) -> np.ndarray:
-        """(length, rows), with NaN for a missing list."""
+        """Return a column of lists as (length, rows), with NaN for a missing list.
+
+        `done` counts the rows before this batch.
+        """
         lengths = pc.list_value_length(column).fill_null(length).to_numpy()
         wrong = np.flatnonzero(lengths != length)
         if len(wrong):
@@ -108,15 +127,18 @@ class ArrowSource(Source):
             use_threads=False,
         ):
             lists = {
-                n: self._entries(batch[n], n, size, done) for n, size in lengths.items() if size
+                name: self._entries(batch[name], name, length, done)
+                for name, length in lengths.items()
+                if length
             }
             if not len(batch):
                 continue
             values = np.empty((len(numbers), len(batch)))
-            for name, (own, entries) in indices.items():
-                values[own] = (
-                    lists[name][entries] if name in lists else as_numbers([batch[name]], ".").T
-                )
+            for name, (positions, entries) in indices.items():
+                if name in lists:
+                    values[positions] = lists[name][entries]
+                else:
+                    values[positions] = as_numbers([batch[name]], ".").T
             column = partial(self._column, batch, lists, wanted)
             typed = [column(at) for at in range(len(numbers), len(wanted))]
             yield Batch(values.T, typed, partial(_cell, column), by_row_number(done))
@@ -129,6 +151,7 @@ class ArrowSource(Source):
         fields: list[tuple[str, int, int]],
         at: int,
     ) -> pa.Array:
+        """Return the column that `fields[at]` describes, from the batch or from its `lists`."""
         name, entry, length = fields[at]
         return pa.array(lists[name][entry]) if length else batch[name]
 
@@ -138,6 +161,7 @@ def _cell(column: Callable[[int], pa.Array], row: int, at: int) -> object:
 
 
 def mapped_array(path: Path) -> np.ndarray:
+    """Return the array of a .npy file, mapped into memory. Pickles are never loaded."""
     try:
         array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises many kinds
@@ -167,21 +191,31 @@ class ArraySource(Source):
                 f"Its arrays have the shapes {shapes}. Save ones with equally many rows."
             )
         for (name, shape), load in zip(shapes.items(), arrays.values(), strict=True):
-            dtype: np.dtype[Any] = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
-            if len(shape) not in ((1,) if dtype.names else (1, 2)):
-                raise ValueError(f"The array has shape {shape}. Save it as (rows, columns).")
-            self._rows = shape[0]
-            own = list(dtype.names or numbered(math.prod(shape[1:])))
-            if len(arrays) > 1 and not dtype.names:
-                own = [f"{name}[{k}]" for k in range(shape[1])] if shape[1:] else [name]
-            dtypes = [dtype[field] for field in own] if dtype.names else [dtype] * len(own)
-            self._is_plain &= not dtype.names and dtype.kind in "biuf"
-            self.names += own
-            self.kinds += ["number" if own.kind in "biuf" else "text" for own in dtypes]
-            require_width(len(self.names))
+            self._add_columns_of(name, shape, load)
+
+    def _add_columns_of(self, name: str, shape: tuple[int, ...], load: Callable[[], Any]) -> None:
+        """Add the names and kinds of one array's columns, or of its fields if it has any."""
+        dtype: np.dtype[Any] = self._rows_of(load, 0, 0).dtype if shape else np.dtype(float)
+        allowed_dimensions = (1,) if dtype.names else (1, 2)
+        if len(shape) not in allowed_dimensions:
+            raise ValueError(f"The array has shape {shape}. Save it as (rows, columns).")
+        self._rows = shape[0]
+        if dtype.names:
+            names = list(dtype.names)
+            dtypes = [dtype[field] for field in names]
+        else:
+            names = numbered(math.prod(shape[1:]))
+            if len(self._arrays) > 1:
+                names = [f"{name}[{k}]" for k in range(shape[1])] if shape[1:] else [name]
+            dtypes = [dtype] * len(names)
+        self._is_plain &= not dtype.names and dtype.kind in "biuf"
+        self.names += names
+        self.kinds += ["number" if own.kind in "biuf" else "text" for own in dtypes]
+        require_width(len(self.names))
 
     @staticmethod
     def _rows_of(load: Callable[[], Any], start: int, stop: int) -> np.ndarray:
+        """Return a copy of these rows of an array or a tensor, in the machine's byte order."""
         part = load()[start:stop]
         if not isinstance(part, np.ndarray):
             part = (part.double() if part.is_floating_point() else part).numpy()
@@ -189,12 +223,9 @@ class ArraySource(Source):
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         size = batch_rows(len(self.names))
-        starts = range(0, self._rows, size)
-        parts = (
-            [self._rows_of(load, s, s + size) for load in self._arrays.values()] for s in starts
-        )
         wanted = np.array(numbers, np.int64)
-        for start, arrays in zip(starts, parts, strict=True):
+        for start in range(0, self._rows, size):
+            arrays = [self._rows_of(load, start, start + size) for load in self._arrays.values()]
             if self._is_plain:
                 yield _batch_of_arrays(arrays, wanted, texts, start)
                 continue
@@ -205,7 +236,7 @@ class ArraySource(Source):
 def _batch_of_arrays(
     arrays: list[np.ndarray], numbers: np.ndarray, texts: Sequence[int], first_row: int
 ) -> Batch:
-    """From arrays of numbers that stand side by side, with no work for each column."""
+    """Return a batch from arrays of numbers side by side, without a loop over their columns."""
     whole = np.column_stack(arrays) if len(arrays) > 1 else arrays[0].reshape(len(arrays[0]), -1)
     values = whole.take(numbers, 1).astype(np.float64, copy=False)
     typed = [_column_of(arrays, index) for index in texts]
@@ -213,18 +244,20 @@ def _batch_of_arrays(
 
 
 def _column_of(arrays: list[np.ndarray], index: int) -> pa.Array:
-    """Of arrays that stand side by side."""
+    """Return column `index` of arrays that stand side by side."""
     for array in arrays:
         fields = array.dtype.names
-        if index < (width := len(fields) if fields else array[0].size):
-            return pa.array(
-                array[fields[index]] if fields else array.reshape(len(array), -1)[:, index]
-            )
+        width = len(fields) if fields else array[0].size
+        if index < width:
+            column = array[fields[index]] if fields else array.reshape(len(array), -1)[:, index]
+            return pa.array(column)
         index -= width
     raise IndexError(index)
 
 
 def safetensors_source(path: Path) -> ArraySource:
+    """Open a .safetensors file as a table of its tensors, side by side."""
+
     def load(name: str) -> Any:
         return safetensors.safe_open(path, "pt").get_tensor(name)  # a view of the mapped file
 
@@ -249,6 +282,7 @@ class PackedSource(Source):
         self.kinds = ["number"] * len(self.names)
 
     def verified_chunks(self) -> int:
+        """Read the whole file, so that damage is found early, and return its number of packets."""
         return sum(1 for _ in self.dataset.packets())
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
@@ -256,6 +290,7 @@ class PackedSource(Source):
         done = 0
         for packet, labels in self.dataset.packets():
             arrays = [packet.decode().double().numpy()]
-            arrays += [] if labels is None else [labels.reshape(len(labels), -1).numpy()]
+            if labels is not None:
+                arrays.append(labels.reshape(len(labels), -1).numpy())
             yield _batch_of_arrays(arrays, wanted, texts, done)
             done += packet.shape[0]

@@ -16,7 +16,7 @@ _FEW_VALUES = 20  # up to this many values, a column such as 1, 2, 3+ is a categ
 
 @dataclass(frozen=True)
 class Hints:
-    """The user's word on what would otherwise be detected."""
+    """The settings that the user gave, in place of those that would be detected."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -25,7 +25,7 @@ class Hints:
     skip_first: int = 0
     skip_last: int = 0
     missing: tuple[str, ...] = ()
-    keeps_empty_rows: bool = False  # as a prediction needs, or the later ones would shift
+    keeps_empty_rows: bool = False  # for predictions, which must line up with the file's rows
 
 
 class Announcement(NamedTuple):
@@ -39,6 +39,8 @@ class Announcement(NamedTuple):
 
 
 class Dialect(NamedTuple):
+    """How a text table is written, and on which lines its header and its data start."""
+
     delimiter: str
     decimal: str
     header: list[str] | None
@@ -48,8 +50,9 @@ class Dialect(NamedTuple):
 
 
 def decimal_mark(rows: list[Record], delimiter: str) -> str:
-    every = ((row.line, c) for row in rows for c in row.cells if "." in c or "," in c)
-    marked = list(islice(every, _MOST_MARKED))
+    """Return "." or ",", whichever more of the cells need in order to be numbers."""
+    cells = ((row.line, cell) for row in rows for cell in row.cells if "." in cell or "," in cell)
+    marked = list(islice(cells, _MOST_MARKED))
     if delimiter == "," and not any("," in cell for _, cell in marked):
         return "."
     fits = [(is_number(cell, "."), is_number(cell, ",")) for _, cell in marked]
@@ -59,8 +62,9 @@ def decimal_mark(rows: list[Record], delimiter: str) -> str:
         return "." if points >= commas else ","
     # The other cells could use either mark, like 1,234. We assume a decimal point if commas part
     # the cells, or if no cell has a comma and the delimiter is not a semicolon.
-    for (line, cell), (either, _) in zip(marked, fits, strict=True):
-        if either and (delimiter == ";" or (delimiter != "," and "," in cell)):
+    for (line, cell), (fits_either, _) in zip(marked, fits, strict=True):
+        comma_is_plausible = delimiter == ";" or (delimiter != "," and "," in cell)
+        if fits_either and comma_is_plausible:
             raise ValueError(
                 f"{cell!r} on line {line} could have a decimal mark or a thousands separator. Name "
                 "the decimal mark with --decimal . or --decimal ,"
@@ -69,6 +73,7 @@ def decimal_mark(rows: list[Record], delimiter: str) -> str:
 
 
 def _refuse_decimal_commas(data: list[Record]) -> None:
+    """Raise if each row of two cells could also be one number with a decimal comma."""
     if all(row.cells[0].lstrip("-").isdigit() and row.cells[1].isdigit() for row in data):
         raise ValueError(
             f"Line {data[0].line} could be two columns, or one with a decimal comma. Say which "
@@ -77,9 +82,13 @@ def _refuse_decimal_commas(data: list[Record]) -> None:
 
 
 def detect(text: str, hints: Hints) -> Dialect:
+    """Return the dialect of a table that starts with this text."""
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's own hint
-    text = text[declared.end() - 1 :] if declared else text
-    delimiter = hints.delimiter or (declared[1] if declared else find_delimiter(text))
+    delimiter = hints.delimiter
+    if declared:
+        text = text[declared.end() - 1 :]  # its newline stays, so that lines keep their numbers
+        delimiter = delimiter or declared[1]
+    delimiter = delimiter or find_delimiter(text)
     rows = sample(text, delimiter)
     if not rows:
         raise ValueError("The file is empty.")
@@ -94,6 +103,7 @@ def with_gaps(rows: list[Record], missing: tuple[str, ...]) -> list[Record]:
 
 
 def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
+    """Return the dialect of a table from its first rows, which are already split into cells."""
     rows = rows[:1] + with_gaps(rows[1:], hints.missing)
     width = usual_width(rows)[0]
     start, names, header = find_head(rows, width, hints.header)
@@ -103,14 +113,15 @@ def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
     data = [row for row in rows[start:] if len(row.cells) == width]
     if not data:
         raise ValueError("The file has no rows of data.")
-    if start and names is None and (width, delimiter) == (2, ",") and not hints.delimiter:
+    is_guessed_pair = width == 2 and delimiter == "," and not hints.delimiter
+    if is_guessed_pair and start > 0 and names is None:
         _refuse_decimal_commas(data)
     decimal = hints.decimal or decimal_mark(data, delimiter)
     return Dialect(delimiter, decimal, names, [row.line for row in header], rows[start].line, data)
 
 
 def column_kinds(dialect: Dialect) -> list[str]:
-    """Each is "number", "text" or "empty".
+    """Return "number", "text" or "empty" for each column.
 
     A column of mostly numbers is one of numbers with bad cells, unless those are like "3+".
     """
@@ -120,7 +131,8 @@ def column_kinds(dialect: Dialect) -> list[str]:
         values = {cell for cell in cells if not is_missing(cell)}
         others = [v for v in values if not is_number(v)] if len(values) <= _FEW_VALUES else []
         bounded = bool(others) and all(map(_BOUNDED.fullmatch, others))
-        kinds.append(
-            "number" if index in numeric and not bounded else "text" if values else "empty"
-        )
+        if index in numeric and not bounded:
+            kinds.append("number")
+        else:
+            kinds.append("text" if values else "empty")
     return kinds

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,15 @@ _FAR = 8.0  # deviations of the other rows; even heavy tails seldom reach it in 
 
 
 class _Row(NamedTuple):
+    """A row's values, with what is needed to name its place in the file."""
+
     values: np.ndarray
     place: Callable[[int], str]
     number: int  # in its batch
 
 
 def _is_far(row: np.ndarray, others: ColumnTotals) -> bool:
-    """Whether it is far out in at least half of the columns in which the other rows vary."""
+    """Return whether the row is far out in at least half of the columns in which others vary."""
     deviations = others.deviations
     judged = np.isfinite(row) & (deviations > 0) & (others.count >= _FEWEST_OTHERS)
     far = judged & (np.abs(row - others.means) > _FAR * deviations)
@@ -29,19 +32,19 @@ def _is_far(row: np.ndarray, others: ColumnTotals) -> bool:
 
 
 def _far_rows(rows: list[_Row], others: ColumnTotals) -> list[_Row]:
-    """Return those at the front of `rows` that are far out."""
-    count = next((k for k, row in enumerate(rows) if not _is_far(row.values, others)), len(rows))
-    return rows[:count]
+    """Return the leading rows that are far out, up to the first that is not."""
+    return list(takewhile(lambda row: _is_far(row.values, others), rows))
 
 
 class EndRows:
-    """Keeps the first and the last few rows of a reading."""
+    """The first and the last few rows of one pass over a table."""
 
     def __init__(self) -> None:
         self.first: list[_Row] = []
         self._last: list[_Row] = []
 
     def add(self, values: np.ndarray, place: Callable[[int], str]) -> None:
+        """Take in the next batch. `place` names one of its rows for the user."""
         heads = min(_MOST_ROWS - len(self.first), len(values))
         self.first += [_Row(values[k].copy(), place, k) for k in range(heads)]
         tails = range(max(len(values) - _MOST_ROWS, heads), len(values))
@@ -49,6 +52,7 @@ class EndRows:
         del self._last[:-_MOST_ROWS]
 
     def notes(self, totals: ColumnTotals, source: Source) -> list[str]:
+        """Return a remark on the end rows that are far out, if any are. `totals` include them."""
         others = deepcopy(totals)
         for row in (*self.first, *self._last):
             others.add(row.values[None], -1)

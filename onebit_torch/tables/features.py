@@ -10,16 +10,17 @@ from onebit_torch.spelling import Places, canonical
 from onebit_torch.tables.sources import require_width
 from onebit_torch.tables.table import Table
 
-_AUTOMATIC_LEVELS = 50  # more are likelier names than kinds
+_AUTOMATIC_LEVELS = 50  # a column with more values likelier holds names than categories
 _MOST_LEVELS = 1000  # for a column that the user named
 
 
 @dataclass(frozen=True)
 class Features:
-    """It is saved with a fit, so that a new file is prepared as the first one was.
+    """The recipe that turns a table's columns into a model's inputs.
 
-    `categories` has each column's values. The first is the commonest, and gets no indicator.
-    `fill` has the value for the gaps of each of `columns`, or is empty.
+    It is saved with a fit, so that a new file is prepared as the first one was. `categories` has
+    each text column's values. The first is the commonest, and gets no indicator. `fill` has the
+    value for the gaps of each of `columns`, or is empty.
     """
 
     columns: list[str]
@@ -33,7 +34,7 @@ class Features:
 
 
 class FeatureReader:
-    """Reads `columns`, the indicators of `texts`, and then `targets`, which are never filled."""
+    """A reader of `columns`, the indicators of `texts`, and `targets`, which are never filled."""
 
     def __init__(
         self, table: Table, columns: list[int], texts: Sequence[int], targets: Sequence[int] = ()
@@ -44,7 +45,10 @@ class FeatureReader:
         self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
 
     def learn_features(self, automatic: bool, fill: bool) -> Features:
-        """With `automatic`, a text column with many values is left out, and is no error."""
+        """Return the table's categories, and with `fill` the column means for its gaps.
+
+        With `automatic`, a text column with many values is left out, and is no error.
+        """
         table = self._table
         categories = {}
         for column, levels, counts in zip(
@@ -71,7 +75,7 @@ class FeatureReader:
         return features
 
     def unknown_values(self, features: Features) -> list[str]:
-        """Categories that `features` has not seen, as column=value."""
+        """Return the table's categories that `features` lacks, each as column=value."""
         names = (self._table.names[column] for column in self._texts)
         known = map(Places, features.categories.values())
         return [
@@ -81,8 +85,12 @@ class FeatureReader:
             if places.find(value) is None
         ]
 
-    def _places(self, features: Features) -> list[tuple[int, np.ndarray, int]]:
-        """For each category: its text, the indicator of each of its values, and their count."""
+    def _category_maps(self, features: Features) -> list[tuple[int, np.ndarray, int]]:
+        """Return a triple for each text column that `features` uses.
+
+        It has the column's index among the texts, the category of each of its values, and the
+        number of categories. An unknown value gets category 0, the commonest.
+        """
         known = {name.casefold(): values for name, values in features.categories.items()}
         found = []
         for k, (column, levels) in enumerate(zip(self._texts, self._scan.levels, strict=True)):
@@ -99,25 +107,28 @@ class FeatureReader:
         return found
 
     def every_row(self, features: Features) -> Iterator[np.ndarray]:
-        """With NaN where a gap is left."""
-        places = self._places(features)
+        """Yield blocks (rows, inputs + targets) of all rows, with NaN where a gap is not filled."""
+        category_maps = self._category_maps(features)
         width = len(self._columns)
         inputs = len(features.names)
-        for block, codes in self._scan.blocks():
-            step = max(len(block) * block.shape[1] * 8 // inputs, 256)  # flat memory
+        for block, block_codes in self._scan.blocks():
+            # Indicators widen the rows, so fewer are taken at a time to bound the memory.
+            step = max(len(block) * block.shape[1] * 8 // inputs, 256)
             for top in range(0, len(block), step):
                 values = block[top : top + step]
-                own = codes[top : top + step]
+                codes = block_codes[top : top + step]
                 if features.fill:
                     np.copyto(values[:, :width], features.fill, where=np.isnan(values[:, :width]))
-                indicators = [to[own[:, k], None] == np.arange(1, count) for k, to, count in places]
-                yield (
-                    np.hstack([values[:, :width], *indicators, values[:, width:]])
-                    if places
-                    else values
-                )
+                indicators = [
+                    category_of[codes[:, k], None] == np.arange(1, count)
+                    for k, category_of, count in category_maps
+                ]
+                if indicators:
+                    values = np.hstack([values[:, :width], *indicators, values[:, width:]])
+                yield values
 
     def complete_rows(self, features: Features) -> Iterator[np.ndarray]:
+        """Yield blocks of the rows without gaps, and then record their count in the table."""
         used = 0
         has_gaps = any(self._table.gaps.values())
         for values in self.every_row(features):

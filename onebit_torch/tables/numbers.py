@@ -13,7 +13,7 @@ _BOOLEANS = ("false", "true")
 _SPACES = " \u00a0\u202f'’"  # all used to group thousands
 _CURRENCY = "(?:(?:US|[ACR])?[$]|[€£¥₹])"
 _ANY_SPACES = "[ \u00a0\u202f]*"
-_AFFIX_CHARACTERS = frozenset("$€£¥₹%()-+−")  # with which such a number starts or ends
+_AFFIX_CHARACTERS = frozenset("$€£¥₹%()-+−")  # with which an amount starts or ends
 # Applied in turn, these leave a bare number. They suit both Python's and Arrow's patterns.
 _AFFIX_REMOVALS = (
     (f"^([-+−(]?){_CURRENCY}{_ANY_SPACES}", r"\1"),
@@ -23,9 +23,16 @@ _AFFIX_REMOVALS = (
 )
 
 
+def _thousands_separator(decimal: str) -> str:
+    """Return a pattern for any character that may group digits beside this decimal mark."""
+    other_mark = "," if decimal == "." else "."
+    return f"[{other_mark}{_SPACES}]"
+
+
 def _pattern(decimal: str) -> str:
+    """Return a pattern for a number with this decimal mark, and without a currency or a unit."""
     mark = re.escape(decimal)
-    group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
+    group = _thousands_separator(decimal)
     whole = f"([0-9]+|[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+)"
     return f"^[-+−]?({whole}({mark}[0-9]*)?|{mark}[0-9]+)([eE][-+]?[0-9]+)?$"
 
@@ -38,6 +45,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
+    """Return whether the cell is a number, an amount or a boolean, with one of these marks."""
     if any(_PATTERNS[decimal].match(cell) for decimal in decimals) or cell.lower() in _BOOLEANS:
         return True
     if _AFFIX_CHARACTERS.isdisjoint(cell[:1] + cell[-1:]) and "$" not in cell[:3]:
@@ -48,7 +56,7 @@ def is_number(cell: str, decimals: str = ".,") -> bool:
 
 
 def parse(cells: pa.Array, decimal: str) -> np.ndarray:
-    """The cells as float64: NaN where one is missing, and infinity where it is no number.
+    """Return the cells as float64: NaN where one is missing, and infinity where it is no number.
 
     True is 1, and 19% is 0.19.
     """
@@ -66,9 +74,10 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
         divisor = np.where(pc.match_substring(cells, "%").to_numpy(zero_copy_only=False), 100, 1)
         for pattern, replacement in _AFFIX_REMOVALS:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
-        cells = pc.coalesce(pc.cast(pc.index_in(lower, pa.array(_BOOLEANS)), cells.type), cells)
+        booleans_as_digits = pc.cast(pc.index_in(lower, pa.array(_BOOLEANS)), cells.type)
+        cells = pc.coalesce(booleans_as_digits, cells)
         valid = pc.match_substring_regex(cells, _pattern(decimal))
-    plain = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_SPACES}]", "")
+    plain = pc.replace_substring_regex(cells, _thousands_separator(decimal), "")
     plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "−", "-")
     text = pc.if_else(valid, plain, pc.if_else(missing, "nan", "inf"))
     return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False) / divisor)
@@ -85,14 +94,14 @@ def _is_text(column: pa.Array) -> bool:
 
 
 def as_numbers(columns: Sequence[pa.Array], decimal: str) -> np.ndarray:
-    """(rows, columns), with NaN for a missing cell and infinity for one that is no number."""
+    """Return (rows, columns), with NaN for a gap and infinity for a cell that is no number."""
     if all(map(_is_text, columns)):  # one call for all, since a wide table has few rows a batch
         cells = pa.concat_arrays([pc.fill_null(c, "").cast(pa.string()) for c in columns])
         return parse(cells, decimal).reshape(len(columns), -1).T
-    parsed = [
-        as_numbers([c], decimal)[:, 0]
-        if _is_text(c)
-        else c.cast(pa.float64(), safe=False).to_numpy(False)
-        for c in columns
-    ]
+    parsed = []
+    for column in columns:
+        if _is_text(column):
+            parsed.append(as_numbers([column], decimal)[:, 0])
+        else:
+            parsed.append(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     return np.stack(parsed).T

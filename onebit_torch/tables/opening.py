@@ -7,6 +7,7 @@ import zlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from onebit_torch.packed import container
 from onebit_torch.tables.announced import announced_reader
@@ -26,8 +27,12 @@ from onebit_torch.tables.trimmed import TrimmedSource
 from onebit_torch.tables.wide_text import text_source
 
 
+def _has_cells(sheet: Any) -> bool:
+    return any(cell is not None for row in sheet.iter_rows(values_only=True) for cell in row)
+
+
 def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
-    """Its first sheet with any cells, as CSV, so that titles and totals are found as usual."""
+    """Open the first sheet with any cells as CSV, so that titles and totals are found as usual."""
     import openpyxl
 
     with (
@@ -36,12 +41,9 @@ def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
     ):
         try:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-            filled = [
-                s
-                for s in sheets
-                if any(c is not None for r in s.iter_rows(values_only=True) for c in r)
-            ]
-            for sheet in filled[:1]:
+            filled = [sheet for sheet in sheets if _has_cells(sheet)]
+            if filled:
+                sheet = filled[0]
                 sheet.calculate_dimension(force=True)  # so that every row is as long
                 csv.writer(out).writerows(sheet.iter_rows(values_only=True))
         except Exception as error:  # openpyxl passes on those of its parsers
@@ -56,25 +58,29 @@ def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
     return source
 
 
+def _is_hidden(name: str) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in PurePosixPath(name).parts)
+
+
+def _is_documentation(name: str) -> bool:
+    return PurePosixPath(name).name.lower().startswith(("readme", "licen"))
+
+
 def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
+    """Open a zip file: a workbook, the arrays of an .npz, or one table of any other format."""
     with zipfile.ZipFile(path) as archive:
         members = {
             member.filename: member
             for member in archive.infolist()
-            if not member.is_dir()
-            and not any(
-                p.startswith((".", "__MACOSX")) for p in PurePosixPath(member.filename).parts
-            )
+            if not member.is_dir() and not _is_hidden(member.filename)
         }
         if "xl/workbook.xml" in members:
             return _from_workbook(path, hints, scratch)
         if any(name.endswith("data.pkl") for name in members):
             raise ValueError("It is a pickle from torch.save. Save the tensor as .safetensors.")
-        arrays = bool(members) and all(name.endswith(".npy") for name in members)
-        tables = [
-            n for n in members if not PurePosixPath(n).name.lower().startswith(("readme", "licen"))
-        ]
-        if not arrays and len(tables) != 1:
+        is_npz = bool(members) and all(name.endswith(".npy") for name in members)
+        tables = [name for name in members if not _is_documentation(name)]
+        if not is_npz and len(tables) != 1:
             raise ValueError(
                 f"The archive holds {len(tables)} files, {tables[:5]}. Unpack the one to read."
             )
@@ -88,15 +94,16 @@ def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
         for name, copy in copies.items():
             with archive.open(members[name]) as packed, copy.open("wb") as out:
                 shutil.copyfileobj(packed, out)
-    if arrays:
-        return ArraySource(
-            {name[:-4]: partial(mapped_array, copy) for name, copy in copies.items()}
-        )
+    if is_npz:
+        arrays = {
+            name.removesuffix(".npy"): partial(mapped_array, copy) for name, copy in copies.items()
+        }
+        return ArraySource(arrays)
     return _by_format(copies[tables[0]], hints, scratch, is_unpacked=True)
 
 
 def _by_format(path: Path, hints: Hints, scratch: Path, is_unpacked: bool = False) -> Source:
-    """By the file's first bytes, or failing that by its suffix. Copies go into `scratch`."""
+    """Open a file by its first bytes, or failing that by its suffix. Copies go into `scratch`."""
     if path.is_dir():
         if any(path.glob("*.1bit")):
             return PackedSource(path)

@@ -20,26 +20,29 @@ _EPOCHS = (6e8, 4.2e9)  # seconds from 1989 to 2103
 
 
 def counts_rows(values: np.ndarray) -> bool:
-    """Whether they go up by one from 0 or 1, with a few gaps where rows were deleted."""
+    """Return whether the values go up by one from 0 or 1, with a few gaps for deleted rows."""
+    if len(values) < _SHORTEST_COUNT:
+        return False
     steps = np.diff(values)
-    even = len(values) >= _SHORTEST_COUNT and (steps >= 1).all() and (steps == 1).mean() >= 0.9
-    return bool(even and values[0] in (0, 1))
+    goes_up_by_one = (steps >= 1).all() and (steps == 1).mean() >= 0.9
+    return bool(goes_up_by_one and values[0] in (0, 1))
 
 
 def are_timestamps(values: np.ndarray) -> bool:
+    """Return whether all values could be Unix times, in s, ms, µs or ns."""
     low = values.min(initial=np.inf)
     high = values.max(initial=-np.inf)
     return any(_EPOCHS[0] <= low / 1e3**k <= high / 1e3**k <= _EPOCHS[1] for k in range(4))
 
 
 def might_have_role(name: str, first: bool) -> bool:
-    """Whether `role` needs its values."""
+    """Return whether `role` must see the values of a column, which may be the `first`."""
     named = _INDEX.fullmatch(name) or _IDENTIFIER.fullmatch(name) or _TIME_WORD.search(name)
     return first or bool(named)
 
 
 def is_annotation(name: str) -> bool:
-    """Whether a column describes the genes or markers on a file's lines, and is not a sample."""
+    """Return whether a column describes the genes or markers on the lines, and is no sample."""
     return bool(_LOCUS.fullmatch(name))
 
 
@@ -48,15 +51,18 @@ def is_date(name: str) -> bool:
 
 
 def role(name: str, values: np.ndarray, first: bool) -> str | None:
-    """Why it is left out, from its name and its first values, or None for a measurement."""
+    """Return "date", "index" or "identifier" for a column, or None if it is a measurement.
+
+    `values` are its first ones, and `first` says whether it is the table's first column.
+    """
     if is_date(name):
         return "date"
     if (values != np.round(values)).any():
         return None
     if _TIME_WORD.search(name) and are_timestamps(values):
         return "date"
-    if _INDEX.fullmatch(name) or (
-        first and (not name or (_COUNTER.fullmatch(name) and counts_rows(values)))
-    ):
+    is_counter = first and _COUNTER.fullmatch(name) is not None and counts_rows(values)
+    is_unnamed_first = first and not name
+    if _INDEX.fullmatch(name) or is_unnamed_first or is_counter:
         return "index"
     return "identifier" if _IDENTIFIER.fullmatch(name) else None

@@ -15,6 +15,8 @@ _LARGEST_BATCH = 1 << 24  # cells: 128 MB
 
 
 class Batch(NamedTuple):
+    """Consecutive rows of a table, with what an error message needs to point at a cell."""
+
     values: np.ndarray  # float64 (rows, numbers): NaN for a gap, and infinity for a bad cell
     texts: list[pa.Array]
     cell: Callable[[int, int], object]  # what a row and a column of `values` held
@@ -34,6 +36,8 @@ class Batch(NamedTuple):
 
 
 class Source:
+    """A table in some format: the names and kinds of its columns, and its rows in batches."""
+
     names: list[str]
     kinds: list[str]  # "number", "text" or "empty"
     decimal = "."
@@ -53,7 +57,7 @@ class Source:
         return "--skip-rows " + ",".join(str(n) for n in (first_rows, -last_rows) if n)
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
-        """These columns, in that order. `texts` are wanted as they were typed."""
+        """Yield these columns in batches: `numbers` as float64, and `texts` as they were typed."""
         raise NotImplementedError
 
 
@@ -72,8 +76,13 @@ def batch_of(
 def require_numbers(
     source: Source, columns: Sequence[int], batch: Batch, values: np.ndarray
 ) -> None:
-    """Name the first cell of `values`, the batch's own from its corner, that is no number."""
-    if (bad := np.isinf(values)).any():
+    """Raise at the first cell of `values` that is no number.
+
+    `values` are the leading rows and columns of the batch's own, and `columns` are their indices in
+    the source.
+    """
+    bad = np.isinf(values)
+    if bad.any():
         row, at = map(int, np.argwhere(bad)[0])
         raise ValueError(
             f"{batch.place(row)}, column {source.names[columns[at]]!r}: "
@@ -83,12 +92,13 @@ def require_numbers(
 
 
 def numbered(count: int) -> list[str]:
+    """Return the names column1, column2, ... for a table without a header."""
     require_width(count)
     return [f"column{index + 1}" for index in range(count)]
 
 
 def is_numbered(name: str) -> bool:
-    """Whether it is a name that `numbered` gives."""
+    """Return whether the name is one that `numbered` gives."""
     return name.removeprefix("column").isdigit() and not name.isdigit()
 
 
@@ -98,13 +108,16 @@ def require_width(count: int) -> None:
 
 
 def by_row_number(first: int) -> Callable[[int], str]:
+    """Return a function that names the rows of a batch, which has `first` rows before it."""
     return lambda row: f"row {first + row + 1}"
 
 
 def batch_rows(width: int) -> int:
+    """Return the rows in a batch: about 2 MB of them, but at least 256 if memory allows."""
     return min(max(_BATCH_CELLS // max(width, 1), 256), most_rows(width))
 
 
 def most_rows(width: int) -> int:
-    """Return the power of two of rows that a batch may have."""
-    return 1 << (_LARGEST_BATCH // max(width, 1)).bit_length() >> 1
+    """Return the largest power of two of rows that a batch of this width may have."""
+    rows = _LARGEST_BATCH // max(width, 1)
+    return (1 << rows.bit_length()) >> 1

@@ -19,7 +19,10 @@ from onebit_torch.tables.sources import (
 
 
 class SparseSource(Source):
-    """`matrix` is a SciPy sparse array. A column in `levels` holds the numbers of its texts."""
+    """A table that is held as a SciPy sparse array.
+
+    A column in `levels` holds text: each of its entries is an index into its list there.
+    """
 
     needs_parsing = False
 
@@ -52,13 +55,14 @@ class SparseSource(Source):
         self._rows = None
 
     def add_zero_columns(self, names: Sequence[str]) -> None:
-        """For svmlight, whose files end at the last column that they use."""
+        """Append columns of zeros. An svmlight file ends at the last column that it uses."""
         self.names += names
         self.kinds += ["number"] * len(names)
         self._entries.resize(self._entries.shape[0], len(self.names))
         self._rows = None
 
     def transposed(self, columns: list[int]) -> "SparseSource":
+        """Return a table whose rows are these columns."""
         matrix = self._by_rows()[:, columns].T
         return SparseSource(matrix, numbered(matrix.shape[1]))
 
@@ -73,6 +77,7 @@ class SparseSource(Source):
         return ArraySource({name: partial(np.asarray, own) for name, own in columns.items()})
 
     def _texts(self, column: int, values: np.ndarray) -> pa.Array:
+        """Return a column's values as they were typed: its levels if it has any, else numbers."""
         if column not in self._levels:
             return pa.array(values)
         numbers = pa.array(np.nan_to_num(values).astype(np.int64), mask=np.isnan(values))
@@ -80,7 +85,7 @@ class SparseSource(Source):
 
     def _batch(self, start: int, dense: np.ndarray, numbers: np.ndarray, texts: Any) -> Batch:
         values = dense.take(numbers, 1)
-        values[:, np.isin(numbers, list(self._levels))] = np.inf
+        values[:, np.isin(numbers, list(self._levels))] = np.inf  # a text is no number
 
         def cell(row: int, at: int) -> object:
             return self._texts(numbers[at], dense[:, numbers[at]])[row].as_py()

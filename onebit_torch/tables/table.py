@@ -23,11 +23,14 @@ from onebit_torch.tables.transposed import TransposedSource
 
 
 class Rows(NamedTuple):
+    """A block of complete rows: their numbers, and the text of each column of ids."""
+
     values: np.ndarray  # float64, with a column for each that was asked for
     ids: list[pa.Array]
 
 
 def _listed(names: Sequence[str]) -> str:
+    """Return the first twelve names for a message, and how many more there are."""
     shown = ", ".join(map(repr, names[:12]))
     return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
@@ -48,6 +51,7 @@ class Table:
         self._use_source(source)
 
     def _use_source(self, source: Source) -> None:
+        """Read from this source from now on, and forget what was learnt about an earlier one."""
         self.source = source
         self.names = self.source.names
         self.notes = list(self.source.notes)
@@ -55,7 +59,7 @@ class Table:
         self.lines: Counter[str] = Counter()
         self.gaps: Counter[int] = Counter()
         self._scans: dict[object, Scan] = {}
-        self._places: dict[str, list[int]] = {}
+        self._columns_by_name: dict[str, list[int]] = {}
 
     def transpose(self) -> None:
         """Make its columns of numbers the rows. A column of names gives the new header."""
@@ -83,20 +87,23 @@ class Table:
         self._use_source(source)
 
     def list_entries(self) -> None:
-        """If it is a sparse matrix, make it a list of user, item and value."""
+        """Turn a sparse matrix into a list of user, item and value. Leave any other table."""
         if isinstance(self.source, SparseSource):
             self._use_source(self.source.as_list())
 
     def allow_absent(self, names: Sequence[str]) -> None:
-        """If it is an svmlight file, take these columns as zeros where it does not reach them."""
+        """Add as zeros those of these columns that lie beyond the last one of an svmlight file."""
         if isinstance(self.source, SparseSource) and self.source.target is not None:
             present = set(self.names)
             absent = [name for name in names if is_numbered(name) and name not in present]
             self.source.add_zero_columns(absent)
-            self._places = {}
+            self._columns_by_name = {}
 
     def _naming_column(self) -> int | None:
-        """The first that was left out and does not repeat itself. Text comes before numbers."""
+        """Return the left-out column that best names the rows, or None.
+
+        One without repeats is preferred, then one that is no annotation, then the first.
+        """
         unfit = "empty", "date", "dropped"
         naming = [c for c, why in sorted(self.left_out.items()) if why not in unfit]
 
@@ -112,6 +119,7 @@ class Table:
 
     @contextmanager
     def _errors_naming_file(self) -> Iterator[None]:
+        """Raise the readers' errors as ValueErrors that name the file."""
         try:
             yield
         except MemoryError:  # Arrow's own is an ArrowException too
@@ -123,11 +131,14 @@ class Table:
             raise ValueError(str(error) if named else f"{self.path}: {error}") from None
 
     def find(self, name: str, flag: str) -> int:
-        """The column of this name. Letter case counts only where it has to."""
-        if not self._places:
+        """Return the column of this name. Letter case counts only between names that differ in it.
+
+        `flag` says in an error what the column was wanted for.
+        """
+        if not self._columns_by_name:
             for column, own in enumerate(self.names):
-                self._places.setdefault(own.strip().casefold(), []).append(column)
-        matches = self._places.get(name.strip().casefold(), [])
+                self._columns_by_name.setdefault(own.strip().casefold(), []).append(column)
+        matches = self._columns_by_name.get(name.strip().casefold(), [])
         matches = [column for column in matches if self.names[column] == name] or matches
         if len(matches) != 1:
             problem = f"{len(matches)} columns" if matches else "no column"
@@ -138,26 +149,32 @@ class Table:
         return matches[0]
 
     def find_all(self, name: str, flag: str) -> list[int]:
-        """As `find`, but the name of a list or an array stands for all of its entries."""
+        """Return the column of this name, or all columns of the list or array of this name."""
         entries = [k for k, own in enumerate(self.names) if own.startswith(f"{name}[")]
         return entries if entries and name not in self.names else [self.find(name, flag)]
 
     def first_rows(self, columns: list[int]) -> list[pa.Array]:
+        """Return the first batch of each of these columns, as it was typed."""
         with self._errors_naming_file():
             batch = next(self.source.batches([], columns), None)
         return [pa.array([], pa.string()) for _ in columns] if batch is None else batch.texts
 
     def first_numbers(self, columns: list[int]) -> dict[int, np.ndarray]:
-        """Those that are present."""
-        cells = zip(columns, self.first_rows(columns) if columns else (), strict=True)
-        found = {c: as_numbers([own], self.source.decimal)[:, 0] for c, own in cells if len(own)}
-        return {c: found[c][np.isfinite(found[c])] if c in found else np.empty(0) for c in columns}
+        """Return the finite numbers in the first batch of each of these columns."""
+        if not columns:
+            return {}
+        found = {}
+        for column, cells in zip(columns, self.first_rows(columns), strict=True):
+            values = as_numbers([cells], self.source.decimal)[:, 0] if len(cells) else np.empty(0)
+            found[column] = values[np.isfinite(values)]
+        return found
 
     def first_texts(self, column: int) -> list[str]:
+        """Return the first batch of a column as strings."""
         return list(as_ids(self.first_rows([column])[0]).to_pylist())
 
     def roles(self, columns: Sequence[int]) -> dict[int, str]:
-        """Why some of these columns hold nothing to learn from."""
+        """Return the reason, such as "text" or "index", for each column that is no measurement."""
         names = self.names
         kinds = self.source.kinds
         first = {0} if len(names) > 1 else set()
@@ -177,7 +194,7 @@ class Table:
         return {column: role for column, role in found.items() if role != "number"}
 
     def numeric_columns(self, reserved: Sequence[int] = (), required: bool = True) -> list[int]:
-        """The columns to learn from. The others, unless `reserved`, are noted in `left_out`."""
+        """Return the columns to learn from. The others, unless `reserved`, go into `left_out`."""
         free = [c for c in range(len(self.names)) if c not in reserved and c not in self.left_out]
         self.left_out |= self.roles(free)
         kept = [column for column in free if column not in self.left_out]
@@ -191,51 +208,50 @@ class Table:
     def scan(
         self, columns: Sequence[int], texts: Sequence[int] = (), most_levels: float = math.inf
     ) -> Scan:
-        """The file is parsed only once for the same columns."""
+        """Return a scan of these columns. The file is parsed only once for the same ones."""
         key = (tuple(columns), tuple(texts))
-        if key not in self._scans:
-            empty = [column for column, reason in self.left_out.items() if reason == "empty"]
-            with self._errors_naming_file():
-                self._scans[key] = scan = Scan(
-                    self.source, columns, texts, empty, most_levels, self._keeps_every_row
-                )
-            self.notes = list(dict.fromkeys([*self.notes, *scan.notes]))
-            self.gaps = Counter(
-                dict(
-                    zip(columns, (scan.rows - scan.totals.count).astype(int).tolist(), strict=True)
-                )
-            )
-            self.count_lines(scan, scan.rows)
-        return self._scans[key]
+        if key in self._scans:
+            return self._scans[key]
+        empty = [column for column, reason in self.left_out.items() if reason == "empty"]
+        with self._errors_naming_file():
+            scan = Scan(self.source, columns, texts, empty, most_levels, self._keeps_every_row)
+        self._scans[key] = scan
+        self.notes = list(dict.fromkeys([*self.notes, *scan.notes]))
+        gaps = (scan.rows - scan.totals.count).astype(int).tolist()
+        self.gaps = Counter(dict(zip(columns, gaps, strict=True)))
+        self.count_lines(scan, scan.rows)
+        return scan
 
     def count_lines(
         self, scan: Scan, used: int, remedy: str = "Try --drop or --missing mean."
     ) -> None:
-        """Note that so many of the scan's rows were used, and the rest had missing values."""
+        """Record in `lines` that `used` of the scan's rows were complete. Raise if none was."""
         own = {"used": used, "missing values": scan.rows - used, "summary": scan.summary_rows}
         self.lines = self.source.other_lines + Counter(own)
         if not used:
-            blamed = [self.names[column] for column, count in self.gaps.most_common(3) if count]
+            most_missing = [
+                self.names[column] for column, count in self.gaps.most_common(3) if count
+            ]
             if not scan.rows:
                 raise ValueError(f"{self.path} has no rows of data. Check it, and --skip-rows.")
             raise ValueError(
                 f"{self.path}: no row is complete ({scan.rows:,} have missing values, most in "
-                f"{_listed(blamed)}). {remedy}"
+                f"{_listed(most_missing)}). {remedy}"
             )
 
     def rows(self, columns: list[int], ids: Sequence[int] = ()) -> Iterator[Rows]:
-        """The complete rows, with the text of their `ids`."""
+        """Yield the complete rows of these columns in blocks, with the text of their `ids`."""
         scan = self.scan(columns, ids)
         used = 0
         names = [pa.array(list(levels), pa.string()) for levels in scan.levels]
         blanks = [levels.get("", -1) for levels in scan.levels]
-        unnamed = np.zeros(len(ids), np.int64)
+        missing_ids = np.zeros(len(ids), np.int64)
         for values, codes in scan.blocks():
             kept = ~(np.isnan(values).any(1) | (codes == blanks).any(1))
-            unnamed += (codes == blanks).sum(0)
+            missing_ids += (codes == blanks).sum(0)
             used += int(kept.sum())
             texts = [own.take(numbers) for own, numbers in zip(names, codes[kept].T, strict=True)]
             yield Rows(values if kept.all() else values[kept], texts)
-        for column, count in zip(ids, unnamed.tolist(), strict=True):
+        for column, count in zip(ids, missing_ids.tolist(), strict=True):
             self.gaps[column] = count
         self.count_lines(scan, used, "Fill them in, or choose other columns with --columns.")

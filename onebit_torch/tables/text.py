@@ -14,7 +14,7 @@ from typing import IO, Any
 
 CHUNK = 1 << 20  # characters, and then the rest of a line
 MAX_LINE = 1 << 26  # characters: 32 for each of the most columns
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -30,6 +30,7 @@ _SPACE_BEFORE_QUOTE = re.compile(r'(^|[,;\t|]) +"', re.MULTILINE)
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Decode bytes that are not Unicode as Windows-1252. It is an error handler for `codecs`."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -38,10 +39,13 @@ codecs.register_error(_FALLBACK, _as_windows_text)
 
 
 def _open_bytes(path: Path) -> Any:
+    """Open the file for its bytes, decompressed if it is gzip, bz2 or xz."""
     with path.open("rb") as file:
         start = file.read(10)
-    opener = next((o for magic, o in _COMPRESSIONS.items() if re.match(magic, start)), open)
-    return opener(path, "rb")
+    for magic, open_compressed in _COMPRESSIONS.items():
+        if re.match(magic, start):
+            return open_compressed(path, "rb")
+    return path.open("rb")
 
 
 def _head(path: Path) -> bytes:
@@ -50,8 +54,9 @@ def _head(path: Path) -> bytes:
 
 
 def _encoding_of(path: Path) -> str:
+    """Return the encoding that a byte-order mark or many zero bytes show, and otherwise UTF-8."""
     head = _head(path)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     if head.count(0) > len(head) // 4:
@@ -60,7 +65,7 @@ def _encoding_of(path: Path) -> str:
 
 
 def guessed_code_page(path: Path) -> bool:
-    """Whether the start of the file is not Unicode, and so is read as Windows-1252."""
+    """Return whether the start of the file is not Unicode, and so is read as Windows-1252."""
     try:
         codecs.getincrementaldecoder(_encoding_of(path))().decode(_head(path))
     except UnicodeError:
@@ -68,16 +73,21 @@ def guessed_code_page(path: Path) -> bool:
     return False
 
 
-def _chunk(file: IO[str], path: Path) -> str:
+def _read_chunk(file: IO[str], path: Path) -> str:
+    """Read `CHUNK` characters, and then on to the end of a line that is outside any quotes."""
     text = file.read(CHUNK)
     parts = [text]
     quotes = text.count('"') if '"' in text else 0
     size = 0
-    while size <= CHUNK and (line := file.readline(MAX_LINE + 1)):
+    while size <= CHUNK:
+        line = file.readline(MAX_LINE + 1)
+        if not line:
+            break
         parts.append(line)
-        quotes = quotes + line.count('"')
-        size = size + len(line)
-        if len(parts) == 2 and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
+        quotes += line.count('"')
+        size += len(line)
+        completes_cut_line = len(parts) == 2
+        if completes_cut_line and len(line) + len(text) - text.rfind("\n") > MAX_LINE + 2:
             raise ValueError(
                 f"{path} has a line of over {MAX_LINE:,} characters. Save it as .npy or Parquet."
             )
@@ -87,12 +97,12 @@ def _chunk(file: IO[str], path: Path) -> str:
 
 
 def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """(number of the first line, text) for about a million characters at a time."""
+    """Yield (number of the first line, text) for about a million characters of whole lines."""
     try:
         errors = "strict" if encoding else _FALLBACK
         with io.TextIOWrapper(_open_bytes(path), encoding or _encoding_of(path), errors) as file:
             line = 1
-            while text := _chunk(file, path):
+            while text := _read_chunk(file, path):
                 if "\0" in text:
                     raise ValueError(
                         f"{path} is not a text table. Save it as CSV, Parquet or .npy."

@@ -24,10 +24,17 @@ _LONGEST_FOOTER = 50  # lines
 
 
 def line_count(chunk: str) -> int:
-    return chunk.count("\n") + (bool(chunk) and not chunk.endswith("\n"))
+    has_unended_line = bool(chunk) and not chunk.endswith("\n")
+    return chunk.count("\n") + has_unended_line
+
+
+def _is_numbers_without_gaps(column: pa.ChunkedArray) -> bool:
+    return not column.null_count and column.type != pa.string()
 
 
 class TextSource(Source):
+    """A table of delimited text, whose dialect is detected unless its format announces it."""
+
     def __init__(
         self, path: Path, hints: dialect.Hints, announcement: dialect.Announcement | None = None
     ) -> None:
@@ -36,12 +43,7 @@ class TextSource(Source):
         self._encoding = hints.encoding
         self._keeps_empty_rows = hints.keeps_empty_rows
         self._skipped = hints.skip_first
-        if announcement is not None:
-            found = self._as_announced(hints, announcement)
-        else:
-            found = self._after_skipping(hints) if hints.skip_first else self._detect(hints, 1)
-        if hints.keeps_empty_rows and found.header_lines and not (announcement or hints.skip_first):
-            found = found._replace(first_line=found.header_lines[-1] + 1)
+        found = self._find_dialect(hints, announcement)
         self._dialect = found
         self._is_announced = announcement is not None
         declared = {} if announcement is None else announcement.kinds
@@ -57,7 +59,19 @@ class TextSource(Source):
         if not hints.encoding and text.guessed_code_page(path):
             self.notes.append("Read as Windows-1252. If names look wrong, give --encoding.")
 
-    def _start(self, first_line: int, enough: Callable[[str], bool]) -> str:
+    def _find_dialect(
+        self, hints: dialect.Hints, announcement: dialect.Announcement | None
+    ) -> dialect.Dialect:
+        if announcement is not None:
+            return self._as_announced(hints, announcement)
+        if hints.skip_first:
+            return self._after_skipping(hints)
+        found = self._detect(hints, 1)
+        if hints.keeps_empty_rows and found.header_lines:  # empty rows may follow the header
+            return found._replace(first_line=found.header_lines[-1] + 1)
+        return found
+
+    def _text_from(self, first_line: int, enough: Callable[[str], bool]) -> str:
         """Return text from `first_line` on until there is `enough`. Earlier lines are emptied."""
         above = "\n" * (first_line - 1)
         start = ""
@@ -73,7 +87,8 @@ class TextSource(Source):
         return above + start
 
     def _sample_text(self, first_line: int) -> str:
-        return self._start(first_line, lambda start: len(start) > 1.5 * text.CHUNK)
+        """Return enough text from this line on to detect the dialect from."""
+        return self._text_from(first_line, lambda start: len(start) > 1.5 * text.CHUNK)
 
     def _detect(self, hints: dialect.Hints, first_line: int) -> dialect.Dialect:
         return dialect.detect(self._sample_text(first_line), hints)
@@ -104,7 +119,7 @@ class TextSource(Source):
         return self._data_from(announcement.first_line + hints.skip_first, found, hints)
 
     def _after_skipping(self, hints: dialect.Hints) -> dialect.Dialect:
-        """Skip lines at the top. If the header is among them, it is kept and does not count."""
+        """Return the dialect after --skip-rows. A header among those lines is kept, uncounted."""
         with suppress(ValueError):
             found = self._detect(hints, hints.skip_first + 1)
             if found.header and 2 * sum(map(is_number, found.header)) < len(found.header):
@@ -122,36 +137,46 @@ class TextSource(Source):
         return super().flag_to_drop(last_line - (self._dialect.header is not None), last_rows)
 
     def _is_empty_row(self, line: str) -> bool:
-        """Whether a line without any value stands for a row, and is not just spacing."""
+        """Return whether a line without any value stands for a row, and is not just spacing."""
         cells = line.count(self._delimiter) + 1
         return self._keeps_empty_rows and bool(line) and cells == len(self.names)
 
     def _without_spacing(self, chunk: str) -> str:
+        """Empty the lines that hold only delimiters and spaces, unless they stand for rows."""
         return self._blank.sub(lambda line: line[0] if self._is_empty_row(line[0]) else "", chunk)
 
     def _is_note(self, cells: list[str]) -> bool:
-        """Whether a line at the end is a remark, and not a row that was cut short."""
+        """Return whether a line at the end is a remark, and not a row that was cut short."""
         filled = [cell for cell in cells if cell]
         if len(cells) == len(self.names):  # padded by a spreadsheet
-            alone = len(cells) > 1 and filled == cells[:1] and self.kinds[0] == "number"
-            return alone and not is_number(cells[0])
+            only_first_is_filled = len(cells) > 1 and filled == cells[:1]
+            return only_first_is_filled and self.kinds[0] == "number" and not is_number(cells[0])
         numbers = sum(map(is_number, filled))
         return not numbers or (not is_number(filled[0]) and self.kinds[0] == "number")
 
     def _without_footer(self, chunk: str, tally: Counter[str]) -> str:
+        """Return the last chunk without its closing remarks and blanks, which `tally` counts."""
         lines = chunk.removesuffix("\n").rsplit("\n", _LONGEST_FOOTER)
         while len(lines) > 1:
             cells = next(records(lines[-1], self._delimiter), Record(0, [])).cells
-            if any(cells) and (lines[-1].count('"') % 2 or not self._is_note(cells)):
-                break
-            if not any(cells) and self._is_empty_row(lines[-1]) and not tally["footer"]:
-                break
-            tally["footer" if any(cells) else "blank"] += 1
+            if any(cells):
+                ends_quoted_cell = lines[-1].count('"') % 2 == 1
+                if ends_quoted_cell or not self._is_note(cells):
+                    break
+                tally["footer"] += 1
+            else:
+                if self._is_empty_row(lines[-1]) and not tally["footer"]:
+                    break
+                tally["blank"] += 1
             lines.pop()
         return "\n".join(lines) + "\n"
 
     def _chunks(self, tally: Counter[str]) -> Iterator[tuple[int, str]]:
-        """The text between the header and the footer. The last chunk is never a short one."""
+        """Yield the text between the header and the footer, with each chunk's first line number.
+
+        A short last chunk is joined to the one before, so that the footer lies in one chunk. The
+        lines that are left out are counted in `tally`.
+        """
         held: tuple[int, str] | None = None
         for line, raw in text.chunks(self._path, self._encoding):
             chunk = normalised(raw, self._dialect.delimiter)[0]
@@ -171,6 +196,7 @@ class TextSource(Source):
             yield held[0], self._without_footer(held[1], tally)
 
     def _ragged_line_error(self, chunk: str, first_line: int) -> ValueError:
+        """Return an error that names the chunk's first line with a wrong number of cells."""
         for line, cells in records(chunk, self._delimiter, first_line):
             if len(cells) != len(self.names):
                 return ValueError(
@@ -180,13 +206,15 @@ class TextSource(Source):
         return ValueError(f"The lines from {first_line} on cannot be parsed. Check their quotes.")
 
     def _record(self, chunk: str, first_line: int, rows: int, row: int) -> Record:
+        """Return record number `row` of a chunk that has `rows` of them."""
         if row >= rows - _LONGEST_FOOTER and '"' not in chunk:  # found from the end, at once
             lines = chunk.split("\n")
             index = [k for k, line in enumerate(lines) if line][row - rows]
             return next(records(lines[index], self._delimiter, first_line + index))
         return next(islice(records(chunk, self._delimiter, first_line), row, None))
 
-    def _read(self, chunk: str, types: dict[int, pa.DataType]) -> pa.Table:
+    def _read_csv(self, chunk: str, types: dict[int, pa.DataType]) -> pa.Table:
+        """Parse the columns in `types` with Arrow. Each is named by its index."""
         labels = [str(index) for index in range(len(self.names))]
         data = chunk.encode()
         return pyarrow.csv.read_csv(
@@ -203,34 +231,52 @@ class TextSource(Source):
             ),
         )
 
-    def _parse_chunk(
+    def _read_table(
         self, line: int, chunk: str, numbers: Sequence[int], texts: Sequence[int]
-    ) -> tuple[Batch | None, Counter[str]]:
-        if self._keeps_empty_rows and len(self.names) == 1:  # here an empty line is a gap
-            chunk = re.sub(r"(?m)^\n", '""\n', chunk)
+    ) -> tuple[pa.Table | None, str]:
+        """Return the chunk's table, or None if it is blank, and the text that it was read from.
+
+        Plain numbers are converted as they are parsed. If that fails, or if some lines are only
+        spacing, the chunk is read as text without those lines.
+        """
         as_text = dict.fromkeys([*numbers, *texts], pa.string())
         typed = as_text | dict.fromkeys({*numbers} - {*texts}, pa.float64())
         table = None
         if self.decimal == "." and chunk.strip("\n"):
-            with suppress(pa.ArrowInvalid):  # plain numbers are converted as they are parsed
-                table = self._read(chunk, typed)
-        if table is None or all(c.null_count or c.type == pa.string() for c in table.columns):
-            cleared = self._without_spacing(chunk)
-            if not cleared.strip("\n"):
-                return None, Counter(blank=line_count(chunk))
-            if table is None or cleared != chunk:
-                try:
-                    chunk = cleared
-                    table = self._read(cleared, as_text)
-                except pa.ArrowInvalid:
-                    raise self._ragged_line_error(cleared, line) from None
-        tally = Counter(blank=line_count(chunk) - len(table))
+            with suppress(pa.ArrowInvalid):
+                table = self._read_csv(chunk, typed)
+        if table is not None and any(map(_is_numbers_without_gaps, table.columns)):
+            return table, chunk  # a line of spacing would have left a gap in that column
+        cleared = self._without_spacing(chunk)
+        if not cleared.strip("\n"):
+            return None, chunk
+        if table is not None and cleared == chunk:
+            return table, chunk
+        try:
+            return self._read_csv(cleared, as_text), cleared
+        except pa.ArrowInvalid:
+            raise self._ragged_line_error(cleared, line) from None
+
+    def _lines_without_row(self, chunk: str, rows: int) -> Counter[str]:
+        """Count, by reason, the lines of a chunk on which none of its `rows` starts."""
+        tally = Counter(blank=line_count(chunk) - rows)
         if tally["blank"] and '"' in chunk:
-            found = csv.reader(io.StringIO(chunk), delimiter=self._delimiter)
-            tally["inside a quoted cell"] = sum(
-                cell.count("\n") for cells in found for cell in cells
-            )
-            tally["blank"] -= tally["inside a quoted cell"]
+            reader = csv.reader(io.StringIO(chunk), delimiter=self._delimiter)
+            quoted = sum(cell.count("\n") for cells in reader for cell in cells)
+            tally["inside a quoted cell"] = quoted
+            tally["blank"] -= quoted
+        return tally
+
+    def _parse_chunk(
+        self, line: int, chunk: str, numbers: Sequence[int], texts: Sequence[int]
+    ) -> tuple[Batch | None, Counter[str]]:
+        """Return the batch of a chunk that starts at `line`, and its other lines by reason."""
+        if self._keeps_empty_rows and len(self.names) == 1:  # here an empty line is a gap
+            chunk = re.sub(r"(?m)^\n", '""\n', chunk)
+        table, chunk = self._read_table(line, chunk, numbers, texts)
+        if table is None:
+            return None, Counter(blank=line_count(chunk))
+        tally = self._lines_without_row(chunk, len(table))
         record = partial(self._record, chunk, line, len(table))
         columns = [table.column(str(index)).combine_chunks() for index in (*numbers, *texts)]
         batch = batch_of(
@@ -247,14 +293,16 @@ class TextSource(Source):
         waiting: deque[Future[tuple[Batch | None, Counter[str]]]] = deque()
 
         def ready(most: int) -> Iterator[Batch]:
+            """Yield the oldest batches, until at most `most` chunks are still being parsed."""
             while len(waiting) > most:
                 batch, others = waiting.popleft().result()
                 tally.update(others)
-                yield from [batch] if batch else []
+                if batch is not None:
+                    yield batch
 
         with ThreadPoolExecutor(_THREADS) as pool:
             for line, chunk in self._chunks(tally):
                 waiting.append(pool.submit(self._parse_chunk, line, chunk, numbers, texts))
                 yield from ready(_THREADS)
             yield from ready(0)
-        self.other_lines = +tally
+        self.other_lines = +tally  # without the reasons that count zero

@@ -49,13 +49,14 @@ class TransposedSource(Source):
         totals = ColumnTotals(len(columns))
         for batch in with_progress(source.batches(columns, [] if label is None else [label])):
             require_numbers(source, columns, batch, batch.values)
-            width = width + len(batch.values)
+            width += len(batch.values)
             if width >= MAX_COLUMNS:
                 raise ValueError(
                     f"Transposed, it has {MAX_COLUMNS:,} columns or more, which is the limit. "
                     "Leave out --transpose if its lines are the samples."
                 )
-            names += as_ids(batch.texts[0]).to_pylist() if batch.texts else []
+            if batch.texts:
+                names += as_ids(batch.texts[0]).to_pylist()
             kinds += np.where(np.isnan(batch.values).all(1), "empty", "number").tolist()
             self._append(batch.values.T)
             totals.add(batch.values)
@@ -63,9 +64,9 @@ class TransposedSource(Source):
             totals.add(batch.values[-1:], -1)
             if totals.are_summed_up_by(batch.values[-1], batch.text(len(batch.values) - 1)):
                 kinds[-1] = "total"
-        self._labels = int(label is not None)
+        self._label_columns = int(label is not None)
         self.names = numbered(width) if label is None else [source.names[label], *names]
-        self.kinds = ["text"] * self._labels + kinds
+        self.kinds = ["text"] * self._label_columns + kinds
         self.other_lines = source.other_lines
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
@@ -73,6 +74,7 @@ class TransposedSource(Source):
         return f"--drop {shlex.quote(','.join(names))}"
 
     def _append(self, values: np.ndarray) -> None:
+        """Write new columns (rows, columns) to the file, as float32 if that loses nothing."""
         with np.errstate(over="ignore"):
             single = values.astype(np.float32, order="C")
         stored = single if np.array_equal(single, values, equal_nan=True) else values.copy("C")
@@ -80,8 +82,8 @@ class TransposedSource(Source):
         self._file.write(stored.data)
 
     def _rows(self, start: int, count: int) -> np.ndarray:
-        """With infinity in place of the names, which are no numbers."""
-        parts = [np.full((count, self._labels), np.inf)]
+        """Return `count` whole rows, with infinity in place of the names, which are no numbers."""
+        parts = [np.full((count, self._label_columns), np.inf)]
         for offset, width, dtype in self._strips:
             self._file.seek(offset + start * width * dtype.itemsize)
             data = self._file.read(count * width * dtype.itemsize)
@@ -93,7 +95,10 @@ class TransposedSource(Source):
         whole = self._rows(start, len(names))
         return Batch(
             whole.take(numbers, 1),
-            [pa.array(names if column < self._labels else whole[:, column]) for column in texts],
+            [
+                pa.array(names if column < self._label_columns else whole[:, column])
+                for column in texts
+            ],
             lambda row, _: names[row],  # only a name can be a bad cell
             lambda row: f"the file's column {names[row]!r}",
         )

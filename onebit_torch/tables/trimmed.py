@@ -36,6 +36,7 @@ class TrimmedSource(Source):
         return self._source.flag_to_drop(first_rows + self._first, last_rows + self._last)
 
     def _with_gaps(self, batch: Batch, columns: Sequence[int]) -> Batch:
+        """Return the batch with the user's and the format's marks of a missing value as gaps."""
         is_gap = np.isin(batch.values, self._missing_numbers)
         for column, codes in self._source.missing_codes.items():
             if column in columns:
@@ -48,6 +49,7 @@ class TrimmedSource(Source):
         return batch._replace(values=np.where(is_gap, np.nan, batch.values), texts=texts)
 
     def _without_marks(self, cells: pa.Array) -> pa.Array:
+        """Return a column of text with "" in place of each mark of a missing value."""
         if not self._missing:
             return cells
         ids = as_ids(cells)

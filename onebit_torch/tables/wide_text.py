@@ -24,9 +24,10 @@ from onebit_torch.tables.text_source import TextSource, line_count
 
 _WIDEST_BY_COLUMN = 20_000  # beyond it, Arrow's reader spends its time on setting up columns
 _JUDGED_COLUMNS = 1000  # the first ones, in which the header is found
-_SAMPLE_LINES, _FEWEST_LINES = 24, 5  # long ones, on which the columns are judged
+_SAMPLE_LINES = 24  # long ones, on which the columns are judged
+_FEWEST_LINES = 5
 _MOST_LINES = 500  # of any length, among which those are looked for
-_SAMPLE_CELLS = 1 << 22  # beyond which the fewest lines must do; as strings they take 250 MB
+_SAMPLE_CELLS = 1 << 22  # wider tables get fewer lines, since these take 250 MB as strings
 
 
 def _parsed_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -36,21 +37,30 @@ def _parsed_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
 
 
 def _kinds(found: dialect.Dialect) -> list[str]:
-    """So few rows cannot show that a column is empty, unless it also lacks a name."""
+    """Return "number", "text" or "empty" for each column.
+
+    So few rows cannot show that a column is empty, unless it also lacks a name.
+    """
     cells = pa.concat_arrays([pa.array(row.cells, pa.string()) for row in found.rows])
     values = _parsed_numbers(cells, found.decimal).reshape(len(found.rows), -1)
     numbers = np.isfinite(values).sum(0)
     words = np.isinf(values).sum(0)
     kinds = np.where(numbers >= words, "number", "text").tolist()
     for column in np.flatnonzero(numbers + words == 0).tolist():
-        is_padding = column == len(kinds) - 1 and not any(row.cells[-1] for row in found.rows)
-        if not found.header[column] if found.header else is_padding:
+        if found.header:
+            is_empty = not found.header[column]
+        else:  # only a trailing delimiter leaves a column that is surely empty
+            is_empty = column == len(kinds) - 1 and not any(row.cells[-1] for row in found.rows)
+        if is_empty:
             kinds[column] = "empty"
     return list(kinds)
 
 
 class WideTextSource(TextSource):
-    """The dialect is read off the first columns, and all cells of a chunk are parsed at once."""
+    """A text table of very many columns.
+
+    The dialect is read off the first columns, and all cells of a chunk are parsed at once.
+    """
 
     def __init__(
         self,
@@ -70,7 +80,7 @@ class WideTextSource(TextSource):
             long_lines = sum(len(line) >= self._rough_width for line in lines)
             return long_lines >= wanted or len(lines) > _MOST_LINES
 
-        return self._start(first_line, is_enough)
+        return self._text_from(first_line, is_enough)
 
     def _column_kinds(self, found: dialect.Dialect) -> list[str]:
         return _kinds(found)
@@ -101,7 +111,7 @@ class WideTextSource(TextSource):
         return found._replace(decimal=decimal, header=header, rows=data)
 
     def _split(self, first_line: int, chunk: str) -> tuple[list[int], pa.Array]:
-        """The line of each row that is not blank, and a list of its cells."""
+        """Return the line number and the list of cells of each row that is not blank."""
         if '"' in chunk:
             rows = [
                 row
