@@ -15,7 +15,7 @@ _MOST_TRIED_ENTRIES = 1 << 22  # up to here, fitting again takes a second or so
 
 
 def _shortfall(errors: dict[str, float], exact: dict[str, float]) -> float:
-    """Return the loss of R² beside the exact fit, or its like for ratings."""
+    """Return how far R² falls short of the exact fit's, or a comparable number for ratings."""
     if "held_out_r2" in errors and "held_out_r2" in exact:
         return exact["held_out_r2"] - errors["held_out_r2"]
     if errors.get("held_out_rmse") and exact.get("held_out_rmse"):
@@ -23,11 +23,12 @@ def _shortfall(errors: dict[str, float], exact: dict[str, float]) -> float:
     return 0.0
 
 
-def _tried_bits(job: Job, options: Any) -> int | None:
+def _fewest_sufficient_bits(job: Job, options: Any) -> int | None:
     """Return the fewest bits with which a new fit comes close to the exact one."""
     assert job.new_estimator is not None and job.errors is not None
     trial = copy(options)
-    for bits in (bits for bits in _TRIED_BITS if bits > options.bits):
+    larger = [bits for bits in _TRIED_BITS if bits > options.bits]
+    for bits in larger:
         trial.bits = bits
         estimator = job.new_estimator(trial)
         for batch in job.batches():
@@ -50,7 +51,7 @@ def advice(job: Job, fitted: Estimator, errors: dict[str, float], options: Any) 
     if fitted.n_samples * sum(fitted.widths or [1]) > _MOST_TRIED_ENTRIES:
         more = math.ceil(math.log(shortfall / _CLOSE, 4))  # each bit quarters the noise
         return f"{cause} About --bits {min(options.bits + more, 8)} should serve."
-    bits = _tried_bits(job, options)
+    bits = _fewest_sufficient_bits(job, options)
     if bits is None:
         return f"{cause} Even --bits 8 falls short, so look for outlying rows, or use more."
     return f"{cause} With --bits {bits} it comes close."

@@ -31,7 +31,10 @@ def _write(
     estimator: MatrixCompletion,
     folder: Path,
 ) -> dict[str, Any]:
-    """`columns` are the file's user, item and value, if it had such."""
+    """Write the fit, its factors and a picture, and return what the summary says of them.
+
+    `columns` are the names of the file's user, item and value, if it had such.
+    """
     fit = estimator.compute()
     own = {"columns": columns[:2]} if columns else None
     replace(fit, row_ids=row_ids, col_ids=col_ids, inputs=own).save(folder / "fit.safetensors")
@@ -40,7 +43,8 @@ def _write(
     outputs.write_csv(folder / "row_factors.csv", header, row_ids, rows)
     cols = torch.column_stack([fit.col_offsets, fit.right])
     outputs.write_csv(folder / "column_factors.csv", header, col_ids, cols)
-    i, j = (torch.arange(min(len(ids), _SHOWN)) for ids in (row_ids, col_ids))
+    i = torch.arange(min(len(row_ids), _SHOWN))
+    j = torch.arange(min(len(col_ids), _SHOWN))
     with outputs.picture(
         folder / "completion.png", "The first rows and columns, completed"
     ) as axes:
@@ -64,14 +68,12 @@ def _from_packets(table: Table, source: PackedSource, options: Any) -> Job:
     def batches() -> Iterator[tuple[Any, ...]]:
         for packet, labels in source.dataset.packets():
             assert labels is not None
-            i, j = (as_ids(pa.array(column)) for column in labels.reshape(-1, 2).numpy().T)
-            yield (
-                torch.from_numpy(users.numbers_of(i)),
-                torch.from_numpy(items.numbers_of(j)),
-                packet,
-            )
+            user_ids, item_ids = labels.reshape(-1, 2).numpy().T
+            i = users.numbers_of(as_ids(pa.array(user_ids)))
+            j = items.numbers_of(as_ids(pa.array(item_ids)))
+            yield torch.from_numpy(i), torch.from_numpy(j), packet
 
-    steps = sum(1 for _ in batches())
+    steps = sum(1 for _ in batches())  # this pass also numbers the users and items
     estimator = MatrixCompletion(
         (len(users), len(items)), inputs.quantizer(options), _penalty(options)
     )
@@ -96,16 +98,19 @@ def _from_table(table: Table, options: Any) -> Job:
     items = Numbering()
 
     def split(held: bool) -> Iterator[list[np.ndarray]]:
+        """Yield blocks of users, items and values: the held-out ones, or the others."""
         held_out = inputs.held_out_masks(options.seed, options.holdout)
         for user, item, values in triples():
             chosen = held_out(len(values)) == held
             yield [users.numbers_of(user)[chosen], items.numbers_of(item)[chosen], values[chosen]]
 
-    i, j, truth = (
-        torch.from_numpy(np.concatenate(part)) for part in zip(*split(True), strict=True)
-    )
+    held_blocks = list(split(held=True))  # this pass also numbers the users and items
+    i = torch.from_numpy(np.concatenate([block[0] for block in held_blocks]))
+    j = torch.from_numpy(np.concatenate([block[1] for block in held_blocks]))
+    truth = torch.from_numpy(np.concatenate([block[2] for block in held_blocks]))
+    del held_blocks
     exact = ExactCompletion((len(users), len(items)), _penalty(options))
-    for block in split(False):
+    for block in split(held=False):
         exact.update(*map(torch.from_numpy, block))
 
     def errors(fit: CompletionFit) -> dict[str, float]:
@@ -116,7 +121,7 @@ def _from_table(table: Table, options: Any) -> Job:
 
     return Job(
         estimator(options),
-        lambda: inputs.rebatched(split(False), options.step_rows),
+        lambda: inputs.rebatched(split(held=False), options.step_rows),
         steps_for(exact.n_samples, 3, options),
         partial(_write, list(users), list(items), names),
         errors if len(truth) else None,
@@ -127,11 +132,7 @@ def _from_table(table: Table, options: Any) -> Job:
     )
 
 
-def build(options: Any) -> Job:
-    if options.file is not None:
-        table = inputs.open_table(options)
-        source = packed(table, options)
-        return _from_packets(table, source, options) if source else _from_table(table, options)
+def _from_synthetic(options: Any) -> Job:
     problem, batches, steps = synthetic(CompletionProblem, options)
     exact = ExactCompletion((options.d,) * 2, _penalty(options))
     ids = [*map(str, range(options.d))]
@@ -141,3 +142,12 @@ def build(options: Any) -> Job:
     errors = partial(errors_against, truth=problem.truth)
     write = partial(_write, ids, ids, [])
     return Job(estimator, batches, steps, write, errors, "the truth", errors(exact.compute()))
+
+
+def build(options: Any) -> Job:
+    """Return the job for a table, a .1bit file, or the synthetic problem."""
+    if options.file is None:
+        return _from_synthetic(options)
+    table = inputs.open_table(options)
+    source = packed(table, options)
+    return _from_packets(table, source, options) if source else _from_table(table, options)

@@ -29,7 +29,9 @@ from onebit_torch.estimators.holding.memory_limits import sums_fit
 from onebit_torch.estimators.pairs import Pairs
 from onebit_torch.estimators.sums.covariance import as_correlations
 from onebit_torch.synthetic import CovarianceProblem
+from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.sources import batch_rows, numbered
+from onebit_torch.tables.table import Table
 
 _USUAL_TOP = 10_000  # pairs, where the matrix is too large to write and --top is not given
 _SCORED_COLUMNS = 512  # of a wide table, whose 130,000 pairs measure the error well enough
@@ -102,24 +104,33 @@ def _write_pairs(names: list[str], pairs: Pairs, folder: Path) -> None:
 def _write(
     plan: _Plan, again: Iterable[tuple[Any, ...]] | None, estimator: Covariance, folder: Path
 ) -> dict[str, Any]:
-    """`again` has the batches for a second pass, if there is to be one."""
+    """Write the pairs, the matrix or both, and return what the summary says of them.
+
+    `again` has the batches for a second pass, if there is to be one.
+    """
     chosen = columns_note(plan.names)
     if plan.top is not None:
         estimator.progress = partial(with_progress, title="Searching pairs")
         pairs = estimator.top_pairs(plan.top, refine=again)
         _write_pairs(plan.names, pairs, folder)
         chosen["pairs"] = len(pairs.rows)
-    return chosen | (_write_matrix(plan.names, estimator, folder) if plan.writes_matrix else {})
+    if plan.writes_matrix:
+        chosen |= _write_matrix(plan.names, estimator, folder)
+    return chosen
 
 
 def _correlation_errors(truth: Tensor, matrix: Tensor) -> dict[str, float]:
+    """Return the root mean square and the largest error of the correlations."""
     gaps = as_correlations(matrix).cpu() - as_correlations(truth)
     typical = float(gaps.norm()) / max(len(gaps) * (len(gaps) - 1), 1) ** 0.5
     return {"correlation_rms": typical, "correlation_max": float(gaps.abs().max())}
 
 
 def _errors(truth: Tensor, matrix: Tensor) -> dict[str, float]:
-    """The covariance's follow the largest columns. The correlations' weigh all alike."""
+    """Return the errors of the covariance and of the correlations.
+
+    The first are dominated by the largest columns, and the second weigh all columns alike.
+    """
     return errors_against(matrix, truth) | _correlation_errors(truth, matrix)
 
 
@@ -146,37 +157,31 @@ def _from_synthetic(options: Any) -> Job:
     return _scored(job, plan, truth, torch.arange(width), "the truth")
 
 
-def build(options: Any) -> Job:
-    if options.top is not None:
-        require_integer(options.top, "--top", 1)
-    if options.file is None:
-        return _from_synthetic(options)
+def _from_packets(source: PackedSource, targets: list[int], options: Any) -> Job:
+    if any(column < len(source.features) for column in targets):
+        raise ValueError("A .1bit file is read whole. Give --target to `onebit pack`.")
+    plan = _Plan.of(source.features, options)
+    packets = source.dataset.packets
+    return Job(
+        plan.estimator(options),
+        lambda: ((packet,) for packet, _ in packets()),
+        source.verified_chunks(),
+        partial(_write, plan, None),
+    )
 
-    table = inputs.open_table(options)
-    targets = inputs.named_columns(table, options.target, "--target")
-    source = packed(table, options)
-    if source:
-        if any(column < len(source.features) for column in targets):
-            raise ValueError("A .1bit file is read whole. Give --target to `onebit pack`.")
-        plan = _Plan.of(source.features, options)
-        packets = source.dataset.packets
-        return Job(
-            plan.estimator(options),
-            lambda: ((packet,) for packet, _ in packets()),
-            source.verified_chunks(),
-            partial(_write, plan, None),
-        )
 
+def _from_table(table: Table, targets: list[int], options: Any) -> Job:
     reader, features = inputs.features(table, options, targets, read_targets=False)
     plan = _Plan.of(features.names, options)
     width = len(plan.names)
-    every = 1 if plan.writes_matrix else -(-width // _SCORED_COLUMNS)
-    columns = torch.arange(0, width, every)
+    stride = 1 if plan.writes_matrix else -(-width // _SCORED_COLUMNS)
+    columns = torch.arange(0, width, stride)
     exact = ExactMoments(len(columns))
-    scored = ([values[:, ::every].copy()] for values in reader.complete_rows(features))
+    scored = ([values[:, ::stride].copy()] for values in reader.complete_rows(features))
     for (values,) in inputs.rebatched(scored, batch_rows(len(columns)) * 4):
         exact.update(values)
-    if not (sample := exact.covariance()).isfinite().all():
+    sample = exact.covariance()
+    if not sample.isfinite().all():
         raise ValueError(f"{table.path} has values whose squares overflow. Rescale them.")
 
     def batches() -> Iterator[tuple[Tensor, ...]]:
@@ -186,3 +191,17 @@ def build(options: Any) -> Job:
     write = partial(_write, plan, second_pass(options, batches, steps))
     job = Job(plan.estimator(options), batches, steps, write, notes=inputs.notes_on(table, options))
     return _scored(job, plan, sample, columns, "the sample covariance")
+
+
+def build(options: Any) -> Job:
+    """Return the job for a table, a .1bit file, or the synthetic problem."""
+    if options.top is not None:
+        require_integer(options.top, "--top", 1)
+    if options.file is None:
+        return _from_synthetic(options)
+    table = inputs.open_table(options)
+    targets = inputs.named_columns(table, options.target, "--target")
+    source = packed(table, options)
+    if source:
+        return _from_packets(source, targets, options)
+    return _from_table(table, targets, options)

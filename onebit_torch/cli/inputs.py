@@ -22,11 +22,12 @@ _MANY_ROWS = 0.05  # the share of skipped rows from which the columns to blame a
 
 
 def quantizer(options: Any, role: int = 0) -> Quantizer:
+    """Return the quantizer that the flags ask for. Each `role` gets a seed of its own."""
     return Quantizer(options.bits, options.scheme, seed=make_seed(options.seed, role))
 
 
 def _comma_separated(value: Any) -> list[str]:
-    """From a flag's text, or from a number or a list in YAML."""
+    """Return the parts of a flag's text, or of a number or a list in YAML."""
     if value is None:
         return []
     parts = value if isinstance(value, list) else str(value).split(",")
@@ -48,11 +49,14 @@ def _skipped_rows(value: Any) -> tuple[int, int]:
     return max(counts), -min(counts)
 
 
+def _is_valid_delimiter(delimiter: str) -> bool:
+    return bool(delimiter) and delimiter.isascii() and set(delimiter).isdisjoint('"\r\n')
+
+
 def open_table(options: Any, keeps_empty_rows: bool = False) -> Table:
+    """Open FILE as the flags describe it, with --transpose and --drop applied."""
     delimiter = _SPELLED.get(options.delimiter, options.delimiter)
-    if delimiter is not None and (
-        not delimiter or not delimiter.isascii() or set(delimiter) & set('"\r\n')
-    ):
+    if delimiter is not None and not _is_valid_delimiter(delimiter):
         raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
     skip_first, skip_last = _skipped_rows(options.skip_rows)
     hints = Hints(
@@ -81,7 +85,7 @@ def _drop(table: Table, names: list[str]) -> None:
 
 
 def _names(table: Table, names: Any) -> list[str]:
-    """From names separated by commas, one name that has commas, or a list in YAML."""
+    """Return the names in a text with commas, or in a list in YAML. One name may hold commas."""
     if names is None or isinstance(names, list):
         return [str(name) for name in names or ()]
     whole = str(names).casefold() in map(str.casefold, table.names)
@@ -89,46 +93,57 @@ def _names(table: Table, names: Any) -> list[str]:
 
 
 def named_columns(table: Table, names: Any, flag: str) -> list[int]:
+    """Return the columns that a flag names, in order and each once."""
     return list(dict.fromkeys(c for n in _names(table, names) for c in table.find_all(n, flag)))
 
 
 def features(
     table: Table, options: Any, targets: Sequence[int], read_targets: bool = True
 ) -> tuple[FeatureReader, Features]:
-    """What --columns, --categories and --missing make of the columns beside the targets."""
+    """Return the reader and the features that --columns, --categories and --missing ask for."""
     automatic = options.categories == "auto"
     texts = [] if automatic else named_columns(table, options.categories, "--categories")
     texts = [column for column in texts if column not in targets]
     if options.columns is None:
         columns = table.numeric_columns([*targets, *texts], required=not options.categories)
-        texts += [c for c, why in table.left_out.items() if why == "text" and automatic]
+        if automatic:
+            texts += [c for c, why in table.left_out.items() if why == "text"]
     else:
         named = named_columns(table, options.columns, "--columns")
         named = [c for c in named if c not in (*targets, *texts) and c not in table.left_out]
-        texts += [c for c in named if table.source.kinds[c] == "text" and automatic]
+        if automatic:
+            texts += [c for c in named if table.source.kinds[c] == "text"]
         columns = [c for c in named if c not in texts]
         if not columns and not texts:
             raise ValueError("--columns leaves nothing to use beside --target and --drop.")
-    for column in (*columns, *targets) if read_targets else columns:
+    targets_to_read = targets if read_targets else ()
+    for column in (*columns, *targets_to_read):
         kind = table.source.kinds[column]
         if kind not in ("number", "text", "empty"):
             raise ValueError(
                 f"Column {table.names[column]!r} holds a {kind}, and not numbers. Leave it out."
             )
-    reader = FeatureReader(table, columns, sorted(texts), targets if read_targets else ())
+    reader = FeatureReader(table, columns, sorted(texts), targets_to_read)
     return reader, reader.learn_features(automatic, options.missing == "mean")
 
 
 def _print_columns_with_gaps(table: Table, options: Any) -> None:
+    """Name the columns with the most gaps, and a remedy, if many rows were skipped."""
     rows = table.skipped_rows + table.lines["used"]
-    if table.skipped_rows > _MANY_ROWS * rows and (gaps := (+table.gaps).most_common(3)):
-        shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
-        keep = ", or --missing mean" if getattr(options, "missing", None) == "skip" else ""
-        worst = shlex.quote(table.names[gaps[0][0]])
-        targets = named_columns(table, getattr(options, "target", None), "--target")
-        is_needed = hasattr(options, "layout") or gaps[0][0] in (*targets, table.source.target)
-        remedy = "" if is_needed else f" To keep the rows, use --drop {worst}{keep}."
-        print(f"Most gaps are in {shown}.{remedy}")
+    if table.skipped_rows <= _MANY_ROWS * rows:
+        return
+    gaps = [(column, count) for column, count in table.gaps.most_common(3) if count > 0]
+    if not gaps:
+        return
+    shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
+    worst = gaps[0][0]
+    targets = named_columns(table, getattr(options, "target", None), "--target")
+    is_completion = hasattr(options, "layout")
+    remedy = ""
+    if not is_completion and worst not in (*targets, table.source.target):
+        or_fill = ", or --missing mean" if getattr(options, "missing", None) == "skip" else ""
+        remedy = f" To keep the rows, use --drop {shlex.quote(table.names[worst])}{or_fill}."
+    print(f"Most gaps are in {shown}.{remedy}")
 
 
 def notes_on(table: Table, options: Any) -> dict[str, Any]:
@@ -138,7 +153,7 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
     ]
     if left_out:
         shown = ", ".join(f"{item['name']!r} ({item['reason']})" for item in left_out[:20])
-        print(f"Left out: {shown}{', and more' * (len(left_out) > 20)}.")
+        print(f"Left out: {shown}{', and more' if len(left_out) > 20 else ''}.")
     reasons = set(table.left_out.values())
     could_use_text = hasattr(options, "categories") and not options.transpose
     if "text" in reasons and could_use_text and not options.categories:
@@ -161,14 +176,15 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
 
 
 def rebatched(blocks: Iterable[Sequence[np.ndarray]], size: int) -> Iterator[tuple[Tensor, ...]]:
-    """Batches of `size` rows, so that results do not depend on how the file was read."""
+    """Yield batches of `size` rows, so that results do not depend on how the file was read."""
     waiting: list[Sequence[np.ndarray]] = []
     for block in blocks:
         waiting.append(block)
         rows = sum(len(own[0]) for own in waiting)
         if rows >= size:
             joined = [np.concatenate(parts) for parts in zip(*waiting, strict=True)]
-            for start in range(0, whole := rows // size * size, size):
+            whole = rows // size * size
+            for start in range(0, whole, size):
                 yield tuple(torch.from_numpy(part[start : start + size]) for part in joined)
             waiting = [[part[whole:] for part in joined]]
     if any(len(own[0]) for own in waiting):
@@ -176,7 +192,7 @@ def rebatched(blocks: Iterable[Sequence[np.ndarray]], size: int) -> Iterator[tup
 
 
 def held_out_masks(seed: int, share: float) -> Any:
-    """A function that says, for the next so many rows, which are held out."""
+    """Return a function that draws, for the next so many rows, a mask of those held out."""
     if not 0 <= share < 1:
         raise ValueError(f"--holdout must be at least 0 and below 1, not {share}.")
     random = np.random.default_rng([seed % 2**63, 2])

@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 @dataclass
 class Job:
+    """An estimator, its batches, and how its results are scored and written."""
+
     estimator: Estimator
     batches: Batches
     steps: int
@@ -63,37 +65,38 @@ def bar_interval() -> float:
     return 0.1 if sys.stderr.isatty() else 10
 
 
-def _limited(rows: int, width: int) -> int:
-    """A batch of very long rows is cut to what memory holds with ease."""
+def _limited_rows(rows: int, width: int) -> int:
+    """Return the rows of a batch, cut to what memory holds with ease if they are very long."""
     return min(rows, most_rows(width)) if width > WIDEST_MATRIX else rows
 
 
 def steps_for(rows: int, width: int, options: Any) -> int:
-    """It also settles `options.step_rows`, unless an unfinished run has.
+    """Return the number of steps, and set `options.step_rows` unless an unfinished run has.
 
-    Where the estimator collects its rows, their batches change nothing, so a step takes many.
+    With rotated columns the estimator collects its rows, so their batches change nothing, and one
+    step takes many batches.
     """
     if not rows:
         raise ValueError("No rows are left to learn from. Lower --holdout.")
-    together = (
-        max(rows // options.batch_size // _FEWEST_STEPS, 1)
-        if options.scheme == "rotated_columns"
-        else 1
-    )
+    together = 1
+    if options.scheme == "rotated_columns":
+        together = max(rows // options.batch_size // _FEWEST_STEPS, 1)
     largest = max(_LARGEST_STEP // width // options.batch_size, 1)
-    rows_at_once = _limited(options.batch_size * min(together, largest), width)
+    rows_at_once = _limited_rows(options.batch_size * min(together, largest), width)
     options.step_rows = options.step_rows or rows_at_once
     return int(-(-rows // options.step_rows))
 
 
 def synthetic(kind: type[Problem], options: Any) -> tuple[Any, Callable[[], Any], int]:
-    """The paper's problem, its batches, and their number."""
+    """Return the paper's synthetic problem, a function that yields its batches, and their count."""
     if require_integer(options.d, "--d", 1) > MAX_COLUMNS:
         raise ValueError(f"{options.d:,} columns are too many. Give a --d up to {MAX_COLUMNS:,}.")
     if kind is CompletionProblem:  # whose truth is a dense matrix
         require_room(options.d)
     problem = kind(options.d, options.structure, options.heavy_tailed, options.seed)
-    options.step_rows = _limited(options.batch_size, options.d)  # the rows are drawn batch by batch
+    options.step_rows = _limited_rows(
+        options.batch_size, options.d
+    )  # the rows are drawn batch by batch
     steps = steps_for(require_integer(options.n, "--n", 1), options.d, options)
     print(f"No FILE was given, so this runs on the paper's synthetic problem, with d={options.d}.")
     if sys.stdin is not None and not sys.stdin.isatty():
@@ -102,7 +105,7 @@ def synthetic(kind: type[Problem], options: Any) -> tuple[Any, Callable[[], Any]
 
 
 def packed(table: Table, options: Any) -> PackedSource | None:
-    """The table's source if it holds packets, which go to the estimator as they are."""
+    """Return the table's source if it holds packets, which an estimator takes as they are."""
     if not isinstance(table.source, PackedSource):
         return None
     if options.columns or options.drop or getattr(options, "categories", None):

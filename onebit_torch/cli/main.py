@@ -40,11 +40,14 @@ _OUT_OF_MEMORY = re.compile(
 
 
 class _Parser(ArgumentParser):
+    """A parser that raises ValueError on a bad flag, so that `main` prints it as one line."""
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See `onebit --help`.")
 
 
 def _add_table_flags(parser: ArgumentParser, job: str) -> None:
+    """Add FILE, and the flags that choose its columns and say how to read it."""
     add = parser.add_argument
     if job == "pack":
         add("file", help=_FORMATS)
@@ -88,6 +91,7 @@ def _add_dialect_flags(parser: ArgumentParser) -> None:
 
 
 def _add_run_flags(parser: ArgumentParser, job: str) -> None:
+    """Add the flags of the commands that fit an estimator."""
     # A dithered packet with one value in a row is mostly header, unless it is long.
     rows = 1024 if job == "completion" else 256
     add = parser.add_argument
@@ -125,7 +129,14 @@ def _add_run_flags(parser: ArgumentParser, job: str) -> None:
             action="store_true",
             help="quantize y alone (compressed sensing)",
         )
-    d, n = (100, 10_000) if job == "completion" else (1000, 2700)
+    _add_synthetic_flags(parser, job)
+
+
+def _add_synthetic_flags(parser: ArgumentParser, job: str) -> None:
+    """Add the flags that describe the synthetic problem, which runs when there is no file."""
+    add = parser.add_argument
+    d = 100 if job == "completion" else 1000
+    n = 10_000 if job == "completion" else 2700
     add("--d", type=int, default=d, metavar="N", help="without a file: the dimension")
     add("--n", type=int, default=n, metavar="N", help="without a file: the number of samples")
     structure = {"covariance": 3, "regression": 6, "completion": 2}[job]
@@ -144,67 +155,78 @@ def _add_run_flags(parser: ArgumentParser, job: str) -> None:
     )
 
 
+def _job_parser(job: str, description: str) -> ArgumentParser:
+    """Return the parser of a command that quantizes a table."""
+    parser = _Parser(description=description, print_config=None)
+    add = parser.add_argument
+    add("--config", action="config", help="a YAML file of these options")
+    _add_table_flags(parser, job)
+    add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
+    add(
+        "--scheme",
+        choices=["rotated_columns", "subtractive", "plain"],
+        help=f"{'calibrated rows' if job == 'pack' else _DEFAULT_SCHEME} if left out",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="of the dither, the split and synthetic data",
+    )
+    if job == "pack":
+        add("--out", required=True, metavar="FILE.1bit", help="the file to write")
+        add("--basis", action="store_true", help="less error, but no unbiased estimates")
+    else:
+        add("--out", metavar="DIR", help=f"for the results; runs/{job}-N if left out")
+        _add_run_flags(parser, job)
+    add("--overwrite", action="store_true", help="replace earlier results")
+    return parser
+
+
+def _conversion_parser(job: str, description: str) -> ArgumentParser:
+    """Return the parser of `predict` or `unpack`, which each write one table."""
+    parser = _Parser(description=description, print_config=None)
+    add = parser.add_argument
+    if job == "predict":
+        add("run", help="the --out of a regression or a completion")
+        _add_dialect_flags(parser)
+    add("file", help=_FORMATS if job == "predict" else "a .1bit file, or a folder")
+    add("--out", required=True, metavar="FILE", help="a .csv or .parquet to write")
+    add("--overwrite", action="store_true", help="replace that file")
+    return parser
+
+
 def _parser() -> ArgumentParser:
     parser = _Parser(
         prog="onebit", description="Learning from one bit per number.", version=__version__
     )
     jobs = parser.add_subcommands(dest="job")
     for job, description in _JOBS.items():
-        flags = _Parser(description=description, print_config=None)
-        flags.add_argument("--config", action="config", help="a YAML file of these options")
-        _add_table_flags(flags, job)
-        add = flags.add_argument
-        add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
-        add(
-            "--scheme",
-            choices=["rotated_columns", "subtractive", "plain"],
-            help=f"{'calibrated rows' if job == 'pack' else _DEFAULT_SCHEME} if left out",
-        )
-        add(
-            "--seed",
-            type=int,
-            default=0,
-            metavar="N",
-            help="of the dither, the split and synthetic data",
-        )
-        if job == "pack":
-            add("--out", required=True, metavar="FILE.1bit", help="the file to write")
-            add("--basis", action="store_true", help="less error, but no unbiased estimates")
-        else:
-            add("--out", metavar="DIR", help=f"for the results; runs/{job}-N if left out")
-            _add_run_flags(flags, job)
-        add("--overwrite", action="store_true", help="replace earlier results")
-        jobs.add_subcommand(job, flags, help=description)
+        jobs.add_subcommand(job, _job_parser(job, description), help=description)
     for job, description in _CONVERSIONS.items():
-        flags = _Parser(description=description, print_config=None)
-        if job == "predict":
-            flags.add_argument("run", help="the --out of a regression or a completion")
-            _add_dialect_flags(flags)
-        flags.add_argument(
-            "file", help=_FORMATS if job == "predict" else "a .1bit file, or a folder"
-        )
-        flags.add_argument(
-            "--out", required=True, metavar="FILE", help="a .csv or .parquet to write"
-        )
-        flags.add_argument("--overwrite", action="store_true", help="replace that file")
-        jobs.add_subcommand(job, flags, help=description)
+        jobs.add_subcommand(job, _conversion_parser(job, description), help=description)
     return parser
 
 
 @contextmanager
 def _rereadable(options: Any) -> Iterator[None]:
-    """A pipe is copied to a temporary file, since a table is read more than once."""
-    options.shown_file = name = options.file
-    if name is None or (name != "-" and not Path(name).is_fifo()):
+    """Replace a pipe in `options.file` by a temporary copy, since a table is read repeatedly."""
+    name = options.file
+    options.shown_file = name
+    is_stdin = name == "-"
+    is_pipe = is_stdin or (name is not None and Path(name).is_fifo())
+    if not is_pipe:
         yield
         return
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1 or (name == "-" and sys.stdin.isatty()):
+    has_other_ranks = int(os.environ.get("WORLD_SIZE", "1")) > 1
+    if has_other_ranks or (is_stdin and sys.stdin.isatty()):
         raise ValueError("- reads a table that is piped into one process. Give a file instead.")
     with tempfile.TemporaryDirectory() as folder:
         options.file = str(Path(folder, "standard input"))
         with (
             open(options.file, "wb") as copy,
-            nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as pipe,
+            nullcontext(sys.stdin.buffer) if is_stdin else open(name, "rb") as pipe,
         ):
             shutil.copyfileobj(pipe, copy)
         try:
@@ -214,7 +236,7 @@ def _rereadable(options: Any) -> Iterator[None]:
 
 
 def _imported(name: str) -> ModuleType:
-    """A module of the command. If it brings torch, the garbage collector is kept off all that.
+    """Import a module of the command, and keep the garbage collector off what torch brings.
 
     Those imports make a million objects that live until exit, and each collection would walk them.
     """
@@ -238,7 +260,7 @@ def _run(job: str, options: Any) -> None:
         _imported("runner").run(job, options, _DEFAULT_SCHEME)
 
 
-def _joined(arguments: Sequence[str]) -> list[str]:
+def _join_negative_values(arguments: Sequence[str]) -> list[str]:
     """Join a flag to a value such as -999,missing, which the parser would take for another flag."""
     joined: list[str] = []
     for argument in arguments:
@@ -249,7 +271,7 @@ def _joined(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def _one_line(error: BaseException) -> str | None:
+def _system_error_message(error: BaseException) -> str | None:
     """Return the cause and the remedy of a lack of memory or a fault of the system, else None."""
     if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error)):
         return "Out of memory. Use fewer columns or a smaller --batch-size, or free some memory."
@@ -260,15 +282,18 @@ def _one_line(error: BaseException) -> str | None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `onebit` command, and return its exit code. A user's mistake prints one line."""
     try:
-        parsed = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+        parsed = _parser().parse_args(
+            _join_negative_values(sys.argv[1:] if arguments is None else arguments)
+        )
         with _rereadable(parsed[parsed.job]):
             _run(parsed.job, parsed[parsed.job])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (MemoryError, RuntimeError, OSError) as error:
-        message = _one_line(error)
+        message = _system_error_message(error)
         if message is None:
             raise
         print(f"onebit: {message}", file=sys.stderr)

@@ -14,11 +14,27 @@ from onebit_torch.devices import working_dtype
 from onebit_torch.packed.writer import PackedWriter
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.tables.binary_sources import PackedSource
+from onebit_torch.tables.features import FeatureReader, Features
 
 _EXACT_INTEGERS = 2**53  # float64 holds every integer up to here
 
 
+def _labels_are_integers(reader: FeatureReader, features: Features) -> bool:
+    """Return whether all labels are whole. They keep one type, so all rows must be seen first."""
+    width = len(features.names)
+    are_whole = True
+    for values in reader.complete_rows(features):
+        labels = values[:, width:]
+        are_whole = are_whole and bool((labels == labels.round()).all())
+        if are_whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
+            raise ValueError(
+                "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
+            )
+    return are_whole
+
+
 def pack(options: Any) -> None:
+    """Write a table as a .1bit file, and print its size and its error."""
     if options.scheme and options.basis:
         raise ValueError("--basis has its own code. Leave --scheme out.")
     out = new_file(options)
@@ -33,20 +49,10 @@ def pack(options: Any) -> None:
     targets = inputs.named_columns(table, options.target, "--target")
     reader, prepared = inputs.features(table, options, targets)
     features = prepared.names
-    # Labels must keep one type, which only the whole column can decide.
-    whole = bool(targets)
-    if targets:
-        for labels in reader.complete_rows(prepared):
-            labels = labels[:, len(features) :]
-            whole = whole and bool((labels == labels.round()).all())
-            if whole and np.abs(labels).max(initial=0) >= _EXACT_INTEGERS:
-                raise ValueError(
-                    "A --target has integers of 2⁵³ or more, which would be rounded. Renumber them."
-                )
-    names = features
+    has_integer_labels = bool(targets) and _labels_are_integers(reader, prepared)
     label_names = [table.names[column] for column in targets]
     rows = 0
-    with PackedWriter(out, **code, names=names, label_names=label_names or None) as writer:
+    with PackedWriter(out, **code, names=features, label_names=label_names or None) as writer:
         for values in tqdm(
             reader.complete_rows(prepared), unit=" blocks", disable=None, leave=False
         ):
@@ -54,7 +60,9 @@ def pack(options: Any) -> None:
             single = x.float()  # what a model expects, unless it cannot hold these values
             if not torch.allclose(single.double(), x, rtol=1e-6, atol=1e-30):
                 raise ValueError(f"{table.path} has values beyond float32's range. Rescale them.")
-            writer.write(single, (y.long() if whole else y).squeeze(1) if targets else None)
+            if has_integer_labels:
+                y = y.long()
+            writer.write(single, y.squeeze(1) if targets else None)
             rows += len(x)
     inputs.notes_on(table, options)
     size = out.stat().st_size
@@ -65,6 +73,7 @@ def pack(options: Any) -> None:
 
 
 def unpack(options: Any) -> None:
+    """Write the decoded rows of a .1bit file, and its labels, as a table."""
     out = new_file(options)
     source = PackedSource(Path(options.file))
 
@@ -72,7 +81,9 @@ def unpack(options: Any) -> None:
         for packet, labels in source.dataset.packets():
             x = packet.decode()
             columns = list(x.to(working_dtype(x.dtype)).numpy().T)
-            yield columns + ([] if labels is None else list(labels.reshape(len(x), -1).numpy().T))
+            if labels is not None:
+                columns += list(labels.reshape(len(x), -1).numpy().T)
+            yield columns
 
     rows = write_table(out, source.names, blocks())
     print(

@@ -15,18 +15,17 @@ from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
 
-_NEEDED = "the fit"
+_NEEDED = "the fit"  # what an error says that a missing column was wanted for
 
 
 def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
+    """Yield a regression's predictions in blocks, one for each row of the table."""
     features = (
         Features(**fit.inputs) if fit.inputs else Features(fit.names or numbered(len(fit.coef)))
     )
     table.allow_absent(features.columns)
-    columns, texts = (
-        [table.find(name, _NEEDED) for name in own]
-        for own in (features.columns, features.categories)
-    )
+    columns = [table.find(name, _NEEDED) for name in features.columns]
+    texts = [table.find(name, _NEEDED) for name in features.categories]
     reader = FeatureReader(table, columns, texts)
     used = (fit.coef != 0).view(len(fit.coef), -1).any(1)
     unknown = reader.unknown_values(features)
@@ -38,59 +37,65 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
         yield fit.predict(torch.from_numpy(values).where(used, 0)).numpy()
 
 
+def _print_unknown(role: str, ids: np.ndarray, known: list[str]) -> None:
+    """Say how many of the users or items the fit has not seen."""
+    places = Places(known)
+    unknown = sum(places.find(name) is None for name in ids)
+    if unknown:
+        print(f"{unknown:,} {role} are new to the fit, and get no effect of their own.")
+
+
 def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[np.ndarray]:
+    """Yield a completion's predictions in blocks, one for each row of user and item."""
     if fit.row_ids is None or fit.col_ids is None:
         raise ValueError("This fit has no ids. Use one that `onebit completion` wrote.")
     table.list_entries()
     if fit.inputs:
         columns = [table.find(name, _NEEDED) for name in fit.inputs["columns"]]
-    elif len(columns := ratings.candidates(table, options, 2)[:2]) < 2:
-        raise ValueError(f"{table.path} needs columns of user and item.")
+    else:
+        columns = ratings.candidates(table, options, 2)[:2]
+        if len(columns) < 2:
+            raise ValueError(f"{table.path} needs columns of user and item.")
     scan = table.scan([], columns)
-    places = []
-    for role, known, levels in zip(
-        ("users", "items"), (fit.row_ids, fit.col_ids), scan.levels, strict=True
-    ):
-        places.append(np.array(list(levels), object))
-        found = map(Places(known).find, levels)
-        unknown = sum(place is None for place in found)
-        if unknown:
-            print(f"{unknown:,} {role} are new to the fit, and get no effect of their own.")
+    users = np.array(list(scan.levels[0]), object)
+    items = np.array(list(scan.levels[1]), object)
+    _print_unknown("users", users, fit.row_ids)
+    _print_unknown("items", items, fit.col_ids)
     for _, codes in scan.blocks():
-        yield fit.predict_ids(
-            *(own[c].tolist() for own, c in zip(places, codes.T, strict=True))
-        ).numpy()
+        yield fit.predict_ids(users[codes[:, 0]].tolist(), items[codes[:, 1]].tolist()).numpy()
 
 
 def predict(options: Any) -> None:
+    """Apply a saved fit to a table, and write a prediction for each of its rows."""
     run = Path(options.run)
-    if run.is_dir() and not (run := run / "fit.safetensors").exists():
-        raise ValueError(
-            f"{run.parent} holds no fit. Give the --out of a regression or completion."
-        )
+    if run.is_dir():
+        run /= "fit.safetensors"
+        if not run.exists():
+            raise ValueError(
+                f"{run.parent} holds no fit. Give the --out of a regression or completion."
+            )
     fit = load_fit(run)
     out = new_file(options)
     table = inputs.open_table(options, keeps_empty_rows=True)
     if out.exists() and out.samefile(run):
         raise ValueError("--out is the fit itself. Choose another.")
-    blocks = (
-        _by_regression(fit, table)
-        if isinstance(fit, RegressionFit)
-        else _by_completion(fit, table, options)
-    )
-    outputs = fit.intercept.numel() if isinstance(fit, RegressionFit) else 1
+    if isinstance(fit, RegressionFit):
+        blocks = _by_regression(fit, table)
+        outputs = fit.intercept.numel()
+    else:
+        blocks = _by_completion(fit, table, options)
+        outputs = 1
     names = ["prediction"] if outputs == 1 else [f"prediction{k + 1}" for k in range(outputs)]
     gaps = 0
 
     def counted() -> Iterator[list[np.ndarray]]:
         nonlocal gaps
         for block in blocks:
-            gaps += int(np.isnan(block := block.reshape(len(block), outputs))[:, 0].sum())
-            yield list(block.T)
+            columns = block.reshape(len(block), outputs).T
+            gaps += int(np.isnan(columns[0]).sum())
+            yield list(columns)
 
     rows = write_table(out, names, counted())
     inputs.notes_on(table, options)
-    print(
-        f"Wrote {rows:,} predictions to {out}."
-        + f" {gaps:,} are nan, for missing values." * bool(gaps)
-    )
+    remark = f" {gaps:,} are nan, for missing values." if gaps else ""
+    print(f"Wrote {rows:,} predictions to {out}.{remark}")

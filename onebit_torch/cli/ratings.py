@@ -18,35 +18,42 @@ _USER_NAME = re.compile("user|customer|reviewer", re.IGNORECASE)
 _ITEM_NAME = re.compile("(item|movie|film|product|book|song|title)[._ ]?(id|name)?$", re.IGNORECASE)
 
 
+def _spare_columns(table: Table, free: list[int]) -> dict[int, str]:
+    """Return the reason for each of these columns that is likely no user, item or value."""
+    roles = table.roles(free)
+    spare = {c: role for c, role in roles.items() if role in ("index", "date", "empty")}
+    numeric = [c for c in free[:20] if table.source.kinds[c] == "number" and c not in spare]
+    unnamed = [c for c in numeric if table.names[c] == f"column{c + 1}"]
+    for column, values in table.first_numbers(unnamed).items():
+        if are_timestamps(values):
+            spare[column] = "date"
+    if table.names[free[0]].lower() == "id":  # it numbers the ratings, not the users
+        spare[free[0]] = "index"
+    return spare
+
+
 def candidates(table: Table, options: Any, needed: int) -> list[int]:
-    """The columns that may be ids, the likeliest user first and then the likeliest item."""
+    """Return the columns that may be ids, the likeliest user first and then the likeliest item.
+
+    Indices, dates and empty columns are left out, as long as `needed` columns remain.
+    """
     named = inputs.named_columns(table, getattr(options, "columns", None), "--columns")
     if named:
         return [column for column in named if column not in table.left_out]
     free = [column for column in range(len(table.names)) if column not in table.left_out]
     if len(free) > needed:
-        spare = {
-            c: role for c, role in table.roles(free).items() if role in ("index", "date", "empty")
-        }
-        numeric = [c for c in free[:20] if table.source.kinds[c] == "number" and c not in spare]
-        unnamed = [c for c in numeric if table.names[c] == f"column{c + 1}"]
-        spare |= {
-            c: "date"
-            for c, values in table.first_numbers(unnamed).items()
-            if are_timestamps(values)
-        }
-        if table.names[free[0]].lower() == "id":  # it numbers the ratings, not the users
-            spare[free[0]] = "index"
-        table.left_out |= dict(list(spare.items())[: len(free) - needed])
-    ranks = (
-        (not _USER_NAME.match(table.names[c]), not _ITEM_NAME.match(table.names[c]), c)
-        for c in free
-    )
-    return [column for *_, column in sorted(ranks) if column not in table.left_out]
+        spare = list(_spare_columns(table, free).items())
+        table.left_out |= dict(spare[: len(free) - needed])
+
+    def rank(column: int) -> tuple[bool, bool]:
+        name = table.names[column]
+        return not _USER_NAME.match(name), not _ITEM_NAME.match(name)
+
+    return [column for column in sorted(free, key=rank) if column not in table.left_out]
 
 
 def long_columns(table: Table, options: Any) -> list[int]:
-    """The user, item and value columns."""
+    """Return the user, item and value columns of a list of ratings, and print their names."""
     targets = inputs.named_columns(table, options.target, "--target")[:1]
     free = candidates(table, options, 3)
     if options.columns is None:
@@ -65,24 +72,30 @@ def long_columns(table: Table, options: Any) -> list[int]:
 
 
 def long_triples(table: Table, columns: list[int]) -> Triples:
+    """Return the blocks of users, items and values of a list of ratings."""
     return (
         (user, item, values[:, 0]) for values, (user, item) in table.rows(columns[2:], columns[:2])
     )
 
 
 def _labels_rows(table: Table) -> bool:
-    """Whether the first column names each row once."""
+    """Return whether the first column names each row once."""
     cells = table.first_texts(0)
     whole = table.source.kinds[0] != "number" or all(cell.isdigit() for cell in cells)
     return whole and len(set(cells)) == len(cells) > 2
 
 
 def is_wide(table: Table, options: Any) -> bool:
+    """Return whether the table is a matrix of users by items, and not a list of ratings."""
     if options.layout != "auto":
         return bool(options.layout == "wide")
-    named = any(_VALUE_NAME.fullmatch(name) or _ITEM_NAME.match(name) for name in table.names)
+    has_names_of_a_list = any(
+        _VALUE_NAME.fullmatch(name) or _ITEM_NAME.match(name) for name in table.names
+    )
     numeric = set(table.source.kinds[1:]) <= {"number", "empty"}
-    if options.target or options.columns or named or not numeric or len(table.names) < 4:
+    flags_choose_columns = options.target or options.columns
+    could_be_matrix = numeric and len(table.names) >= 4
+    if flags_choose_columns or has_names_of_a_list or not could_be_matrix:
         return False
     if len(table.names) > _WIDEST_LIST and table.source.kinds[0] == "number":
         return True
@@ -92,7 +105,7 @@ def is_wide(table: Table, options: Any) -> bool:
 
 
 def wide_columns(table: Table, options: Any) -> tuple[list[int], list[int]]:
-    """The items' columns, and the one of the users' names if there is one."""
+    """Return the items' columns, and a list with the column of users' names if there is one."""
     users = [0] if table.source.kinds[0] == "text" or _labels_rows(table) else []
     named = inputs.named_columns(table, options.columns, "--columns") or range(len(table.names))
     items = [column for column in named if column not in users and column not in table.left_out]
@@ -103,6 +116,7 @@ def wide_columns(table: Table, options: Any) -> tuple[list[int], list[int]]:
 
 
 def wide_triples(table: Table, items: list[int], users: list[int]) -> Triples:
+    """Yield blocks of users, items and values, for the cells of a matrix that are present."""
     scan = table.scan(items, users)
     done = 0
     used = 0
@@ -115,7 +129,7 @@ def wide_triples(table: Table, items: list[int], users: list[int]) -> Triples:
             item_names.take(cols),
             values[rows, cols],
         )
-        done = done + len(values)
-        used = used + len(np.unique(rows))
+        done += len(values)
+        used += len(np.unique(rows))
     table.count_lines(scan, used)
     table.gaps.clear()  # they are what is to be completed

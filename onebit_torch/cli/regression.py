@@ -40,7 +40,8 @@ _NAMED_POINTS = 8  # the same among scattered points
 _BASELINE_CELLS = 1 << 28  # of exact rows: 2 GB as float64
 
 
-def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
+def _draw_bars(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
+    """Draw the largest coefficients, times `units`, as bars with their intervals."""
     assert fit.standard_errors is not None
     sizes = (fit.coef * units).cpu()
     errors = (fit.standard_errors * units).cpu()
@@ -55,7 +56,7 @@ def _draw(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> 
 
 
 def _draw_positions(names: list[str], fit: RegressionFit, units: Tensor, folder: Path) -> None:
-    """Among very many columns, where the chosen ones lie says more than thirty of their names."""
+    """Draw the nonzero coefficients by column number, for when they are too many to name."""
     support = fit.coef.nonzero().squeeze(1).cpu()
     sizes = (fit.coef * units).cpu()[support]
     title = f"The {len(support):,} nonzero coefficients among {len(names):,} columns"
@@ -90,7 +91,10 @@ def _write(
     estimator: SparseRegression,
     folder: Path,
 ) -> dict[str, Any]:
-    """`again` has the batches for a second pass, if there is to be one."""
+    """Write the fit, its coefficients and a picture, and return what the summary says of them.
+
+    `again` has the batches for a second pass, if there is to be one.
+    """
     fit = estimator.compute() if again is None else estimator.refine(again)
     names = features.names
     x_sizes, y_size = estimator.deviations()
@@ -102,11 +106,14 @@ def _write(
     replace(fit, names=names, inputs=inputs).save(folder / "fit.safetensors")
     _write_coefficients(names, fit, units, folder)
     is_scattered = len(names) > WIDEST_SUMS and fit.coef.count_nonzero() > _BARS
-    (_draw_positions if is_scattered else _draw)(names, fit, units, folder)
+    draw = _draw_positions if is_scattered else _draw_bars
+    draw(names, fit, units, folder)
     kind, size = estimator.penalties[0] if estimator.penalties else ("none", 0.0)
     size = estimator.penalty if isinstance(estimator.penalty, int | float) else size
     chosen = {**columns_note(names), "penalty": {"kind": kind, "size": size}}
-    return chosen if again is None or errors is None else chosen | {"refined_error": errors(fit)}
+    if again is not None and errors is not None:
+        chosen["refined_error"] = errors(fit)
+    return chosen
 
 
 def _from_packets(estimator: Estimator, table: Table, source: PackedSource, options: Any) -> Job:
@@ -144,7 +151,7 @@ def _estimator(options: Any, penalty: float | str) -> SparseRegression | Compres
 
 
 def _baseline(penalty: float | str, rows: int, width: int) -> ExactRegression | None:
-    """The same method in full precision, unless it would have to hold too many exact rows."""
+    """Return the same method in full precision, or None if it would hold too many exact rows."""
     if width <= WIDEST_SUMS or rows * width <= _BASELINE_CELLS:
         return ExactRegression(penalty)
     print("The rows are too many to hold in full precision, so no such fit is shown beside ours.")
@@ -165,16 +172,7 @@ def _from_synthetic(estimator: Estimator, penalty: float | str, options: Any) ->
     return Job(estimator, batches, steps, write, errors, "the truth", baseline)
 
 
-def build(options: Any) -> Job:
-    penalty = "auto" if options.penalty is None else options.penalty
-    estimator = _estimator(options, penalty)
-    if options.file is None:
-        return _from_synthetic(estimator, penalty, options)
-
-    table = inputs.open_table(options)
-    source = packed(table, options)
-    if source:
-        return _from_packets(estimator, table, source, options)
+def _from_table(estimator: Estimator, penalty: float | str, table: Table, options: Any) -> Job:
     named = options.target is not None
     target = table.find(str(options.target), "--target") if named else table.source.target
     if target is None:
@@ -183,6 +181,7 @@ def build(options: Any) -> Job:
     width = len(features.names)
 
     def split() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each block as its rows to learn from and its held-out rows, the target last."""
         held_out = inputs.held_out_masks(options.seed, options.holdout)
         for values in reader.complete_rows(features):
             held = held_out(len(values))
@@ -213,3 +212,16 @@ def build(options: Any) -> Job:
         {"target": table.names[target], **inputs.notes_on(table, options)},
         new_estimator=partial(_estimator, penalty=penalty),
     )
+
+
+def build(options: Any) -> Job:
+    """Return the job for a table, a .1bit file, or the synthetic problem."""
+    penalty = "auto" if options.penalty is None else options.penalty
+    estimator = _estimator(options, penalty)
+    if options.file is None:
+        return _from_synthetic(estimator, penalty, options)
+    table = inputs.open_table(options)
+    source = packed(table, options)
+    if source:
+        return _from_packets(estimator, table, source, options)
+    return _from_table(estimator, penalty, table, options)

@@ -53,7 +53,7 @@ class _RankBatches:
 
 
 class _Progress(Callback):
-    """Shows progress, draws the baseline beside each report, and saves checkpoints."""
+    """A callback that shows progress, logs the baseline, and saves checkpoints."""
 
     def __init__(self, job: Job, folder: Folder, steps: int, step_rows: int, shown: bool) -> None:
         self.step_rows = step_rows
@@ -71,7 +71,9 @@ class _Progress(Callback):
         self.bar = tqdm(total=steps, unit=" batches", mininterval=bar_interval(), disable=not shown)
 
     def note_report(self, trainer: Trainer, module: Any) -> None:
-        if self.reported != (samples := module.tracker.logged_samples):
+        """Log the baseline and update the bar, if the tracker has reported since the last call."""
+        samples = module.tracker.logged_samples
+        if self.reported != samples:
             self.reported = samples
             if self.job.baseline and trainer.is_global_zero:
                 self.baseline.log_metrics(
@@ -90,13 +92,16 @@ class _Progress(Callback):
 
 
 def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> EstimatorModule:
+    """Feed this rank's batches to the estimator, from the checkpoint on if there is one."""
     module = EstimatorModule(job.estimator, job.errors)
     share = _RankBatches(job, rank, ranks)
     module.tracker.read = job.read
     first_new_sample = 0
-    if not options.overwrite and (saved := folder.load()):
-        module.resume_from(saved[0], [saved[1]] * ranks)
-        first_new_sample = merged(job.estimator, saved[0]).n_samples + 1
+    saved = None if options.overwrite else folder.load()
+    if saved:
+        states, batches_done = saved
+        module.resume_from(states, [batches_done] * ranks)
+        first_new_sample = merged(job.estimator, states).n_samples + 1
         print(f"Resuming after {first_new_sample - 1:,} samples.")
     local = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     progress = _Progress(job, folder, len(share), options.step_rows, shown=rank == 0)
@@ -129,29 +134,34 @@ def _fit(job: Job, folder: Folder, options: Any, rank: int, ranks: int) -> Estim
 
 
 def _log_results(folder: Folder, samples: int, refined: dict[str, float]) -> None:
+    """Add the refined errors and the pictures to TensorBoard."""
     with SummaryWriter(folder.events) as writer:
         for name, value in refined.items():
             writer.add_scalar(f"refined/{name}", value, samples)
-        for path in (path for path in folder.files() if path.suffix == ".png"):
+        pictures = [path for path in folder.files() if path.suffix == ".png"]
+        for path in pictures:
             writer.add_image(path.stem, imread(path)[..., :3], samples, dataformats="HWC")
 
 
 def _held_bytes(total: Estimator) -> int:
-    """Once the last rows are coded too."""
+    """Return the bytes that the estimator holds once its last rows are coded too."""
     totals = total.totals()
     return totals.nbytes if totals else 0
 
 
 def _print_sizes(total: Estimator, held: int) -> None:
+    """Print the memory of the bits, if they are kept, beside that of the rows and the sums."""
     if total.widths is None or not getattr(total, "keeps_bits", False):
         return
     width = total.widths[0]
-    sizes = held, 4 * total.n_samples * width, sums_bytes(width)
-    held_size, rows, sums = (tqdm.format_sizeof(size, "B") for size in sizes)
+    held_size = tqdm.format_sizeof(held, "B")
+    rows = tqdm.format_sizeof(4 * total.n_samples * width, "B")
+    sums = tqdm.format_sizeof(sums_bytes(width), "B")
     print(f"Held {held_size}. As float32 the rows take {rows}, and their d × d sums {sums}.")
 
 
 def _report_results(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:
+    """Write the results and summary.json, and print the errors and any advice."""
     total = module.result
     metrics = module.tracker.metrics
     errors = {k.removeprefix("error/"): v for k, v in metrics.items() if k.startswith("error/")}
@@ -191,6 +201,7 @@ def _report_results(job: Job, module: EstimatorModule, folder: Folder, options: 
 
 
 def run(name: str, options: Any, default_scheme: str) -> None:
+    """Run the command `name`: build its job, fit it, and on rank 0 write its results."""
     rank = int(os.environ.get("RANK", "0"))
     ranks = int(os.environ.get("WORLD_SIZE", "1"))
     require_integer(options.batch_size, "--batch-size", 1)
@@ -204,7 +215,8 @@ def run(name: str, options: Any, default_scheme: str) -> None:
     options.step_rows = None if options.overwrite else folder.step_rows()
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
-    with warnings.catch_warnings(), redirect_stdout(io.StringIO()) if rank else nullcontext():
+    output = nullcontext() if rank == 0 else redirect_stdout(io.StringIO())
+    with warnings.catch_warnings(), output:
         # Lightning warns about settings of the loop, which a user of the command cannot change.
         warnings.filterwarnings("ignore", module=r"lightning\.")
         job = import_module(f"onebit_torch.cli.{name}").build(options)
