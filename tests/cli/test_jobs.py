@@ -1,4 +1,3 @@
-import csv
 import json
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import torch
 import onebit_torch as ob
 from onebit_torch.cli.folder import Folder
 from onebit_torch.cli.main import main
-from tests.cli.helpers import run
+from tests.cli.helpers import assert_fails_in_one_line, cells, run
 
 NAMES = ["=cmd()", "$a_$b^", "@x", "Price"]
 
@@ -30,11 +29,6 @@ def files(tmp_path, monkeypatch):
             for u, i in zip(users, items, strict=True)
         )
         Path(name).write_text("\n".join(["user,item,stars", *lines]))
-
-
-def cells(path):
-    with Path(path).open(encoding="utf-8") as file:
-        return list(csv.reader(file))
 
 
 def test_covariance_of_a_file(capsys):
@@ -155,9 +149,7 @@ def test_earlier_results_are_kept_unless_asked(capsys):
     ],
 )
 def test_a_mistake_gives_one_line(command, message, capsys):
-    assert main(command.split()) == 1
-    (line,) = capsys.readouterr().err.splitlines()
-    assert message in line and not Path("runs").exists()
+    assert_fails_in_one_line(command, message, capsys)
 
 
 def test_help_and_import_load_nothing_heavy():

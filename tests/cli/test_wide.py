@@ -1,6 +1,5 @@
 """The command on tables whose columns outnumber their rows."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import onebit_torch as ob
 from onebit_torch.cli import regression
 from onebit_torch.cli.folder import Folder
 from onebit_torch.cli.main import main
-from tests.cli.helpers import run
+from tests.cli.helpers import assert_fails_in_one_line, cells, run
 from tests.lightning.helpers import curve
 
 WIDTH = 21_000
@@ -25,11 +24,6 @@ def table(tmp_path, monkeypatch):
     x[:, -1] = -x[:, 9] + 0.1 * x[:, -1]
     np.save("x.npy", x)
     return x
-
-
-def cells(path):
-    with Path(path).open(encoding="utf-8") as file:
-        return list(csv.reader(file))
 
 
 def test_a_refined_regression_is_written_scored_and_applied(table, capsys):
@@ -111,6 +105,4 @@ def test_a_wide_packed_file_and_the_synthetic_problems(table):
     ],
 )
 def test_a_mistake_gives_one_line(command, message, capsys):
-    assert main(command.split()) == 1
-    (line,) = capsys.readouterr().err.splitlines()
-    assert message in line and not Path("runs").exists()
+    assert_fails_in_one_line(command, message, capsys)
