@@ -189,12 +189,12 @@ def _decode(
             store(by_column, j, LANES, _widen(scales))
         for row in range(8 * group, min(8 * group + 8, rows)):
             for left in range(0, columns, TILE_COLUMNS):
-                row_scale = _widen(spread(row_scales[row, left // TILE_COLUMNS])) * factor
+                row_scale = _widen(spread(row_scales[row, left // TILE_COLUMNS]))
                 for j in range(left, min(left + TILE_COLUMNS, columns), LANES):
                     code = code_at(load(lows, j, LANES), load(highs, j, LANES), row % 8, bits)
                     steps = convert(code, float32) - offset - _uniform(row * columns + j, hash_key)
                     values = where(code == 0, 0, steps) * load(by_column, j, LANES) * row_scale
-                    store(out, row * columns + j, columns - j, values)
+                    store(out, row * columns + j, columns - j, values * factor)
 
 
 def _as_words(scales: Tensor) -> np.ndarray:

@@ -83,7 +83,9 @@ def encode_kernel(
     inside = (group < groups) & (column < columns)[None, :]
     for bit in tl.static_range(BITS):
         plane = tl.sum(((codes >> bit) & 1) << tl.arange(0, 8)[None, :, None], 1).to(tl.uint8)
-        tl.store(planes + (bit * groups + group) * columns + column[None, :], plane, inside)
+        tl.store(
+            planes + (bit * groups + group).to(tl.int64) * columns + column[None, :], plane, inside
+        )
 
 
 @triton.jit(do_not_specialize=KEY_ARGUMENTS[:2])
@@ -108,12 +110,14 @@ def decode_kernel(
     position = row * columns + column
     codes = tl.zeros_like(position)
     for bit in tl.static_range(BITS):
-        plane = tl.load(planes + (bit * tl.cdiv(rows, 8) + row // 8) * columns + column, inside, 0)
+        group = (bit * tl.cdiv(rows, 8) + row // 8).to(tl.int64)
+        plane = tl.load(planes + group * columns + column, inside, 0)
         codes |= ((plane.to(tl.int32) >> (row % 8)) & 1) << bit
     steps = codes.to(tl.float32) - ((1 << (BITS - 1)) - 0.5) - _uniform(position, first, second)
     by_column = _widen(tl.load(column_words + down * columns + column, column < columns, 0))
-    by_row = _widen(tl.load(row_words + row * across + over, row < rows, 0)) * tl.load(factors)
-    tl.store(out + position, tl.where(codes == 0, 0.0, steps) * by_column * by_row, inside)
+    by_row = _widen(tl.load(row_words + row * across + over, row < rows, 0))
+    values = tl.where(codes == 0, 0.0, steps) * by_column * by_row
+    tl.store(out + position, values * tl.load(factors), inside)
 
 
 def encode_tiles(x: Tensor, key: Sequence[int], bits: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -1,7 +1,10 @@
 """Subtractive dither on tiles of a matrix, with a step for each entry: row scale × column scale.
 
-The scales are the smallest that clip nothing, so the code is unbiased, and a quiet row or column
-keeps its own precision. With L = 2^(bits - 1) - 1 and a dither u in (0, 1), an entry x becomes
+Nothing is clipped, so the code is unbiased. A column's scale is its largest share of any row's sum
+of magnitudes, and a row's is then the smallest that covers it. So a quiet row keeps its own
+precision, and so does a quiet column, unless some row has entries only in such columns.
+
+With L = 2^(bits - 1) - 1 and a dither u in (0, 1), an entry x becomes
 
     code = floor(x / step + u) + L + 1,      decoded = (code - L - 1/2 - u) × step.
 
@@ -89,6 +92,6 @@ def decode_tiles(
     parts = [((plane.unsqueeze(1) >> places) & 1) << bit for bit, plane in enumerate(planes)]
     codes = torch.stack(parts).sum(0).flatten(0, 1)[:rows]
     steps = (codes.float() - (middle - 0.5)) - _uniform(rows, columns, key, out.device)
-    by_row = (row_scales.float() * factor).repeat_interleave(TILE_COLUMNS, 1)[:, :columns]
+    by_row = row_scales.float().repeat_interleave(TILE_COLUMNS, 1)[:, :columns]
     by_column = column_scales.float().repeat_interleave(TILE_ROWS, 0)[:rows]
-    out.copy_(steps.where(codes != 0, 0) * by_column * by_row)
+    out.copy_(steps.where(codes != 0, 0) * by_column * by_row * factor)
