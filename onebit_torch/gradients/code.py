@@ -17,7 +17,7 @@ _FEWEST_TILE_BITS = 4
 
 
 class TiledMatrix(NamedTuple):
-    """`factor` is the number by which the matrix has been multiplied since it was coded."""
+    """A coded matrix, and the `factor` by which it has been multiplied since."""
 
     planes: Tensor
     row_scales: Tensor

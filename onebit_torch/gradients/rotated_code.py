@@ -20,7 +20,7 @@ from onebit_torch.kernels.column_code import ColumnCode
 
 
 class RotatedMatrix(NamedTuple):
-    """`marks` pairs a special value with the bits that say where it stands."""
+    """A coded matrix. `marks` pairs each special value, such as 0, with the bits of its places."""
 
     code: ColumnCode
     row_scales: Tensor
@@ -79,7 +79,7 @@ def encode_rotated(values: Tensor, bits: int, key: Tensor) -> tuple[RotatedMatri
 
 
 def _has_scattered_zeros(values: Tensor, row_scales: Tensor, column_scales: Tensor) -> bool:
-    """Whether a zero lies outside the rows and columns that their scales already keep exact."""
+    """Return whether a zero lies outside the rows and columns whose scale is zero."""
     zeros = values.numel() - int(values.count_nonzero())
     if not zeros:
         return False

@@ -29,10 +29,13 @@ def _block_state(state: dict[str, Tensor], rows: slice) -> dict[str, Tensor]:
 
 
 def can_slice(optimizer: Optimizer, parameter: Tensor, gradient: PackedGradient) -> bool:
+    """Return whether `step_in_slices` is sure to give what a whole step would."""
     state = optimizer.state.get(parameter)
     if type(optimizer).step.__module__ not in _ENTRYWISE or not state:
         return False
-    if type(parameter) is not nn.Parameter or _group_of(optimizer, parameter).get("differentiable"):
+    group = _group_of(optimizer, parameter)
+    listings = sum(p is parameter for p in group["params"])
+    if type(parameter) is not nn.Parameter or group.get("differentiable") or listings > 1:
         return False
     if not (gradient.store.has_row_blocks and gradient.view_of_whole is None):
         return False

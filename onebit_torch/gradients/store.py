@@ -16,7 +16,7 @@ from onebit_torch.quantize.keys import make_key
 _FEWEST_ENTRIES = 4096  # a smaller gradient takes less memory than the calls take time
 _FEWEST_COLUMNS = 16  # a row's scale takes 32 bits
 _FEWEST_ROWS = 32  # a column is padded to 64 entries, and its scales take 64 bits
-_PART_ENTRIES = 1 << 19  # are whole at a time, unless one block of rows has more
+_PART_ENTRIES = 1 << 19  # decoded at a time, unless one block of rows has more
 _MOST_BITS = 8
 
 
@@ -31,6 +31,7 @@ def _row_dimensions(gradient: Tensor) -> int:
 
 
 def can_pack(gradient: Tensor) -> bool:
+    """Return whether it is an ordinary dense gradient, of a shape that gains from packing."""
     if type(gradient) is not Tensor or gradient.layout != torch.strided:
         return False
     if not gradient.is_floating_point() or gradient.numel() < _FEWEST_ENTRIES:
@@ -48,6 +49,12 @@ def bits_after(bits: int, additions: int) -> int:
     bits the noise grows up to k² times, relative to the minibatch's own. A bit divides it by 4.
     """
     return min(_MOST_BITS, bits + max(0, (additions - 1).bit_length() - 2))
+
+
+def _overflowing_as_float16(total: Tensor) -> Tensor:
+    """Return the sum with an infinity wherever float16 would have one, for `GradScaler` to see."""
+    narrow = total.half()
+    return torch.where(narrow.isinf(), narrow, total)
 
 
 class Settings:
@@ -78,21 +85,22 @@ class Settings:
 
 
 class GradientStore:
-    """It starts as zeros, with the shape, strides, dtype and device of `like`.
+    """One gradient's values, which start as zeros with the shape, strides and dtype of `like`.
 
     Attributes:
+        meta: a tensor without memory that has that shape, those strides and that dtype.
         whole: the values, while they are not held as bits.
-        is_lent: whether other code holds the memory of `whole`, which must then stay in use.
+        is_shared: whether other code holds the memory of `whole`, which must then stay in use.
         block_rows: how many rows are coded together, as one part.
     """
 
     def __init__(self, like: Tensor, settings: Settings) -> None:
-        self.form = torch.empty_strided(like.shape, like.stride(), dtype=like.dtype, device="meta")
+        self.meta = torch.empty_strided(like.shape, like.stride(), dtype=like.dtype, device="meta")
         self.device = like.device
         self.dtype = working_dtype(like.dtype)  # of its arithmetic
         self.settings = settings
         self.whole: Tensor | None = None
-        self.is_lent = False
+        self.is_shared = False
         self._row_dimensions = _row_dimensions(like)
         columns = math.prod(like.shape[self._row_dimensions :])
         self.block_rows = rotation.LONGEST_BLOCK * max(
@@ -133,10 +141,10 @@ class GradientStore:
 
     def _decoded_parts(self) -> Iterator[Tensor]:
         """Yield each part as (rows, columns), in memory that the next one takes over."""
-        forms = [form.flatten(1) for form in self._in_parts(self.form)]
+        forms = [meta.flatten(1) for meta in self._in_parts(self.meta)]
         room = torch.empty(forms[0].shape, dtype=self.dtype, device=self.device)
-        for number, form in enumerate(forms):
-            yield self._decode_into(number, room[: len(form)])
+        for number, meta in enumerate(forms):
+            yield self._decode_into(number, room[: len(meta)])
 
     def add(self, gradient: Tensor, alpha: float = 1) -> None:
         """Add a dense tensor of the gradient's shape, and code the sum, one part at a time."""
@@ -148,6 +156,8 @@ class GradientStore:
             totals = (total.add_(addend, alpha=alpha) for total, addend in pairs)
         else:
             totals = (addend.to(self.dtype) for addend in addends)
+        if self.meta.dtype == torch.float16:
+            totals = (_overflowing_as_float16(total) for total in totals)
         results = [encode(total.contiguous(), bits, self.settings.next_key()) for total in totals]
         parts, norms, finite = zip(*results, strict=True)
         self._parts = list(parts)
@@ -160,7 +170,7 @@ class GradientStore:
         """Return the gradient. Unless it is held whole, that is new memory."""
         if self.whole is not None:
             return self.whole
-        out = torch.empty_like(self.form, device=self.device)
+        out = torch.empty_like(self.meta, device=self.device)
         if out.dtype == self.dtype and out.is_contiguous():
             for number, part in enumerate(self._in_parts(out)):
                 self._decode_into(number, part.flatten(1))
@@ -178,7 +188,7 @@ class GradientStore:
         """Yield each part's rows and values. The next part may take over their memory."""
         for number, values in enumerate(self._decoded_parts()):
             top = number * self.block_rows
-            shaped = saturate(values, self.form.dtype).view(-1, *self.form.shape[1:])
+            shaped = saturate(values, self.meta.dtype).view(-1, *self.meta.shape[1:])
             yield slice(top, top + len(values)), shaped.detach()
 
     def unpack(self, operation: str) -> Tensor:
@@ -206,7 +216,7 @@ class GradientStore:
             self._bounds = (self._bounds * factor).nan_to_num(0, math.inf, -math.inf).sort().values
 
     def clamp(self, low: float, high: float) -> None:
-        """Unlike coding the clamped values again, this leaves no entry beyond its bound."""
+        """Clamp the values as they are decoded, so that no noise takes one beyond its bound."""
         if self._bounds is None:
             self._bounds = torch.tensor([-math.inf, math.inf], dtype=self.dtype, device=self.device)
         self._bounds = self._bounds.clamp(low, high)

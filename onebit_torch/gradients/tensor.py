@@ -24,15 +24,8 @@ from onebit_torch.gradients.store import GradientStore
 
 View = Callable[[Tensor], Tensor]
 _SAME_VALUES = {"detach", "alias"}
-_BY_METHOD = {
-    "zero_",
-    "mul_",
-    "div_",
-    "clamp_min_",
-    "clamp_max_",
-    "add_",
-    "sub_",
-}  # of `_foreach_` ones
+# The `_foreach_` operations that a packed gradient answers best through its own method.
+_BY_METHOD = {"zero_", "mul_", "div_", "clamp_min_", "clamp_max_", "add_", "sub_"}
 
 
 class PackedGradient(Tensor):
@@ -44,13 +37,14 @@ class PackedGradient(Tensor):
     __torch_function__ = torch_internals.no_torch_function
 
     def __new__(cls, store: GradientStore, view: View | None = None) -> "PackedGradient":
-        form = store.form if view is None else view(store.form)
+        form = store.meta if view is None else view(store.meta)
         packed: PackedGradient = torch_internals.wrapper_like(cls, form, store.device)
         packed.store = store
         packed.view_of_whole = view
         return packed
 
     def part_of(self, whole: Tensor) -> Tensor:
+        """Return the entries of the whole gradient that this tensor, perhaps a view, stands for."""
         return whole if self.view_of_whole is None else self.view_of_whole(whole)
 
     @classmethod
@@ -58,11 +52,11 @@ class PackedGradient(Tensor):
         cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if not torch.is_inference_mode_enabled():
-            return _answer(operation, args, kwargs or {})
+            return _dispatch(operation, args, kwargs or {})
         # That mode passes composite operations on whole, and its tensors take no later write.
         with torch.inference_mode(False), torch.no_grad():
             result = operation.decompose(*args, **(kwargs or {}))
-            return _answer(operation, args, kwargs or {}) if result is NotImplemented else result
+            return _dispatch(operation, args, kwargs or {}) if result is NotImplemented else result
 
     @property
     def data(self) -> Tensor:
@@ -73,28 +67,28 @@ class PackedGradient(Tensor):
         if not isinstance(values, PackedGradient):
             store = GradientStore(values, self.store.settings)
             store.whole = values.detach()
-            store.is_lent = True
+            store.is_shared = True
             store.settings.warn_of_unpacking("Setting .data")
             values = PackedGradient(store)
         data_access.set_unnoticed(self, values)  # which takes over its shape, dtype and device
         self.store = values.store
         self.view_of_whole = values.view_of_whole
 
-    def _lent(self, operation: str) -> Tensor:
+    def _share_memory_with(self, operation: str) -> Tensor:
         """Return the whole gradient, for code that will hold on to its memory."""
         whole = self.store.unpack(operation)
-        self.store.is_lent = True
+        self.store.is_shared = True
         return self.part_of(whole)
 
     def data_ptr(self) -> int:
-        return self._lent("data_ptr").data_ptr()
+        return self._share_memory_with("data_ptr").data_ptr()
 
     def share_memory_(self) -> Tensor:
-        self._lent("share_memory_").share_memory_()
+        self._share_memory_with("share_memory_").share_memory_()
         return self
 
     def __dlpack__(self, **options: Any) -> Any:
-        return self._lent("DLPack").__dlpack__(**options)
+        return self._share_memory_with("DLPack").__dlpack__(**options)
 
     def __format__(self, specification: str) -> str:
         return format(self.clone(), specification)
@@ -122,8 +116,15 @@ def _is_number(value: Any) -> bool:
 
 
 def _covers_its_store(packed: PackedGradient) -> bool:
-    """Whether it has each entry once, as the gradient and its flat or transposed views do."""
-    return packed.numel() == packed.store.form.numel() and 0 not in packed.stride()
+    """Return whether it has each entry once, as a flat or transposed view does."""
+    return packed.numel() == packed.store.meta.numel() and 0 not in packed.stride()
+
+
+def _clamp_bounds(name: str, args: Any) -> tuple[Any, Any]:
+    """Return the lower and upper bound of a clamp, with infinities for those that are left out."""
+    given = (None, *args) if name == "clamp_max_" else args
+    low, high = (*given, None, None)[:2]
+    return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def _from_bits(name: str, packed: PackedGradient, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -144,32 +145,33 @@ def _from_bits(name: str, packed: PackedGradient, args: Any, kwargs: dict[str, A
         store.multiply(factor if name == "mul_" else 1 / factor)
         return packed
     if name in ("clamp_", "clamp_min_", "clamp_max_"):
-        low, high = (None, args[0]) if name == "clamp_max_" else (*args, None, None)[:2]
-        if all(bound is None or _is_number(bound) for bound in (low, high)):
-            store.clamp(
-                float(-math.inf if low is None else low), float(math.inf if high is None else high)
-            )
+        low, high = _clamp_bounds(name, args)
+        if _is_number(low) and _is_number(high):
+            store.clamp(float(low), float(high))
             return packed
     if name == "linalg_vector_norm" and tuple(args) in ((), (2,), (2, None)):
         return store.norm().to(kwargs.get("dtype") or packed.dtype, copy=True)
     return None
 
 
-def _viewed(operation: Any, args: Any, kwargs: Any, packed: PackedGradient, whole: Tensor) -> Any:
+def _apply_view(
+    operation: Any, args: Any, kwargs: Any, packed: PackedGradient, whole: Tensor
+) -> Any:
     return operation(packed.part_of(whole), *args, **kwargs)
 
 
-def _item(views: Callable[[Tensor], Any], number: int, whole: Tensor) -> Tensor:
+def _nth_view(views: Callable[[Tensor], Any], number: int, whole: Tensor) -> Tensor:
     found: Tensor = views(whole)[number]
     return found
 
 
 def _as_view(operation: Any, packed: PackedGradient, args: Any, kwargs: Any) -> Any:
-    view = partial(_viewed, operation, args, kwargs, packed)
-    forms = view(packed.store.form)
+    """Return the packed view, or the list of them, that a viewing operation makes."""
+    view = partial(_apply_view, operation, args, kwargs, packed)
+    forms = view(packed.store.meta)
     if isinstance(forms, Tensor):
         return PackedGradient(packed.store, view)
-    return [PackedGradient(packed.store, partial(_item, view, k)) for k in range(len(forms))]
+    return [PackedGradient(packed.store, partial(_nth_view, view, k)) for k in range(len(forms))]
 
 
 def _on_whole_tensors(operation: Any, args: Any, kwargs: dict[str, Any], written: list[Any]) -> Any:
@@ -193,12 +195,12 @@ def _on_whole_tensors(operation: Any, args: Any, kwargs: dict[str, Any], written
 
 
 def is_bits(gradient: Any) -> bool:
-    """Whether it is packed, and not held whole."""
+    """Return whether it is a packed gradient that is not held whole."""
     return isinstance(gradient, PackedGradient) and gradient.store.whole is None
 
 
 def unscale_as_fused(packed: Tensor, scale: Tensor | None, found_inf: Any) -> None:
-    """A fused step divides the gradient by a loss scale, unless there was an overflow."""
+    """Divide the gradient by a loss scale unless there was an overflow, as a fused step does."""
     if scale is not None:
         packed.div_(scale.where(found_inf.to(scale.device) == 0, 1))
 
@@ -229,7 +231,7 @@ def _one_at_a_time(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 
 
 def _unscale(gradients: list[Tensor], found_inf: Tensor, factor: Tensor, operation: Any) -> None:
-    """What `GradScaler` does to gradients before a step."""
+    """Check the gradients for overflow and multiply them by `factor`, as `GradScaler` does."""
     plain = []
     for gradient in gradients:
         if not isinstance(gradient, PackedGradient):
@@ -243,7 +245,8 @@ def _unscale(gradients: list[Tensor], found_inf: Tensor, factor: Tensor, operati
         operation(plain, found_inf, factor)
 
 
-def _answer(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _dispatch(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Run one of torch's operations by the first rule of this file's table that applies."""
     name = torch_internals.operation_name(operation)
     if torch.Tag.inplace_view in operation.tags:
         raise RuntimeError(f"{name} would change a packed gradient's form. Use it on a clone().")
@@ -257,7 +260,7 @@ def _answer(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
             return PackedGradient(first.store, first.view_of_whole)
         if operation.is_view:
             return _as_view(operation, first, args[1:], kwargs)
-        if _covers_its_store(first) and not first.store.is_lent and "out" not in kwargs:
+        if _covers_its_store(first) and not first.store.is_shared and "out" not in kwargs:
             result = _from_bits(name, first, args[1:], kwargs)
             if result is not None:
                 return result

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from onebit_torch import torch_internals
+
 _DEPTH = 3  # from a linear layer's result: a reshape, the product, and the weight's transpose
 
 
@@ -37,13 +39,17 @@ def _transposes(node: Any, depth: int) -> Iterator[Any]:
 
 def _detached(gradients: tuple[Tensor | None], _: Any) -> tuple[Tensor] | None:
     (gradient,) = gradients
-    if gradient is None or torch.is_grad_enabled():  # a second derivative needs the graph
+    may_be_derived = torch.is_grad_enabled() or torch_internals.is_transforming()
+    if gradient is None or may_be_derived:
         return None
-    return (gradient.detach(),)
+    try:
+        return (gradient.detach(),)
+    except RuntimeError:  # the gradients of `is_grads_batched` cannot be detached
+        return None
 
 
 def detach_weight_gradient(module: nn.Module, inputs: Any, output: Any) -> None:
-    """A forward hook for a linear layer."""
+    """Have backward detach this linear layer's weight gradient. It is a forward hook."""
     if not torch.compiler.is_compiling() and isinstance(output, Tensor):
         for node in _transposes(output.grad_fn, _DEPTH):
             node.register_hook(_detached)

@@ -21,7 +21,7 @@ from onebit_torch import torch_internals
 from onebit_torch.gradients.sliced_update import can_slice, step_in_slices
 from onebit_torch.gradients.tensor import PackedGradient, is_bits, unscale_as_fused
 
-_BATCH_ENTRIES = 1 << 21  # are whole at a time, unless one gradient has more
+_BATCH_ENTRIES = 1 << 21  # decoded at a time, unless one gradient has more
 _LARGE_ENTRIES = 1 << 22  # below this, slices save too little to be worth their further calls
 # Where a `step` is defined that shares nothing between parameters. A subclass's own may.
 _TORCH_MODULES = ["sgd", "adam", "adamw", "_muon", "adagrad", "adadelta", "adamax", "nadam"]
@@ -32,11 +32,13 @@ Gradients = list[tuple[Tensor, Tensor]]  # each with its parameter first
 
 
 def gradients_of(optimizer: Optimizer) -> Gradients:
-    parameters = (p for group in optimizer.param_groups for p in group["params"])
-    return [(p, p.grad) for p in parameters if p.grad is not None]
+    """Return each parameter once, even if a group lists it twice."""
+    parameters = {id(p): p for group in optimizer.param_groups for p in group["params"]}
+    return [(p, p.grad) for p in parameters.values() if p.grad is not None]
 
 
 def _batches(gradients: Gradients) -> Iterator[Gradients]:
+    """Yield runs of gradients that may be decoded together."""
     batch: Gradients = []
     entries = 0
     for parameter, gradient in gradients:
@@ -62,6 +64,7 @@ def _keep_writes(optimizer: Optimizer, packed: PackedGradient, whole: Tensor | N
 
 
 def _step_batch(optimizer: Optimizer, batch: Gradients) -> None:
+    """Step the optimizer on these parameters alone, with their gradients decoded."""
     decoded = []
     try:
         for parameter, gradient in batch:
@@ -79,7 +82,7 @@ def _step_batch(optimizer: Optimizer, batch: Gradients) -> None:
 
 
 def _step_all(optimizer: Optimizer, gradients: Gradients) -> None:
-    """The large ones go first: in a first step, the state of the others does not exist yet."""
+    """Step the large parameters first, since in a first step the others have no state yet."""
     small = []
     for parameter, gradient in gradients:
         if not isinstance(gradient, PackedGradient) or gradient.numel() <= _LARGE_ENTRIES:
@@ -94,7 +97,7 @@ def _step_all(optimizer: Optimizer, gradients: Gradients) -> None:
 
 
 class BatchedUpdates:
-    """Its `before_step` is a pre-hook for every optimizer."""
+    """Makes optimizers step in batches. `before_step` is a pre-hook for all of them."""
 
     def __init__(self) -> None:
         self._hidden: Gradients = []
@@ -122,7 +125,7 @@ class BatchedUpdates:
         for parameter, _ in gradients:
             parameter.grad = None
         try:
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():  # versions must show writes
                 _step_all(optimizer, gradients)
         except BaseException:
             self._restore()

@@ -9,12 +9,12 @@ _RAW = "_raw_saved_"
 
 
 def is_in_backward() -> bool:
-    """True also for a forward that a checkpoint recomputes."""
+    """Return whether a backward is running, perhaps a forward that a checkpoint recomputes."""
     return bool(torch._C._current_graph_task_id() != -1)
 
 
 def after_backward(callback: Callable[[], None]) -> None:
-    """From inside a backward: call this when it ends, after what DDP queues in the meantime."""
+    """Call this when the running backward ends, after what DDP queues in the meantime."""
     queue = torch.autograd.Variable._execution_engine.queue_callback
     queue(lambda: queue(callback))
 
@@ -24,13 +24,13 @@ def has_saved_tensor_hooks() -> bool:
 
 
 def is_transforming() -> bool:
-    """Whether a transform of torch.func, or forward-mode differentiation, is running."""
+    """Return whether torch.func, or forward-mode differentiation, is running."""
     forward_mode = torch.autograd.forward_ad._current_level >= 0
     return forward_mode or torch._C._functorch.peek_interpreter_stack() is not None
 
 
 def next_node_number() -> int:
-    """Autograd numbers its nodes in the order in which it makes them."""
+    """Return the next node's number. Autograd numbers them in the order in which it makes them."""
     return int(torch._C._autograd._get_sequence_nr())
 
 
@@ -39,28 +39,28 @@ def node_number(node: Any) -> int:
 
 
 def saved_names(node_type: type) -> tuple[str, ...]:
-    """The names of the tensors that this kind of node saves."""
+    """Return the names of the tensors that this kind of node saves."""
     return tuple(name.removeprefix(_RAW) for name in dir(node_type) if name.startswith(_RAW))
 
 
 def saved_value(node: Any, name: str) -> Any:
-    """A tensor or argument that the node saved, or None if it has none of that name."""
+    """Return a tensor or argument that the node saved, or None if it has none of that name."""
     return getattr(node, f"_saved_{name}", None)
 
 
 def saved_handle(node: Any, name: str) -> Any:
-    """The object on which hooks for one saved tensor are registered, or a tuple of them."""
+    """Return the object that takes hooks for one saved tensor, or a tuple of them."""
     return getattr(node, _RAW + name)
 
 
 def result_form(node: Any, number: int = 0) -> tuple[tuple[int, ...], torch.dtype]:
-    """The shape and dtype of one result of the operation that made this node."""
+    """Return the shape and dtype of one result of the operation that made this node."""
     form = node._input_metadata[number]
     return tuple(form.shape), form.dtype
 
 
 def checkpoint_inputs() -> list[Any]:
-    """Inside a checkpoint that is not reentrant: the handles of the tensors that it keeps."""
+    """Return the handles of the tensors that the running non-reentrant checkpoint keeps."""
     hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
     cells = getattr(hooks and hooks[0], "__closure__", None) or ()
     kept = [getattr(cell.cell_contents, "saved_args", ()) for cell in cells]

@@ -29,8 +29,10 @@ def offer_hooks_to_compiler(offered: Callable[[], Any]) -> None:
 
 
 def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | None:
-    """Inside a saved-tensor hook that is being traced: the saved node of the forward graph, the
-    backward graph, and which of the forward's inputs are parameters or buffers.
+    """Return what the compiler knows while it traces a saved-tensor hook, or else None.
+
+    That is the saved node of the forward graph, the backward graph, and which of the forward's
+    inputs are parameters or buffers.
     """
     try:
         from torch._functorch._aot_autograd.graph_compile import _get_saved_tensor_hook_context
@@ -48,14 +50,14 @@ def graphs_being_compiled() -> tuple[torch.fx.Node, torch.fx.Graph, set[int]] | 
 
 
 def run_eagerly_unless_inlined(function: Callable[..., Any]) -> None:
-    """Called from code that the compiler passes over, it is not compiled by itself either."""
+    """Keep the compiler from compiling this function when uncompiled code calls it."""
     frames: Any = torch._C._dynamo.eval_frame
     skip = frames._FrameAction.SKIP
     frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
 
 
 def compiled_call(module: nn.Module) -> Any:
-    """What `module.compile()` put in place of its call, or None."""
+    """Return what `module.compile()` put in place of its call, or None."""
     return module._compiled_call_impl
 
 
@@ -64,6 +66,6 @@ def set_compiled_call(module: nn.Module, call: Any) -> None:
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
-    """The module inside torch.compile's wrapper, or `model` itself."""
+    """Return the module inside torch.compile's wrapper, or `model` itself."""
     inner = getattr(model, "_modules", {}).get("_orig_mod")
     return model if inner is None else inner

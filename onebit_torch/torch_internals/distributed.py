@@ -56,7 +56,7 @@ class FsdpGroup:
                 yield index, parameter._unsharded_param
 
     def replica(self) -> tuple[int, int]:
-        """This rank's number among HSDP's replicas, and how many there are."""
+        """Return this rank's number among HSDP's replicas, and how many there are."""
         info = self._group.mesh_info
         return getattr(info, "replicate_mesh_rank", 0), getattr(info, "replicate_mesh_size", 1)
 
@@ -65,17 +65,17 @@ class FsdpGroup:
 
 
 def timeout_of(group: Any, device: torch.device) -> Any:
-    """A process group's time-out, which the groups made from it do not inherit."""
+    """Return a process group's time-out, which the groups made from it do not inherit."""
     return group._get_backend(device).options._timeout
 
 
 def group_count() -> int:
-    """How many process groups this rank belongs to. torch names some new groups by it."""
+    """Return how many process groups this rank is in. torch names some new groups by that."""
     return len(torch.distributed.distributed_c10d._world.pg_names)
 
 
 def quorum_group(manager: Any) -> Any:
-    """The process group that a torchft Manager sets up anew for each quorum."""
+    """Return the process group that a torchft Manager sets up anew for each quorum."""
     return manager._pg
 
 
@@ -84,10 +84,10 @@ def is_quorum_asynchronous(manager: Any) -> bool:
 
 
 def has_state_functions(manager: Any) -> bool:
-    """Whether the user gave the Manager state of their own to bring to a returning rank."""
+    """Return whether the user gave the Manager state to bring to a returning rank."""
     return bool(manager._user_state_dicts)
 
 
 def is_inside_ddp() -> bool:
-    """Whether the forward of a DistributedDataParallel is running."""
+    """Return whether the forward of a DistributedDataParallel is running."""
     return nn.parallel.DistributedDataParallel._get_active_ddp_module() is not None

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 def own_parameter(module: nn.Module, name: str) -> Tensor | None:
-    """Unlike `getattr`, it runs no parametrization."""
+    """Return the parameter of this name. Unlike `getattr`, this runs no parametrization."""
     return module._parameters.get(name)
 
 
@@ -16,7 +16,7 @@ def has_pre_hooks(module: nn.Module) -> bool:
 
 
 def persistent_buffers(model: nn.Module) -> dict[str, Tensor]:
-    """The buffers that a `state_dict` holds, under their names in `named_buffers`."""
+    """Return the buffers that a `state_dict` holds, under their names in `named_buffers`."""
     saved = {
         id(buffer)
         for module in model.modules()
@@ -27,7 +27,7 @@ def persistent_buffers(model: nn.Module) -> dict[str, Tensor]:
 
 
 def step_without_hooks(optimizer: Any) -> Callable[..., Any]:
-    """The `step` function of the optimizer's class, less torch's wrapper that calls the hooks."""
+    """Return the `step` of the optimizer's class, less torch's wrapper that calls the hooks."""
     step = type(optimizer).step
     found: Callable[..., Any] = step.__wrapped__ if getattr(step, "hooked", False) else step
     return found

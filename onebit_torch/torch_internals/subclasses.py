@@ -15,19 +15,22 @@ def map_only(kind: type, function: Callable[[Any], Any], nested: Any) -> Any:
 
 
 def wrapper_like(subclass: Any, form: Tensor, device: torch.device) -> Any:
-    """A tensor of this subclass with the shape, strides and dtype of `form`, and no memory."""
+    """Return a tensor of this subclass with the shape, strides and dtype of `form`.
+
+    It has no memory of its own.
+    """
     return Tensor._make_wrapper_subclass(
         subclass, form.shape, form.stride(), form.storage_offset(), dtype=form.dtype, device=device
     )
 
 
 def operation_name(operation: Any) -> str:
-    """Without its namespace and overload, such as "add_"."""
+    """Return its name without namespace and overload, such as "add_"."""
     return str(operation._schema.name.partition("::")[2])
 
 
 def written_arguments(operation: Any, args: Any, kwargs: Any, kind: type) -> list[Any]:
-    """The arguments of this kind to which an operation may write.
+    """Return the arguments of this kind to which an operation may write.
 
     Only torch's own operations are trusted to declare that. The collectives do not.
     """

@@ -36,6 +36,8 @@ NEEDED: dict[Feature, tuple[str, ...]] = {
     ),
     "packed gradients": (
         "torch._C._disabled_torch_function_impl",
+        "torch._C._functorch.peek_interpreter_stack",
+        "torch.autograd.forward_ad._current_level",
         "torch.Tensor._make_wrapper_subclass",
         "torch.Tensor._version",
         "torch.utils._pytree.tree_map_only",

@@ -36,17 +36,17 @@ def storage_id(tensor: Tensor) -> int:
 
 
 def version(tensor: Tensor) -> int:
-    """A count of the changes made in place."""
+    """Return the count of changes that were made in place."""
     return tensor._version
 
 
 def is_transformed(tensor: Tensor) -> bool:
-    """Whether it is a value under torch.func."""
+    """Return whether it is a value under torch.func."""
     return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
 
 
 def is_wrapped(tensor: Tensor) -> bool:
-    """Whether it stands for other tensors, as a DTensor or a value under torch.func does."""
+    """Return whether it stands for other tensors, as a DTensor does."""
     return is_transformed(tensor) or hasattr(tensor, "__tensor_flatten__")
 
 
@@ -55,5 +55,5 @@ def views_a_parameter(tensor: Tensor) -> bool:
 
 
 def sparse_parts(tensor: Tensor) -> Sequence[Tensor]:
-    """Indices and values as stored, without coalescing them."""
+    """Return the indices and values as they are stored, without coalescing them."""
     return tensor._indices(), tensor._values()

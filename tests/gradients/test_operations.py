@@ -165,6 +165,19 @@ def test_whole_rows_and_columns_of_zeros_cost_no_marks(packed, bits):
     assert gradient.store.nbytes == size and torch.equal(gradient == 0, exact == 0)
 
 
+def test_a_float16_sum_overflows_as_it_would_whole(packed):
+    addend = torch.ones(128, 64, dtype=torch.float16)
+    addend[3, 5] = 40_000
+    gradient = packed(addend, addend)
+    assert not gradient.store.is_finite and gradient.isinf().nonzero().tolist() == [[3, 5]]
+
+
+def test_a_huge_factor_overflows_no_scale(packed):
+    gradient = packed(torch.randn(128, 128))
+    expected = gradient.clone() * 3e37
+    assert torch.equal(gradient.mul_(3e37).clone(), expected)
+
+
 def test_memory_that_other_code_holds_stays_the_gradients(packed):
     gradient, buffer = packed(torch.randn(128, 64)), torch.zeros(128, 64)
     saved, norm = gradient.data, gradient.norm()

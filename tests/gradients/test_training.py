@@ -220,6 +220,39 @@ def test_a_tied_embeddings_two_gradients_are_added_in_place():
         torch.testing.assert_close((gradient, second_derivative()), exact, rtol=0, atol=0)
 
 
+def test_a_tied_weights_forward_mode_and_batched_derivatives_stay_right():
+    model = nn.Sequential(nn.Embedding(6, 4), nn.Tanh(), nn.Linear(4, 6, bias=False))
+    weight = model[2].weight = model[0].weight
+
+    def loss(values):
+        return torch.func.functional_call(model, {"0.weight": values}, torch.arange(6)).exp().sum()
+
+    def hessians():
+        with torch.no_grad():
+            forward_over_reverse = torch.func.hessian(loss)(weight)
+        return forward_over_reverse, torch.autograd.functional.hessian(loss, weight, vectorize=True)
+
+    exact = hessians()
+    with ob.pack_gradients(model):
+        torch.testing.assert_close(hessians(), exact)
+
+
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
+@pytest.mark.parametrize("listings", [1, 2])
+def test_steps_in_inference_mode_and_on_a_twice_listed_weight_are_torchs(listings, monkeypatch):
+    monkeypatch.setattr(updates, "_LARGE_ENTRIES", 1)
+    model, plain = (nn.ParameterList([torch.ones(64, 64)]) for _ in range(2))
+    optimizers = [torch.optim.AdamW([own[0]] * listings) for own in (model, plain)]
+    with ob.pack_gradients(model):
+        for _ in range(2):
+            model[0].backward(torch.randn(64, 64))
+            plain[0].grad = model[0].grad.clone()
+            with torch.inference_mode():
+                for optimizer in optimizers:
+                    optimizer.step()
+    assert torch.equal(model[0], plain[0])
+
+
 def distributed(rank):
     model = Network()
     optimizer = torch.optim.AdamW(model.parameters(), 0.01)
