@@ -8,7 +8,7 @@ from torch import Tensor
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.bits.matrix import CodedMatrix
 from onebit_torch.estimators.holding import memory_limits
-from onebit_torch.estimators.selection.narrow import Choice, Design, Moments, on_support
+from onebit_torch.estimators.selection.narrow import Choice, Design, Moments, least_squares_choice
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
 from onebit_torch.estimators.selection.wide import (
     LARGEST_SUPPORT,
@@ -27,11 +27,13 @@ _TOLERANCE = 1e-5  # of a given Lasso, whose products are float32
 
 
 class BitsDesign(WideDesign):
+    """The standardised columns of a `CodedMatrix` Z, as the operator Z'Z + RIDGE I."""
+
     def __init__(self, matrix: CodedMatrix) -> None:
         self.matrix = matrix
         self.samples = matrix.samples
         self.noise = matrix.noise()
-        self._whole: tuple[Tensor, Design] | None = None
+        self._dense: tuple[Tensor, Design] | None = None
         # The latest block, and each column's place in it or -1. Working sets overlap by half.
         self._gram = self.noise.new_zeros(0, 0, dtype=torch.float32)
         self._places = torch.full_like(self.noise, -1, dtype=torch.int64)
@@ -42,6 +44,7 @@ class BitsDesign(WideDesign):
         return self.matrix.transposed_times(fitted).add_(x, alpha=RIDGE)
 
     def block(self, index: Tensor, like: Tensor) -> Tensor:
+        """Return the (m, m) block of these columns, reusing what the latest block had of them."""
         places = self._places[index]
         new = (places < 0).nonzero().squeeze(1)
         if len(new) == len(index):
@@ -52,7 +55,8 @@ class BitsDesign(WideDesign):
         if len(new):
             columns = self.matrix.columns(index)
             products = columns.columns(new).gram(columns)
-            gram.scatter_(1, new.expand(len(index), -1), products.T).index_copy_(0, new, products)
+            gram.scatter_(1, new.expand(len(index), -1), products.T)
+            gram.index_copy_(0, new, products)
             places = torch.arange(len(index), device=index.device)
             self._places = torch.full_like(self._places, -1).index_copy_(0, index, places)
             self._gram = gram
@@ -64,25 +68,26 @@ class BitsDesign(WideDesign):
         columns = self.matrix.columns(index)
         return columns.correlations(columns).double().fill_diagonal_(1)
 
-    def whole(self) -> tuple[Tensor, Design]:
-        """Return the live columns and their design, which every response shares."""
-        if self._whole is None:
+    def dense(self) -> tuple[Tensor, Design]:
+        """Return the columns that are not constant and their dense design, which is built once."""
+        if self._dense is None:
             live = self.matrix.std.nonzero().squeeze(1)
-            self._whole = live, self.restricted(live, floored=bool(self.noise.any()))
-        return self._whole
+            design = self.restricted(live, floored=bool(self.noise.any()))
+            self._dense = live, design
+        return self._dense
 
 
-class _InOwnUnits(Operator):
-    """The decoded Gram matrix of the columns as the user gave them."""
+class _GramInDataUnits(Operator):
+    """The decoded Gram matrix of the columns as the user gave them, not standardised."""
 
     def __init__(self, design: BitsDesign) -> None:
         self._design = design
         self._std = design.matrix.std
-        self._unwanted_ridge = 0.0 if design.noise.any() else RIDGE  # exact rows stay exact
+        self._ridge_to_remove = 0.0 if design.noise.any() else RIDGE  # exact rows stay exact
 
     def times(self, x: Tensor) -> Tensor:
         x = x * self._std
-        return (self._design.times(x) - self._unwanted_ridge * x) * self._std
+        return (self._design.times(x) - self._ridge_to_remove * x) * self._std
 
     def block(self, index: Tensor, like: Tensor) -> Tensor:
         if len(index) > _LARGEST_BLOCK:
@@ -91,17 +96,18 @@ class _InOwnUnits(Operator):
                 "'auto', or use keep='sums'."
             )
         gram = self._design.block(index, like)
-        gram.diagonal().sub_(self._unwanted_ridge)
+        gram.diagonal().sub_(self._ridge_to_remove)
         return gram * torch.outer(self._std[index], self._std[index])
 
 
 def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tuple[Tensor, Tensor]:
-    """The standardised solution, and each column's score. `penalty` is for a standardised y.
+    """Return the Lasso's standardised (d,) solution at a given penalty, and each column's score.
 
-    The decoded rows choose the columns. The Lasso is then solved without their noise.
+    `penalty` is for a standardised y. The decoded rows choose the columns. The Lasso is then solved
+    again on those, without their noise.
     """
     std = design.matrix.std
-    x = lasso(_InOwnUnits(design), moments.cross * std, penalty, tol=_TOLERANCE).x
+    x = lasso(_GramInDataUnits(design), moments.cross * std, penalty, tol=_TOLERANCE).x
     scores = (moments.cross - design.times(x * std)).abs() * std + (x * std).abs() * std
     support = x.nonzero().squeeze(1)
     if len(support) and design.noise.any():
@@ -112,13 +118,17 @@ def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tu
 
 
 def _ridge_if_better(moments: WideMoments, design: BitsDesign, found: WideChoice) -> WideChoice:
-    """A model that is not sparse may be dense, which a ridge can tell if rows are not scarce."""
+    """Return a ridge on all columns if it has less risk than `found`, and otherwise `found`.
+
+    A ridge is tried only if its matrix fits, and there are at least half as many rows as columns.
+    If it is not, and the path was cut short, this warns.
+    """
     width = len(moments.cross)
     is_affordable = width <= _LARGEST_BLOCK and memory_limits.sums_fit(width, moments.cross.device)
     if is_affordable and 2 * design.samples >= width:
-        live, whole = design.whole()
+        live, dense = design.dense()
         every = torch.arange(len(live), device=live.device)
-        ridge = Moments(whole, moments.cross[live], moments.y_noise).best_ridge(every)
+        ridge = Moments(dense, moments.cross[live], moments.y_noise).best_ridge(every)
         if ridge.risk < found.candidate.risk:
             coef = torch.zeros_like(moments.cross).index_copy_(0, live, ridge.coef)
             penalty = "ridge", ridge.ridge
@@ -133,26 +143,30 @@ def _ridge_if_better(moments: WideMoments, design: BitsDesign, found: WideChoice
 
 
 def _as_smoother(design: BitsDesign, found: WideChoice, support: Tensor) -> tuple[Choice, Design]:
-    """The fit as a linear map of the support's products with y, and the design there."""
+    """Return the fit as a linear map of the support's products with y, and its design."""
     coef = found.candidate.coef[support]
-    if found.penalty[0] == "ridge":
-        live, whole = design.whole()
+    kind, _ = found.penalty
+    if kind == "ridge":
+        live, dense = design.dense()
         own = torch.searchsorted(live, support)
-        return Choice(coef, own, whole.inverse(own, found.candidate.ridge), coef), whole
+        return Choice(coef, own, dense.inverse(own, found.candidate.ridge), coef), dense
     restricted = design.restricted(support)
     if not found.scale:
-        return on_support(restricted, coef, coef), restricted
+        return least_squares_choice(restricted, coef, coef), restricted
     factor = torch.linalg.cholesky_ex(design.block(support, coef)).L
     every = torch.arange(len(support), device=support.device)
     return Choice(coef, every, found.scale * torch.cholesky_inverse(factor), coef), restricted
 
 
 def _standard_errors(
-    moments: WideMoments, x: CodedMatrix, y: CodedMatrix, smoother: Choice, design: Design
+    cross: Tensor, x: CodedMatrix, y: CodedMatrix, smoother: Choice, design: Design
 ) -> Tensor:
-    """Of the smoother's coefficients. x has its columns, and y its one response."""
+    """Return the (m,) errors of the smoother's coefficients, from coding noise and shrinkage.
+
+    x has the smoother's m columns, y its one response, and `cross` (m,) their products.
+    """
     gram = design.gram[smoother.support][:, smoother.support]
-    cross = moments.cross.unsqueeze(1)
+    cross = cross.unsqueeze(1)
     joint = torch.cat([torch.cat([gram, cross], 1), torch.cat([cross.T, cross.new_ones(1, 1)], 1)])
     x_shares, sizes, _ = x.block_variances()
     y_shares = y.block_variances()[0]
@@ -164,7 +178,17 @@ def _standard_errors(
     return (variances + smoother.shrinkage(design, smoother.coef).square()).sqrt()
 
 
+def _automatic_choice(moments: WideMoments, design: BitsDesign) -> WideChoice:
+    """Return the best sparse fit, or a ridge if that fit seems not sparse and a ridge is better."""
+    live_columns = int(design.matrix.std.count_nonzero())
+    found = choose_wide(moments, max(live_columns, 1))
+    if found.scale or found.was_cut_short:
+        return _ridge_if_better(moments, design, found)
+    return found
+
+
 def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> ResponseFit:
+    """Fit the one column of y. A `penalty` of None is chosen automatically."""
     x = design.matrix
     coef, errors, scores = x.std.new_zeros(3, x.width)
     y_std = float(y.std)
@@ -174,9 +198,7 @@ def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> 
     cross = x.transposed_times(decoded)
     moments = WideMoments(design, cross, float(decoded.double().square().sum()), float(y.noise()))
     if penalty is None:
-        found = choose_wide(moments, max(int(x.std.count_nonzero()), 1))
-        if found.scale or found.was_cut_short:
-            found = _ridge_if_better(moments, design, found)
+        found = _automatic_choice(moments, design)
         coef = found.candidate.coef
         scores = found.scores
         kind = found.penalty
@@ -189,18 +211,22 @@ def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> 
             smoother, restricted = _as_smoother(design, found, support)
         else:
             restricted = design.restricted(support, floored=True)
-            smoother = on_support(restricted, coef[support], coef)
-        on_its_columns = moments._replace(cross=cross[support])
+            smoother = least_squares_choice(restricted, coef[support], coef)
         errors[support] = _standard_errors(
-            on_its_columns, x.columns(support), y, smoother, restricted
+            cross[support], x.columns(support), y, smoother, restricted
         )
     units = torch.where(x.std > 0, y_std / x.std, 0.0)
     return ResponseFit(coef * units, errors * units, kind, scores, float(coef @ cross) * y_std**2)
 
 
 def fit_from_bits(held: HeldBits, samples: int, program: Program) -> list[ResponseFit]:
-    """Return each response's fit."""
-    x, y = (CodedMatrix.of(part, samples, not program.fit_intercept) for part in held.parts)
+    """Return each response's fit, from products with the bits and with no d × d matrix.
+
+    With a given penalty it is the Lasso of `fit_from_sums`. Otherwise `choose_wide` selects it.
+    """
+    about_zero = not program.fit_intercept
+    x = CodedMatrix.of(held.parts[0], samples, about_zero)
+    y = CodedMatrix.of(held.parts[1], samples, about_zero)
     design = BitsDesign(x)
     responses = (y.columns(slice(k, k + 1)) for k in range(y.width))
     return [_fit_response(design, response, program.penalty) for response in responses]

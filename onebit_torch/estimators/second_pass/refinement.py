@@ -25,11 +25,14 @@ _FEWEST_COLUMNS = 256  # for a response, however many there are
 _SUPPORT_SHARE = 0.25
 # Standard errors of the coded correlation between y and the fit, and of the exact one: a link
 # that was beyond doubt, and now is not there.
-_CLEAR_LINK, _NO_LINK = 10, 3
+_CLEAR_LINK = 10
+_NO_LINK = 3
 _LARGEST_NOISE = 7  # standard errors, which none of a million coded correlations exceeds
 
 
 class _ExactDesign(Matrix, WideDesign):
+    """Exact (m, m) correlations, as a design without coding noise."""
+
     def __init__(self, correlations: Tensor, samples: float) -> None:
         super().__init__(correlations.diagonal_scatter(correlations.diagonal() + RIDGE))
         self._correlations = correlations
@@ -41,7 +44,7 @@ class _ExactDesign(Matrix, WideDesign):
 
 
 def _chosen_columns(fit: ResponseFit, responses: int) -> Tensor:
-    """The fit's support, and the columns that came nearest to it."""
+    """Return the sorted indices of the fit's support, and of the columns nearest to entering it."""
     share = min(_FULL_RESPONSES / responses, 1) ** 0.5
     support = int(fit.coef.count_nonzero())
     room_for_support = max(min(int(support / _SUPPORT_SHARE), _MOST_COLUMNS), support)
@@ -51,7 +54,7 @@ def _chosen_columns(fit: ResponseFit, responses: int) -> Tensor:
 
 
 def _fit_among_many(totals: Totals[RegressionSums], program: Program, searched: int) -> ResponseFit:
-    """The automatic fit of one response, on columns that were picked out of `searched`."""
+    """Return the automatic fit of one response, on columns that were picked out of `searched`."""
     sums = totals.held
     samples = totals.tally.samples
     gram, cross, y_power = sums.moments(samples, about_zero=not program.fit_intercept)
@@ -75,7 +78,8 @@ class Refinement:
         self._first = fits
         self._program = program._replace(threshold=None)  # it is against the coding noise
         self._noise = noise
-        self._width = width = len(fits[0].coef)
+        width = len(fits[0].coef)
+        self._width = width
         chosen = [_chosen_columns(fit, len(fits)) for fit in fits]
         self._groups = [(columns, slice(k, k + 1)) for k, columns in enumerate(chosen)]
         if any(len(columns) == width for columns in chosen) or width <= _USUAL_COLUMNS:
@@ -110,7 +114,10 @@ class Refinement:
     def _require_paired(
         self, first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int
     ) -> None:
-        """Means and deviations cannot show that y was shuffled apart from x. The fit can."""
+        """Raise ValueError if the first fit's covariance with y has gone in the second pass.
+
+        That shows a y that was shuffled apart from x, which means and deviations cannot.
+        """
         sums = totals.held
         samples = totals.tally.samples
         support = first.coef[columns].nonzero().squeeze(1)

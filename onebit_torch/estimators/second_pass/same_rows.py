@@ -21,7 +21,8 @@ _LEAST_TOLERANCE = 1e-4  # of a deviation, which a packet may hold in 16 bits
 _ROUNDING = 1e-6  # of a mean, which a packet may hold as float32
 _NOISE_MARGIN = 1.5  # on the noise that packets tell, which is itself estimated
 _CHI_SQUARE_TAIL = 16  # Laurent and Massart's bound then fails once in e¹⁶ times
-_CLEAR_PAIR, _NO_PAIR = 10, 3  # standard errors of a correlation
+_CLEAR_PAIR = 10  # standard errors, above which a correlation is beyond doubt
+_NO_PAIR = 3  # standard errors, below which it is gone
 
 
 def not_the_same(cause: str) -> ValueError:
@@ -43,7 +44,10 @@ def require_batches(batches: Any, decay: float) -> Iterable[Any]:
 
 
 def require_same_pairs(coded: Tensor, errors: Tensor, exact: Tensor, samples: int) -> None:
-    """Standardised columns all have the same moments. Their clear correlations tell them apart."""
+    """Raise ValueError if most of the clear `coded` correlations are gone from the `exact` ones.
+
+    Standardised columns all have the same moments, so only their correlations tell them apart.
+    """
     were_clear = coded.abs() > _CLEAR_PAIR * errors.clamp_min(samples**-0.5)
     are_gone = were_clear & (exact.abs() < _NO_PAIR * samples**-0.5)
     if 2 * are_gone.sum() > were_clear.sum():
@@ -97,7 +101,8 @@ class SameRows:
         return self._found
 
     def _require_equal(self, name: str, seen: ColumnSums, found: ColumnSums) -> None:
-        std, seen_std = ((sums.variance / self.rows).clamp_min(0).sqrt() for sums in (found, seen))
+        std = (found.variance / self.rows).clamp_min(0).sqrt()
+        seen_std = (seen.variance / self.rows).clamp_min(0).sqrt()
         slack = max(_TOLERANCE / self.rows**0.5, _LEAST_TOLERANCE) * std
         slack += _ROUNDING * found.mean.abs()
         unlike = ((found.mean - seen.mean).abs() > slack) | ((std - seen_std).abs() > slack)
@@ -106,6 +111,7 @@ class SameRows:
             raise not_the_same(f"column {column} of {name} has another mean or deviation")
 
     def _require_near(self, name: str, seen: ColumnSums, found: ColumnSums) -> None:
+        """Raise ValueError if the means differ by more than noise explains, by a χ² test."""
         width = len(found.mean)
         variance = found.variance / self.rows
         # Clipping a share p of a column moves its mean by at most √p deviations.

@@ -1,9 +1,13 @@
 """The default completion: offsets and a low-rank part, with rank and shrinkage set by the data.
 
-A direction joins when the residual's singular value exceeds the penalty, as under the nuclear
-norm. The penalty is the residual's operator norm after its signs are flipped at random, which is
-what noise alone gives: Horn's parallel analysis. The refit replaces the nuclear norm's shrinkage by
-each row's and column's own: mean-field empirical Bayes, with Gaussian priors learned on the way.
+The model is value_ij = a_i + b_j + u_i'v_j + noise. Throughout, `left` (rows, rank + 1) holds (u_i,
+a_i), and `right` (columns, rank + 1) holds (v_j, b_j).
+
+A direction joins when the residual's singular value exceeds the penalty, as under the nuclear norm.
+The penalty is the residual's operator norm after its signs are flipped at random, which is what
+noise alone gives: parallel analysis (Horn, 1965). The refit replaces the nuclear norm's shrinkage
+by each row's and column's own: mean-field empirical Bayes, with Gaussian priors learned on the way
+(as in Lim and Teh, 2007).
 """
 
 import warnings
@@ -26,14 +30,19 @@ _FEWEST_TRIED = 4  # directions in one round; after that the rank may double eac
 _SMALLEST_NOISE = 1e-6  # of the values' variance: float32 sums resolve no less
 
 
-def with_offsets(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """From (factors, offset) for each side, two factors whose product includes the offsets."""
-    ones = [side.new_ones(len(side), 1) for side in (left, right)]
-    return torch.cat([left, ones[0]], 1), torch.cat([right[:, :-1], ones[1], right[:, -1:]], 1)
+def _offsets_as_factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (u, a, 1) and (v, 1, b), whose product is the model with its offsets."""
+    u = torch.cat([left, left.new_ones(len(left), 1)], 1)
+    v = torch.cat([right[:, :-1], right.new_ones(len(right), 1), right[:, -1:]], 1)
+    return u, v
 
 
-class _Side:
-    """Gaussian beliefs about the (factors, offset) of every row, or of every column."""
+class _FactorPosterior:
+    """The Gaussian posterior of the (factors, offset) of every row, or of every column.
+
+    A line is a row if `axis` is 0, and a column if it is 1. With k = rank + 1, `mean` is (lines,
+    k), and `second_moments` is (lines, k²).
+    """
 
     def __init__(self, cells: Cells, axis: int, mean: Tensor, offsets: bool) -> None:
         self.lines = cells.lines[axis]
@@ -41,18 +50,22 @@ class _Side:
         self.offsets = offsets
         self.weights = cells.weights[self.lines.order]
         self.totals = self.weights * cells.values[self.lines.order]
-        self.seen = (cells.degrees[axis] > 0).to(mean.dtype)
-        self.seen /= self.seen.sum()
-        self.second = (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1)
+        # The prior is the average over the lines that have an observation.
+        self.prior_weights = (cells.degrees[axis] > 0).to(mean.dtype)
+        self.prior_weights /= self.prior_weights.sum()
+        self.second_moments = (mean.unsqueeze(2) * mean.unsqueeze(1)).flatten(1)
 
-    def _prior(self, fresh: bool) -> tuple[Tensor, Tensor]:
-        """Its precision, and that times its mean. Only the offset has a mean."""
+    def _prior(self, is_first_sweep: bool) -> tuple[Tensor, Tensor]:
+        """Return the prior's diagonal precision, and that times its mean, both (k,).
+
+        The prior is fitted to the lines' posteriors. Only the offset has a mean other than 0.
+        """
         size = self.mean.shape[1]
-        covariance = (self.seen @ self.second).view(size, size).double()
+        covariance = (self.prior_weights @ self.second_moments).view(size, size).double()
         center = covariance.new_zeros(size)
-        center[-1] = self.seen @ self.mean[:, -1]
+        center[-1] = self.prior_weights @ self.mean[:, -1]
         variances = covariance.diagonal() - center.square()
-        if fresh:
+        if is_first_sweep:
             variances[-1] += _FIRST_OFFSET_VARIANCE
         precision = 1 / variances.clamp_min(1 / _PINNED)
         if not self.offsets:
@@ -60,59 +73,68 @@ class _Side:
             center[-1] = 0
         return precision.to(self.mean.dtype), (precision * center).to(self.mean.dtype)
 
-    def update(self, other: "_Side", noise: Tensor, fresh: bool) -> Tensor:
-        """Refit given the other side. Returns the expected squared error, less Σ w value²."""
+    def update(self, other: "_FactorPosterior", noise: Tensor, is_first_sweep: bool) -> Tensor:
+        """Refit every line given the other side. Return the expected squared error less Σ w value².
+
+        For a line's cells with weights w, the other side's features f = (v, 1) and offsets b, and a
+        prior of precision P and mean m:
+
+            covariance = (Σ w E[f f'] / noise + P)⁻¹
+            mean = covariance (Σ w E[f (value - b)] / noise + P m)
+        """
         size = self.mean.shape[1]
-        precision, pull = self._prior(fresh)
+        precision, precision_times_mean = self._prior(is_first_sweep)
         features = torch.cat([other.mean[:, :-1], torch.ones_like(other.mean[:, -1:])], 1)
-        matches = self.lines.times(self.totals, torch.cat([features, other.mean[:, -1:]], 1))
-        sums = self.lines.times(self.weights, torch.cat([features, other.mean[:, -1:]], 1))
-        error = -2 * matches[:, -1].double().sum()
-        for these, span, band in self.lines.bands(size * size):
-            normal = band.times(self.weights[span], other.second).view(-1, size, size)
+        value_sums = self.lines.times(self.totals, torch.cat([features, other.mean[:, -1:]], 1))
+        weight_sums = self.lines.times(self.weights, torch.cat([features, other.mean[:, -1:]], 1))
+        error = -2 * value_sums[:, -1].double().sum()
+        for lines, span, band in self.lines.bands(size * size):
+            normal = band.times(self.weights[span], other.second_moments).view(-1, size, size)
             # The last coordinate is the other side's offset. Move it into the target, and put
             # in its place the constant 1 that multiplies this side's offset.
             error += normal[:, -1, -1].double().sum()
-            target = matches[these, :-1] - torch.cat([normal[:, -1, :-1], sums[these, -1:]], 1)
-            normal[:, -1] = normal[:, :, -1] = sums[these, :-1]
+            offset_sums = torch.cat([normal[:, -1, :-1], weight_sums[lines, -1:]], 1)
+            target = value_sums[lines, :-1] - offset_sums
+            normal[:, -1] = normal[:, :, -1] = weight_sums[lines, :-1]
             covariance = torch.linalg.inv_ex(normal / noise + precision.diag()).inverse
-            mean = (covariance * (target / noise + pull).unsqueeze(1)).sum(2)
-            second = covariance.addcmul_(mean.unsqueeze(2), mean.unsqueeze(1))
-            self.mean[these] = mean
-            self.second[these] = second.flatten(1)
-            error += ((normal * second).sum((1, 2)) - 2 * (mean * target).sum(1)).double().sum()
+            mean = (covariance * (target / noise + precision_times_mean).unsqueeze(1)).sum(2)
+            second_moments = covariance.addcmul_(mean.unsqueeze(2), mean.unsqueeze(1))
+            self.mean[lines] = mean
+            self.second_moments[lines] = second_moments.flatten(1)
+            line_errors = (normal * second_moments).sum((1, 2)) - 2 * (mean * target).sum(1)
+            error += line_errors.double().sum()
         return error
 
 
 def refit(
     cells: Cells, left: Tensor, right: Tensor, scatter: float, offsets: bool
 ) -> tuple[Tensor, Tensor, float]:
-    """Posterior means, whose last columns are the offsets, and the noise's variance.
+    """Return the posterior means of `left` and `right`, and the variance of the noise.
 
-    The values have about unit variance. `scatter` is the squared error within repeated cells.
+    Rows and columns are updated in turn. The values have about unit variance. `scatter` is the
+    squared error within repeated cells.
     """
-    rows = _Side(cells, 0, left, offsets)
-    cols = _Side(cells, 1, right, offsets)
+    rows = _FactorPosterior(cells, 0, left, offsets)
+    cols = _FactorPosterior(cells, 1, right, offsets)
     total = cells.weights.double().sum()
-    residuals = cells.residuals(*with_offsets(left, right))
+    residuals = cells.residuals(*_offsets_as_factors(left, right))
     power = (cells.weights * cells.values.square()).double().sum() + scatter
     noise = ((residuals.square() / cells.weights).double().sum() + scatter) / total
     for sweep in range(_MAX_SWEEPS):
         level = noise.clamp_min(_SMALLEST_NOISE).to(left.dtype)
-        rows.update(cols, level, fresh=sweep == 0)
-        noise = (power + cols.update(rows, level, fresh=sweep == 0)) / total
+        rows.update(cols, level, is_first_sweep=sweep == 0)
+        noise = (power + cols.update(rows, level, is_first_sweep=sweep == 0)) / total
         if sweep % 3 == 2:
             before = residuals
-            residuals = cells.residuals(*with_offsets(rows.mean, cols.mean))
-            if (
-                (residuals - before).square() / cells.weights
-            ).sum() <= _TOLERANCE**2 * level * total:
+            residuals = cells.residuals(*_offsets_as_factors(rows.mean, cols.mean))
+            change = ((residuals - before).square() / cells.weights).sum()
+            if change <= _TOLERANCE**2 * level * total:
                 break
     return rows.mean, cols.mean, max(float(noise), _SMALLEST_NOISE)
 
 
 def _equilibration(cells: Cells, residuals: Tensor) -> list[Tensor]:
-    """Sinkhorn's scales, which give rows and columns like sums of squares.
+    """Return scales for the rows and the columns that even out their sums of squares (Sinkhorn).
 
     Without them a few busy rows would set the penalty. Half the mean is added to each sum, as in
     regularised spectral clustering, so that a row with one entry is not blown up.
@@ -126,10 +148,11 @@ def _equilibration(cells: Cells, residuals: Tensor) -> list[Tensor]:
 
 
 def _replicate_noise(cells: Cells, scatter: float) -> Tensor | None:
-    """The size of each weighted residual under noise alone, where repeats of the cells tell it.
+    """Return the deviation of each weighted residual under noise alone, or None if it is unknown.
 
-    Scrambled residuals overstate the noise when many directions are equally strong. But repeats
-    may be copies that share their noise, so they are believed only if little is left to predict.
+    Repeats of the cells tell it. Residuals with random signs overstate the noise when many
+    directions are equally strong. But repeats may be copies that share their noise, so they are
+    believed only if nearly every cell has them, and little is left to predict.
     """
     if (cells.weights >= 2).sum() < _NEARLY_ALL * cells.shape[0] * cells.shape[1]:
         return None
@@ -140,41 +163,47 @@ def _replicate_noise(cells: Cells, scatter: float) -> Tensor | None:
 def _new_directions(
     cells: Cells, residuals: Tensor, scatter: float, count: int, margin: float
 ) -> tuple[Tensor, Tensor]:
-    """Up to `count` directions in the residuals that are `margin` times as strong as noise."""
+    """Return up to `count` directions in the residuals that are `margin` times as strong as noise.
+
+    They come as factors (rows, found) and (columns, found).
+    """
     row_scale, col_scale = _equilibration(cells, residuals)
     scales = row_scale[cells.rows] * col_scale[cells.cols]
     coins = torch.rand(len(scales), generator=torch.Generator().manual_seed(0)) < 0.5
-    scrambling = torch.where(coins.to(scales.device), scales, -scales)
-    penalty = cells.leading(residuals * scrambling, 1)[1]
+    signed_scales = torch.where(coins.to(scales.device), scales, -scales)
+    penalty = cells.leading(residuals * signed_scales, 1)[1]
     noise = _replicate_noise(cells, scatter)
     if noise is not None:
-        penalty = penalty.minimum(_CLEAR_MARGIN * cells.leading(noise * scrambling, 1)[1])
+        penalty = penalty.minimum(_CLEAR_MARGIN * cells.leading(noise * signed_scales, 1)[1])
     u, strengths, v = cells.leading(residuals * scales, count)
     joining = strengths > margin * penalty
     return u[:, joining] * row_scale.unsqueeze(1), v[:, joining] * col_scale.unsqueeze(1)
 
 
-def _without_faded(
+def _drop_weak_directions(
     cells: Cells, left: Tensor, right: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
     """Drop directions that explain less than one noisy observation does."""
     u, v = balanced(left[:, :-1], right[:, :-1])
     explained = (cells.degrees[0] @ u.square()) * (cells.degrees[1] @ v.square())
     kept = explained > noise * cells.weights.sum()
-    return torch.cat([u[:, kept], left[:, -1:]], 1), torch.cat([v[:, kept], right[:, -1:]], 1)
+    left = torch.cat([u[:, kept], left[:, -1:]], 1)
+    right = torch.cat([v[:, kept], right[:, -1:]], 1)
+    return left, right
 
 
 def fit_rank_and_factors(
     cells: Cells, left: Tensor, right: Tensor, scatter: float, offsets: bool, max_rank: int
 ) -> tuple[Tensor, Tensor]:
-    """Grow and refit (factors, offset) for rows and columns until the residual looks like noise."""
+    """Return `left` and `right`, grown and refitted until the residual looks like noise."""
     rank = -1
     while True:
-        left, right = _without_faded(cells, *refit(cells, left, right, scatter, offsets))
-        if left.shape[1] - 1 <= rank:
+        left, right, noise = refit(cells, left, right, scatter, offsets)
+        left, right = _drop_weak_directions(cells, left, right, noise)
+        if left.shape[1] - 1 <= rank:  # the refit kept none of the new directions
             return left, right
         rank = left.shape[1] - 1
-        residuals = cells.residuals(*with_offsets(left, right))
+        residuals = cells.residuals(*_offsets_as_factors(left, right))
         # At max_rank no refit can drop a false direction, so the warning needs clearer evidence.
         margin = _TRIAL_MARGIN if rank < max_rank else _CLEAR_MARGIN
         u, v = _new_directions(cells, residuals, scatter, max(rank, _FEWEST_TRIED), margin)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Program(NamedTuple):
-    """The paper's λ and ζ, in the data's units. None means automatic."""
+    """A regression's options, with the paper's λ and ζ in the data's units. None is automatic."""
 
     penalty: float | None
     threshold: float | None
@@ -14,10 +14,10 @@ class Program(NamedTuple):
 
 
 class ResponseFit(NamedTuple):
-    """Vectors are (d,) float64, in the data's units."""
+    """The fit of one response. Its vectors are (d,) float64, in the data's units."""
 
     coef: Tensor
-    errors: Tensor
+    errors: Tensor  # the standard errors of the coding noise
     penalty: tuple[str, float]  # its kind, and its size for standardised columns
     scores: Tensor  # in any units: larger for the columns that came nearer to being chosen
     covariance: float  # of the prediction and y, as the coded rows tell it

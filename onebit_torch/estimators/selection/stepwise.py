@@ -10,10 +10,13 @@ _CLEAR_LEAD = 3  # in t: a column so far ahead would be chosen again on new rows
 
 
 def _forward_selection(moments: Moments, optimism: float, threshold: float) -> Tensor:
-    """Add columns one by one, while the best has a squared t-statistic above `threshold`.
+    """Return the sorted indices of the columns that forward selection chooses.
 
-    The correlations are indefinite, so a column whose own variance is lost in their noise is
-    passed over.
+    It adds the column with the largest squared t-statistic, while that is above `threshold`. For a
+    column's correlation r with the residual, its variance p that the chosen ones leave unexplained
+    (its Cholesky pivot) and its coding noise v, t² = r² / (p (1 + v) optimism).
+
+    The correlations are indefinite, so a column whose pivot is lost in their noise is passed over.
     """
     design = moments.design
     variances = optimism * (1 + design.noise)
@@ -24,7 +27,8 @@ def _forward_selection(moments: Moments, optimism: float, threshold: float) -> T
     chosen: list[int] = []
     for step in range(len(residuals)):
         usable = pivots > (pivot_noise * step**0.5).clamp_min(_SMALLEST_PIVOT)
-        score, best = torch.where(usable, residuals.square() / (pivots * variances), 0.0).max(0)
+        squared_t = torch.where(usable, residuals.square() / (pivots * variances), 0.0)
+        score, best = squared_t.max(0)
         if not score > threshold:
             break
         root = pivots[best].sqrt()
@@ -55,10 +59,13 @@ def _doubtful_columns(moments: Moments, chosen: Tensor, refit: Candidate) -> int
 def stepwise_refit(moments: Moments, optimism: float, inflation: float) -> tuple[Candidate, int]:
     """Return least squares on the columns with t² above `inflation`, and how many are in doubt.
 
-    `optimism` bounds σ² / n from above.
+    Forward selection at half that threshold is followed by backward elimination. `optimism` bounds
+    σ² / n from above.
     """
     chosen = _forward_selection(moments, optimism, inflation / 2)
     optimism = min(moments.refit(chosen).optimism, optimism)
-    chosen = moments.pruned(chosen, optimism, inflation) if len(chosen) else chosen
+    if len(chosen):
+        chosen = moments.pruned(chosen, optimism, inflation)
     refit = moments.refit(chosen)
-    return refit, _doubtful_columns(moments, chosen, refit) if len(chosen) else 0
+    doubtful = _doubtful_columns(moments, chosen, refit) if len(chosen) else 0
+    return refit, doubtful

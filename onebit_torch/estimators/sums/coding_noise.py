@@ -22,9 +22,9 @@ def _zeros(device: torch.device, *shape: int) -> Tensor:
 class ProductNoise(Sums):
     """The variance that coding gave each entry of a scatter.
 
-    Rotated batches keep it exactly in `pair_noise`, which is empty until the first comes. For
-    the others a d × d update would outlast their Gram update. They sum n² and (s + n / 2)² for each
-    column, which bound the variance by Cauchy-Schwarz, and the variance of their diagonal.
+    Rotated batches keep it exactly in `pair_noise` (d, d), which is empty until the first comes.
+    For the others, a d × d update would take longer than their Gram update. They add `column_terms`
+    to `column_noise` (3, d), which bounds the variance by Cauchy-Schwarz.
     """
 
     pair_noise: Tensor
@@ -32,19 +32,21 @@ class ProductNoise(Sums):
 
     @classmethod
     def empty(cls, width: int, device: torch.device, pairs: bool = False) -> "ProductNoise":
-        return cls(_zeros(device, *[width * pairs] * 2), _zeros(device, 3, width))
+        size = width if pairs else 0
+        return cls(_zeros(device, size, size), _zeros(device, 3, width))
 
-    def _pairs(self) -> Tensor:
+    def _allocated_pair_noise(self) -> Tensor:
         if not len(self.pair_noise):
-            self.pair_noise = _zeros(self.device, *[self.column_noise.shape[1]] * 2)
+            width = self.column_noise.shape[1]
+            self.pair_noise = _zeros(self.device, width, width)
         return self.pair_noise
 
     def add(self, batch: Summary, weights: SumWeights) -> Tensor | None:
-        """Returns the matrix that `batch.add_scatter` must keep, if any."""
+        """Add a batch's noise. Return the matrix that `batch.add_scatter` must update, if any."""
         self.column_noise = weights.decay**2 * self.column_noise
         if batch.keeps_pair_noise:
             self.column_noise[2] += weights.added**2 / batch.rows * batch.variance_noise()
-            return self._pairs()
+            return self._allocated_pair_noise()
         if weights.decay < 1:
             self.pair_noise *= weights.decay**2
         variance = batch.columns.variance
@@ -55,6 +57,10 @@ class ProductNoise(Sums):
 
     @staticmethod
     def column_terms(variance: Tensor, noise: Tensor, knows_variance: bool) -> Tensor:
+        """Return n², (s + n / 2)² and the variance of a diagonal entry, as (3, d).
+
+        s is each column's variance, and n its noise. The last term is 0 if s is known exactly.
+        """
         power = variance.clamp_min(0) + noise / 2
         diagonal = 4 * noise * power * (not knows_variance)
         return torch.stack([noise.square(), power.square(), diagonal])
@@ -62,9 +68,10 @@ class ProductNoise(Sums):
     def merge(self, other: "ProductNoise") -> None:
         self.column_noise = self.column_noise + other.column_noise
         if len(other.pair_noise):
-            self._pairs().add_(other.pair_noise)
+            self._allocated_pair_noise().add_(other.pair_noise)
 
     def variances(self) -> Tensor:
+        """Return the symmetric (d, d) variances of the scatter's entries."""
         noise, power, diagonal = self.column_noise
         upper = torch.outer(noise.sqrt(), power.sqrt()).addr_(power.sqrt(), noise.sqrt())
         if len(self.pair_noise):
@@ -90,67 +97,74 @@ class BlockSums(Sums):
     def empty(
         cls, width: int, outputs: int, device: torch.device, used: bool = False
     ) -> "BlockSums":
-        size = (width + outputs) * used
+        size = width + outputs if used else 0
         return cls(_zeros(device, size, size), _zeros(device), _zeros(device, width, outputs))
 
-    def _between(self) -> Tensor:
+    def _allocated_between(self) -> Tensor:
         if not len(self.between):
-            self.between = _zeros(self.device, *[sum(self.co_variances.shape)] * 2)
+            size = sum(self.co_variances.shape)
+            self.between = _zeros(self.device, size, size)
         return self.between
 
     def add(self, x: Summary, y: Summary, shift: Tensor, weights: SumWeights) -> None:
-        """`shift` is that of the means of x and then of y."""
+        """Add a batch. `shift` (d + k,) is what `ColumnSums.add` returned for x, and then for y."""
         if weights.decay < 1:
             for total in (self.between, self.blocked, self.co_variances):
                 total *= weights.decay
-        theirs = y.blocks()
-        if theirs is None or (ours := x.blocks(theirs.sizes)) is None:
+        y_blocks = y.blocks()
+        x_blocks = None if y_blocks is None else x.blocks(y_blocks.sizes)
+        if x_blocks is None or y_blocks is None:
             self.co_variances.addr_(x.columns.variance, y.columns.variance, alpha=weights.added)
             return
-        block_weights = theirs.counts * (weights.added / y.rows)
-        offsets = torch.cat([ours.offsets, theirs.offsets], 1) * block_weights.sqrt()
+        block_weights = y_blocks.counts * (weights.added / y.rows)
+        offsets = torch.cat([x_blocks.offsets, y_blocks.offsets], 1) * block_weights.sqrt()
         offsets = torch.cat([offsets, shift.unsqueeze(0)])
-        self._between().addmm_(offsets.T, offsets)
-        self.co_variances.addmm_((block_weights * ours.variances).T, theirs.variances)
+        self._allocated_between().addmm_(offsets.T, offsets)
+        self.co_variances.addmm_((block_weights * x_blocks.variances).T, y_blocks.variances)
         self.blocked += weights.added
 
     def merge(self, other: "BlockSums", shift: Tensor) -> None:
         self.blocked += other.blocked
         self.co_variances += other.co_variances
         if len(other.between):
-            self._between().add_(other.between).addr_(shift, shift)
+            self._allocated_between().add_(other.between).addr_(shift, shift)
 
 
 class SupportNoise(NamedTuple):
-    """Of the chosen columns and then of y, in any common units, as means over the rows."""
+    """The moments of m chosen columns and then of y, which standard errors need.
 
-    within: Tensor  # their covariance within blocks
-    noise: Tensor
-    co_variances: Tensor  # of each column with y
+    They are means over the rows, in any common units.
+    """
+
+    within: Tensor  # (m + 1, m + 1): their covariance within blocks
+    noise: Tensor  # (m + 1,): the variance that coding added
+    co_variances: Tensor  # (m,): the mean product of a column's and y's variance in a block
     orthogonal: float  # the share of rows whose noise is orthogonal to its own column
     samples: float
 
 
 def coefficient_variances(inverse: Tensor, coef: Tensor, support: SupportNoise) -> Tensor:
-    """The sandwich variance of coef = inverse @ cross, by the delta method.
+    """Return the (m,) variances that coding gave coef = inverse @ cross, by the delta method.
 
-    With u = (-coef, 1), coding moves cross - gram @ coef, in row i, by three terms: x_i's noise
-    times the residual, x_i times the residual's noise, and the two noises' product.
+    They are the diagonal of the sandwich inverse V inverse' / n, where V / n is the covariance of
+    cross - gram @ coef. The residual is (x, y) u, with u = (-coef, 1). Coding moves entry i by
+    three terms: x_i's noise times the residual, x_i times the residual's noise, and the two noises'
+    product.
     """
     within = support.within
     u = torch.cat([-coef, coef.new_ones(1)])
     variances = within.diagonal().clamp_min(0)
-    shares = support.noise * u.square()
+    residual_shares = support.noise * u.square()
     residual = (u @ within @ u).clamp_min(0)
-    residual_noise = shares.sum()
+    residual_noise = residual_shares.sum()
     x_noise = support.noise[:-1]
-    along = torch.where(variances > 0, shares / variances, 0.0)
+    relative_shares = torch.where(variances > 0, residual_shares / variances, 0.0)
 
     # The cokurtosis of each column and y: above 1 where their variances rise in the same blocks.
     products = variances[:-1] * variances[-1]
     cokurtosis = torch.where(products > 0, support.co_variances / products, 1.0)
-    own = cokurtosis * x_noise * (residual + residual_noise - 2 * shares[:-1])
-    shared = residual_noise * within - support.orthogonal * (within * along) @ within
+    independent = cokurtosis * x_noise * (residual + residual_noise - 2 * residual_shares[:-1])
+    shared = residual_noise * within - support.orthogonal * (within * relative_shares) @ within
     shared = shared[:-1, :-1].addr(x_noise * coef, x_noise * coef) * cokurtosis.median()
-    sandwich = ((inverse @ (shared + own.diag())) * inverse).sum(1)
+    sandwich = ((inverse @ (shared + independent.diag())) * inverse).sum(1)
     return sandwich.clamp_min(0) / support.samples

@@ -14,18 +14,23 @@ from onebit_torch.schemes.summary import Summary
 
 @dataclass
 class CovarianceSums(Sums):
+    """The scatter of the rows, and the variance that coding gave each of its entries."""
+
     products: Scatter
     noise: ProductNoise
 
 
 class CovarianceForm(SumsForm[CovarianceSums]):
+    """The form that holds batches of x as `CovarianceSums`."""
+
     def empty(self, widths: Sequence[int], device: torch.device) -> CovarianceSums:
         (width,) = widths
         return CovarianceSums(Scatter.empty(width, device), ProductNoise.empty(width, device))
 
     def add(self, held: CovarianceSums, contents: Sequence[Summary], weights: SumWeights) -> None:
         (batch,) = contents
-        held.products.add(batch, weights, held.noise.add(batch, weights))
+        pair_noise = held.noise.add(batch, weights)
+        held.products.add(batch, weights, pair_noise)
 
     def merge(self, ours: CovarianceSums, theirs: CovarianceSums, weights: SumWeights) -> None:
         ours.products.merge(theirs.products, weights)
@@ -41,7 +46,7 @@ class CovarianceForm(SumsForm[CovarianceSums]):
         return CovarianceSums(Scatter.empty(width, meta), noise).filled(saved, device)
 
     def migrated(self, saved: State, tally: Tally) -> State:
-        """Version 1 kept only the mean noise, which stands in for that of each batch."""
+        """Fill in a state of version 1, whose mean noise stands in for that of each batch."""
         variance = saved["variance"] / tally.weight
         noise = saved["noise"] / tally.weight
         terms = ProductNoise.column_terms(variance, noise, knows_variance=False)

@@ -13,7 +13,7 @@ from onebit_torch.estimators.holding.forms import SumsForm
 from onebit_torch.estimators.holding.totals import State, Sums, SumWeights
 from onebit_torch.solvers.sparse import Cells
 
-_FADED = 1e-12  # a cell whose weight has decayed below this is forgotten
+_SMALLEST_WEIGHT = 1e-12  # a cell whose weight has decayed below this is forgotten
 
 
 class Observations(NamedTuple):
@@ -51,8 +51,13 @@ class EntryLog(Sums):
     @classmethod
     def empty(cls, records: int, device: torch.device) -> "EntryLog":
         zero = torch.zeros((), dtype=torch.float64, device=device)
-        weights, totals, squares = (zero.new_zeros(records) for _ in range(3))
-        return cls(zero.long().new_zeros(records), weights, totals, squares, zero)
+        return cls(
+            cells=zero.long().new_zeros(records),
+            cell_weights=zero.new_zeros(records),
+            cell_totals=zero.new_zeros(records),
+            cell_squares=zero.new_zeros(records),
+            origin=zero,
+        )
 
     @property
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,6 +68,7 @@ class EntryLog(Sums):
             _append(log, new)
 
     def add(self, cells: Tensor, values: Tensor, weights: SumWeights) -> None:
+        """Append a record for each of these (n,) cells and values, after decaying the old ones."""
         if weights.decay < 1:
             for moment in self._moments:
                 moment *= weights.decay
@@ -71,31 +77,43 @@ class EntryLog(Sums):
         self._extend(cells, (by_row, by_row * offsets, by_row * offsets.square()))
 
     def merge(self, other: "EntryLog") -> None:
+        """Append the records of `other`, moved to our origin."""
         gap = other.origin - self.origin
         weights = other.cell_weights
         totals = other.cell_totals
         squares = other.cell_squares + gap * (2 * totals + gap * weights)
         self._extend(other.cells, (weights, totals + gap * weights, squares))
 
-    def coalesce(self, most: int) -> None:
-        """One record for each cell, then empty ones up to `most`: a size known without waiting."""
+    def coalesce(self, records: int) -> None:
+        """Merge the records of each cell, and pad the log with empty ones to so many `records`.
+
+        The length is given, since counting the distinct cells would wait for a GPU.
+        """
         cells, order = self.cells.sort(stable=True)
         slots = (cells.diff(prepend=cells.narrow(0, 0, 1)) != 0).cumsum(0)
-        self.cells = cells.new_zeros(most).index_copy_(0, slots, cells)
-        self.cell_weights, self.cell_totals, self.cell_squares = (
-            moment.new_zeros(most).index_add_(0, slots, moment.index_select(0, order))
-            for moment in self._moments
-        )
+        self.cells = cells.new_zeros(records).index_copy_(0, slots, cells)
+
+        def summed_by_cell(moment: Tensor) -> Tensor:
+            return moment.new_zeros(records).index_add_(0, slots, moment.index_select(0, order))
+
+        self.cell_weights = summed_by_cell(self.cell_weights)
+        self.cell_totals = summed_by_cell(self.cell_totals)
+        self.cell_squares = summed_by_cell(self.cell_squares)
+
+    def _compact(self) -> None:
+        """Leave one record for each cell, and none for a cell whose weight has decayed away."""
+        self.coalesce(len(self.cells))
+        kept = self.cell_weights > _SMALLEST_WEIGHT
+        self.cells = self.cells[kept]
+        self.cell_weights = self.cell_weights[kept]
+        self.cell_totals = self.cell_totals[kept]
+        self.cell_squares = self.cell_squares[kept]
 
     def observations(self, shape: tuple[int, int], centred: bool) -> Observations:
-        """The standardised cells. The log is compacted on the way, and means the same."""
-        self.coalesce(len(self.cells))
-        kept = self.cell_weights > _FADED
-        cells, weights, totals, squares = (log[kept] for log in (self.cells, *self._moments))
-        self.cells = cells
-        self.cell_weights = weights
-        self.cell_totals = totals
-        self.cell_squares = squares
+        """Return the standardised cells. This compacts the log, which changes no result."""
+        self._compact()
+        cells = self.cells
+        weights, totals, squares = self._moments
         if not totals.sum().isfinite() or cells.min() < 0 or cells.max() >= math.prod(shape):
             raise ValueError(
                 "NaN, inf or a bad index got in. Call reset(), and keep check_finite on."
@@ -110,7 +128,10 @@ class EntryLog(Sums):
 
 @dataclass(frozen=True)
 class EntryForm(SumsForm[EntryLog]):
-    """For a matrix of so many `cells`. If `centred`, the first batch's mean is the origin."""
+    """The form that holds the entries of a matrix with so many `cells` as an `EntryLog`.
+
+    If `centred`, the first batch's mean is the log's origin.
+    """
 
     cells: int
     centred: bool

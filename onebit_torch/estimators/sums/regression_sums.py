@@ -16,9 +16,10 @@ from onebit_torch.schemes.summary import Summary
 
 @dataclass
 class RegressionSums(Sums):
-    """`cross` (d, k) is the scatter between the columns of x and those of y.
+    """The sums of a regression of k responses on d columns.
 
-    `fourth_powers` sums those of x about each batch's mean, for batches that tell them.
+    `cross` (d, k) is the scatter between the columns of x and those of y. `fourth_powers` (d,) sums
+    the fourth powers of x about each batch's mean, for the batches whose coding does not hide them.
     """
 
     x: Scatter
@@ -42,20 +43,22 @@ class RegressionSums(Sums):
         )
 
     def add(self, x: Summary, y: Summary, weights: SumWeights) -> None:
-        shifts = self.x.add(x, weights), self.y.add(y.columns, weights)
+        x_shift = self.x.add(x, weights)
+        y_shift = self.y.add(y.columns, weights)
         products = x.products_with(y) * (weights.added / x.rows)
-        self.cross = (weights.decay * self.cross + products).addr_(*shifts)
+        self.cross = (weights.decay * self.cross + products).addr_(x_shift, y_shift)
         self.fourth_powers = weights.decay * self.fourth_powers + weights.added * x.fourth_moments()
-        self.blocks.add(x, y, torch.cat(shifts), weights)
+        self.blocks.add(x, y, torch.cat([x_shift, y_shift]), weights)
 
     def merge(self, other: "RegressionSums", weights: SumWeights) -> None:
-        shifts = self.x.merge(other.x, weights), self.y.merge(other.y, weights)
-        self.cross = (self.cross + other.cross).addr_(*shifts)
+        x_shift = self.x.merge(other.x, weights)
+        y_shift = self.y.merge(other.y, weights)
+        self.cross = (self.cross + other.cross).addr_(x_shift, y_shift)
         self.fourth_powers = self.fourth_powers + other.fourth_powers
-        self.blocks.merge(other.blocks, torch.cat(shifts))
+        self.blocks.merge(other.blocks, torch.cat([x_shift, y_shift]))
 
     def moments(self, weight: float, about_zero: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean products of x with x (d, d), of x with y (d, k), and of each y with itself."""
+        """Return the mean products of x with x (d, d), x with y (d, k), and each y with itself."""
         x = self.x.columns
         y = self.y
         gram = self.x.second_moments(weight, about_zero)
@@ -66,7 +69,7 @@ class RegressionSums(Sums):
         return gram, cross, power
 
     def noise_on(self, support: Tensor, output: int, tally: Tally) -> SupportNoise:
-        """For the standard errors of one response's coefficients on these columns."""
+        """Return what the standard errors of one response's coefficients on these columns need."""
         x = self.x.columns
         y = self.y
         size = len(support)
@@ -79,13 +82,18 @@ class RegressionSums(Sums):
             joint = torch.nn.functional.pad(support, (0, 1), value=self.x.width + output)
             within -= self.blocks.between[joint][:, joint]
         noise = torch.cat([x.noise[support], y.noise[output, None]])
-        sums = within, noise, self.blocks.co_variances[support, output]
-        within, noise, co_variances = (total / tally.weight for total in sums)
-        orthogonal = float(self.blocks.blocked) / tally.weight
-        return SupportNoise(within, noise, co_variances, orthogonal, tally.effective_samples)
+        return SupportNoise(
+            within=within / tally.weight,
+            noise=noise / tally.weight,
+            co_variances=self.blocks.co_variances[support, output] / tally.weight,
+            orthogonal=float(self.blocks.blocked) / tally.weight,
+            samples=tally.effective_samples,
+        )
 
 
 class RegressionForm(SumsForm[RegressionSums]):
+    """The form that holds batches (x, y) as `RegressionSums`."""
+
     def empty(self, widths: Sequence[int], device: torch.device) -> RegressionSums:
         return RegressionSums.empty(widths[0], widths[1], device)
 
@@ -99,12 +107,14 @@ class RegressionForm(SumsForm[RegressionSums]):
         return held.cross.shape
 
     def load(self, saved: State, device: torch.device) -> RegressionSums:
-        sizes = len(saved["mean"]), len(saved["y_mean"])
-        like = RegressionSums.empty(*sizes, torch.device("meta"), len(saved["between"]) > 0)
+        width = len(saved["mean"])
+        outputs = len(saved["y_mean"])
+        blocked = len(saved["between"]) > 0
+        like = RegressionSums.empty(width, outputs, torch.device("meta"), blocked)
         return like.filled(saved, device)
 
     def migrated(self, saved: State, tally: Tally) -> State:
-        """Version 1 had one response, one path of solutions, and no blocks."""
+        """Fill in a state of version 1, which had one response, one path, and no blocks."""
         blocks = BlockSums.empty(len(saved["mean"]), 1, saved["mean"].device)
         blocks.co_variances.addr_(saved["variance"] / tally.weight, saved["y_variance"])
         added = {

@@ -32,7 +32,7 @@ class Scatter(Sums):
         return len(self.scatter)
 
     def add(self, batch: Summary, weights: SumWeights, noise: Tensor | None = None) -> Tensor:
-        """Returns the shift of the means. `noise` goes to `Summary.add_scatter`."""
+        """Add a batch, and return the shift of the means. `noise` goes to `Summary.add_scatter`."""
         shift = self.columns.add(batch.columns, weights)
         weight = weights.added / batch.rows
         batch.add_scatter(self.scatter, weights.decay, weight, shift, noise)
@@ -43,13 +43,14 @@ class Scatter(Sums):
         return shift
 
     def merge(self, other: "Scatter", weights: SumWeights) -> Tensor:
+        """Add the sums of other rows, and return the shift of the means."""
         shift = self.columns.merge(other.columns, weights)
         self.scatter.add_(other.scatter).addr_(shift, shift).triu_()
         self.tails.merge(self.columns, other.tails, weights)
         return shift
 
     def second_moments(self, weight: float, about_zero: bool) -> Tensor:
-        """The symmetric matrix of mean products, about the mean or about zero."""
+        """Return the symmetric (d, d) matrix of mean products, about the mean or about zero."""
         factor = self.columns.control_factor()
         mean = self.columns.mean
         matrix = (self.scatter * (factor / weight)).mul_(factor.unsqueeze(1)).triu_(1)

@@ -15,6 +15,8 @@ _LARGEST_COKURTOSIS = 4.0
 
 
 class BatchTails(NamedTuple):
+    """What one batch tells of the tails of its rows."""
+
     rows: int
     squares: Tensor  # of some of the decoded rows, about the running mean
     outlier: Tensor  # each column's sum of squares in the rows that stand out most
@@ -57,19 +59,22 @@ class Tails(Sums):
     def restandardised(self, before: Tensor, after: Tensor) -> "Tails":
         """Return the tails of the same rows, once the columns' variances have changed."""
         live = after > 0
-        ratio = torch.where(live, before / after, 0.0).clamp_min(0).sum() / live.sum().clamp_min(1)
+        ratios = torch.where(live, before / after, 0.0).clamp_min(0)
+        ratio = ratios.sum() / live.sum().clamp_min(1)
         return Tails(self.cokurtosis * ratio.square(), self.outlier)
 
     def merge(self, columns: ColumnSums, other: "Tails", weights: SumWeights) -> None:
+        """Add the tails of other rows, which `columns` already includes."""
         self.cokurtosis = self.cokurtosis + other.cokurtosis
         self.outlier = _larger_outlier(columns, self.outlier, other.outlier, weights.total)
 
     def error_scales(
         self, columns: ColumnSums, weight: float, samples: float
     ) -> tuple[Tensor, Outlier]:
-        """s, such that s_i s_j is the standard error of the product of two unrelated columns.
+        """Return error scales s (d,), and what the most outlying rows can have added.
 
-        For decoded variances p, that error is √(p_i p_j cokurtosis / n).
+        s_i s_j is the standard error of the mean product of two unrelated columns. For decoded
+        variances p, that is √(p_i p_j cokurtosis / n).
         """
         power = (columns.power / weight).clamp_min(0)
         unit = ((self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS) / samples).sqrt()
@@ -82,11 +87,12 @@ class Tails(Sums):
 
 
 def _excess_squares(columns: ColumnSums, outlier: Tensor, weight: float) -> Tensor:
-    """What these outlying rows hold above the average, in standardised units."""
+    """Return how far these outlying rows' squares exceed the average, in standardised units."""
     excess = weight * outlier[:-1] - outlier[-1] * columns.variance
     return torch.where(columns.power > 0, excess / columns.power, 0.0).sum()
 
 
 def _larger_outlier(columns: ColumnSums, old: Tensor, new: Tensor, weight: float) -> Tensor:
+    """Return whichever of the two outliers stands out more."""
     larger = _excess_squares(columns, old, weight) > _excess_squares(columns, new, weight)
     return torch.where(larger & (old.sum() > 0), old, new)
