@@ -21,6 +21,7 @@ def check_tuning(value: Tuning, name: str) -> Tuning:
 
 
 def tuned(value: Tuning, samples: float, width: int) -> float:
+    """Return a given number, or a Schedule's value for so many rows and columns."""
     return float(value(round(samples), width) if isinstance(value, Schedule) else value)
 
 
@@ -31,6 +32,9 @@ def checked_quantizer(quantizer: Quantizer, name: str) -> Quantizer:
 
 
 def rows_and_columns(batch: Any) -> tuple[int, int]:
+    """Return the shape of a tensor or packet as a table. A vector is one column, unless sent as a
+    row.
+    """
     shape = batch.shape
     if len(shape) == 2:
         return shape[0], shape[1]
@@ -40,7 +44,7 @@ def rows_and_columns(batch: Any) -> tuple[int, int]:
 
 
 def as_rows(batch: Tensor | Packet) -> Tensor | Packet:
-    """A tensor (..., d) as (rows, d). A 1-D one is one column."""
+    """Return a tensor (..., d) as (rows, d), and a packet as it is. A 1-D tensor is one column."""
     if isinstance(batch, Tensor) and batch.ndim != 2:
         return batch.reshape(rows_and_columns(batch))
     return batch
@@ -57,6 +61,7 @@ def require_width(width: int, earlier: int | None, name: str = "x") -> None:
 
 
 def require_inside(indices: Tensor, size: int, name: str) -> None:
+    """Raise ValueError unless every index is from 0 to size - 1."""
     outside = ((indices < 0) | (indices >= size)).flatten()
     if outside.any():
         where = int(outside.to(torch.uint8).argmax())

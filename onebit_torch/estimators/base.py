@@ -1,4 +1,4 @@
-"""What every estimator shares: its options, its counts of bits, and its life as a module."""
+"""What every estimator shares: its options, its counts of bits, merging, and saving."""
 
 import copy
 import math
@@ -46,7 +46,7 @@ class Estimator(nn.Module):
         self.column_names: Names = {}
 
     def _set_quantizers(self, bits: int | None, **given: Quantizer | None) -> None:
-        """Attach each under its name. None is the default scheme at `bits`."""
+        """Set each quantizer as an attribute. None means the default scheme at `bits`."""
         if bits is not None and None not in given.values():
             raise ValueError(
                 "bits is for the default quantizer. Give it to your Quantizer instead."
@@ -58,23 +58,24 @@ class Estimator(nn.Module):
             setattr(self, name, checked_quantizer(quantizer, name))
 
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
-        """One for each part of a batch. None keeps the part exact."""
+        """Return a quantizer for each part of a batch. None keeps the part exact."""
         raise NotImplementedError
 
     def _coder(self) -> Coder:
         return Coder(self._part_names, self._part_quantizers(), self.check_finite, self.decay)
 
     def _warm_start_like(self, saved: State | None) -> Sums:
-        """What `compute` keeps for its next call: at first, or with a saved state's sizes."""
+        """Return an empty warm start for `compute`, with the sizes of any `saved` one."""
         return Sums()
 
     def _adapt_to(self, widths: Sequence[int] | None) -> None:
         """Settle the defaults that depend on the widths of a batch's parts."""
 
     def _saved_form(self, saved: State) -> Form:
+        """Return the form in which this state holds its rows."""
         return self._rows.form
 
-    def _admitted(self, rows: Accumulator) -> Accumulator:
+    def _in_allowed_form(self, rows: Accumulator) -> Accumulator:
         """Return rows that were loaded, in a form that this estimator may hold."""
         return rows
 
@@ -85,11 +86,11 @@ class Estimator(nn.Module):
         raise NotImplementedError
 
     def forward(self, *batch: Any) -> None:
-        """The same as `update`."""
+        """Call `update`."""
         self.update(*batch)
 
     def options(self) -> dict[str, Any]:
-        """What two estimators must share for their sums to mean the same."""
+        """Return what two estimators must share for their sums to mean the same."""
         chosen = {name: q for name, q in self.quantizers().items() if name not in self._defaults}
         schemes = {name: (q.scheme, q.bits) for name, q in chosen.items()}
         return {"type": type(self).__name__, "decay": self.decay, **schemes}
@@ -142,32 +143,33 @@ class Estimator(nn.Module):
         """The share of the values that were truncated, or lay beyond the scale."""
         return float(self.tally.clipped) / max(self.tally.entries, 1)
 
-    def _no_rows(self) -> Accumulator:
+    def _empty_accumulator(self) -> Accumulator:
         return Accumulator(self._rows.form, self._rows.device)
 
     def reset(self) -> None:
         """Forget the data. The dither goes on with fresh keys."""
-        self._rows = self._no_rows()
+        self._rows = self._empty_accumulator()
         self._warm_start = self._warm_start_like(None)
         self.column_names = {}
         for quantizer in self.quantizers().values():
             quantizer.stream = quantizer.stream.without_rows()
 
     def empty_copy(self) -> Self:
-        """An estimator with the same options that has seen nothing."""
-        empty = copy.deepcopy(self, {id(self._rows): self._no_rows()})
+        """Return an estimator with the same options that has seen nothing."""
+        empty = copy.deepcopy(self, {id(self._rows): self._empty_accumulator()})
         empty.reset()
         return empty
 
     def coded_copy(self) -> Self:
-        """An estimator with our sums, in which no row is left waiting in full precision."""
+        """Return an estimator with our sums, in which no row waits in full precision."""
         return self.empty_copy().merge(self)
 
-    def _home(self, batch: Part) -> torch.device:
+    def _device_for(self, batch: Part) -> torch.device:
+        """Return the device on which this batch's rows will be held."""
         return self._rows.device or float64_home(batch.device)
 
     def _converted(self, *batch: Any) -> tuple[list[Part], Names]:
-        """Packets and float tensors, and the names to keep once the batch is accepted.
+        """Return the parts as packets and float tensors, and the column names to keep.
 
         A DataFrame's columns are put in the order of the first one's.
         """
@@ -206,21 +208,25 @@ class Estimator(nn.Module):
         theirs = other.totals()
         if theirs is None:
             return self
+        self._require_same_columns(other)
+        self._merge_totals(theirs)
+        self._adapt_to(self._rows.widths)
+        self.column_names = self.column_names | other.column_names
+        return self
+
+    def _require_same_columns(self, other: "Estimator") -> None:
         for part, width in enumerate(other.widths or ()):
             if self._width(part) not in (None, width):
                 raise ValueError(
                     f"Cannot merge unlike estimators: this one has {self._width(part)} columns and "
                     f"the other {width}."
                 )
+        # The order of a union matters only where both name a part, and differently.
         if (self.column_names | other.column_names) != (other.column_names | self.column_names):
             raise ValueError(
                 "Cannot merge estimators whose columns have other names, or another order. Give "
                 "both the same columns."
             )
-        self._merge_totals(theirs)
-        self._adapt_to(self._rows.widths)
-        self.column_names = self.column_names | other.column_names
-        return self
 
     def _merge_totals(self, theirs: Totals) -> None:
         self._rows.merge(theirs, self._coder())
@@ -264,8 +270,8 @@ class Estimator(nn.Module):
             ) from error
 
     def _load(self, saved: State) -> None:
-        """Nothing changes until all of the state has been checked."""
-        tally = saved_state.read(saved, self.options())
+        """Load a saved state. Nothing changes until all of it has been checked."""
+        tally = saved_state.read_tally(saved, self.options())
         for name in self.quantizers():
             KeyStream.load(saved[f"{name}._extra_state"])
         names = saved_state.read_names(saved)
@@ -275,7 +281,7 @@ class Estimator(nn.Module):
         warm_start = self._warm_start_like(None)
         if rows.samples and rows.device is not None:
             warm_start = self._warm_start_like(saved).filled(saved, rows.device)
-        self._rows = self._admitted(rows)
+        self._rows = self._in_allowed_form(rows)
         self._adapt_to(rows.widths)
         self._warm_start = warm_start
         self.column_names = names

@@ -35,7 +35,7 @@ class ExactMoments:
         return self.sums.second_moments(max(self.rows - correction, 1), about_zero=False)
 
     def scores(self, fit: RegressionFit) -> dict[str, float]:
-        """How well `fit` predicts the last column of these rows from the others."""
+        """Return how well `fit` predicts the last column of these rows from the others."""
         residual = torch.cat([-fit.coef.double().cpu(), torch.ones(1)])
         covariance = self.covariance(0)
         bias = residual @ self.sums.columns.mean - float(fit.intercept)
@@ -50,7 +50,7 @@ def _scores(error: float, variance: float) -> dict[str, float]:
 
 
 class StoredRows:
-    """Scores as `ExactMoments` does, for rows too wide for sums. They go to a temporary file."""
+    """Rows in a temporary file, which score a fit where `ExactMoments` would be too large."""
 
     def __init__(self, width: int) -> None:
         self._width = width
@@ -64,7 +64,7 @@ class StoredRows:
             self.rows += len(x)
 
     def _columns(self, index: np.ndarray) -> Iterator[Tensor]:
-        """A part of the file is mapped at a time, so that its pages do not stay resident."""
+        """Yield these columns in bands of rows, so that the file's pages do not stay resident."""
         self._file.flush()
         height = max(_MAPPED_CELLS // self._width, 1)
         for top in range(0, self.rows, height):
@@ -73,7 +73,7 @@ class StoredRows:
             yield torch.from_numpy(np.array(rows[:, index]))
 
     def scores(self, fit: RegressionFit) -> dict[str, float]:
-        """How well `fit` predicts the last column of these rows from the others."""
+        """Return how well `fit` predicts the last column of these rows from the others."""
         coef = fit.coef.double().cpu()
         support = coef.nonzero().squeeze(1)
         errors = []
@@ -86,6 +86,8 @@ class StoredRows:
 
 
 class ExactRegression(CompressedSensing):
+    """The regression, with neither x nor y quantized."""
+
     def __init__(self, penalty: float | str) -> None:
         super().__init__(Quantizer(seed=0), penalty)
 
@@ -94,6 +96,8 @@ class ExactRegression(CompressedSensing):
 
 
 class ExactCompletion(MatrixCompletion):
+    """The completion, with its values not quantized."""
+
     def __init__(self, shape: tuple[int, int], penalty: float | str) -> None:
         super().__init__(shape, Quantizer(seed=0), penalty)
 

@@ -9,7 +9,7 @@ from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.bits.conversion import as_sums
-from onebit_torch.estimators.bits.form import BitsForm, is_rotating
+from onebit_torch.estimators.bits.form import BitsForm, suits_shared_rotation
 from onebit_torch.estimators.bits.held import HeldBits
 from onebit_torch.estimators.holding import memory_limits, saved_state
 from onebit_torch.estimators.holding.accumulator import Accumulator
@@ -44,7 +44,10 @@ class BitsOrSumsEstimator(Estimator):
         return "decay" if self.decay < 1 else None
 
     def _require_possible_keep(self) -> None:
-        if self.keep == "bits" and (option := self._option_that_needs_sums()):
+        if self.keep != "bits":
+            return
+        option = self._option_that_needs_sums()
+        if option:
             raise ValueError(
                 f"{option} needs the d × d sums, so it cannot go with keep='bits'. Leave one out."
             )
@@ -57,13 +60,15 @@ class BitsOrSumsEstimator(Estimator):
         memory_limits.require_room(width, device, f"Leave out {option}, which needs them")
 
     def _first_form(self, widths: Sequence[int], device: torch.device) -> Form:
+        """Return the form for a first batch of these widths. Refuse one that cannot fit."""
         self._require_possible_keep()
         if not self._may_hold_bits():
             self._require_room_for_sums(sum(widths), device)
             return self._sums_form
         quantizer = self._part_quantizers()[0]
         # Bits would code another scheme's packets a second time, so the paper's stays on sums.
-        prefers_sums = widths[0] <= WIDEST_SUMS or not (quantizer is None or is_rotating(quantizer))
+        suits_bits = quantizer is None or suits_shared_rotation(quantizer)
+        prefers_sums = widths[0] <= WIDEST_SUMS or not suits_bits
         if self.keep == "auto" and prefers_sums and memory_limits.sums_fit(sum(widths), device):
             return self._sums_form
         memory_limits.require_room_for_bits(sum(widths), device)
@@ -73,19 +78,23 @@ class BitsOrSumsEstimator(Estimator):
         rows = self._rows
         if not rows.samples:
             widths = [rows_and_columns(part)[1] for part in parts]
-            form = self._first_form(widths, self._home(parts[0]))
-            self._rows = rows = Accumulator(form, rows.device)
+            form = self._first_form(widths, self._device_for(parts[0]))
+            rows = Accumulator(form, rows.device)
+            self._rows = rows
             self._adapt_to(widths)
         elif rows.form.holds_bits:
             self._require_possible_keep()
-            memory_limits.require_room_for_more(rows.nbytes, rows.samples, self._home(parts[0]))
+            memory_limits.require_room_for_more(
+                rows.nbytes, rows.samples, self._device_for(parts[0])
+            )
             if not self._may_hold_bits():  # an option was changed
-                self._turn_to_sums()
+                self._convert_to_sums()
         super()._add(*parts)
         if rows.form.holds_bits and self.keep == "auto" and self._has_outgrown_its_sums():
-            self._turn_to_sums()
+            self._convert_to_sums()
 
     def _has_outgrown_its_sums(self) -> bool:
+        """Return whether the bits are now larger than their sums would be, and those fit."""
         rows = self._rows
         if rows.coded is None or rows.widths is None or not rows.form.holds_bits:
             return False
@@ -94,9 +103,9 @@ class BitsOrSumsEstimator(Estimator):
         return is_larger and memory_limits.sums_fit(width, rows.coded.held.device)
 
     @no_grad_no_autocast()
-    def _turn_to_sums(self) -> None:
+    def _convert_to_sums(self) -> None:
         totals = self.totals()
-        sums = totals and self._as_sums(totals)
+        sums = None if totals is None else self._as_sums(totals)
         # Code the waiting rows for good, so that the keys which they used do not come again.
         self._rows.flush(self._coder())
         self._rows = Accumulator(self._sums_form, self._rows.device, sums)
@@ -107,7 +116,7 @@ class BitsOrSumsEstimator(Estimator):
             self._require_room_for_sums(width, totals.held.device)
         return as_sums(totals)
 
-    def _require_bits_are_not_promised(self, source: str) -> None:
+    def _require_sums_are_allowed(self, source: str) -> None:
         if self.keep == "bits":
             raise ValueError(
                 f"This estimator has keep='bits', and {source} holds sums, from which no bits can "
@@ -117,7 +126,7 @@ class BitsOrSumsEstimator(Estimator):
     def _merge_totals(self, theirs: Totals) -> None:
         ours_are_sums = self.n_samples and not self.keeps_bits
         if not isinstance(theirs.held, HeldBits):
-            self._require_bits_are_not_promised("the other")
+            self._require_sums_are_allowed("the other")
         elif ours_are_sums or not self._may_hold_bits():
             theirs = self._as_sums(theirs)
         else:
@@ -130,16 +139,17 @@ class BitsOrSumsEstimator(Estimator):
         if not self.n_samples:
             self._rows = Accumulator(form, self._rows.device)
         elif self.keeps_bits and not form.holds_bits:
-            self._turn_to_sums()
+            self._convert_to_sums()
         super()._merge_totals(theirs)
 
     def _saved_form(self, saved: State) -> Form:
         return self._bits_form if saved_state.holds_bits(saved) else self._sums_form
 
-    def _admitted(self, rows: Accumulator) -> Accumulator:
+    def _in_allowed_form(self, rows: Accumulator) -> Accumulator:
         if rows.samples and not rows.form.holds_bits:
-            self._require_bits_are_not_promised("the saved state")
+            self._require_sums_are_allowed("the saved state")
         elif rows.samples and not self._may_hold_bits():
             totals = rows.totals(self._coder())
-            return Accumulator(self._sums_form, rows.device, totals and self._as_sums(totals))
+            sums = None if totals is None else self._as_sums(totals)
+            return Accumulator(self._sums_form, rows.device, sums)
         return rows

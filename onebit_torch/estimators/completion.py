@@ -87,9 +87,8 @@ class MatrixCompletion(Estimator):
         self._set_quantizers(bits, quantizer=quantizer)
         self.penalty = check_tuning(penalty, "penalty")
         self.max_norm = None if max_norm is None else require_positive(max_norm, "max_norm")
-        if max_norm is not None and (
-            isinstance(penalty, str) or height * width > 16 * _DENSE_CELLS
-        ):
+        can_solve_dense = not isinstance(penalty, str) and height * width <= 16 * _DENSE_CELLS
+        if max_norm is not None and not can_solve_dense:
             raise ValueError(
                 f"max_norm needs a given penalty and at most {16 * _DENSE_CELLS:,} cells, since it "
                 "is solved on the dense matrix. Give a penalty, or leave max_norm out."
@@ -139,10 +138,12 @@ class MatrixCompletion(Estimator):
             else:
                 penalty = tuned(self.penalty, totals.tally.effective_samples, max(self.shape))
                 found = self._penalised(seen, *start, penalty / scale, totals.tally.weight)
-            self._warm_start = last = _Factors(*found, torch.tensor(True, device="cpu"))
+            last = _Factors(*found, torch.tensor(True, device="cpu"))
+            self._warm_start = last
         left = last.left.to(totals.dtype)
         right = last.right.to(totals.dtype)
-        row_offsets, col_offsets = (side[:, -1] * (scale * self.offsets) for side in (left, right))
+        row_offsets = left[:, -1] * (scale * self.offsets)
+        col_offsets = right[:, -1] * (scale * self.offsets)
         level = seen.mean + row_offsets.mean() + col_offsets.mean()
         return CompletionFit(
             left[:, :-1] * scale**0.5,
@@ -155,6 +156,11 @@ class MatrixCompletion(Estimator):
     def _penalised(
         self, seen: Observations, left: Tensor, right: Tensor, penalty: float, weight: float
     ) -> tuple[Tensor, Tensor]:
+        """Return (factors, offset) of the rows and of the columns, at a given nuclear penalty.
+
+        The offsets are fitted first. The rest is solved by ADMM on the dense matrix if that is
+        small or bounded, and otherwise in factors. `left` and `right` are the start.
+        """
         cells, _, scale, within = seen
         a = left[:, -1:]
         b = right[:, -1:]
@@ -168,7 +174,8 @@ class MatrixCompletion(Estimator):
         else:
             observed = cells.values.double(), cells.weights.double()
             loss = SquaredEntries(self.shape, cells.rows, cells.cols, *observed)
-            nuclear = Nuclear(penalty, self.max_norm and self.max_norm / scale)
+            bound = None if self.max_norm is None else self.max_norm / scale
+            nuclear = Nuclear(penalty, bound)
             dense = admm(loss, nuclear, start=u @ v.T if u.numel() else None, tol=1e-5).x
             u, values, vt = torch.linalg.svd(dense, full_matrices=False)
             kept = values > 1e-5 * values[0]

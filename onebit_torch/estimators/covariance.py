@@ -45,7 +45,7 @@ _CHECKED_PAIRS = 100  # the strongest, whose exact values must resemble the code
 
 
 def _unwrapped(batch: Any) -> Any:
-    """A DataLoader over a TensorDataset gives each batch in a list."""
+    """Return the batch without the list in which a DataLoader over a TensorDataset gives it."""
     is_wrapped = isinstance(batch, tuple | list) and len(batch) == 1
     return batch[0] if is_wrapped and len(getattr(batch[0], "shape", ())) > 1 else batch
 
@@ -131,7 +131,8 @@ class Covariance(BitsOrSumsEstimator):
             require_room(len(self._column_sums().mean), totals.held.device, remedy)
         return DenseCovariance(as_sums(totals), self.assume_centered)
 
-    def _in_its_form(self) -> DenseCovariance | BitsCovariance:
+    def _dense_or_bits(self) -> DenseCovariance | BitsCovariance:
+        """Return what computes results from the rows as they are held, without converting them."""
         kind = BitsCovariance if self.keeps_bits else DenseCovariance
         return kind(self._require_totals(), self.assume_centered)
 
@@ -156,7 +157,7 @@ class Covariance(BitsOrSumsEstimator):
             return self._estimate().to(dtype)
         if self.psd:
             raise ValueError("psd=True makes the estimate dense. Leave it or sparse=True out.")
-        return self._in_its_form().sparse(self._threshold()).to(dtype)
+        return self._dense_or_bits().sparse(self._threshold()).to(dtype)
 
     def top_pairs(self, count: int, *, refine: Iterable[Any] | None = None) -> Pairs:
         """Find the pairs of columns with the largest absolute correlations, before any threshold.
@@ -175,7 +176,7 @@ class Covariance(BitsOrSumsEstimator):
         if refine is not None:
             return self._refined_pairs(count, require_batches(refine, self.decay))
         with no_grad_no_autocast():
-            source = self._in_its_form()
+            source = self._dense_or_bits()
             found = source.strongest(count, self.progress)
             return self._as_pairs(found, source.pair_errors(found))
 
@@ -184,11 +185,11 @@ class Covariance(BitsOrSumsEstimator):
         return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype))
 
     def _refined_pairs(self, count: int, batches: Iterable[Any]) -> Pairs:
+        """Return the strongest pairs by their exact correlations, from a second pass."""
         with no_grad_no_autocast():
-            source = self._in_its_form()
-            found = source.strongest(
-                _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES, self.progress
-            )
+            source = self._dense_or_bits()
+            candidates = _CANDIDATES_PER_PAIR * count + _SPARE_CANDIDATES
+            found = source.strongest(candidates, self.progress)
             columns = self._column_sums()
             same = SameRows(self._part_names, [columns], self.tally)
             sums = PairSums(found, None if self.assume_centered else columns.mean)
@@ -219,7 +220,7 @@ class Covariance(BitsOrSumsEstimator):
         """
         totals = self._require_totals()
         count = require_integer(count, "count", 1, len(self._column_sums().mean))
-        values, vectors = self._in_its_form().components(count)
+        values, vectors = self._dense_or_bits().components(count)
         signs = vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
         return values.to(totals.dtype), (vectors * signs).to(totals.dtype)
 
@@ -243,8 +244,8 @@ class Covariance(BitsOrSumsEstimator):
 
     @no_grad_no_autocast()
     def correlations_among(self, columns: Tensor) -> Tensor:
-        """For the command's errors: the correlations of a few columns, before any threshold."""
-        return self._in_its_form().correlations_among(columns.to(self._column_sums().device))
+        """Return the correlations of a few columns, before any threshold."""
+        return self._dense_or_bits().correlations_among(columns.to(self._column_sums().device))
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "assume_centered": self.assume_centered}

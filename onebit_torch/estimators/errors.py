@@ -8,7 +8,7 @@ from onebit_torch.estimators.selection.thresholds import coupled_rows
 
 
 def operator_norm(matrix: Tensor) -> float:
-    """Of a symmetric matrix."""
+    """Return the largest absolute eigenvalue of a symmetric matrix."""
     coupled = coupled_rows(matrix)
     values = torch.linalg.eigvalsh(matrix[coupled][:, coupled])
     return float(torch.cat([values, matrix.diagonal()]).abs().max())
@@ -24,7 +24,7 @@ def _sparse_errors(matrix: Tensor, truth: Tensor) -> dict[str, float]:
 def errors_against(
     result: Tensor | RegressionFit | CompletionFit, truth: Tensor
 ) -> dict[str, float]:
-    """The errors of what `compute()` returned."""
+    """Return the errors of what `compute()` returned, by the name of each norm."""
     if isinstance(result, RegressionFit):
         gap = result.coef - truth.to(result.coef)
         return {"l2": float(gap.norm()), "l1": float(gap.abs().sum())}

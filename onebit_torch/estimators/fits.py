@@ -16,6 +16,8 @@ from onebit_torch.storage import PathLike, load_tensors, save_tensors
 
 
 class _Savable:
+    """The base of the fits, which saves their fields."""
+
     def save(self, path: PathLike) -> None:
         """Write a safetensors file that `load_fit` reads."""
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -41,6 +41,8 @@ Progress = Callable[[Iterable[Tile], int], Iterable[Tile]]
 
 
 class Entries(NamedTuple):
+    """Some entries of a matrix, with their scores. Each field is (entries,)."""
+
     rows: Tensor
     cols: Tensor
     values: Tensor
@@ -55,6 +57,7 @@ def _joined(found: list[Entries]) -> Entries:
 
 
 def _above(tile: Tile, level: float) -> Entries:
+    """Return the tile's entries above the diagonal whose scores exceed `level`."""
     scores = tile.scores
     if tile.top + len(scores) > tile.left:  # it reaches the diagonal
         scores = scores.triu(tile.top - tile.left + 1)

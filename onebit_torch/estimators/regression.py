@@ -100,30 +100,34 @@ class _Regression(BitsOrSumsEstimator):
         refinement = self._refinement(totals)
         for batch in batches:  # which may run a model, in the caller's autocast and grad mode
             with no_grad_no_autocast():
-                refinement.add(*same.checked(self._second_pair(batch, same.rows)))
+                refinement.add(*same.checked(self._second_pass_pair(batch, same.rows)))
         with no_grad_no_autocast():
             x, y = same.require_all()
             return self._as_fit(refinement.fits(), x.mean, y.mean)
 
     @no_grad_no_autocast()
     def _refinement(self, totals: Totals) -> Refinement:
+        """Return an empty second pass on the current fit's columns, leaving the warm start."""
         warm_start = self._warm_start
         first = self._response_fits()
         self._warm_start = warm_start
         noise = (1 + self._noise_share(0)) * (1 + self._noise_share(1)) - 1
         return Refinement(first, self._program(totals), noise)
 
-    def _second_pair(self, batch: Any, rows_before: int) -> tuple[Part, Part]:
+    def _second_pass_pair(self, batch: Any, rows_before: int) -> tuple[Part, Part]:
         if not isinstance(batch, tuple | list) or len(batch) != 2:
             raise ValueError(f"Each batch must be a pair (x, y), not this {type(batch).__name__}.")
-        x, y = self._checked_pair(*self._converted(*batch)[0])
-        return self._truncated(x, rows_before) if isinstance(x, Tensor) else x, y
+        parts, _ = self._converted(*batch)
+        x, y = self._checked_pair(*parts)
+        if isinstance(x, Tensor):
+            x = self._truncated(x, rows_before)
+        return x, y
 
     def _truncated(self, x: Tensor, rows_before: int) -> Tensor:
         return x
 
     def _noise_share(self, part: int) -> float:
-        """The variance that coding added to a typical column of this part, over its own."""
+        """Return the variance that coding added to a typical column of a part, over its own."""
         totals = self._require_totals()
         if isinstance(totals.held, HeldBits):
             shares = CodedMatrix.of(totals.held.parts[part], self.n_samples).noise()
@@ -150,10 +154,10 @@ class _Regression(BitsOrSumsEstimator):
     def _program(self, totals: Totals) -> Program:
         samples = totals.tally.effective_samples
         width = self._rows.form.widths(totals.held)[0]
-        penalty, threshold = (
-            None if isinstance(value, str) else tuned(value, samples, width)
-            for value in (self.penalty, self.threshold)
-        )
+        penalty = None if isinstance(self.penalty, str) else tuned(self.penalty, samples, width)
+        threshold = None
+        if not isinstance(self.threshold, str):
+            threshold = tuned(self.threshold, samples, width)
         return Program(penalty, threshold, self.fit_intercept)
 
     def _as_fit(self, fits: list[ResponseFit], x_mean: Tensor, y_mean: Tensor) -> RegressionFit:
@@ -162,14 +166,18 @@ class _Regression(BitsOrSumsEstimator):
         errors = torch.stack([fit.errors for fit in fits], 1)
         intercept = (y_mean - x_mean @ coef) * self.fit_intercept
         dtype = self._require_totals().dtype
-        coef, intercept, errors = (t.squeeze(-1).to(dtype) for t in (coef, intercept, errors))
-        return RegressionFit(coef, intercept, self.column_names.get("x"), errors)
+        return RegressionFit(
+            coef=coef.squeeze(-1).to(dtype),
+            intercept=intercept.squeeze(-1).to(dtype),
+            names=self.column_names.get("x"),
+            standard_errors=errors.squeeze(-1).to(dtype),
+        )
 
     def deviations(self) -> tuple[Tensor, Tensor]:
-        """The standard deviations of x's columns, and of y's."""
-        totals = self._require_totals()
-        x, y = (s.variance / totals.tally.weight for s in self._column_sums())
-        return x.clamp_min(0).sqrt(), y.clamp_min(0).sqrt()
+        """Return the standard deviations of x's columns, and of y's."""
+        weight = self._require_totals().tally.weight
+        x, y = self._column_sums()
+        return (x.variance / weight).clamp_min(0).sqrt(), (y.variance / weight).clamp_min(0).sqrt()
 
     def options(self) -> dict[str, Any]:
         return {**super().options(), "fit_intercept": self.fit_intercept}
@@ -218,7 +226,7 @@ class SparseRegression(_Regression):
         self._adaptable = [self.y_quantizer] if y_quantizer is None else []
 
     def _adapt_to(self, widths: Sequence[int] | None) -> None:
-        """y is a few columns among many, and its noise enters every coefficient."""
+        """Give a default y more bits: it is narrow, and its noise enters every coefficient."""
         if widths is not None and self.y_quantizer in self._adaptable:
             affordable = math.ceil(_Y_BUDGET * sum(widths) / widths[1]) - 1
             self.y_quantizer.bits = min(self._least_y_bits + affordable, 8)

@@ -5,15 +5,15 @@ from torch import Tensor
 
 from onebit_torch.estimators.bits.matrix import CodedMatrix
 
-_SPARE_VECTORS = 10  # beyond twice those wanted; the iteration converges as their gap
+_SPARE_VECTORS = 10  # beyond twice those wanted; more widen the gap that sets the convergence
 _TOLERANCE = 1e-4  # of an eigenvalue's change in a step. The coding noise is far larger.
 _MOST_STEPS = 40  # which only a flat spectrum needs, whose vectors are arbitrary anyway
 _SAMPLED_COLUMNS = 4096  # among which the shared noise is measured
 _BAND = 512  # of them at a time
 
 
-def _times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
-    """The decoded rows' covariance, less each column's own noise, times (d, m) vectors."""
+def _covariance_times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
+    """Return the decoded rows' covariance, less each column's own noise, times (d, m) vectors."""
     scaled = vectors * std.unsqueeze(1)
     sizes = scaled.norm(dim=0).clamp_min(torch.finfo(scaled.dtype).tiny)  # keeps float32 in range
     scores = scaled.new_zeros(matrix.rows, vectors.shape[1], dtype=torch.float32)
@@ -28,16 +28,16 @@ def _times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _shared_noise(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
-    """V'NV, where N is the noise that correlated columns share, off the diagonal.
+    """Estimate V'NV (m, m), where N is the noise that correlated columns share, off the diagonal.
 
-    All of N would take d² steps. This is Horvitz and Thompson's estimate from a sample of the
-    columns, in which those with the largest loadings are certain to be.
+    All of N would take d² steps. This is the estimate of Horvitz and Thompson (1952) from a sample
+    of the columns, which always includes those with the largest loadings.
     """
     loadings = vectors * std.unsqueeze(1)
     sizes = torch.nn.functional.normalize(loadings, dim=0).norm(dim=1)
     generator = torch.Generator().manual_seed(0)
     uniform = 1 - torch.rand(len(sizes), generator=generator, dtype=sizes.dtype, device="cpu")
-    # Duffield, Lund and Thorup's priority sampling.
+    # Priority sampling (Duffield, Lund and Thorup, 2007).
     priorities = (sizes / uniform.to(sizes.device)).topk(min(_SAMPLED_COLUMNS + 1, len(sizes)))
     sample = priorities.indices[:_SAMPLED_COLUMNS]
     cutoff = priorities.values[_SAMPLED_COLUMNS:].sum()
@@ -53,8 +53,22 @@ def _shared_noise(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
+def _eigenvalue_bias(matrix: CodedMatrix, std: Tensor, values: Tensor) -> Tensor:
+    """Return how far coding noise has raised each of these eigenvalues.
+
+    In n rows, the noise of the columns that vary less than a component adds to its eigenvalue.
+    """
+    noise = matrix.noise() * std.square()
+    covered = (std.square() / values.unsqueeze(1)).nan_to_num(1, 1).clamp(0, 1)
+    return ((1 - covered) * noise).sum(1) / matrix.samples
+
+
 def leading_components(matrix: CodedMatrix, count: int) -> tuple[Tensor, Tensor]:
-    """Return the largest eigenvalues (count,) of the mean products, and vectors (d, count)."""
+    """Return the largest eigenvalues (count,) of the mean products, and eigenvectors (d, count).
+
+    Subspace iteration from a random start (Halko, Martinsson and Tropp, 2011) finds a basis V. The
+    result is the eigendecomposition of V'CV, less the coding noise, for the covariance C.
+    """
     unit = float(matrix.std.max()) or 1.0
     std = matrix.std / unit
     size = min(2 * count + _SPARE_VECTORS, matrix.width)
@@ -63,7 +77,7 @@ def leading_components(matrix: CodedMatrix, count: int) -> tuple[Tensor, Tensor]
     values = std.new_zeros(count)
     for _ in range(_MOST_STEPS):
         vectors = torch.linalg.qr(product).Q
-        product = _times(matrix, std, vectors)
+        product = _covariance_times(matrix, std, vectors)
         projected = vectors.T @ product
         before = values
         values = torch.linalg.eigvalsh(projected)[-count:]
@@ -72,9 +86,6 @@ def leading_components(matrix: CodedMatrix, count: int) -> tuple[Tensor, Tensor]
     values, rotation = torch.linalg.eigh(projected - _shared_noise(matrix, std, vectors))
     values = values[-count:].flip(0)
     vectors = vectors @ rotation[:, -count:].flip(1)
-    # In n rows, the noise of the columns that vary less than a component lifts its eigenvalue.
-    noise = matrix.noise() * std.square()
-    covered = (std.square() / values.unsqueeze(1)).nan_to_num(1, 1).clamp(0, 1)
-    lift = ((1 - covered) * noise).sum(1) / matrix.samples
-    values, order = (values - lift).clamp_min(0).sort(descending=True, stable=True)
+    values = (values - _eigenvalue_bias(matrix, std, values)).clamp_min(0)
+    values, order = values.sort(descending=True, stable=True)
     return values * unit**2, vectors[:, order]

@@ -1,4 +1,4 @@
-"""The d × d sums that the held bits stand for."""
+"""Converting the held bits to the d × d sums that they stand for."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def column_sums(held: HeldColumns, matrix: CodedMatrix) -> ColumnSums:
 
 
 def _scatter(held: HeldBits, matrix: CodedMatrix, pair_noise: Tensor | None) -> Scatter:
-    """It also fills `pair_noise`."""
+    """Return the scatter of x, and fill any `pair_noise` (d, d) with the coding variances."""
     norms = matrix.std * matrix.samples**0.5
     scatter = norms.new_zeros(matrix.width, matrix.width)
     for top in range(0, matrix.width, _BAND):
@@ -70,5 +70,6 @@ def as_sums(totals: Totals) -> Totals:
     if not isinstance(held, HeldBits):
         return totals
     x = CodedMatrix.of(held.parts[0], totals.tally.samples)
-    sums = _regression_sums(held, x) if held.parts[1:] else _covariance_sums(totals, x)
+    has_responses = len(held.parts) > 1
+    sums = _regression_sums(held, x) if has_responses else _covariance_sums(totals, x)
     return replace(totals, held=sums)

@@ -1,5 +1,6 @@
 """The bits form: how a batch is coded and added."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from onebit_torch.devices import float64_home, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.bits import runs
 from onebit_torch.estimators.bits.held import Block, HeldBits, HeldColumns
-from onebit_torch.estimators.holding.backlog import require_codable
+from onebit_torch.estimators.holding.backlog import power_of_two_at_most, require_codable
 from onebit_torch.estimators.holding.coding import Coder, Part, summarise, warn_of_caveat
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
 from onebit_torch.estimators.holding.received import can_wait
@@ -30,8 +31,11 @@ _RESPONSE_BITS = 8  # at which y is held, whatever its packets had: it is only a
 _STRIP_ENTRIES = 1 << 21  # of a float64 temporary
 
 
-class _Rows(NamedTuple):
-    """One part of a batch as values less `origin`, and the mean noise that they already have."""
+class _DecodedPart(NamedTuple):
+    """One part of a batch as (rows, columns) values less `origin`.
+
+    `noise` and `excess` are the variance that a packet's coding already added, as in `Columns`.
+    """
 
     values: Tensor
     origin: Tensor
@@ -39,7 +43,7 @@ class _Rows(NamedTuple):
     excess: Tensor
     knows_moments: bool
 
-    def block(self, values: runs.Run | Tensor, rows: int, mean: Tensor, std: Tensor) -> Block:
+    def block(self, values: runs.StoredRun | Tensor, rows: int, mean: Tensor, std: Tensor) -> Block:
         """Return a block of our values, which have this mean and deviation there."""
         variance = std.double().square() - (self.noise + self.excess)
         columns = Columns(mean.double() + self.origin, variance, self.noise, self.excess)
@@ -47,69 +51,114 @@ class _Rows(NamedTuple):
 
 
 class _TailSample(NamedTuple):
+    """The few rows of a batch from which its tails are measured."""
+
     rows: Tensor  # some of the batch's
     noise: Tensor  # the variance that coding adds to them
     outlier: Tensor  # the squares of the row that stands out most
 
     def about(self, mean: Tensor, batch_rows: int) -> BatchTails:
+        """Return the batch's tails about the running `mean`."""
         squares = (self.rows - mean).square_().add_(self.noise)
         return BatchTails(batch_rows, squares, self.outlier, 1)
 
 
 class _Contents(NamedTuple):
+    """A coded batch, ready to be added to `HeldBits`."""
+
     blocks: list[Sequence[Block]]  # each has an entry for each part
     tails: _TailSample | None
 
 
-def is_rotating(quantizer: Quantizer) -> bool:
+def suits_shared_rotation(quantizer: Quantizer) -> bool:
     """Return whether a shared rotation at the same bits can stand in for this quantizer."""
     return quantizer.coder.gains_from_more_rows and quantizer.truncate is None
 
 
-def _as_rows(part: Any, dtype: torch.dtype, is_x: bool) -> _Rows:
+def _decoded_part(part: Any, dtype: torch.dtype, is_x: bool) -> _DecodedPart:
+    """Return a tensor as it is, or the decoded rows of a packet about their mean."""
     if isinstance(part, Tensor):
         zero = part.new_zeros((), dtype=torch.float64)
-        return _Rows(part.to(dtype), zero, zero, zero, knows_moments=True)
+        return _DecodedPart(part.to(dtype), zero, zero, zero, knows_moments=True)
     summary = summarise(part)
     if is_x:
         warn_of_caveat(summary)
     values = summary.centred()
     mean, variance, noise, _ = summary.columns
     excess = torch.linalg.vector_norm(values, dim=0).square() / len(values) - variance - noise
-    return _Rows(values.to(dtype), mean, noise, excess, summary.knows_variance)
+    return _DecodedPart(values.to(dtype), mean, noise, excess, summary.knows_variance)
 
 
 def _recoding_bits(packet: Any) -> int:
-    sent = packet.bits if isinstance(packet, Packet) else 8 * packet.nbytes // packet.shape.numel()
-    return int(min(sent + _EXTRA_BITS, 8))
+    """Return the bits at which the decoded rows of a packet, or of `Received`, are coded again."""
+    if isinstance(packet, Packet):
+        return int(min(packet.bits + _EXTRA_BITS, 8))
+    mean_bits = 8 * packet.nbytes // packet.shape.numel()
+    return int(min(mean_bits + _EXTRA_BITS, 8))
 
 
-def _coded_blocks(rows: _Rows, key: Tensor, bits: int) -> list[Block]:
+def _coded_blocks(rows: _DecodedPart, key: Tensor, bits: int) -> list[Block]:
     return [rows.block(*coded) for coded in runs.encode(rows.values, key, bits)]
 
 
-def _exact_blocks(rows: _Rows) -> list[Block]:
+def _exact_block(rows: _DecodedPart) -> Block:
     mean, std, _, _ = operators.moments(rows.values.unsqueeze(2))
     centred = rows.values - mean.to(rows.values.dtype)
-    return [rows.block(centred, len(centred), mean, std)]
+    return rows.block(centred, len(centred), mean, std)
 
 
-def _tail_sample(rows: _Rows, bits: int) -> _TailSample:
+def _tail_sample(rows: _DecodedPart, bits: int) -> _TailSample:
+    """Return evenly spaced rows, and the row that is farthest out in standardised units."""
     mean, std, _, _ = operators.moments(rows.values.unsqueeze(2))
     inverse = (1 / std).nan_to_num(0, 0).to(rows.values.dtype)
     height = max(_STRIP_ENTRIES // len(mean), 1)
     centre = mean.to(rows.values.dtype)
     norms = [(strip - centre).mul_(inverse).norm(dim=1) for strip in rows.values.split(height)]
-    outlier = rows.values.index_select(0, torch.cat(norms).argmax(0, keepdim=True)).squeeze(0)
-    every = -(-len(rows.values) // max(height, 8))
+    farthest = torch.cat(norms).argmax(0, keepdim=True)
+    outlier = rows.values.index_select(0, farthest).squeeze(0)
+    stride = math.ceil(len(rows.values) / max(height, 8))
     noise = rotation.relative_noise(bits, shared=True) * std.square()
-    sample = rows.values[::every].double() + rows.origin
+    sample = rows.values[::stride].double() + rows.origin
     return _TailSample(sample, noise, (outlier - mean).square() - rows.noise)
+
+
+def _exact_contents(parts: Sequence[_DecodedPart]) -> _Contents:
+    """Return the batch as one block of rows that are not coded."""
+    return _Contents([[_exact_block(part) for part in parts]], None)
+
+
+def _coded_contents(parts: Sequence[_DecodedPart], key: Tensor, bits: int) -> _Contents:
+    """Code x at `bits`, and any y under the same rotation. Only a covariance needs x's tails."""
+    x, *ys = parts
+    by_part = [_coded_blocks(x, key, bits)]
+    by_part += [_coded_blocks(y, key, _RESPONSE_BITS) for y in ys]
+    tails = None if ys else _tail_sample(x, bits)
+    return _Contents(list(zip(*by_part, strict=True)), tails)
+
+
+def _tally_of_packets(sent: Sequence[Part], decoded: Sequence[_DecodedPart]) -> Tally:
+    """Count the batch's rows, and the entries and bytes of those parts that are packets."""
+    packets = [part for part in sent if not isinstance(part, Tensor)]
+    tally = Tally.of(len(decoded[0].values), packets)
+    return replace(tally, exact_moments=all(part.knows_moments for part in decoded))
+
+
+def _count_coded_blocks(tally: Tally, blocks: Sequence[Block]) -> Tally:
+    """Return the tally with the entries and bytes of blocks that were coded from exact rows."""
+    coded = [block.values for block in blocks if isinstance(block.values, runs.StoredRun)]
+    # Each block also stores the shift of its mean, which takes as many bytes as its deviations.
+    size = sum(run.nbytes + run.deviations.nbytes for run in coded)
+    entries = tally.samples * coded[0].planes.shape[2]
+    return replace(tally, entries=tally.entries + entries, bytes=tally.bytes + size)
+
+
+def _are_finite(blocks: Sequence[Block]) -> bool:
+    return all(block.columns.variance.sum().isfinite() for block in blocks)
 
 
 @dataclass(frozen=True)
 class BitsForm(Form[HeldBits]):
-    """x is coded under one rotation for all its columns, and y is rotated with it.
+    """The form that holds x as bits under one rotation for all its columns, and y rotated with it.
 
     A packet has another rotation, or none, so it is decoded and coded again with more bits. So is
     what any quantizer but the default makes of a tensor. An x without a quantizer stays exact.
@@ -121,45 +170,40 @@ class BitsForm(Form[HeldBits]):
     def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
         return all(can_wait(part) for part in parts if isinstance(part, Packet))
 
-    def waiting_rows(self, widths: Sequence[int]) -> int:
+    def backlog_capacity(self, widths: Sequence[int]) -> int:
         if _USUAL_BLOCK * sum(widths) > _MOST_WAITING_ENTRIES:
             return _USUAL_BLOCK // 2
-        fitting = 1 << (_WAITING_ENTRIES // sum(widths)).bit_length() >> 1  # a power of two
+        fitting = power_of_two_at_most(_WAITING_ENTRIES // sum(widths))
         return min(max(fitting, _USUAL_BLOCK), rotation.LONGEST_BLOCK)
 
     def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:
         quantizer, *others = coder.quantizers
+        # Exact rows go straight under the shared rotation, and never become a packet.
         is_direct = (
-            isinstance(parts[0], Tensor) and quantizer is not None and is_rotating(quantizer)
+            isinstance(parts[0], Tensor)
+            and quantizer is not None
+            and suits_shared_rotation(quantizer)
         )
         sender = coder._replace(quantizers=[None, *others]) if is_direct else coder
         sent = sender.as_packets(parts)
         device = device or float64_home(sent[0].device)
-        dtype = working_dtype(sent[0].dtype)
-        x, *ys = (
-            _as_rows(part.to(device), working_dtype(part.dtype), is_x=k == 0)
+        decoded = [
+            _decoded_part(part.to(device), working_dtype(part.dtype), is_x=k == 0)
             for k, part in enumerate(sent)
-        )
-        tally = Tally.of(len(x.values), [part for part in sent if not isinstance(part, Tensor)])
-        tally = replace(tally, exact_moments=all(part.knows_moments for part in (x, *ys)))
-        tails = None
+        ]
+        tally = _tally_of_packets(sent, decoded)
         if quantizer is None:
-            by_part = [_exact_blocks(part) for part in (x, *ys)]
+            contents = _exact_contents(decoded)
         else:
-            key = quantizer.next_key(x.values)
             bits = quantizer.bits if is_direct else _recoding_bits(sent[0])
-            by_part = [_coded_blocks(x, key, bits)]
-            by_part += [_coded_blocks(y, key, _RESPONSE_BITS) for y in ys]
-            tails = _tail_sample(x, bits) if self.parts == 1 else None
+            contents = _coded_contents(decoded, quantizer.next_key(decoded[0].values), bits)
         if is_direct:
-            tally = _with_direct_blocks(tally, by_part[0])
-            if coder.check_finite and not all(
-                b.columns.variance.sum().isfinite() for b in by_part[0]
-            ):
-                require_codable(x.values, coder.names[0])
-        contents = _Contents(list(zip(*by_part, strict=True)), tails)
+            x_blocks = [blocks[0] for blocks in contents.blocks]
+            tally = _count_coded_blocks(tally, x_blocks)
+            if coder.check_finite and not _are_finite(x_blocks):
+                require_codable(decoded[0].values, coder.names[0])
         widths = [rows_and_columns(part)[1] for part in sent]
-        return CodedBatch(contents, widths, tally, dtype, device)
+        return CodedBatch(contents, widths, tally, working_dtype(sent[0].dtype), device)
 
     def empty(self, widths: Sequence[int], device: torch.device) -> HeldBits:
         tails = Tails.empty(widths[0], device) if self.parts == 1 else None
@@ -175,9 +219,8 @@ class BitsForm(Form[HeldBits]):
         if held.tails is not None and contents.tails is not None:
             columns = held.parts[0].with_coding_noise()
             held.tails = held.tails.restandardised(before, columns.variance / weights.total)
-            held.tails.add(
-                columns, contents.tails.about(columns.mean, round(weights.added)), weights
-            )
+            batch_tails = contents.tails.about(columns.mean, round(weights.added))
+            held.tails.add(columns, batch_tails, weights)
 
     def merge(self, ours: HeldBits, theirs: HeldBits, weights: SumWeights) -> None:
         our_variance = ours.parts[0].sums.variance / weights.past
@@ -188,9 +231,8 @@ class BitsForm(Form[HeldBits]):
             variance = columns.variance / weights.total
             their_variance = theirs.parts[0].sums.variance / weights.added
             ours.tails = ours.tails.restandardised(our_variance, variance)
-            ours.tails.merge(
-                columns, theirs.tails.restandardised(their_variance, variance), weights
-            )
+            their_tails = theirs.tails.restandardised(their_variance, variance)
+            ours.tails.merge(columns, their_tails, weights)
 
     def widths(self, held: HeldBits) -> Sequence[int]:
         return [part.width for part in held.parts]
@@ -203,11 +245,3 @@ class BitsForm(Form[HeldBits]):
             return HeldBits(parts, None)
         tails = Tails.empty(parts[0].width, torch.device("meta")).filled(saved, device)
         return HeldBits(parts, tails)
-
-
-def _with_direct_blocks(tally: Tally, blocks: Sequence[Block]) -> Tally:
-    """Count what was coded here from exact rows. A block's shift is as large as its deviations."""
-    coded = [block.values for block in blocks if isinstance(block.values, runs.Run)]
-    size = sum(run.nbytes + run.deviations.nbytes for run in coded)
-    entries = tally.samples * coded[0].planes.shape[2]
-    return replace(tally, entries=tally.entries + entries, bytes=tally.bytes + size)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.bits.runs import Run, compact
+from onebit_torch.estimators.bits.runs import StoredRun, compact
 from onebit_torch.estimators.holding.totals import State, SumWeights
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.tails import Tails
@@ -17,7 +17,7 @@ from onebit_torch.state_fields import (
     record_to_tensor,
 )
 
-_LONGEST_JOIN = 1 << 25  # bytes. Joining copies, and a call's overhead is lost in so many.
+_LONGEST_JOIN = 1 << 25  # bytes. Joining costs a copy, and at this size saves no more time.
 
 
 class _Lengths(NamedTuple):
@@ -30,7 +30,7 @@ class _Lengths(NamedTuple):
 class Block(NamedTuple):
     """Rows about their own mean, coded or exact, and what they say of each column."""
 
-    values: Run | Tensor
+    values: StoredRun | Tensor
     rows: int
     columns: Columns
     dtype: torch.dtype  # of the rows
@@ -38,7 +38,7 @@ class Block(NamedTuple):
 
 @dataclass
 class HeldColumns:
-    """The products of the columns of `runs` and of `exact`, summed, are the centred scatter.
+    """One part, x or y, as coded `runs` and `exact` rows. Their products sum to its scatter.
 
     `exact` has one row for the shift of the mean by each block, and the rows that were not coded.
     The `noise` and `excess` of `sums` are what the rows had before they were coded here. They are
@@ -46,7 +46,7 @@ class HeldColumns:
     """
 
     sums: ColumnSums
-    runs: list[Run]
+    runs: list[StoredRun]
     exact: list[Tensor]
 
     @classmethod
@@ -60,8 +60,10 @@ class HeldColumns:
 
     @property
     def rows(self) -> tuple[int, int]:
-        """How many are coded, and how many exact."""
-        return sum(run.rows for run in self.runs), sum(map(len, self.exact))
+        """The number of coded rows, and the number of exact ones."""
+        coded = sum(run.rows for run in self.runs)
+        exact = sum(map(len, self.exact))
+        return coded, exact
 
     def rounding_error(self) -> Tensor:
         """Return how much the rounded side information adds to each column's sum of squares."""
@@ -75,13 +77,13 @@ class HeldColumns:
         return error - (self.sums.variance + self.sums.noise + self.sums.excess)
 
     def with_coding_noise(self) -> ColumnSums:
-        """Return the sums, with about the noise that the runs add."""
+        """Return the sums, with an estimate of the noise that the runs add."""
         share = relative_noise(self.runs[-1].bits, shared=True)
         return replace(self.sums, noise=self.sums.noise + share * self.sums.power)
 
     def add(self, block: Block, weights: SumWeights) -> None:
         shift = self.sums.add(block.columns, weights).to(block.dtype).unsqueeze(0)
-        if isinstance(block.values, Run):
+        if isinstance(block.values, StoredRun):
             self._append_run(block.values)
             self._append_exact(compact(shift, block.values.bits))
         else:
@@ -94,10 +96,10 @@ class HeldColumns:
         for rows in (*other.exact, shift.unsqueeze(0)):
             self._append_exact(rows)
 
-    # Both lists join their last two entries as a binary counter carries, so a row is copied at
-    # most a few times, and the list stays short.
+    # Both lists join a new entry with the last one while that is no larger, as a binary counter
+    # carries. So a row is copied at most a few times, and the list stays short.
 
-    def _append_run(self, run: Run) -> None:
+    def _append_run(self, run: StoredRun) -> None:
         while self.runs and self.runs[-1].can_join(run) and _is_worth_joining(self.runs[-1], run):
             run = self.runs.pop().joined(run)
         self.runs.append(run)
@@ -110,18 +112,23 @@ class HeldColumns:
         self.exact.append(rows)
 
     def to(self, device: torch.device, copy: bool) -> "HeldColumns":
-        runs = [Run(*(tensor.to(device) for tensor in run)) for run in self.runs]
+        runs = [StoredRun(*(tensor.to(device) for tensor in run)) for run in self.runs]
         return HeldColumns(self.sums.to(device, copy), runs, [r.to(device) for r in self.exact])
 
     def tensors(self, prefix: str) -> State:
+        """Return what a `state_dict` holds of this part, with `prefix` before each name."""
         counts = record_to_tensor(_Lengths(len(self.runs), len(self.exact)))
         state = self.sums.tensors(prefix) | {f"{prefix}counts": counts}
         for k, run in enumerate(self.runs):
-            state |= {f"{prefix}{name}_{k}": t for name, t in zip(Run._fields, run, strict=True)}
+            state |= {
+                f"{prefix}{name}_{k}": t for name, t in zip(StoredRun._fields, run, strict=True)
+            }
         return state | {f"{prefix}exact_{k}": rows for k, rows in enumerate(self.exact)}
 
     @classmethod
     def load(cls, saved: State, prefix: str, device: torch.device) -> "HeldColumns":
+        """Return a copy of what `tensors` gave. Damage raises TypeError or KeyError."""
+
         def copied(name: str) -> Tensor:
             return saved[prefix + name].to(device, copy=True)
 
@@ -132,22 +139,26 @@ class HeldColumns:
             if total.dtype != torch.float64 or total.shape not in shapes:
                 raise TypeError(f"{prefix}{name} has the wrong shape or dtype")
         lengths = record_from_tensor(_Lengths, saved[f"{prefix}counts"])
-        runs = [Run(*(copied(f"{name}_{k}") for name in Run._fields)) for k in range(lengths.runs)]
+        runs = [
+            StoredRun(*(copied(f"{name}_{k}") for name in StoredRun._fields))
+            for k in range(lengths.runs)
+        ]
         exact = [copied(f"exact_{k}") for k in range(lengths.exact)]
         for run in runs:
             run.require_well_formed(width)
-        if not exact or any(r.shape[1:] != (width,) or not r.is_floating_point() for r in exact):
+        well_formed = all(rows.shape[1:] == (width,) and rows.is_floating_point() for rows in exact)
+        if not exact or not well_formed:
             raise TypeError("its exact rows have the wrong shape or dtype")
         return cls(sums, runs, exact)
 
 
-def _is_worth_joining(older: Run | Tensor, newer: Run | Tensor) -> bool:
+def _is_worth_joining(older: StoredRun | Tensor, newer: StoredRun | Tensor) -> bool:
     return older.nbytes <= newer.nbytes and older.nbytes + newer.nbytes <= _LONGEST_JOIN
 
 
 @dataclass
 class HeldBits:
-    """The parts, x and perhaps y, have the same rotations, and so their rows correspond."""
+    """All that the bits form holds: x, and perhaps y under the same rotations, row for row."""
 
     parts: list[HeldColumns]
     tails: Tails | None  # of x, for a covariance
@@ -158,7 +169,8 @@ class HeldBits:
 
     def to(self, device: torch.device, copy: bool = False) -> "HeldBits":
         parts = [part.to(device, copy) for part in self.parts]
-        return replace(self, parts=parts, tails=self.tails and self.tails.to(device, copy))
+        tails = None if self.tails is None else self.tails.to(device, copy)
+        return replace(self, parts=parts, tails=tails)
 
     def tensors(self) -> State:
         state = self.tails.tensors() if self.tails else {}

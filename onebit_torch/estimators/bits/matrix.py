@@ -27,8 +27,11 @@ _COUNTED_BITS = 5  # the levels of more bits exceed the kernel's weights
 _STRIP_ENTRIES = 1 << 21  # that are decoded at once; 8 MB stay in the last cache
 
 
-class _Run(NamedTuple):
-    """A `Run` in standardised units. Its value is `steps` times an odd integer, the level."""
+class _StandardisedRun(NamedTuple):
+    """A `StoredRun` in standardised units. A value is its block's step times an odd integer level.
+
+    `deviations` and `steps` are (blocks, columns).
+    """
 
     planes: Tensor
     deviations: Tensor
@@ -36,6 +39,7 @@ class _Run(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The rows of one block, with its padding."""
         return 8 * self.planes.shape[1] // len(self.steps)
 
     def levels(self, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -49,22 +53,29 @@ class _Run(NamedTuple):
         return total
 
     def decoded(self) -> Tensor:
+        """Return the values as (columns, rows)."""
         by_block = self.levels().unflatten(1, (len(self.steps), self.size))
         return by_block.mul_(self.steps.T.unsqueeze(2)).flatten(1)
 
     def add_products(self, weights: Tensor, weight_scales: Tensor, out: Tensor) -> None:
-        """out += W Z, where W (m, rows) is int8 `weights` times a scale for each block."""
+        """Add W Z to `out`, where W (m, rows) is int8 `weights` times a scale for each block."""
         for power, plane in enumerate(self.planes):
             scales = weight_scales * (self.size << power)
             operators.add_sign_products(plane, self.steps, weights, scales, False, out)
 
-    def add_gram(self, other: "_Run", out: Tensor) -> None:
+    def add_gram(self, other: "_StandardisedRun", out: Tensor) -> None:
+        """Add the products of our decoded columns with those of `other` to `out`."""
         if len(self.planes) <= _COUNTED_BITS:
             other.add_products(self.levels(torch.int8), self.steps.T, out)
         else:
             out.addmm_(self.decoded(), other.decoded().T)
 
-    def add_correlations(self, other: "_Run", out: Tensor) -> None:
+    def add_correlations(self, other: "_StandardisedRun", out: Tensor) -> None:
+        """Add these rows' share of the correlations of our columns with `other`'s to `out`.
+
+        At one bit, the kernel inverts the arcsine law in each block. Above, `links.py` does the
+        same job for the whole run.
+        """
         if len(self.planes) == 1:
             signs = self.levels(torch.int8)
             scales = self.deviations.T * self.size
@@ -78,7 +89,7 @@ class _Run(NamedTuple):
 
 
 def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """A vector (blocks, size) as int8 digits (digits, rows), and their scales (digits, blocks)."""
+    """Return a vector (blocks, size) as int8 digits (digits, rows) and scales (digits, blocks)."""
     base = 2 * LARGEST_WEIGHT
     unit = (blocks.abs().amax(1) / LARGEST_WEIGHT).clamp_min(torch.finfo(blocks.dtype).tiny)
     rest = blocks / unit.unsqueeze(1)
@@ -92,13 +103,14 @@ def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class CodedMatrix:
-    """Z, whose rows are those of `runs`, and then those of `exact` times `inverse_norms`.
+    """The matrix Z (rows, d): the rows of `runs`, then those of `exact` times `inverse_norms`.
 
-    Products are float32. A constant column is zero. `std` is in the data's units, and
-    `input_noise` is the variance that a column had from packets, over its own.
+    Its columns have unit norm, but for the coding noise, and a constant column is zero. Products
+    are float32. `std` is in the data's units, and `input_noise` is the variance that a column had
+    from packets, over its own.
     """
 
-    runs: list[_Run]
+    runs: list[_StandardisedRun]
     exact: list[Tensor]
     inverse_norms: Tensor
     std: Tensor
@@ -107,6 +119,7 @@ class CodedMatrix:
 
     @classmethod
     def of(cls, held: HeldColumns, samples: int, about_zero: bool = False) -> "CodedMatrix":
+        """Standardise the held columns of so many rows, about their means or about zero."""
         sums = held.sums
         if not (sums.mean.sum() + sums.variance.sum()).isfinite():
             raise ValueError("The bits hold NaN or inf. Call reset(), and keep check_finite on.")
@@ -123,7 +136,7 @@ class CodedMatrix:
         runs = []
         for run in held.runs:
             deviations = (run.deviations * inverse_norms).float()
-            runs.append(_Run(run.planes, deviations, run.gains().mul_(deviations)))
+            runs.append(_StandardisedRun(run.planes, deviations, run.gains().mul_(deviations)))
         std = torch.where(live, squares / samples, 0.0).sqrt()
         input_noise = sums.noise * inverse_norms.square()
         return cls(runs, exact, inverse_norms, std, input_noise, samples)
@@ -140,18 +153,25 @@ class CodedMatrix:
         return [8 * run.planes.shape[1] for run in self.runs]
 
     def columns(self, index: Index) -> "CodedMatrix":
+        """Return the matrix of these columns alone, still as bits."""
+
         def taken(tensor: Tensor) -> Tensor:
             if isinstance(index, slice):
                 return tensor[..., index].contiguous()
             return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
 
-        runs = [_Run(*map(taken, run)) for run in self.runs]
-        vectors = map(taken, (self.inverse_norms, self.std, self.input_noise))
-        inverse_norms, std, input_noise = vectors
-        exact = [taken(rows) for rows in self.exact]
-        return CodedMatrix(runs, exact, inverse_norms, std, input_noise, self.samples)
+        runs = [_StandardisedRun(*map(taken, run)) for run in self.runs]
+        return CodedMatrix(
+            runs=runs,
+            exact=[taken(rows) for rows in self.exact],
+            inverse_norms=taken(self.inverse_norms),
+            std=taken(self.std),
+            input_noise=taken(self.input_noise),
+            samples=self.samples,
+        )
 
     def exact_columns(self) -> Tensor:
+        """Return the part of Z' that is not coded, as (columns, exact rows)."""
         return (torch.cat(self.exact) * self.inverse_norms).float().T
 
     def decoded(self) -> Tensor:
@@ -159,11 +179,12 @@ class CodedMatrix:
         return torch.cat([*(run.decoded() for run in self.runs), self.exact_columns()], 1)
 
     def decoded_strips(self) -> Iterator[tuple[slice, Tensor]]:
-        """Yield runs of columns, and Z' for each."""
+        """Yield slices that cover the columns, each with its part of Z'."""
         width = max(_STRIP_ENTRIES // self.rows, 1)
         for left in range(0, self.width, width):
             strip = slice(left, left + width)
-            yield strip, (self if width >= self.width else self.columns(strip)).decoded()
+            columns = self if width >= self.width else self.columns(strip)
+            yield strip, columns.decoded()
 
     def times(self, coef: Tensor) -> Tensor:
         """Return Z coef, (rows,). It decodes every column, so choose the nonzero ones first."""
@@ -177,7 +198,8 @@ class CodedMatrix:
         parts = vector.split([*self._run_rows(), *map(len, self.exact)])
         by_digit = vector.new_zeros(_DIGITS if self.runs else 0, self.width)
         for run, part in zip(self.runs, parts, strict=False):
-            run.add_products(*_as_digits(part.view(-1, run.size)), by_digit)
+            digits, scales = _as_digits(part.view(-1, run.size))
+            run.add_products(digits, scales, by_digit)
         total = torch.zeros_like(self.std)
         for rows, part in zip(self.exact, parts[len(self.runs) :], strict=True):
             total += part.to(rows.dtype) @ rows
@@ -191,15 +213,20 @@ class CodedMatrix:
         return out
 
     def correlations(self, other: "CodedMatrix", out: Tensor | None = None) -> Tensor:
-        """Return unbiased correlations, but for a column with itself, which keeps `input_noise`."""
+        """Return the unbiased correlations of our columns with `other`'s, (ours, theirs).
+
+        Only that of a column with itself is biased: it keeps its `input_noise`.
+        """
         out = torch.mm(self.exact_columns(), other.exact_columns().T, out=out)
         for ours, theirs in zip(self.runs, other.runs, strict=True):
             ours.add_correlations(theirs, out)
         return out
 
     def block_variances(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each coded block's share of each column's variance (blocks, columns), and its
-        size and its code's relative noise as (blocks, 1).
+        """Return three tensors that describe the coded blocks.
+
+        They are each block's share of each column's variance (blocks, columns), its rows (blocks,
+        1), and the relative noise of its code (blocks, 1).
         """
         shares = [self.std.new_zeros(0, self.width)]
         sizes = []
@@ -221,5 +248,5 @@ class CodedMatrix:
 
     @property
     def bits(self) -> int:
-        """Those of the finest run."""
+        """The most bits an entry that any run has."""
         return max(len(run.planes) for run in self.runs)

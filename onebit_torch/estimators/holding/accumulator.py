@@ -9,11 +9,12 @@ from torch import Tensor
 
 from onebit_torch.devices import float64_home, no_grad_no_autocast
 from onebit_torch.estimators.holding.backlog import Backlog, as_cheap_rows, require_codable
-from onebit_torch.estimators.holding.coding import Coder, within_a_packet
+from onebit_torch.estimators.holding.coding import Coder, split_to_fit_packets
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
-from onebit_torch.estimators.holding.received import waiting_rows
+from onebit_torch.estimators.holding.received import as_waiting_rows
 from onebit_torch.estimators.holding.totals import SumWeights, Tally, Totals
 from onebit_torch.quantize.packet import Packet
+from onebit_torch.row_buffer import Rows
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Accumulator:
 
     @property
     def waiting(self) -> int:
+        """The number of rows in the backlog."""
         return 0 if self.backlog is None else self.backlog.rows
 
     @property
@@ -64,8 +66,10 @@ class Accumulator:
             return self.coded
         if self._preview is None:
             with no_grad_no_autocast(), coder.rewinding(always=True):
-                copied = self.coded and self.coded.to(self.coded.held.device, copy=True)
-                self._preview = self._with_backlog(copied, coder)
+                copied = None
+                if self.coded is not None:
+                    copied = self.coded.to(self.coded.held.device, copy=True)
+                self._preview = self._add_backlog_to(copied, coder)
         return self._preview
 
     def add(self, parts: Sequence[Any], coder: Coder) -> None:
@@ -75,38 +79,55 @@ class Accumulator:
             return
         with no_grad_no_autocast():
             with coder.rewinding():
-                pieces = within_a_packet(parts)
+                pieces = split_to_fit_packets(parts)
                 batches = [self.form.code(piece, coder, self.device) for piece in pieces]
             self.flush(coder)
             for k, batch in enumerate(batches):
-                self.coded = self._with_batch(self.coded, batch, 1 if k else coder.decay)
+                decay = coder.decay if k == 0 else 1  # the pieces are one update
+                self.coded = self._add_batch_to(self.coded, batch, decay)
             self.device = batches[0].device
 
     def _collect(self, parts: Sequence[Any], coder: Coder) -> None:
-        """The path of every small batch, so it does little but copy."""
+        """Copy a batch into the backlog. Every small batch comes here, so it does little else."""
         received = [isinstance(part, Packet) for part in parts]
-        rows = [waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
-        for k, part in enumerate(rows if coder.check_finite else ()):
-            require_codable(part, coder.names[k])
-        if self.backlog is None or self.backlog.received != received:
-            for quantizer, part in zip(coder.quantizers, parts, strict=True):
-                if quantizer is not None and isinstance(part, Tensor):
-                    quantizer.require_width(part.shape[1])
-            self.flush(coder)
-            like = [torch.as_tensor(part, device=part.device) for part in rows]
-            self.backlog = Backlog(like, received, self.form.waiting_rows)
-            self.device = self.device or float64_home(parts[-1].device)
-        self._preview = None
+        rows = [as_waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
+        if coder.check_finite:
+            for k, part in enumerate(rows):
+                require_codable(part, coder.names[k])
         backlog = self.backlog
+        if backlog is None or backlog.received != received:
+            backlog = self._start_backlog(parts, rows, received, coder)
+        self._preview = None
         if True in received:
-            packets = ((k, part) for k, part in enumerate(parts) if received[k])
-            backlog.calibrations = {k: packet.calibration for k, packet in packets}
+            backlog.calibrations = {k: p.calibration for k, p in enumerate(parts) if received[k]}
+        if rows[0].shape[0] < backlog.capacity - backlog.rows:
+            backlog.append(rows, new_update=True)
+        else:
+            self._fill_and_flush(backlog, rows, coder)
+
+    def _start_backlog(
+        self, parts: Sequence[Any], rows: Sequence[Rows], received: list[bool], coder: Coder
+    ) -> Backlog:
+        """Code any waiting rows, and return a new backlog for batches like this one."""
+        for quantizer, part in zip(coder.quantizers, parts, strict=True):
+            if quantizer is not None and isinstance(part, Tensor):
+                quantizer.require_width(part.shape[1])
+        self.flush(coder)
+        like = [torch.as_tensor(part, device=part.device) for part in rows]
+        self.backlog = Backlog(like, received, self.form.backlog_capacity)
+        self.device = self.device or float64_home(parts[-1].device)
+        return self.backlog
+
+    def _fill_and_flush(self, backlog: Backlog, rows: Sequence[Rows], coder: Coder) -> None:
+        """Append one update's rows, and code the backlog each time that they fill it."""
         new_update = True
-        while (room := backlog.capacity - backlog.rows) <= rows[0].shape[0]:
+        room = backlog.capacity - backlog.rows
+        while room <= rows[0].shape[0]:
             backlog.append([part[:room] for part in rows], new_update)
             self.flush(coder)
             rows = [part[room:] for part in rows]
             new_update = False
+            room = backlog.capacity - backlog.rows
         backlog.append(rows, new_update)
 
     @no_grad_no_autocast()
@@ -114,18 +135,19 @@ class Accumulator:
         """Code the waiting rows now."""
         self._preview = None
         if self.backlog is not None and self.backlog.rows:
-            self.coded = self._with_backlog(self.coded, coder)
+            self.coded = self._add_backlog_to(self.coded, coder)
             self.backlog.clear()
 
-    def _with_backlog(self, totals: Totals | None, coder: Coder) -> Totals:
+    def _add_backlog_to(self, totals: Totals | None, coder: Coder) -> Totals:
+        """Code the waiting rows, and return `totals` with them. The backlog stays as it is."""
         assert self.backlog is not None
         updates = len(self.backlog.lengths) - 1
         weights = self.backlog.weights(coder.decay) if coder.decay < 1 else None
         parts = self.backlog.as_batch(None if self.form.weighs_each_row else weights)
         batch = self.form.code(parts, coder, self.device)
-        return self._with_batch(totals, batch, coder.decay**updates, weights)
+        return self._add_batch_to(totals, batch, coder.decay**updates, weights)
 
-    def _with_batch(
+    def _add_batch_to(
         self, totals: Totals | None, batch: CodedBatch, decay: float, weights: Tensor | None = None
     ) -> Totals:
         """Return the totals after a batch. What they hold is changed in place."""
@@ -154,7 +176,8 @@ class Accumulator:
 
     def move(self, device: torch.device) -> None:
         self.device = device
-        self.coded = self.coded and self.coded.to(device)
+        if self.coded is not None:
+            self.coded = self.coded.to(device)
         self._preview = None
         if self.backlog is not None:
             self.backlog.move(device)

@@ -24,29 +24,38 @@ _LARGEST = {torch.float32: 1e36, torch.float64: 1e150}
 _SMALL = 10_000  # entries; up to here the cost is the call's, and NumPy's is a tenth of torch's
 
 
+def power_of_two_at_most(limit: int) -> int:
+    """Return the largest power of two up to `limit`, or 0 if that is 0."""
+    return (1 << limit.bit_length()) >> 1
+
+
 def packet_rows(widths: Sequence[int]) -> int:
     """Return how many rows make one packet for running sums."""
-    fitting = 1 << (_ENTRIES // sum(widths)).bit_length() >> 1  # a power of two
+    fitting = power_of_two_at_most(_ENTRIES // sum(widths))
     return min(max(fitting, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def as_cheap_rows(x: Tensor) -> Rows:
-    """A small batch on the CPU as an array, and any other as it is."""
+    """Return a small batch on the CPU as a NumPy array, and any other as it is."""
     small = x.is_cpu and x.dtype in _LARGEST and x.numel() <= _SMALL and not x.is_neg()
     return x.numpy() if small else x
 
 
 def require_codable(rows: Rows, name: str) -> None:
     """Refuse now what coding would refuse later, when the rows are already accepted."""
-    energy: Any
+    squares: Any = 0
     if isinstance(rows, np.ndarray):
-        energy = np.vdot(rows, rows)
-    else:
-        energy = (flat := rows.reshape(-1)).dot(flat) if rows.is_floating_point() else 0
-    if not float(energy) < _LARGEST[torch.float32] ** 2:  # one pass settles nearly every batch
-        require_finite(x := torch.as_tensor(rows), name)
-        if x.abs().max().item() >= (largest := _LARGEST[working_dtype(x.dtype)]):
-            raise ValueError(f"{name} has values of {largest:g} or more. Rescale it.")
+        squares = np.vdot(rows, rows)
+    elif rows.is_floating_point():
+        flat = rows.reshape(-1)
+        squares = flat.dot(flat)
+    if float(squares) < _LARGEST[torch.float32] ** 2:  # one pass settles nearly every batch
+        return
+    x = torch.as_tensor(rows)
+    require_finite(x, name)
+    largest = _LARGEST[working_dtype(x.dtype)]
+    if x.abs().max().item() >= largest:
+        raise ValueError(f"{name} has values of {largest:g} or more. Rescale it.")
 
 
 def _in_stored_dtype(part: Tensor) -> Tensor:
@@ -72,7 +81,9 @@ class Backlog:
         self.received = list(received)
         stored_widths = [part.shape[1] for part in like]
         pairs = zip(stored_widths, received, strict=True)
-        self.widths = [decoded_width(width) if own else width for width, own in pairs]
+        self.widths = [
+            decoded_width(width) if is_received else width for width, is_received in pairs
+        ]
         self.capacity = capacity(stored_widths)
         self._buffer = RowBuffer([_in_stored_dtype(part) for part in like], self.capacity)
         self.lengths = [0]
@@ -109,7 +120,7 @@ class Backlog:
         return parts
 
     def weights(self, decay: float) -> Tensor:
-        """Of each row, on the CPU."""
+        """Return each waiting row's weight, decay to the power of the later updates, on the CPU."""
         ages = torch.arange(len(self.lengths) - 1, -1, -1, dtype=torch.float64, device="cpu")
         return (decay**ages).repeat_interleave(torch.tensor(self.lengths, device="cpu"))
 
@@ -124,7 +135,7 @@ class Backlog:
 
     @classmethod
     def load(cls, saved: State, count: int, capacity: Capacity) -> "Backlog | None":
-        """From `tensors()` of batches with `count` parts, if the state has a backlog."""
+        """Return the backlog that `tensors` saved, for batches of `count` parts, or None."""
         if "backlog_lengths" not in saved:
             return None
         parts = [saved[f"backlog_{k}"] for k in range(count)]
@@ -132,8 +143,8 @@ class Backlog:
         received = saved.get("backlog_received", torch.zeros(count, dtype=torch.bool, device="cpu"))
         backlog = cls(parts, received.view(count).tolist(), capacity)
         rows = {int(lengths.sum()), *map(len, parts)}
-        counted = lengths.dtype == torch.int64 and lengths.ndim == 1 and lengths.min() >= 0
-        if not counted or len(rows) > 1 or not 0 < rows.pop() < backlog.capacity:
+        are_counts = lengths.dtype == torch.int64 and lengths.ndim == 1 and lengths.min() >= 0
+        if not are_counts or len(rows) > 1 or not 0 < rows.pop() < backlog.capacity:
             raise TypeError("its backlog has the wrong number of rows")
         backlog.append(parts, new_update=False)
         backlog.lengths = lengths.tolist()

@@ -18,6 +18,7 @@ Part = Tensor | Packet  # of a batch, such as x or y, with a row for each sample
 
 
 def summarise(part: Part | Received, with_scatter: bool = False) -> Summary:
+    """Return the summary of a part. `with_scatter` says that its own products will be needed."""
     if isinstance(part, Tensor):
         return ExactSummary(part)
     if isinstance(part, Received):
@@ -33,8 +34,8 @@ def warn_of_caveat(summary: Summary) -> None:
         warnings.warn(summary.caveat, stacklevel=2)
 
 
-def within_a_packet(parts: Sequence[Any]) -> list[Sequence[Part]]:
-    """The batch, cut by rows if it has more entries than a packet holds."""
+def split_to_fit_packets(parts: Sequence[Any]) -> list[Sequence[Part]]:
+    """Return the batch in pieces, cut by rows if it has more entries than a packet holds."""
     if any(isinstance(part, Packet) for part in parts):
         return [parts]
     rows = MAX_ENTRIES // max(part.shape[1] for part in parts)
@@ -82,16 +83,19 @@ class Coder(NamedTuple):
             for name, quantizer, part in zip(self.names, self.quantizers, parts, strict=True):
                 if quantizer is not None and not isinstance(part, Received):
                     used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
-                    packet = _with_a_new_key(part, quantizer, used_keys)
-                    part = _checked(packet, part, name, self.check_finite)
+                    packet = _packet_with_unused_key(part, quantizer, used_keys)
+                    part = _checked_packet(packet, part, name, self.check_finite)
                 coded.append(part)
         return coded
 
 
-def _with_a_new_key(part: Part, quantizer: Quantizer, used_keys: list[list[int]]) -> Packet:
+def _packet_with_unused_key(part: Part, quantizer: Quantizer, used_keys: list[list[int]]) -> Packet:
+    """Encode a tensor under a key that no other part has. Refuse a packet with such a clash."""
     if isinstance(part, Tensor):
         packet = quantizer.encode(part.squeeze(1), check_finite=False, moments=True)
-        return _with_a_new_key(part, quantizer, used_keys) if packet.key in used_keys else packet
+        if packet.key in used_keys:
+            return _packet_with_unused_key(part, quantizer, used_keys)
+        return packet
     if part.key in used_keys:
         raise ValueError(
             "x and y were encoded with one dither, which would bias their products. Give their "
@@ -100,7 +104,7 @@ def _with_a_new_key(part: Part, quantizer: Quantizer, used_keys: list[list[int]]
     return part
 
 
-def _checked(packet: Packet, source: Part, name: str, check_finite: bool) -> Packet:
+def _checked_packet(packet: Packet, source: Part, name: str, check_finite: bool) -> Packet:
     if not packet.has_columns_last:
         raise ValueError(f"{name} must be encoded along its last dimension; got {packet!r}.")
     if check_finite and not packet.is_finite():

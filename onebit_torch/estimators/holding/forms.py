@@ -39,7 +39,7 @@ class Form(ABC, Generic[H]):
         """Return whether this batch may wait in a backlog, to be coded with later ones."""
 
     @abstractmethod
-    def waiting_rows(self, widths: Sequence[int]) -> int:
+    def backlog_capacity(self, widths: Sequence[int]) -> int:
         """Return how many rows of these widths are collected before they are coded."""
 
     @abstractmethod
@@ -77,7 +77,7 @@ class SumsForm(Form[S]):
     def can_wait(self, parts: Sequence[Part], coder: Coder) -> bool:
         return coder.gains_from_waiting(parts)
 
-    def waiting_rows(self, widths: Sequence[int]) -> int:
+    def backlog_capacity(self, widths: Sequence[int]) -> int:
         return packet_rows(widths)
 
     def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:

@@ -50,7 +50,8 @@ def require_room(width: int, device: torch.device = _CPU, remedy: str = "") -> N
 
 def require_room_for_bits(width: int, device: torch.device = _CPU) -> None:
     """Refuse at once a width of which not even one block of rows can be coded."""
-    if width > (widest := int(min(memory_of(device) / _BYTES_PER_COLUMN, _MOST_COLUMNS))):
+    widest = int(min(memory_of(device) / _BYTES_PER_COLUMN, _MOST_COLUMNS))
+    if width > widest:
         raise ValueError(
             f"{width:,} columns are too many to code a block of rows on {device}. Use at most "
             f"{widest:,} columns."

@@ -22,19 +22,22 @@ _REPEATS = 0.01  # the share of packets that may share a key, beyond chance
 
 
 def can_wait(packet: Packet) -> bool:
+    """Return whether this packet is small and calibrated, so that its rows can join a backlog."""
     return packet.decodes_row_by_row and math.prod(packet.shape) <= _LARGEST_PACKET
 
 
-def waiting_rows(packet: Packet) -> Tensor | np.ndarray:
+def as_waiting_rows(packet: Packet) -> Tensor | np.ndarray:
+    """Return a packet of d columns as (rows, 2 d + 2): values, deviations, bytes and key."""
     values, deviations = packet.noisy_rows()
-    labels = np.zeros((values.shape[0], 2), np.float32)
-    labels[0] = packet.nbytes, packet.key[0] % ROW_KEYS
+    bytes_and_keys = np.zeros((values.shape[0], 2), np.float32)
+    bytes_and_keys[0] = packet.nbytes, packet.key[0] % ROW_KEYS
     if isinstance(values, np.ndarray):
-        return np.concatenate([values, deviations, labels], 1)
-    return torch.cat([values, deviations, torch.from_numpy(labels).to(values.device)], 1)
+        return np.concatenate([values, deviations, bytes_and_keys], 1)
+    return torch.cat([values, deviations, torch.from_numpy(bytes_and_keys).to(values.device)], 1)
 
 
 def decoded_width(waiting_width: int) -> int:
+    """Return d for the 2 d + 2 columns of `as_waiting_rows`."""
     return waiting_width // 2 - 1
 
 
@@ -45,11 +48,11 @@ class Received:
         self, rows: Tensor, weights: Tensor | None, calibration: Calibration | None
     ) -> None:
         width = decoded_width(rows.shape[1])
-        self.values, self.deviations, labels = rows.split([width, width, 2], 1)
+        self.values, self.deviations, bytes_and_keys = rows.split([width, width, 2], 1)
         self.shape = self.values.shape
         self.dtype = rows.dtype
         self.device = rows.device
-        sizes, keys = labels.cpu().long().unbind(1)
+        sizes, keys = bytes_and_keys.cpu().long().unbind(1)
         self.nbytes = int(sizes.sum())
         self.clipped = 0
         _warn_of_shared_keys(keys[sizes > 0])
@@ -68,6 +71,7 @@ class Received:
 
 
 def _warn_of_shared_keys(keys: Tensor) -> None:
+    """Warn if more of these packets share a key than chance explains."""
     repeats = len(keys) - len(keys.unique())
     chance = len(keys) ** 2 / (2 * ROW_KEYS)
     if repeats > _REPEATS * len(keys) + 2 * chance + 1:

@@ -24,27 +24,31 @@ _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost mu
 
 
 class _Counts(NamedTuple):
+    """The fields of the saved tensor `counts`, as in `Tally`."""
+
     samples: int
     entries: int
     bytes: int
 
 
 class _Weights(NamedTuple):
+    """The fields of the saved tensor `weights`, as in `Tally`."""
+
     weight: float
     squared_weight: float
 
 
 class _Flags(NamedTuple):
-    """They came with version 3."""
+    """The fields of the saved tensor `flags`, which came with version 3."""
 
     holds_bits: bool
     exact_moments: bool
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
-    """The first option in which two estimators differ, with the remedy.
+    """Return a message that names the first option in which two estimators differ, or None.
 
-    One that only one of them has is a quantizer that the other left at its default.
+    An option that only one of them has is a quantizer that the other left at its default.
     """
     for name, value in ours.items():
         if theirs.get(name, value) != value:
@@ -56,6 +60,7 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
 
 
 def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: Names) -> State:
+    """Return an estimator's state, as version 2 unless it needs the flags of version 3."""
     totals = rows.coded
     tally = Tally() if totals is None else totals.tally
     flags = _Flags(
@@ -79,12 +84,14 @@ def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: N
 def _header(version: int, options: dict[str, Any], tally: Tally) -> State:
     text = repr(sorted(options.items())).encode()
     weights = _Weights(tally.weight, tally.squared_weight)
-    return {
+    header = {
         "format": torch.tensor([version, *text], dtype=torch.uint8, device="cpu"),
         "counts": record_to_tensor(_Counts(tally.samples, tally.entries, tally.bytes)),
         "weights": record_to_tensor(weights, torch.float64),
-        **({"clipped": torch.as_tensor(tally.clipped)} if tally.samples else {}),
     }
+    if tally.samples:
+        header["clipped"] = torch.as_tensor(tally.clipped)
+    return header
 
 
 def _flags(saved: State) -> _Flags:
@@ -97,8 +104,8 @@ def holds_bits(saved: State) -> bool:
     return _flags(saved).holds_bits
 
 
-def read(saved: State, options: dict[str, Any]) -> Tally:
-    """The tally of a state that an estimator with these options can take."""
+def read_tally(saved: State, options: dict[str, Any]) -> Tally:
+    """Return the saved tally, after checking the state's version and its options against ours."""
     version, *text = saved["format"][:_LONGEST_OPTIONS].tolist()
     if not 1 <= version <= VERSION:
         raise ValueError(f"The saved state has version {version}. Upgrade onebit_torch.")
@@ -123,7 +130,7 @@ def read_rows(
     saved: State, tally: Tally, form: Form, parts: int, device: torch.device | None
 ) -> Accumulator:
     """Return the coded and the waiting rows, on `device` or else where the state is."""
-    backlog = Backlog.load(saved, parts, form.waiting_rows)
+    backlog = Backlog.load(saved, parts, form.backlog_capacity)
     if backlog is None and not tally.samples:
         return Accumulator(form, device)
     device = device or float64_home(saved["clipped" if tally.samples else "backlog_0"].device)

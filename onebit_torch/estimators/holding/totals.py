@@ -1,4 +1,4 @@
-"""The base of an estimator's running sums, and the account of the rows and bits behind them."""
+"""The base of an estimator's running sums, and the counts of the rows and bits behind them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +20,7 @@ class Sums:
     """
 
     def tensors(self, prefix: str = "") -> State:
+        """Return every tensor, also the nested ones, under its name in a `state_dict`."""
         found: State = {}
         for field in fields(self):
             value = getattr(self, field.name)
@@ -30,7 +31,7 @@ class Sums:
         return found
 
     def mapped(self, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Self:
-        """New sums, with change(name, tensor) in place of each tensor."""
+        """Return new sums, with change(name, tensor) in place of each tensor."""
         changed = {}
         for field in fields(self):
             value = getattr(self, field.name)
@@ -49,7 +50,7 @@ class Sums:
         return self.mapped(lambda _, tensor: tensor.to(device, copy=copy))
 
     def filled(self, saved: Mapping[str, Tensor], device: torch.device) -> Self:
-        """Copies of the saved tensors, which must have the shapes and dtypes of ours."""
+        """Return sums with copies of the saved tensors, which must have our shapes and dtypes."""
 
         def checked(name: str, like: Tensor) -> Tensor:
             if (saved[name].shape, saved[name].dtype) != (like.shape, like.dtype):
@@ -104,6 +105,7 @@ class Tally:
         return self.weight**2 / self.squared_weight
 
     def plus(self, other: "Tally", decay: float = 1.0) -> "Tally":
+        """Return the tally of both sets of rows, after `decay` has lowered our weights."""
         return Tally(
             self.samples + other.samples,
             self.entries + other.entries,
@@ -127,7 +129,7 @@ class Held(Protocol):
     def tensors(self) -> State: ...
 
     def to(self, device: torch.device, copy: bool = False) -> Self:
-        """With `copy`, adding rows to the result leaves the original as it is."""
+        """Return it on `device`. With `copy`, adding rows to the result leaves this unchanged."""
 
 
 H = TypeVar("H", bound=Held)

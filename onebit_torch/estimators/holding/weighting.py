@@ -4,7 +4,7 @@ from torch import Tensor
 
 
 def evenly_weighted(x: Tensor, weights: Tensor) -> Tensor:
-    """As many rows, whose plain mean and covariance are the weighted ones of x (n, columns).
+    """Return n rows whose plain mean and covariance are the weighted ones of x (n, columns).
 
     The rows √w (x - mean) have the right scatter, and are orthogonal to √w. A Householder
     reflection makes them orthogonal to a constant instead. Products between two such batches are
