@@ -14,7 +14,10 @@ AnyEstimator = TypeVar("AnyEstimator", bound=Estimator)
 
 
 def collective_device(group: Any = None) -> torch.device:
-    """The CPU if the group serves it. A group that names no backend serves only the accelerator."""
+    """Return the CPU if the group serves it, or else the accelerator.
+
+    A group that was made without naming a backend serves only the accelerator.
+    """
     served = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
     if "cpu" in served:
         return torch.device("cpu")
@@ -22,13 +25,14 @@ def collective_device(group: Any = None) -> torch.device:
 
 
 def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, Tensor]]:
-    """Every rank's tensors, on the CPU, in rank order. Their names and shapes may differ."""
+    """Return every rank's tensors on the CPU, in rank order. Names and shapes may differ."""
     tensors = {k: v.cpu().clone(memory_format=torch.contiguous_format) for k, v in state.items()}
     if not dist.is_initialized():
         return [tensors]
     device = collective_device(group)
     ranks = dist.get_world_size(group)
-    own = torch.frombuffer(bytearray(safetensors.torch.save(tensors)), dtype=torch.uint8).to(device)
+    serialized = bytearray(safetensors.torch.save(tensors))
+    own = torch.frombuffer(serialized, dtype=torch.uint8).to(device)
     sizes = torch.empty(ranks, dtype=torch.int64, device=device)
     dist.all_gather_single(sizes, sizes.new_tensor([len(own)]), group)
     states = []
@@ -40,7 +44,7 @@ def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, T
 
 
 def merged(estimator: AnyEstimator, states: list[dict[str, Tensor]]) -> AnyEstimator:
-    """A copy of `estimator` that has seen what all these states have, and nothing else."""
+    """Return a copy of `estimator` that holds the rows of these states, and no others."""
     total = estimator.empty_copy()
     for state in states:
         part = estimator.empty_copy()

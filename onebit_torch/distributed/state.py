@@ -10,15 +10,14 @@ from torch import Tensor
 
 from onebit_torch.distributed.exchange.link import Traffic
 from onebit_torch.distributed.gradients.entry_memory import EntryMemory
-from onebit_torch.state_fields import (
-    versioned_from_tensor,
-    versioned_to_tensor,
-)
+from onebit_torch.state_fields import versioned_from_tensor, versioned_to_tensor
 
 _VERSION = 1
 
 
 class _Counts(NamedTuple):
+    """The entries of the saved `counts` after the version, in their stored order."""
+
     seed: int
     steps: int
     gradient_bytes: int
@@ -27,7 +26,7 @@ class _Counts(NamedTuple):
 
 
 def shared_seed(seed: int, group: Any, device: torch.device) -> int:
-    """The seed of the group's first rank."""
+    """Return the seed of the group's first rank. Every rank of the group must call this."""
     shared = torch.tensor(seed, device=device)
     dist.broadcast(shared, group=group, group_src=0)
     return int(shared)
@@ -60,10 +59,11 @@ class ExchangeStatistics:
         return float(error / energy) if energy else 0.0
 
     def record_error(self, error_and_energy: Tensor) -> None:
+        """Keep the pair |decoded - gradient|² and |gradient|², without waiting for its device."""
         self._error = error_and_energy
 
     def metrics(self) -> dict[str, float]:
-        """Under the names by which loggers know them."""
+        """Return the statistics under the names by which they are logged."""
         names = "bytes_sent", "compression_ratio", "compression_error"
         return {f"gradients/{name}": getattr(self, name) for name in names}
 
@@ -80,24 +80,26 @@ class GradientState(ExchangeStatistics):
         self.measure_error = False
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Returns copies of this rank's counts, and of its balancing sizes or error feedback."""
+        """Returns copies of this rank's counts, and of its balancing scales or error feedback."""
         counts = _Counts(self.seed, self.steps, **asdict(self.traffic))
-        memory = {k: v for memory in self.memories for k, v in memory.state_dict().items()}
-        return {"counts": versioned_to_tensor(counts, _VERSION), **memory}
+        state = {"counts": versioned_to_tensor(counts, _VERSION)}
+        for memory in self.memories:
+            state.update(memory.state_dict())
+        return state
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Go on from `state_dict()`. A state that does not fit raises ValueError."""
         counts = versioned_from_tensor(
             _Counts, state.get("counts"), _VERSION, "This gradient state"
         )
-        memory = {name: value for name, value in state.items() if name != "counts"}
-        for name, value in memory.items():
-            if not any(kept.fits(name, value) for kept in self.memories):
+        saved = {name: value for name, value in state.items() if name != "counts"}
+        for name, value in saved.items():
+            if not any(memory.fits(name, value) for memory in self.memories):
                 raise ValueError(
                     f"The saved {name!r} does not fit. Use the same model and options."
                 )
-        for kept in self.memories:
-            kept.load_state_dict(memory)
+        for memory in self.memories:
+            memory.load_state_dict(saved)
         self.seed = counts.seed
         self.steps = counts.steps
         self.traffic.gradient_bytes = counts.gradient_bytes

@@ -36,21 +36,25 @@ def _outline(value: Any, tensors: dict[str, Tensor]) -> Any:
 
 
 def _rebuild(outline: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """Return the value that `outline` stands for. This is the inverse of `_outline`."""
     if not isinstance(outline, dict):
         return outline
-    ((kind, content),) = outline.items()
+    [(kind, content)] = outline.items()  # it has exactly one entry
     if kind == "tensor":
         return tensors[content]
     if kind == "dict":
         return {key: _rebuild(item, tensors) for key, item in content}
     if kind == "sparse":
-        indices, values = (_rebuild(part, tensors) for part in content[:2])
-        return torch.sparse_coo_tensor(indices, values, content[2], check_invariants=True)
+        indices = _rebuild(content[0], tensors)
+        values = _rebuild(content[1], tensors)
+        shape = content[2]
+        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
     items = [_rebuild(item, tensors) for item in content]
     return items if kind == "list" else tuple(items)
 
 
 def can_flatten(value: Any) -> bool:
+    """Return whether `value` holds only plain tensors, numbers, strings and their containers."""
     try:
         _outline(value, {})
     except ValueError:
@@ -59,12 +63,14 @@ def can_flatten(value: Any) -> bool:
 
 
 def flatten(state: Any) -> dict[str, Tensor]:
+    """Return the state's tensors under numbers, and the rest of it as JSON under `OUTLINE`."""
     tensors: dict[str, Tensor] = {}
     outline = {"version": _VERSION, "state": _outline(state, tensors)}
     return tensors | {OUTLINE: json_to_tensor(outline)}
 
 
 def unflatten(tensors: Mapping[str, Tensor]) -> Any:
+    """Return the nested state that `flatten` was given."""
     saved = json_from_tensor(tensors[OUTLINE])
     if saved["version"] != _VERSION:
         raise ValueError("This saved state needs a newer onebit_torch. Upgrade it.")

@@ -26,11 +26,11 @@ class Piece(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Float32 values that lie together, and perhaps the sizes by which they are balanced."""
+    """Contiguous float32 values, their offset in a buffer, and their balancing scales if any."""
 
     start: int
     values: Tensor
-    sizes: Tensor | None = None
+    scales: Tensor | None = None
 
 
 class Buffer:
@@ -45,20 +45,25 @@ class Buffer:
 
     @classmethod
     def of(cls, values: Tensor) -> "Buffer":
+        """Return a buffer of one run, without balancing scales."""
         return cls([Run(0, values)])
 
     def part(self, piece: Piece) -> tuple[Tensor, Tensor | None]:
-        """The piece's values and sizes."""
-        start, values, sizes = self.runs[bisect_right(self._starts, piece.start) - 1]
-        span = 0, piece.start - start, piece.length
-        return values.narrow(*span), None if sizes is None else sizes.narrow(*span)
+        """Return views of the piece's values and of its balancing scales."""
+        run = self.runs[bisect_right(self._starts, piece.start) - 1]
+        offset = piece.start - run.start
+        values = run.values.narrow(0, offset, piece.length)
+        if run.scales is None:
+            return values, None
+        return values, run.scales.narrow(0, offset, piece.length)
 
     def new_bytes(self, count: int) -> Tensor:
+        """Return `count` uninitialized bytes on the buffer's device."""
         return self.runs[0].values.new_empty(count, dtype=torch.uint8)
 
 
 def short_pieces(pieces: Iterable[Piece]) -> list[Piece]:
-    """The same stretches, cut so that no kernel's 32-bit index overflows."""
+    """Return the same stretches, cut so that no kernel's 32-bit index overflows."""
     return [
         Piece(start + done, min(length - done, _LONGEST_PIECE), position + done)
         for start, length, position in pieces
@@ -67,12 +72,15 @@ def short_pieces(pieces: Iterable[Piece]) -> list[Piece]:
 
 
 class Sender(NamedTuple):
+    """The rank that coded a payload, and how many ranks send. They decide its key."""
+
     rank: int
     ranks: int
 
 
-def _number(setting: Checked | None, name: str, allowed: tuple[str, ...]) -> float | None:
-    if setting is None or (isinstance(setting, str) and setting in allowed):
+def _as_number(setting: Checked | None, name: str, defaults: tuple[str, ...]) -> float | None:
+    """Return a quantizer's setting as one number, or None if it is unset or one of `defaults`."""
+    if setting is None or (isinstance(setting, str) and setting in defaults):
         return None
     if isinstance(setting, Schedule) and setting.n and setting.d:
         return float(setting(setting.n, setting.d))
@@ -88,10 +96,10 @@ class GradientCodec:
     """Codes pieces of a flat float32 buffer. Their lengths are multiples of 256."""
 
     def __init__(self, quantizer: Quantizer, stratify: bool) -> None:
-        if _number(quantizer.center, "center", ("auto",)):
+        if _as_number(quantizer.center, "center", ("auto",)):
             raise ValueError("Gradients are coded about zero. Leave the quantizer's center out.")
-        scale = _number(quantizer.scale, "scale", ("auto", "max"))
-        self.truncate = _number(quantizer.truncate, "truncate", ())
+        scale = _as_number(quantizer.scale, "scale", ("auto", "max"))
+        self.truncate = _as_number(quantizer.truncate, "truncate", ())
         self.name = quantizer.scheme
         self.codec = quantizer.coder.flat_codec(quantizer.bits, scale)
         if stratify and not self.codec.is_dithered:
@@ -102,7 +110,11 @@ class GradientCodec:
         self.can_balance = self.codec.is_rotated and self.truncate is None
 
     def contraction(self) -> float:
-        """The factor that brings the decoded error below the input's size, as feedback needs."""
+        """Return 1 / (1 + ω), where ω is the code's relative squared error.
+
+        An unbiased code times this factor has an error smaller than its input, which error
+        feedback needs in order to converge (Karimireddy and others, 2019).
+        """
         error = self.codec.relative_error
         if error is None or self.truncate is not None:
             raise ValueError(
@@ -114,6 +126,7 @@ class GradientCodec:
         return 1 / (1 + error)
 
     def _key(self, nonce: Nonce, sender: Sender, position: int) -> Tensor:
+        """Return the key of the dither or rotation for the piece at `position`."""
         if not self.joins_pieces:
             return make_key(*nonce, sender.rank, position)
         if self.stratify and sender.rank >= 0:  # one dither, shifted so that ranks cover it evenly
@@ -121,16 +134,18 @@ class GradientCodec:
         else:
             key = make_key(*nonce, sender.rank)
         first, *rest = key.tolist()
-        return torch.tensor([(first + position * POSITION_STRIDE) % 2**32, *rest], device="cpu")
+        first_at_position = (first + position * POSITION_STRIDE) % 2**32
+        return torch.tensor([first_at_position, *rest], device="cpu")
 
     def encode(self, x: Buffer, pieces: list[Piece], nonce: Nonce, sender: Sender) -> list[Tensor]:
+        """Return one payload of bytes for each piece of `x`."""
         payloads = []
         for piece in pieces:
-            values, sizes = x.part(piece)
+            values, scales = x.part(piece)
             key = self._key(nonce, sender, piece.position)
             if self.truncate is not None:  # x - x keeps an infinity visible
                 values = values.clamp(-self.truncate, self.truncate) + (values - values)
-            payloads.append(self.codec.encode_balanced(values, key, sizes))
+            payloads.append(self.codec.encode_balanced(values, key, scales))
         return payloads
 
     def average(
@@ -142,16 +157,15 @@ class GradientCodec:
         out: tuple[Tensor, Tensor | None],
     ) -> None:
         """Write the mean of one piece's payloads (senders, bytes), summed in their order."""
-        values, sizes = out
+        values, scales = out
         keys = [self._key(nonce, sender, piece.position) for sender in senders]
-        self.codec.average(payloads, torch.stack(keys), sizes, values)
+        self.codec.average(payloads, torch.stack(keys), scales, values)
 
     def decode(
         self, payload: Tensor, piece: Piece, nonce: Nonce, sender: Sender, x: Buffer
     ) -> Tensor:
-        """What one payload of x stands for, in new memory."""
-        values, sizes = x.part(piece)
-        self.average(
-            payload.unsqueeze(0), piece, nonce, [sender], (out := torch.empty_like(values), sizes)
-        )
-        return out
+        """Return the values that the payload of one piece of `x` stands for, in new memory."""
+        values, scales = x.part(piece)
+        decoded = torch.empty_like(values)
+        self.average(payload.unsqueeze(0), piece, nonce, [sender], (decoded, scales))
+        return decoded

@@ -27,12 +27,16 @@ class Transfer(NamedTuple):
     result: Tensor
 
     def wait(self) -> Tensor:
+        """Wait for the collective, and return its result."""
         self.work.wait()
         return self.result
 
 
 class Link:
-    """Every rank of the group must make the same calls in the same order."""
+    """A process group, with a count of its traffic.
+
+    Every rank of the group must make the same calls in the same order.
+    """
 
     def __init__(self, group: Any, traffic: Traffic) -> None:
         self.group = group
@@ -53,6 +57,7 @@ class Link:
         return Transfer(self.start_all_gather(received, own), received)
 
     def start_all_gather(self, received: Tensor, own: Tensor) -> Any:
+        """Start the collective of `all_gather`, and return its work. A subclass may use another."""
         return dist.all_gather_single(received.view(-1), own, self.group, async_op=True)
 
     def all_to_all(self, parts: Sequence[Tensor], incoming: list[int]) -> Transfer:
@@ -70,9 +75,10 @@ class Link:
         size = sum(part.nbytes for part in stored)
         self.traffic.packet_bytes += size
         # Sparse tensors are gathered. Dense ones go twice round a ring.
-        laps = self.ranks if values.is_sparse else 2
-        self.traffic.bytes_sent += size * laps * (self.ranks - 1) // self.ranks
-        return Transfer(dist.all_reduce(values, operation, self.group, async_op=True), values)
+        passes = self.ranks if values.is_sparse else 2
+        self.traffic.bytes_sent += size * passes * (self.ranks - 1) // self.ranks
+        work = dist.all_reduce(values, operation, self.group, async_op=True)
+        return Transfer(work, values)
 
     def broadcast(self, tensor: Tensor, source: int) -> None:
         """Overwrite `tensor` with that of rank `source`. These bytes are not counted."""

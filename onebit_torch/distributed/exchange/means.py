@@ -24,7 +24,8 @@ from onebit_torch.distributed.exchange.link import Link, Transfer
 _RELAY = Sender(-1, 1)  # the key of an averaged share must not depend on who relays it
 
 
-def _joined(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
+def _concatenate(payloads: Sequence[Tensor], like: Buffer) -> Tensor:
+    """Return the payloads end to end. With none, return no bytes on the device of `like`."""
     return payloads[0] if len(payloads) == 1 else torch.cat([like.new_bytes(0), *payloads])
 
 
@@ -35,7 +36,7 @@ def squared_error(exact: Tensor, decoded: Tensor) -> Tensor:
 
 
 class Route(NamedTuple):
-    """Among whom values are averaged, with which code, and whether in two stages."""
+    """The ranks that average, the code that they use, and whether they take two stages."""
 
     link: Link
     codec: GradientCodec
@@ -43,7 +44,7 @@ class Route(NamedTuple):
 
     @property
     def share_count(self) -> int:
-        """Into how many shares a bucket is cut."""
+        """The number of shares into which a bucket is cut."""
         return self.link.ranks if self.two_stage else 1
 
 
@@ -71,7 +72,7 @@ class CodedMean:
         self._payloads = [
             self._codec.encode(values, share, self._nonce, self._sender) for share in self._shares
         ]
-        packets = [_joined(payloads, values) for payloads in self._payloads]
+        packets = [_concatenate(payloads, values) for payloads in self._payloads]
         link.traffic.packet_bytes += sum(map(len, packets))
         if self._two_stage:
             self._packets = link.all_to_all(packets, [len(packets[link.rank])] * link.ranks)
@@ -90,8 +91,8 @@ class CodedMean:
         received = self._packets.wait()
         if not self._shares[own]:
             return
-        sizes = [len(payload) for payload in self._payloads[own]]
-        by_piece = received.view(ranks, sum(sizes)).split(sizes, 1)
+        lengths = [len(payload) for payload in self._payloads[own]]
+        by_piece = received.view(ranks, sum(lengths)).split(lengths, 1)
         senders = [Sender(rank, ranks) for rank in range(ranks)]
         for payloads, piece in zip(by_piece, self._shares[own], strict=True):
             self._codec.average(payloads, piece, self._nonce, senders, out.part(piece))
@@ -102,7 +103,7 @@ class CodedMean:
             return
         self.average_own_share(scratch)
         share = self._shares[self._link.rank]
-        packet = _joined(self._codec.encode(scratch, share, self._nonce, _RELAY), scratch)
+        packet = _concatenate(self._codec.encode(scratch, share, self._nonce, _RELAY), scratch)
         incoming = [sum(map(len, payloads)) for payloads in self._payloads]
         self._packets = self._link.all_to_all([packet] * self._link.ranks, incoming)
 
@@ -117,21 +118,22 @@ class CodedMean:
             For each matrix, a (rows, 1) mask of the rows that some rank used.
         """
         if self._two_stage:
-            sizes = [len(payload) for payload in chain(*self._payloads)]
-            payloads = self._packets.wait().split(sizes)
+            lengths = [len(payload) for payload in chain(*self._payloads)]
+            payloads = self._packets.wait().split(lengths)
             for piece, payload in zip(chain(*self._shares), payloads, strict=True):
                 self._codec.average(payload[None], piece, self._nonce, [_RELAY], out.part(piece))
         else:
             self.average_own_share(out)
         if self._used_rows is None:
             return []
-        masks = zero_rows.used_by_any(self._used_rows.wait(), [len(m) for m in matrices])
+        heights = [len(matrix) for matrix in matrices]
+        masks = zero_rows.used_by_any(self._used_rows.wait(), heights)
         zero_rows.clear_unused(matrices, masks)
         return masks
 
 
 class ExactMean:
-    """Starts to average these tensors uncompressed. `receive` leaves the means in them."""
+    """The uncompressed mean of flat tensors over the ranks. Making one starts the all-reduce."""
 
     def __init__(self, link: Link, tensors: list[Tensor]) -> None:
         self._tensors = tensors
@@ -141,6 +143,7 @@ class ExactMean:
         link.traffic.gradient_bytes += link.traffic.packet_bytes - before
 
     def receive(self) -> None:
+        """Wait for the all-reduce, and leave the means in the tensors."""
         means = self._transfer.wait()
         if len(self._tensors) > 1:
             lengths = [len(tensor) for tensor in self._tensors]

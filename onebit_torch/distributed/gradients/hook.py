@@ -20,16 +20,22 @@ from onebit_torch.distributed.gradients.entry_memory import EntryMemory
 from onebit_torch.distributed.state import GradientState
 from onebit_torch.kernels.layout import BLOCK
 
-_SMALLEST_DIRECT = 1 << 17  # entries; a copy of fewer costs less than the calls of a piece
+# A gradient with this many entries is coded in place. Copying a smaller one costs less than
+# the kernel calls for a piece of its own.
+_SMALLEST_DIRECT = 1 << 17
 
 
 class HookOptions(NamedTuple):
+    """The options of `compress_gradients` that the hook acts on."""
+
     error_feedback: bool
     balance: bool
     warmup_steps: int
 
 
 class _SentBucket(NamedTuple):
+    """A bucket on its way: its coded and its exact part, and the future that DDP waits for."""
+
     buffer: Tensor
     future: torch.futures.Future[Tensor]
     coded: CodedGradients | None
@@ -44,6 +50,15 @@ class _SentBucket(NamedTuple):
             if part is not None:
                 part.receive()
         self.future.set_result(self.buffer)
+
+
+def _all_finite(buffers: list[Tensor]) -> Tensor:
+    """Return whether the dense buffers are finite, as a tensor, so as not to wait for a GPU."""
+    extremes: list[Tensor] = []
+    for buffer in buffers:
+        if not buffer.is_sparse and buffer.numel():
+            extremes.extend(buffer.aminmax())
+    return torch.stack(extremes).isfinite().all()
 
 
 class BucketHook:
@@ -69,8 +84,9 @@ class BucketHook:
             self._corrections.residuals = EntryMemory("residual", 0.0, self._slots.values())
             state.memories.append(self._corrections.residuals)
         if options.balance:
-            self._corrections.sizes = EntryMemory("size", 1.0, self._slots.values())
-            state.memories.append(self._corrections.sizes)
+            # Checkpoints hold the scales under "size.NAME".
+            self._corrections.scales = EntryMemory("size", 1.0, self._slots.values())
+            state.memories.append(self._corrections.scales)
         self._sent: list[_SentBucket] = []
 
     def run(self, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
@@ -93,32 +109,39 @@ class BucketHook:
             self._corrections.residuals.drop_proposals()
 
     def _send(self, buffer: Tensor, parameters: list[Tensor]) -> _SentBucket:
+        """Start averaging a bucket. `buffer` holds the parameters' gradients end to end."""
         future: torch.futures.Future[Tensor]
         future = torch.futures.Future(devices=[buffer.device] if buffer.is_cuda else None)
         link = self._route.link
         is_warming_up = self._state.steps < self._warmup_steps
-        if buffer.is_sparse or is_warming_up or not any(id(p) in self._slots for p in parameters):
-            return _SentBucket(buffer, future, None, ExactMean(link, [buffer]))
+        has_coded = any(id(parameter) in self._slots for parameter in parameters)
+        if buffer.is_sparse or is_warming_up or not has_coded:
+            return _SentBucket(buffer, future, coded=None, exact=ExactMean(link, [buffer]))
         gradients = buffer.split([parameter.numel() for parameter in parameters])
         pairs = list(zip(parameters, gradients, strict=True))
-        chosen = [self._describe(p, gradient) for p, gradient in pairs if id(p) in self._slots]
+        chosen = [
+            self._bucket_gradient(p, gradient) for p, gradient in pairs if id(p) in self._slots
+        ]
         others = [gradient for p, gradient in pairs if id(p) not in self._slots]
         coded = CodedGradients(chosen, self._corrections)
-        coded.send(self._route, (self._state.seed, self._state.steps), self._state.measure_error)
-        return _SentBucket(buffer, future, coded, ExactMean(link, others) if others else None)
+        nonce = (self._state.seed, self._state.steps)
+        coded.send(self._route, nonce, self._state.measure_error)
+        exact = ExactMean(link, others) if others else None
+        return _SentBucket(buffer, future, coded, exact)
 
-    def _describe(self, parameter: Tensor, gradient: Tensor) -> BucketGradient:
+    def _bucket_gradient(self, parameter: Tensor, gradient: Tensor) -> BucketGradient:
         is_large = len(gradient) >= _SMALLEST_DIRECT and len(gradient) % BLOCK == 0
         has_feedback = self._corrections.residuals is not None
         return BucketGradient(
             gradient,
             self._slots[id(parameter)],
             rows=len(parameter) if parameter.ndim > 1 else 0,
-            shared=self._shared.of(parameter),
+            shared=self._shared.shared_part(parameter),
             in_place=is_large and parameter.dtype == torch.float32 and not has_feedback,
         )
 
     def _end_step(self) -> None:
+        """Wait for all buckets, hand their means to DDP, and update the state."""
         for sent in self._sent:
             sent.receive()
         self._update_corrections()
@@ -129,19 +152,18 @@ class BucketHook:
         self._clear_step()
 
     def _update_corrections(self) -> None:
-        """Learn from this step's means, unless a loss scaler will skip the step."""
+        """Update the residuals and the scales, unless a loss scaler will skip this step."""
         coded = [sent.coded for sent in self._sent if sent.coded is not None]
         residuals = self._corrections.residuals
-        sizes = self._corrections.sizes if self._state.steps % balancing.EVERY == 0 else None
-        if not coded or (residuals is None and sizes is None):
+        scales_are_due = self._state.steps % balancing.UPDATE_EVERY == 0
+        scales = self._corrections.scales if scales_are_due else None
+        if not coded or (residuals is None and scales is None):
             return
-        means = [sent.buffer for sent in self._sent]
-        extremes = [end for m in means if not m.is_sparse and m.numel() for end in m.aminmax()]
-        finite = torch.stack(extremes).isfinite().all()
+        finite = _all_finite([sent.buffer for sent in self._sent])
         if residuals is not None:
             residuals.accept(finite)
-        if sizes is not None:
+        if scales is not None:
             for bucket in coded:
-                usual = sizes.values_of(bucket.slots, bucket.padded[0])
-                for own, mean in zip(usual, bucket.padded, strict=True):
-                    balancing.learn(own, mean, finite)
+                by_slot = scales.values_of(bucket.slots, bucket.padded[0])
+                for slot_scales, mean in zip(by_slot, bucket.padded, strict=True):
+                    balancing.update_scales(slot_scales, mean, finite)

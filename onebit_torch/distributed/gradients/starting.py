@@ -26,27 +26,47 @@ _FEW_RANKS = 4  # up to here, gathering sends at most twice the bytes, and codes
 
 
 def _onebit_hook(state: BucketHook, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+    """Run the hook. DDP requires a function with this signature."""
     return state.run(bucket)
 
 
+def _matching_names(parameters: dict[str, nn.Parameter], wanted: Tensor | str) -> list[str]:
+    """Return the names that match a pattern, or the name of a given parameter."""
+    if isinstance(wanted, str):
+        return [name for name in parameters if fnmatchcase(name, wanted)]
+    return [name for name, parameter in parameters.items() if parameter is wanted]
+
+
 def _compressed_parameters(
-    module: nn.Module, exact: Iterable[Tensor | str]
+    module: nn.Module, uncompressed: Iterable[Tensor | str]
 ) -> dict[str, nn.Parameter]:
+    """Return the parameters to code: all that are real and that `uncompressed` does not match."""
     parameters = dict(module.named_parameters())
+    items = [uncompressed] if isinstance(uncompressed, str | Tensor) else uncompressed
     skipped: set[str] = set()
-    for item in [exact] if isinstance(exact, str | Tensor) else exact:
-        names = [
-            name
-            for name, parameter in parameters.items()
-            if (fnmatchcase(name, item) if isinstance(item, str) else item is parameter)
-        ]
+    for item in items:
+        names = _matching_names(parameters, item)
         if not names:
             shown = repr(item) if isinstance(item, str) else "a tensor"
             raise ValueError(
                 f"uncompressed holds {shown}, which matches no parameter of the model."
             )
         skipped.update(names)
-    return {n: p for n, p in parameters.items() if n not in skipped and not p.is_complex()}
+    return {
+        name: parameter
+        for name, parameter in parameters.items()
+        if name not in skipped and not parameter.is_complex()
+    }
+
+
+def _checked_balance(balance: bool | None, codec: GradientCodec, error_feedback: bool) -> bool:
+    """Return whether to balance. None means wherever that is possible."""
+    is_possible = codec.can_balance and not error_feedback
+    if balance is None:
+        return is_possible
+    if balance and not is_possible:
+        raise ValueError("balance needs a rotated scheme, without truncation or feedback.")
+    return balance
 
 
 def compress_gradients(
@@ -63,12 +83,16 @@ def compress_gradients(
 ) -> GradientState:
     """Make a DDP or FSDP2 model exchange its gradients as packed bits. Call it on every rank.
 
+    The rotated codes rotate each block at random and scale its code to be unbiased, as in DRIVE
+    and EDEN (Vargaftik and others, 2021 and 2022).
+
     Args:
         quantizer: gives the scheme, bits and seed. None means `lattice`, which has one bit.
-            `Quantizer(bits, "rotated_columns")` is its like at 2 to 8.
+            `Quantizer(bits, "rotated_columns")` is the choice for 2 to 8 bits.
         exchange: "all_gather" sends a packet to every rank. "two_stage" sends under two packets
             in all, and codes the mean once more. "auto" gathers on up to 4 ranks.
-        error_feedback: add each step's coding error to the next gradient.
+        error_feedback: add each step's coding error to the next gradient (Seide and others, 2014;
+            Karimireddy and others, 2019).
         balance: scale entries by their usual size before a rotation, which keeps one float32 for
             each. None means yes for the rotated codes without error feedback.
         warmup_steps: how many first steps to average exactly.
@@ -90,14 +114,8 @@ def compress_gradients(
     require_integer(warmup_steps, "warmup_steps", 0)
     model = torch_internals.uncompiled(ddp_model)
     if isinstance(model, FSDPModule):
-        if (
-            exchange != "auto"
-            or error_feedback
-            or balance
-            or warmup_steps
-            or uncompressed
-            or process_group
-        ):
+        ddp_options = (error_feedback, balance, warmup_steps, uncompressed, process_group)
+        if exchange != "auto" or any(ddp_options):
             raise ValueError(
                 "FSDP2 takes only quantizer and stratify. Leave the other options out."
             )
@@ -108,19 +126,18 @@ def compress_gradients(
         raise ValueError("Compression needs every bucket. Set skip_all_reduce_unused_params=False.")
     group = process_group or model.process_group
     codec = GradientCodec(quantizer, stratify)
-    if balance and (error_feedback or not codec.can_balance):
-        raise ValueError("balance needs a rotated scheme, without truncation or feedback.")
-    balance = codec.can_balance and not error_feedback if balance is None else balance
+    balance = _checked_balance(balance, codec, error_feedback)
     parameters = _compressed_parameters(model.module, uncompressed)
-    state = GradientState(
-        shared_seed(quantizer.stream.seed, group, next(model.parameters()).device)
-    )
+    device = next(model.parameters()).device
+    state = GradientState(shared_seed(quantizer.stream.seed, group, device))
     if not torch_internals.supports("gradient hook", "DDP exchanges its gradients exactly"):
         return state
     link = Link(group, state.traffic)
-    two_stage = link.ranks > _FEW_RANKS if exchange == "auto" else exchange == "two_stage"
+    if exchange == "auto":
+        exchange = "two_stage" if link.ranks > _FEW_RANKS else "all_gather"
+    route = Route(link, codec, two_stage=exchange == "two_stage")
     options = HookOptions(error_feedback, balance, warmup_steps)
     shared = SharedGradients(model, parameters.values())
-    hook = BucketHook(state, Route(link, codec, two_stage), parameters, options, shared)
+    hook = BucketHook(state, route, parameters, options, shared)
     model.register_comm_hook(hook, _onebit_hook)
     return state
