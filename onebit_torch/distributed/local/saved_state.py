@@ -52,7 +52,21 @@ class _EditHead(NamedTuple):
     start: int
 
 
+def _edits_to_tensor(weight: SharedWeight, is_unseen: bool) -> Tensor:
+    """Return an `_EditHead`, followed by the checksums of the weight's edits."""
+    edits = weight.edits
+    head = _EditHead(
+        is_unseen=is_unseen,
+        has_stepped=weight.has_stepped,
+        was_clamped=edits.was_clamped,
+        has_start=edits.start is not None,
+        start=0 if edits.start is None else int(edits.start),
+    )
+    return record_to_tensor([*map(int, head), *map(int, edits.checksums)])
+
+
 def _weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
+    """Return each weight's anchor, momentum and values, and its edits if it has any."""
     parts: Parts = defaultdict(dict)
     for name, weight in weights.items():
         parts["anchor"][name] = weight.anchor
@@ -61,11 +75,7 @@ def _weight_parts(weights: Mapping[str, SharedWeight]) -> Parts:
         edits = weight.edits
         is_unseen = weight.has_stepped and not weight.is_seen()
         if edits or edits.last_change or is_unseen:
-            start = 0 if edits.start is None else int(edits.start)
-            has_start = edits.start is not None
-            head = _EditHead(is_unseen, weight.has_stepped, edits.was_clamped, has_start, start)
-            numbers = [*map(int, head), *map(int, edits.checksums)]
-            parts["edits"][name] = record_to_tensor(numbers)
+            parts["edits"][name] = _edits_to_tensor(weight, is_unseen)
             change = torch.tensor(edits.last_change, dtype=torch.float64, device="cpu")
             parts["last_change"][name] = change
     return parts
@@ -116,6 +126,7 @@ def _add_shard_prefix(tensors: dict[str, Tensor], shard: int | None) -> dict[str
 
 
 def _remove_shard_prefix(state: Mapping[str, Tensor], shard: int | None) -> Mapping[str, Tensor]:
+    """Undo `_add_shard_prefix`. The state of another shard raises ValueError."""
     if shard is None:
         return state
     if not all(name.startswith(f"shard{shard}/rank") for name in state):
@@ -144,8 +155,20 @@ def from_tensors(
     for key, value in state.items():
         kind, _, name = key.partition(".")
         parts[kind][name] = value
+    _require_fit(parts, parameters, buffers)
+    _require_whole_edits(parts)
+    return counts, parts
 
-    shapes = {n: real_values(p).shape for n, p in parameters.items() if n in parts["anchor"]}
+
+def _require_fit(
+    parts: Parts, parameters: Mapping[str, Tensor], buffers: Mapping[str, Tensor]
+) -> None:
+    """Raise ValueError unless the model has the saved weights, in their shapes, and buffers."""
+    shapes = {
+        name: real_values(parameter).shape
+        for name, parameter in parameters.items()
+        if name in parts["anchor"]
+    }
     for kind in ("anchor", "momentum", "weight", "sent"):
         found = {name: tensor.shape for name, tensor in parts[kind].items()}
         fits = found.items() <= shapes.items() if kind == "sent" else found == shapes
@@ -154,14 +177,13 @@ def from_tensors(
     unknown = parts["buffer"].keys() - buffers.keys()
     if unknown:
         raise ValueError(f"The saved buffer {min(unknown)} does not fit. Use the same model.")
+
+
+def _require_whole_edits(parts: Parts) -> None:
     for name, edits in parts["edits"].items():
-        if (
-            edits.ndim != 1
-            or len(edits) < len(_EditHead._fields)
-            or name not in parts["last_change"]
-        ):
+        has_head = edits.ndim == 1 and len(edits) >= len(_EditHead._fields)
+        if not has_head or name not in parts["last_change"]:
             raise ValueError(f"The saved edits of {name} are damaged. Use another checkpoint.")
-    return counts, parts
 
 
 def _restore_weight(

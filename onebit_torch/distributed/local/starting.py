@@ -37,6 +37,7 @@ _OVERLAP_SHARE = 5
 
 
 def _checked_model(model: nn.Module) -> nn.Module:
+    """Return the model without its compile wrapper. Raise ValueError if it does not suit."""
     if not isinstance(model, nn.Module):
         raise ValueError("local_steps takes an nn.Module, and then its torch.optim.Optimizer.")
     model = torch_internals.uncompiled(model)
@@ -63,6 +64,7 @@ def _checked_model(model: nn.Module) -> nn.Module:
 
 
 def _checked_optimizers(given: Any, model: nn.Module) -> list[Optimizer]:
+    """Return one optimizer or several as a list. They must hold some weight of the model."""
     optimizers = list(given) if isinstance(given, Iterable) else [given]
     if not optimizers or not all(isinstance(optimizer, Optimizer) for optimizer in optimizers):
         raise ValueError(
@@ -74,7 +76,26 @@ def _checked_optimizers(given: Any, model: nn.Module) -> list[Optimizer]:
     return optimizers
 
 
+def _overlap_steps(overlap: bool | int, every: int) -> int:
+    """Return the steps that an overlap lasts. True stands for a share of the round, rounded up."""
+    if overlap is True:
+        return -(-every // _OVERLAP_SHARE)
+    if overlap is False:
+        return 0
+    return overlap
+
+
+def _checked_momentum(momentum: float | None) -> float | None:
+    if momentum is None:
+        return None
+    momentum = require_nonnegative(momentum, "outer_momentum")
+    if momentum >= 1:
+        raise ValueError(f"outer_momentum must be below 1, not {momentum}.")
+    return momentum
+
+
 def _topology(group: Any, group_size: int, device: torch.device) -> Topology:
+    """Split the ranks into groups of `group_size` neighbours, and return this rank's links."""
     everyone = Link(group, Traffic())
     if everyone.ranks % group_size:
         raise ValueError(f"group_size must divide the {everyone.ranks} ranks.")
@@ -88,7 +109,9 @@ def _topology(group: Any, group_size: int, device: torch.device) -> Topology:
 
 def _island_seed(seed: int, island: DeviceMesh | None, device: torch.device) -> int:
     """Return one seed for the island, whose replicated weights must all get the same noise."""
-    for group in () if island is None else island.get_all_groups():
+    if island is None:
+        return seed
+    for group in island.get_all_groups():
         seed = shared_seed(seed, group, device)
     return seed
 
@@ -152,17 +175,13 @@ def local_steps(
     if manager is None and not dist.is_initialized():
         raise ValueError("Call torch.distributed.init_process_group first.")
     missing = torch_internals.first_missing("local steps")
-    if missing is not None:  # no exact path is at hand: that would be DDP, around the model
+    if missing is not None:  # the exact fallback would be DDP, which only the caller can add
         raise RuntimeError(torch_internals.missing_message(missing, "local steps cannot run"))
     model = _checked_model(model)
     optimizers = _checked_optimizers(optimizer, model)
     every = require_integer(every, "every", 1)
-    if isinstance(overlap, bool):
-        overlap = -(-every // _OVERLAP_SHARE) if overlap else 0
-    if outer_momentum is not None:
-        outer_momentum = require_nonnegative(outer_momentum, "outer_momentum")
-        if outer_momentum >= 1:
-            raise ValueError(f"outer_momentum must be below 1, not {outer_momentum}.")
+    overlap = _overlap_steps(overlap, every)
+    outer_momentum = _checked_momentum(outer_momentum)
     if quantizer is None:  # seeded without drawing from the user's generator
         quantizer = Quantizer(scheme="lattice", seed=torch.initial_seed())
     island = island_of(model)

@@ -25,7 +25,7 @@ from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.distributed.exchange.codecs import GradientCodec
 from onebit_torch.distributed.local import saved_state
 from onebit_torch.distributed.local.agreement.divergence import drop_diverged_steps
-from onebit_torch.distributed.local.agreement.messages import Kind, Messages, digest
+from onebit_torch.distributed.local.agreement.messages import Fact, Kind, Messages, digest
 from onebit_torch.distributed.local.agreement.survey import Decision, Status, edit_facts, survey
 from onebit_torch.distributed.local.averaging import exact_means
 from onebit_torch.distributed.local.averaging.change_exchange import ChangeExchange, Topology
@@ -43,6 +43,8 @@ _GRADIENT_BYTES = 4  # a weight and a step, which is what DDP would send in floa
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of `local_steps`, and where this rank runs."""
+
     every: int
     overlap: int
     outer_rate: float
@@ -97,6 +99,7 @@ class LocalSteps(ExchangeStatistics):
 
     @no_grad_no_autocast()
     def _after_step(self) -> None:
+        """Count a training step, continue an overlap, and exchange if the round is over."""
         self._require_own_weights()
         self.steps += 1
         self._steps_in_round += 1
@@ -108,7 +111,7 @@ class LocalSteps(ExchangeStatistics):
             self._exchange(is_synchronizing=False)
 
     def _continue_overlap(self, pending: PendingStep) -> None:
-        """The second stage starts halfway through an overlap, and the outer step ends it."""
+        """Start the second stage halfway through an overlap, and take the outer step at its end."""
         exchange = self._send(pending)
         if 2 * pending.steps_since >= self._options.overlap:
             exchange.relay()
@@ -118,7 +121,10 @@ class LocalSteps(ExchangeStatistics):
     def _exchange(self, is_synchronizing: bool) -> bool:
         """Run the four phases, or three with an overlap. Return whether all ranks synchronize."""
         transfer = partial(self._transfer, is_synchronizing)
-        decision, pending = transfer() if self._quorum is None else self._quorum.run(transfer)
+        if self._quorum is None:
+            decision, pending = transfer()
+        else:
+            decision, pending = self._quorum.run(transfer)
         self._start_round(decision)
         if pending is not None and pending.is_overlapped:
             self._pending = pending
@@ -130,7 +136,7 @@ class LocalSteps(ExchangeStatistics):
         return decision.all_synchronizing
 
     def _transfer(self, is_synchronizing: bool) -> tuple[Decision, PendingStep | None]:
-        """Run the phases that talk. If a link breaks, the shared state is as it was."""
+        """Run the phases that communicate. If a link breaks, the shared state is as it was."""
         if self._quorum is not None:
             self._catch_up(self._quorum)
         history = self.seed, self.exchanges, self._options.digest()
@@ -145,6 +151,7 @@ class LocalSteps(ExchangeStatistics):
         return decision, self._send_changes(decision, is_overlapped)
 
     def _catch_up(self, quorum: Quorum) -> None:
+        """Take the most advanced rank's shared state and counts, if this rank is behind."""
         own = Progress(
             exchanges=self.exchanges,
             steps=self.steps,
@@ -169,6 +176,7 @@ class LocalSteps(ExchangeStatistics):
         self._has_caught_up = True
 
     def _average_exactly(self, decision: Decision) -> None:
+        """Average, without compression, the weights and buffers that cannot be coded."""
         link = self._topology.everyone
         device = self._options.device
         abstain = not decision.contributes and decision.contributors > 0
@@ -179,6 +187,7 @@ class LocalSteps(ExchangeStatistics):
             self._buffers.repair(decision.exact_buffers)
 
     def _send_changes(self, decision: Decision, is_overlapped: bool) -> PendingStep:
+        """Start sending the coded changes, and wait for them unless training overlaps that."""
         sent = {name: weight.values for name, weight in decision.coded.items()}
         if is_overlapped:
             sent = {name: values.clone() for name, values in sent.items()}
@@ -191,7 +200,7 @@ class LocalSteps(ExchangeStatistics):
         return pending
 
     def _send(self, pending: PendingStep) -> ChangeExchange:
-        """Start sending, unless that has been done."""
+        """Return the pending step's exchange, and start it first if it has not been started."""
         if pending.exchange is None:
             options = self._options
             nonce = (self.seed, self.exchanges)
@@ -209,7 +218,7 @@ class LocalSteps(ExchangeStatistics):
         for weight in decision.restarted:
             weight.start_here()
         if decision.any_stepped:
-            for weight in decision.resting:
+            for weight in decision.unmoved:
                 weight.momentum.zero_()
         for name, weight in decision.trained.items():
             usual = 0.0 if decision.any_stepped else weight.edits.last_change
@@ -219,6 +228,7 @@ class LocalSteps(ExchangeStatistics):
             weight.seen_version = None  # so that the next step compares values with the anchor
 
     def _take_outer_step(self, pending: PendingStep, loaded: set[str]) -> None:
+        """Take the Nesterov step on the mean change. Weights in `loaded` keep their values."""
         momentum = self._options.outer_momentum
         if momentum is None:
             momentum = warmed_momentum(self.exchanges)
@@ -234,7 +244,9 @@ class LocalSteps(ExchangeStatistics):
         self._send(pending).wait()
         weights = pending.weights
         self._weights.record_edits(weight.parameter for weight in weights.values())
-        facts = set().union(*(edit_facts(*pair) for pair in enumerate(weights.values())))
+        facts: set[Fact] = set()
+        for number, weight in enumerate(weights.values()):
+            facts |= edit_facts(number, weight)
         tally, _ = self._messages.compare({}, facts, [])
         loaded = {name for number, name in enumerate(weights) if tally.by_all(Kind.EDIT, number)}
         self._take_outer_step(pending, loaded)

@@ -24,6 +24,8 @@ class Kind(IntEnum):
 
 
 class Fact(NamedTuple):
+    """One thing that a rank reports of one tensor."""
+
     kind: int
     number: int  # the tensor's place in the model
     checksum: int = 0
@@ -39,14 +41,15 @@ class Tally:
         self._disputed = {(fact.kind, fact.number) for fact in disputed}
 
     def by_all(self, kind: Kind, number: int) -> bool:
-        """Whether all ranks reported one such fact, with the same checksum."""
+        """Return whether all ranks reported one such fact, with the same checksum."""
         return (kind, number) in self._common
 
     def is_disputed(self, kind: Kind, number: int) -> bool:
-        """Whether some such fact was reported by only a part of the ranks."""
+        """Return whether some such fact was reported by only a part of the ranks."""
         return (kind, number) in self._disputed
 
     def by_any(self, kind: Kind, number: int) -> bool:
+        """Return whether at least one rank reported such a fact."""
         return self.by_all(kind, number) or self.is_disputed(kind, number)
 
 
@@ -57,10 +60,12 @@ def digest(value: object) -> int:
 
 
 def _layout(tensors: Mapping[str, Tensor]) -> list[str]:
-    return [
-        f"{name} of shape {tuple(tensor.shape)}" + ("" if tensor.is_floating_point() else " (int)")
-        for name, tensor in tensors.items()
-    ]
+    """Return a description of each tensor, for the ranks to compare and an error to quote."""
+    descriptions = []
+    for name, tensor in tensors.items():
+        suffix = "" if tensor.is_floating_point() else " (int)"
+        descriptions.append(f"{name} of shape {tuple(tensor.shape)}{suffix}")
+    return descriptions
 
 
 class Messages:
@@ -79,6 +84,7 @@ class Messages:
     def _gather_uneven(
         self, numbers: list[int], lengths: list[int], dtype: torch.dtype
     ) -> list[list[int]]:
+        """Return every rank's numbers, of which rank r gives `lengths[r]`."""
         rows = self.gather(numbers + [0] * (max(lengths) - len(numbers)), dtype)
         return [row[:length] for row, length in zip(rows, lengths, strict=True)]
 
@@ -93,11 +99,7 @@ class Messages:
             DisagreementError: on every rank, if their tensors differ in name or shape.
         """
         layout = _layout(tensors)
-        numbers = [
-            part
-            for fact in sorted(facts)
-            for part in (fact.number * len(Kind) + fact.kind, fact.checksum)
-        ]
+        numbers = _write_facts(facts)
         rows = self.gather([digest(layout), digest(numbers), len(numbers), *status])
         layouts, digests, lengths, *_ = zip(*rows, strict=True)
         statuses = [row[len(row) - len(status) :] for row in rows]
@@ -109,6 +111,7 @@ class Messages:
         return Tally([_read_facts(report) for report in reports]), statuses
 
     def _first_difference(self, layout: list[str]) -> str:
+        """Gather the layouts, and return an error message that names their first difference."""
         text = list(json.dumps(layout).encode())
         lengths = [length for (length,) in self.gather([len(text)])]
         texts = self._gather_uneven(text, lengths, torch.uint8)
@@ -123,7 +126,16 @@ class Messages:
         )
 
 
+def _write_facts(facts: set[Fact]) -> list[int]:
+    """Return two numbers for each fact: a code for its tensor and kind, and its checksum."""
+    numbers = []
+    for fact in sorted(facts):
+        numbers += [fact.number * len(Kind) + fact.kind, fact.checksum]
+    return numbers
+
+
 def _read_facts(numbers: list[int]) -> set[Fact]:
+    """Return the facts that `_write_facts` wrote."""
     pairs = zip(numbers[::2], numbers[1::2], strict=True)
     return {Fact(code % len(Kind), code // len(Kind), checksum) for code, checksum in pairs}
 

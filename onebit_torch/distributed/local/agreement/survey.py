@@ -41,6 +41,12 @@ class Decision:
     """What all ranks will do in this exchange. The first two fields are this rank's own.
 
     A rank contributes unless its weights have diverged, or it has just caught up.
+
+    Attributes:
+        trained: all weights that have a shared state. Each is in one of the next three.
+        coded: those whose changes are sent as bits.
+        unmoved: those that have moved on no rank.
+        restarted: those whose values become their new anchor.
     """
 
     is_finite: bool
@@ -50,7 +56,7 @@ class Decision:
     all_synchronizing: bool
     trained: dict[str, SharedWeight]
     coded: dict[str, SharedWeight] = field(default_factory=dict)
-    resting: list[SharedWeight] = field(default_factory=list)
+    unmoved: list[SharedWeight] = field(default_factory=list)
     restarted: list[SharedWeight] = field(default_factory=list)
     changes: dict[str, float] = field(default_factory=dict)  # the norms, of edited weights
     exact_weights: list[Tensor] = field(default_factory=list)
@@ -58,22 +64,25 @@ class Decision:
 
 
 def edit_facts(number: int, weight: SharedWeight) -> set[Fact]:
+    """Return a fact for each edit of the weight, whose place in the model is `number`."""
     return {Fact(Kind.EDIT, number, int(value)) for value in weight.edits.checksums}
 
 
 def _has_infinities(values: Tensor) -> bool:
-    """Whether any entry is infinite or NaN. A finite sum answers that quickly."""
-    parts = (part for (part,) in in_parts(values))
-    return not values.sum().isfinite() and not all(part.isfinite().all() for part in parts)
+    """Return whether any entry is infinite or NaN."""
+    if values.sum().isfinite():  # the quick answer; a sum that is not finite may have overflowed
+        return False
+    return not all(part.isfinite().all() for (part,) in in_parts(values))
 
 
 def _has_diverged(weight: SharedWeight) -> bool:
-    """An infinity that the anchor has too, such as a mask's, is no divergence."""
+    """Return whether it has a NaN, or an infinity that its anchor lacks (unlike a mask's)."""
     parts = in_parts(weight.values, weight.anchor)
     return not all((own.isfinite() | (own == anchor)).all() for own, anchor in parts)
 
 
 def _weight_facts(number: int, weight: SharedWeight, is_coded: bool) -> set[Fact]:
+    """Return what this rank reports of a trained weight."""
     facts = edit_facts(number, weight)
     if weight.edits.start is not None:
         facts.add(Fact(Kind.START, number, int(weight.edits.start)))
@@ -99,7 +108,7 @@ def survey(
     """
     parameters = weights.named_parameters()
     weights.record_edits(parameters.values())
-    trained = {n: w for n, p in parameters.items() if (w := weights.shared(p)) is not None}
+    trained = weights.shared_of(parameters)
     named_buffers = buffers.named_buffers()
     tensors = {name: real_values(t) for name, t in (parameters | named_buffers).items()}
 
@@ -151,17 +160,19 @@ def _require_real(name: str, values: Tensor) -> None:
 
 
 def _decide_on_weight(decision: Decision, name: str, number: int, tally: Tally) -> None:
+    """Enter a trained weight in `decision` as unmoved, coded or restarted."""
     weight = decision.trained[name]
     # A rank on which the weight is frozen reports EXACT, and then sends it exactly.
     must_be_sent = tally.by_any(Kind.EXACT, number)
     anchors_agree = not tally.is_disputed(Kind.START, number)
     was_loaded = tally.by_all(Kind.EDIT, number)
     has_jumped = was_loaded or tally.by_any(Kind.JUMP, number)
+    can_be_coded = decision.any_stepped and not must_be_sent and not has_jumped
     if weight.edits:
         decision.changes[name] = 0.0 if was_loaded else weight.distance()
     if anchors_agree and tally.by_all(Kind.UNMOVED, number):
-        decision.resting.append(weight)
-    elif anchors_agree and decision.any_stepped and not must_be_sent and not has_jumped:
+        decision.unmoved.append(weight)
+    elif anchors_agree and can_be_coded:
         decision.coded[name] = weight
     else:
         decision.restarted.append(weight)

@@ -28,11 +28,11 @@ _MOST_GATHERED = 3  # senders; above this, two stages send less, and never more 
 
 
 class Topology(NamedTuple):
-    """Who talks to whom.
+    """The links over which one rank averages.
 
     Attributes:
         everyone: all ranks that hold the same weights.
-        between: this rank and its like in the other groups, among whom bits travel.
+        between: the ranks that have this rank's place in each group. Bits travel among them.
         within: the process group that averages exactly, or None if each rank is alone.
     """
 
@@ -45,6 +45,7 @@ class Topology(NamedTuple):
         return 1 if self.within is None else dist.get_world_size(self.within)
 
     def sum_within(self, values: Tensor) -> None:
+        """Sum the values over this rank's group, in place."""
         if self.within is not None:
             dist.all_reduce(values, group=self.within)
 
@@ -81,14 +82,14 @@ class ChangeExchange:
         self.error = torch.zeros(2, device="cpu")
 
     def _each_bucket(self) -> Iterator[tuple[list[Segment], Tensor]]:
-        """Yield each bucket with float32 room for it, which the next one uses again."""
+        """Yield each bucket with a float32 buffer of its length, which the next one reuses."""
         longest = max(map(length_of, self._buckets), default=0)
-        room = torch.empty(longest, dtype=torch.float32, device=self._device)
+        scratch = torch.empty(longest, dtype=torch.float32, device=self._device)
         for bucket in self._buckets:
-            yield bucket, room.narrow(0, 0, length_of(bucket))
+            yield bucket, scratch.narrow(0, 0, length_of(bucket))
 
     def _shares(self, bucket: list[Segment]) -> tuple[list[list[Piece]], list[Piece]]:
-        """Return the shares that this rank carries, and the pieces that its group's others do."""
+        """Return the shares that this rank sends, and the pieces that the rest of its group do."""
         count = self._route.share_count
         size = self._topology.group_size
         slots = [segment.slot for segment in bucket]
@@ -98,6 +99,7 @@ class ChangeExchange:
         return shares[first : first + count], [piece for share in others for piece in share]
 
     def _agree_on_scales(self) -> None:
+        """Agree with all ranks on a scale for each row of the matrices that need one."""
         codec = self._route.codec
         levels = {}
         for name, weight in self._weights.items():
@@ -113,8 +115,10 @@ class ChangeExchange:
         """Write the mean of the scaled changes over this rank's group."""
         for segment in bucket:
             name = segment.slot.name
-            change = segment.within(out)
-            change_from(segment.of(self._anchors[name]), segment.of(self._weights[name]), change)
+            change = segment.in_bucket(out)
+            anchor = segment.rows_of(self._anchors[name])
+            weight = segment.rows_of(self._weights[name])
+            change_from(anchor, weight, out=change)
             segment.padding(out).zero_()
             if name in self._scales:
                 scales = segment.scales(self._scales[name])
@@ -139,7 +143,10 @@ class ChangeExchange:
                 self._relay_next()
 
     def _measure_error(self, mean: CodedMean, values: Buffer) -> None:
-        errors = [squared_error(values.part(p)[0], decoded) for p, decoded in mean.decoded(values)]
+        errors = []
+        for piece, decoded in mean.decoded(values):
+            exact, _ = values.part(piece)
+            errors.append(squared_error(exact, decoded))
         if errors:
             self.error = torch.stack(errors).sum(0)
 
@@ -166,13 +173,14 @@ class ChangeExchange:
         for number, (bucket, values) in enumerate(self._each_bucket()):
             if self._sent:
                 self._sent[number].receive(Buffer.of(values))
-                for piece in self._shares(bucket)[1]:
+                _, pieces_of_others = self._shares(bucket)
+                for piece in pieces_of_others:
                     values.narrow(0, piece.start, piece.length).zero_()
                 self._topology.sum_within(values)
             else:  # there is one group, and nothing is coded
                 self._write_changes(bucket, values)
             for segment in bucket:
-                mean = segment.within(values)
+                mean = segment.in_bucket(values)
                 if segment.slot.name in self._scales:
                     mean.mul_(segment.scales(self._scales[segment.slot.name]))
                 yield segment, mean

@@ -14,6 +14,7 @@ _BUCKET = 1 << 20  # entries; small tensors share a collective, and no copy is l
 
 
 def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """Yield views of the tensors, in lists of about `_BUCKET` entries."""
     bucket: list[Tensor] = []
     entries = 0
     for tensor in tensors:
@@ -29,6 +30,7 @@ def _buckets(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
 
 
 def _write(flat: Tensor, bucket: list[Tensor]) -> None:
+    """Copy the flat values into the bucket's tensors, each in its own dtype."""
     for part, values in zip(bucket, flat.split([part.numel() for part in bucket]), strict=True):
         part.copy_(saturate(values, part.dtype).view(part.shape))
 
@@ -43,7 +45,7 @@ def _mean_of_finite(own: Tensor, link: Link) -> Tensor:
 
 
 def average(tensors: list[Tensor], link: Link, device: torch.device, abstain: bool = False) -> None:
-    """In place, give real tensors their mean over the ranks, and integers their largest value.
+    """Give real tensors their mean over the ranks, and integers their largest value, in place.
 
     A rank that abstains adds nothing to a mean.
     """

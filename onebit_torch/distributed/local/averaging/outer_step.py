@@ -28,7 +28,7 @@ def warmed_momentum(earlier_exchanges: int) -> float:
 def _nesterov_step(
     anchor: Tensor, velocity: Tensor, change: Tensor, rate: float, momentum: float
 ) -> None:
-    """In place. It is SGD's step with the change as gradient, which torch has as one fused pass."""
+    """Update `anchor` and `velocity` in place, by torch's fused SGD with `change` as gradient."""
     if momentum == 0:
         velocity.copy_(change)
         anchor.sub_(change, alpha=rate)
@@ -78,14 +78,15 @@ class PendingStep:
             weight = self.weights[name]
             if weight.anchor is not self.anchors[name]:  # resized since, so it has started anew
                 continue
-            anchor = segment.of(weight.anchor)
+            anchor = segment.rows_of(weight.anchor)
             if self.contributors and mean.sum().isfinite():
                 if self.contributors < ranks:
                     mean *= ranks / self.contributors
-                _nesterov_step(anchor, segment.of(weight.momentum), mean.to(anchor), rate, momentum)
+                velocity = segment.rows_of(weight.momentum)
+                _nesterov_step(anchor, velocity, mean.to(anchor), rate, momentum)
             if name in loaded:
                 continue
-            values = segment.of(weight.values)
+            values = segment.rows_of(weight.values)
             if self.is_overlapped:  # keep what this rank has learned in the meantime
-                anchor = anchor + (values.to(anchor.dtype) - segment.of(self.sent[name]))
+                anchor = anchor + (values.to(anchor.dtype) - segment.rows_of(self.sent[name]))
             values.copy_(saturate(anchor, values.dtype))

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import saturate
-from onebit_torch.distributed.exchange.planning import Slot
+from onebit_torch.distributed.exchange.planning import Slot, padded_length
 from onebit_torch.distributed.local.model.values import row_ranges
-from onebit_torch.kernels.layout import BLOCK
 
 # A bucket is this share of the model: its float32 copy is then a quarter of a byte a weight, and
 # a link's latency is paid only so many times.
@@ -27,14 +26,16 @@ class Segment:
     shape: torch.Size
     start: int
 
-    def of(self, tensor: Tensor) -> Tensor:
+    def rows_of(self, tensor: Tensor) -> Tensor:
         """Return these rows of a tensor that has the weight's shape."""
         return tensor[self.rows] if tensor.ndim else tensor.view(1)
 
-    def within(self, bucket: Tensor) -> Tensor:
+    def in_bucket(self, bucket: Tensor) -> Tensor:
+        """Return this segment's part of a flat bucket, in the shape of its rows."""
         return bucket.narrow(0, self.start, self.shape.numel()).view(self.shape)
 
     def padding(self, bucket: Tensor) -> Tensor:
+        """Return the entries after this segment in a flat bucket, which fill its last block."""
         entries = self.shape.numel()
         return bucket.narrow(0, self.start + entries, self.slot.padded - entries)
 
@@ -44,10 +45,12 @@ class Segment:
 
 
 def length_of(bucket: list[Segment]) -> int:
+    """Return the number of entries in a bucket, with its padding."""
     return bucket[-1].start + bucket[-1].slot.padded
 
 
 def _row_blocks(weights: Mapping[str, Tensor]) -> Iterator[tuple[str, slice, torch.Size]]:
+    """Yield the weight's name, the rows and their shape, for each segment."""
     for name, weight in weights.items():
         if weight.numel():
             for rows in row_ranges(weight, _LARGEST_SEGMENT):
@@ -64,7 +67,7 @@ def buckets_of(weights: Mapping[str, Tensor]) -> list[list[Segment]]:
         if not buckets or length_of(buckets[-1]) >= capacity:
             buckets.append([])
         start = length_of(buckets[-1]) if buckets[-1] else 0
-        padded = -(-shape.numel() // BLOCK) * BLOCK
+        padded = padded_length(shape.numel())
         buckets[-1].append(Segment(Slot(position, padded, name), rows, shape, start))
         position += padded
     return buckets

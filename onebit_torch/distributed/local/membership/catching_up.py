@@ -1,7 +1,8 @@
 """Bringing the shared state to ranks that are new, have restarted, or missed an exchange.
 
 The most advanced rank sends it over the quorum's own process group, since torchft's transports
-load through pickle. Tensors that the receiver already has, such as a frozen base model, stay home.
+load through pickle. Tensors that the receiver already has, such as a frozen base model, are not
+sent.
 """
 
 from typing import Any, NamedTuple
@@ -35,6 +36,8 @@ class Progress(NamedTuple):
 
 
 class _Entry(NamedTuple):
+    """The description of one shared tensor, by which a receiver tells whether it needs it."""
+
     kind: str
     name: str
     shape: list[int]
@@ -43,7 +46,7 @@ class _Entry(NamedTuple):
 
 
 def _shared_parts(weights: ModelWeights, buffers: SharedBuffers) -> Parts:
-    """A frozen weight is its own anchor, and has no momentum."""
+    """Return what all ranks share. A frozen weight is its own anchor, with no momentum."""
     trained = weights.trained()
     anchors = {name: real_values(p) for name, p in weights.named_parameters().items()}
     return {
@@ -92,6 +95,7 @@ class _Peer:
 
 
 def _send_state(peers: list[_Peer], weights: ModelWeights, buffers: SharedBuffers) -> None:
+    """List the shared tensors for each peer, and send those that it asks for."""
     parts = _shared_parts(weights, buffers)
     entries = _entries(parts)
     for peer in peers:
@@ -119,23 +123,35 @@ def _receive_state(peer: _Peer, weights: ModelWeights, buffers: SharedBuffers) -
     entries = [_Entry(*entry) for entry in peer.receive_json()]
     _require_same_model(entries, own)
     present = {(entry.kind, entry.name): entry for entry in _entries(own)}
-    wanted = [k for k, entry in enumerate(entries) if present.get(entry[:2]) != entry]
+    wanted = [
+        number
+        for number, entry in enumerate(entries)
+        if present.get((entry.kind, entry.name)) != entry
+    ]
     peer.send_json(wanted)
-    for kind, name, shape, dtype, _ in (entries[number] for number in wanted):
-        own[kind][name] = peer.receive(shape, getattr(torch, dtype.removeprefix("torch.")))
-
+    for number in wanted:
+        entry = entries[number]
+        dtype = getattr(torch, entry.dtype.removeprefix("torch."))
+        own[entry.kind][entry.name] = peer.receive(entry.shape, dtype)
     trained = {entry.name for entry in entries if entry.kind == "momentum"}
+    _load_parts(own, trained, weights, buffers)
+
+
+def _load_parts(
+    parts: Parts, trained: set[str], weights: ModelWeights, buffers: SharedBuffers
+) -> None:
+    """Put a shared state into the model. Weights leave `parts` as they are used, to save memory."""
     restored = []
     for name, parameter in weights.named_parameters().items():
-        anchor = own["anchor"].pop(name)
+        anchor = parts["anchor"].pop(name)
         if name in trained:
             weight = weights.shared(parameter) or SharedWeight(parameter)
-            weight.take_over(anchor, own["momentum"].pop(name))
+            weight.take_over(anchor, parts["momentum"].pop(name))
             restored.append(weight)
         else:
             real_values(parameter).copy_(anchor)
     weights.replace_all(restored)
-    buffers.load(own["buffer"], own["buffer"])
+    buffers.load(parts["buffer"], parts["buffer"])
 
 
 def catch_up(

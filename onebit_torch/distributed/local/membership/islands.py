@@ -31,6 +31,7 @@ def island_of(model: nn.Module) -> DeviceMesh | None:
 
 
 def place_in(island: DeviceMesh) -> int:
+    """Return this rank's index among the ranks of its island."""
     return int(island.mesh.flatten().tolist().index(dist.get_rank()))
 
 

@@ -31,7 +31,8 @@ class QuorumLink(Link):
         return int(self.group.size())
 
     def start_all_gather(self, received: Tensor, own: Tensor) -> Any:
-        return dist.all_gather(list(received), own, self.group, async_op=True)  # it has no other
+        # torchft's groups gather only into a list of tensors.
+        return dist.all_gather(list(received), own, self.group, async_op=True)
 
     def enter(self, device: torch.device) -> int:
         """Find this rank's place, which torchft does not tell. Return a name for this attempt."""
@@ -42,7 +43,10 @@ class QuorumLink(Link):
 
 
 class Quorum:
-    """`last_commit` names the attempt from which this rank's shared state comes."""
+    """A torchft Manager, with a link among the ranks that it admits.
+
+    `last_commit` names the attempt from which this rank's shared state comes.
+    """
 
     def __init__(self, manager: Any, device: torch.device) -> None:
         if not hasattr(manager, "start_quorum"):

@@ -10,7 +10,7 @@ from onebit_torch.distributed.local.model.values import real_values
 
 
 def _same_bits(first: Tensor, second: Tensor) -> bool:
-    """Unlike `torch.equal`, it takes NaN as equal to itself."""
+    """Return whether the tensors are equal bit for bit, so that NaN equals itself."""
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
     as_bytes = [tensor.contiguous().view(-1).view(torch.uint8) for tensor in (first, second)]
@@ -18,7 +18,7 @@ def _same_bits(first: Tensor, second: Tensor) -> bool:
 
 
 class SharedBuffers:
-    """`agreed` has each persistent buffer as it was after the last exchange."""
+    """A model's persistent buffers. `agreed` has each as it was after the last exchange."""
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
@@ -55,6 +55,7 @@ class SharedBuffers:
             real_values(buffers[name]).copy_(real_values(new))
 
     def load(self, current: Mapping[str, Tensor], agreed: Mapping[str, Tensor]) -> None:
+        """Put `current` into the model's buffers, and keep copies of `agreed`."""
         self.put(current)
         buffers = self.named_buffers()
         self.agreed = {

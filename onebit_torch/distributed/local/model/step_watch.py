@@ -1,6 +1,6 @@
 """Counting training steps, whichever optimizers take them.
 
-torch's global hooks report every optimizer, so one that is wrapped or replaced is still heard.
+torch's global hooks report every optimizer, so one that is wrapped or replaced is still counted.
 A training step ends once every weight that was updated in the step before has been updated again.
 
 `GradScaler.step` skips the optimizer after an overflow, and offers no hook. A rank that did not
@@ -38,6 +38,7 @@ _watches: list["StepWatch"] = []
 def _watched_scaler_step(
     scaler: GradScaler, optimizer: Optimizer, *args: Any, **kwargs: Any
 ) -> Any:
+    """Run `GradScaler.step`, and count the step even if the scaler skipped the optimizer."""
     before = [(watch, watch.calls) for watch in _watches]
     result = _plain_scaler_step(scaler, optimizer, *args, **kwargs)
     for watch, calls in before:
@@ -52,9 +53,11 @@ def parameters_of(optimizer: Optimizer) -> list[nn.Parameter]:
 
 def innermost(optimizer: Optimizer) -> Optimizer:
     """Return the optimizer inside Accelerate's or Lightning's wrapper."""
-    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
+    while True:
+        inner = getattr(optimizer, "optimizer", None)
+        if not isinstance(inner, Optimizer):
+            return optimizer
         optimizer = inner
-    return optimizer
 
 
 def _running_steps() -> Iterator[FrameType]:
@@ -65,7 +68,13 @@ def _running_steps() -> Iterator[FrameType]:
 
 
 class StepWatch:
-    """Tells `weights` of each update, and calls `end_of_step` after each training step."""
+    """Tells `weights` of each update, and calls `end_of_step` after each training step.
+
+    Attributes:
+        given: the optimizers that `local_steps` was given.
+        seen: those, and all others that have updated the model since.
+        calls: the number of updates so far, with those that a loss scaler skipped.
+    """
 
     def __init__(
         self, optimizers: list[Optimizer], weights: ModelWeights, end_of_step: Callable[[], None]
@@ -98,6 +107,7 @@ class StepWatch:
             GradScaler.step = _plain_scaler_step  # type: ignore[method-assign]
 
     def _watched_parameters(self, optimizer: Optimizer) -> list[nn.Parameter]:
+        """Return the optimizer's parameters that this watch follows."""
         inner = innermost(optimizer)
         if inner not in self.given and any(inner in watch.given for watch in _watches):
             return []  # it was given to another call of `local_steps`
@@ -127,11 +137,13 @@ class StepWatch:
             self._count(optimizer, parameters)
 
     def count_skipped(self, optimizer: Optimizer) -> None:
+        """Count an update that a loss scaler skipped, as if it had been made."""
         parameters = self._watched_parameters(optimizer)
         if parameters:
             self._count(optimizer, parameters)
 
     def _count(self, optimizer: Optimizer, parameters: list[nn.Parameter]) -> None:
+        """Count one optimizer's update, and end the training step if it was the last one due."""
         self.calls += 1
         keys = set(map(id, parameters))
         self._forget_departed(is_new=innermost(optimizer) not in self.seen)

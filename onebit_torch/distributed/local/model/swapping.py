@@ -10,13 +10,20 @@ from onebit_torch.distributed.local.model.weights import ModelWeights
 
 @contextmanager
 def swapped_in(weights: ModelWeights, buffers: SharedBuffers) -> Iterator[None]:
-    """The swap does not count as an edit, so training goes on as if there had been none."""
+    """Hold the anchors and the agreed buffers in the model for the length of the block.
+
+    The swap does not count as an edit, so training goes on as if there had been none.
+    """
     with no_grad_no_autocast():
         weights.record_edits(weights.named_parameters().values())
         moved = [weight for weight in weights.trained().values() if weight.has_moved()]
         own_weights = [weight.values.to("cpu", copy=True) for weight in moved]
         named = buffers.named_buffers()
-        changed = [n for n, b in named.items() if n in buffers.agreed and buffers.has_changed(n, b)]
+        changed = [
+            name
+            for name, buffer in named.items()
+            if name in buffers.agreed and buffers.has_changed(name, buffer)
+        ]
         own_buffers = {name: named[name].to("cpu", copy=True) for name in changed}
         for weight in moved:
             weight.move_to_anchor()

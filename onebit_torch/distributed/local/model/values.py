@@ -39,12 +39,11 @@ def in_parts(*tensors: Tensor) -> Iterator[list[Tensor]]:
 
 @cache
 def _multipliers(device: torch.device) -> Tensor:
-    """Two rows of fixed, random, odd 64-bit numbers."""
+    """Return two rows of fixed, random, odd 64-bit numbers."""
     generator = torch.Generator().manual_seed(0)
     shape = (2, _CHECKSUM_WIDTH)
-    return (torch.randint(-(2**63), 2**63 - 1, shape, generator=generator, device="cpu") | 1).to(
-        device
-    )
+    drawn = torch.randint(-(2**63), 2**63 - 1, shape, generator=generator, device="cpu")
+    return (drawn | 1).to(device)
 
 
 def checksum(tensor: Tensor) -> Tensor:

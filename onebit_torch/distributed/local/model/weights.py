@@ -6,7 +6,7 @@ Each rank records checksums of its edits, which the ranks compare at the next ex
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -69,22 +69,26 @@ class SharedWeight:
         self.momentum = torch.zeros_like(self.anchor)
 
     def restart(self) -> None:
-        """Start here on this rank. The next exchange checks that the others did the same."""
+        """Take a new anchor on this rank. The next exchange checks that the others did too."""
         self.start_here()
         self.edits.start = checksum(self.anchor)
 
     def mark_seen(self) -> None:
+        """Record the parameter's version, so that a later write to it can be noticed."""
         self.seen_version = torch_internals.version(self.parameter)
 
     def is_seen(self) -> bool:
+        """Return whether the parameter has not been written to since `mark_seen`."""
         return self.seen_version == torch_internals.version(self.parameter)
 
     def follow_device(self) -> None:
+        """Move the anchor and the momentum to the parameter's device and working dtype."""
         values = self.values
         self.anchor = self.anchor.to(values.device, working_dtype(values.dtype))
         self.momentum = self.momentum.to(self.anchor)
 
     def has_moved(self) -> bool:
+        """Return whether the values differ from the anchor, rounded to their dtype."""
         parts = in_parts(self.values, self.anchor)
         return not all(torch.equal(own, saturate(anchor, own.dtype)) for own, anchor in parts)
 
@@ -94,7 +98,7 @@ class SharedWeight:
         return math.hypot(*(float((anchor - own).norm()) for own, anchor in parts))
 
     def has_jumped(self) -> bool:
-        """Whether edits between steps have moved it so far that an outer step would overshoot."""
+        """Return whether edits have moved it so far that an outer step would overshoot."""
         if not self.edits.checksums:
             return False
         usual = max(self.edits.last_change, float(self.momentum.norm()))
@@ -149,6 +153,7 @@ class ModelWeights:
         self.entries = 0  # of the weights that are being trained
 
     def close(self) -> None:
+        """Stop watching for uses of the parameters' `.data`."""
         self._data_access.close()
 
     def named_parameters(self) -> dict[str, nn.Parameter]:
@@ -179,17 +184,22 @@ class ModelWeights:
             weight.seen_version = None
         return weight
 
-    def trained(self) -> dict[str, SharedWeight]:
-        """Look the parameters up again, and return those that have a shared state."""
-        found = {name: self.shared(p) for name, p in self.named_parameters().items()}
+    def shared_of(self, parameters: Mapping[str, nn.Parameter]) -> dict[str, SharedWeight]:
+        """Return the shared states of those parameters that have one, by name."""
+        found = {name: self.shared(parameter) for name, parameter in parameters.items()}
         return {name: weight for name, weight in found.items() if weight is not None}
 
+    def trained(self) -> dict[str, SharedWeight]:
+        """Look the parameters up again, and return those that have a shared state."""
+        return self.shared_of(self.named_parameters())
+
     def replace_all(self, weights: Iterable[SharedWeight]) -> None:
+        """Make these the only shared states, and forget earlier uses of `.data`."""
         self._shared = {id(weight.parameter): weight for weight in weights}
         self._data_access.to_weights.clear()
 
     def record_edits(self, parameters: Iterable[nn.Parameter]) -> None:
-        """Before a step or an exchange: record edits, and take in weights that became trainable."""
+        """Record edits before a step or an exchange, and add weights that became trainable."""
         for parameter in parameters:
             weight = self.shared(parameter)
             if weight is not None:
@@ -201,7 +211,7 @@ class ModelWeights:
                 self._shared[id(parameter)] = weight
 
     def record_step(self, parameters: Iterable[nn.Parameter]) -> None:
-        """After a step: what the optimizer wrote is no edit."""
+        """Mark the weights as seen after a step, since what the optimizer wrote is no edit."""
         for parameter in parameters:
             weight = self.shared(parameter)
             if weight is not None:
