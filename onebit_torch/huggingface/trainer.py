@@ -25,7 +25,11 @@ _SAVING = "_save_rng_state"
 
 
 class Compression(TrainerCallback):
-    """Returned by `compress`. In training, `state` and `handle` are what the two calls returned."""
+    """The callback that `compress` returns.
+
+    In training, `state` is what `compress_gradients` or `local_steps` returned, and `handle` is
+    what `compress_activations` returned.
+    """
 
     def __init__(
         self,
@@ -48,15 +52,15 @@ class Compression(TrainerCallback):
 
     def train(
         self,
-        plain: Callable[..., Any],
+        original: Callable[..., Any],
         resume_from_checkpoint: Any = None,
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """`Trainer.train`, which does not tell its callbacks from where it resumes."""
+        """Run `Trainer.train`, and note from where it resumes, which callbacks are not told."""
         self._checkpoint = resume_from_checkpoint
         try:
-            return plain(resume_from_checkpoint, *args, **kwargs)
+            return original(resume_from_checkpoint, *args, **kwargs)
         finally:
             self._remove_handles()
             if self._local is not None:
@@ -80,12 +84,13 @@ class Compression(TrainerCallback):
                 "One process exchanges no gradients. Launch it with torchrun.", stacklevel=2
             )
         elif self._gradients:
-            self._attach(args)
+            self._compress_gradients(args)
         elif self._local is not None:
             self._local.begin(self._resumed_folder(args))
             self.state = self._local.state
 
     def _resumed_folder(self, args: Any) -> str | None:
+        """Return the checkpoint from which this run resumes, or None."""
         if self._checkpoint is True:
             return get_last_checkpoint(args.output_dir)
         return self._checkpoint or None
@@ -98,7 +103,8 @@ class Compression(TrainerCallback):
         if isinstance(self.state, LocalSteps):  # after an early stop, or loading the best model
             self.state.synchronize()
 
-    def _attach(self, args: Any) -> None:
+    def _compress_gradients(self, args: Any) -> None:
+        """Compress the gradients of each new wrapper once, and load a resumed run's state."""
         if self._wrapper is not self._trainer.model_wrapped:
             default = Quantizer(scheme="lattice", seed=args.seed)
             quantizer = self._gradients if isinstance(self._gradients, Quantizer) else default
@@ -109,7 +115,11 @@ class Compression(TrainerCallback):
         if folder and Path(folder, _FILE).exists():
             tensors, ranks = load_tensors(Path(folder, _FILE), "checkpoint")
             prefix = f"{args.process_index % ranks}/"
-            own = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+            own = {
+                name.removeprefix(prefix): value
+                for name, value in tensors.items()
+                if name.startswith(prefix)
+            }
             self.state.load_state_dict(own)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -129,19 +139,24 @@ class Compression(TrainerCallback):
             logs.update(metrics)
             state.log_history[-1].update(metrics)  # which the Trainer has already copied
 
-    def save(self, plain: Callable[[str], None], folder: str) -> None:
-        """`Trainer._save_rng_state`, which every rank calls with the checkpoint's folder.
+    def save(self, original: Callable[[str], None], folder: str) -> None:
+        """Run `Trainer._save_rng_state`, and add our state to the checkpoint in `folder`.
 
-        `on_save` is not told a trial's folder, and comes after the push to the hub has begun.
+        Every rank calls that method with the folder. `on_save` would not do: it is not told a
+        trial's folder, and comes after the push to the hub has begun.
         """
-        plain(folder)
+        original(folder)
         if self._local is not None:
             self._local.save(folder)
         if not isinstance(self.state, GradientState):
             return
         states = gathered(self.state.state_dict())
         if self._trainer.args.should_save:
-            tensors = {f"{rank}/{k}": v for rank, own in enumerate(states) for k, v in own.items()}
+            tensors = {
+                f"{rank}/{name}": value
+                for rank, own in enumerate(states)
+                for name, value in own.items()
+            }
             save_tensors(Path(folder, _FILE), "checkpoint", tensors, len(states))
 
 
@@ -173,8 +188,10 @@ def compress(
     callbacks = trainer.callback_handler.callbacks
     if any(isinstance(callback, Compression) for callback in callbacks):
         raise ValueError("This trainer is already compressed. Call compress once.")
-    if gradients is None and activations is None and local_steps is None and not packed_gradients:
-        gradients = activations = True
+    are_unset = all(option is None for option in (gradients, activations, local_steps))
+    if are_unset and not packed_gradients:
+        gradients = True
+        activations = True
     if packed_gradients and trainer.args.world_size > 1 and local_steps is None:
         raise ValueError(
             "DDP and FSDP keep gradients in buffers of their own, so packing them would save "

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from onebit_torch.distributed import state_tree
 from onebit_torch.distributed.local import LocalSteps, local_steps
+from onebit_torch.distributed.local.final_exchange import FinalExchange
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.lightning.tracking import log
 
@@ -19,13 +20,16 @@ _OWN_OPTIONS = ("quantizer", "outer_rate", "outer_momentum", "overlap", "group_s
 
 
 class _SynchronizeAtEnd(Callback):
-    """Lightning calls a strategy's `on_train_end` only after the users' hooks, so this is first."""
+    """Synchronizes after the last batch, and when training ends.
+
+    It is the first callback. A strategy's own `on_train_end` would come after the users' hooks.
+    """
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
-        if (
-            is_last_epoch and trainer.is_last_batch
-        ) or 0 < trainer.max_steps <= trainer.global_step:
+        ends_last_epoch = is_last_epoch and trainer.is_last_batch
+        reached_max_steps = 0 < trainer.max_steps <= trainer.global_step
+        if ends_last_epoch or reached_max_steps:
             _strategy_of(trainer).synchronize_last_step()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -55,6 +59,7 @@ def _strategy_of(trainer: Any) -> "LocalStepsStrategy":
 
 
 def _add_callbacks(trainer: Any) -> None:
+    """Put our callbacks among the trainer's, in place of any that an earlier fit left."""
     callbacks: list[Callback] = [_SynchronizeAtEnd()]
     for callback in trainer.callbacks:
         if not isinstance(callback, _SynchronizeAtEnd | _SynchronizeAverages | _SynchronizeOnStop):
@@ -87,6 +92,8 @@ def _read_flat_names(tensors: Mapping[str, Tensor], first_rank: list[Any]) -> di
 class LocalStepsStrategy(DDPStrategy):
     """`local_steps` under Lightning, over all optimizers. `state` is what that returned.
 
+    The method is that of DiLoCo (Douillard and others, 2023), with the changes sent as bits.
+
     It logs bytes and coding error at each exchange, checkpoints every rank's weights, optimizers
     and loss scale, and synchronizes when training ends. It takes the options of `local_steps`, and
     others go to `DDPStrategy`.
@@ -99,10 +106,10 @@ class LocalStepsStrategy(DDPStrategy):
         super().__init__(**options)
         self._local_options = {"every": every, **own}
         self._is_fitting = False
-        self._state_before_end: dict[str, Tensor] | None = None
+        self._final_exchange = FinalExchange()
 
     def configure_ddp(self) -> None:
-        """The model stays unwrapped."""
+        """Leave the model unwrapped, since the ranks exchange no gradients."""
 
     def setup(self, trainer: Trainer) -> None:
         super().setup(trainer)
@@ -118,7 +125,7 @@ class LocalStepsStrategy(DDPStrategy):
     def optimizer_step(self, *arguments: Any, **options: Any) -> Any:
         assert self.state is not None and self.lightning_module is not None
         before = self.state.exchanges
-        self._state_before_end = None
+        self._final_exchange.forget()
         result = super().optimizer_step(*arguments, **options)
         if self.state.exchanges > before:
             log(self.lightning_module.trainer, self.state.metrics(), self.state.steps)
@@ -134,14 +141,13 @@ class LocalStepsStrategy(DDPStrategy):
         That checkpoint keeps each rank's state from before, so a longer run resumes exactly.
         """
         assert self.state is not None and self.lightning_module is not None
-        if self.lightning_module.trainer.checkpoint_callbacks and self._state_before_end is None:
-            self._state_before_end = {k: v.cpu() for k, v in self.state.state_dict().items()}
-        self.state.synchronize()
+        will_save = bool(self.lightning_module.trainer.checkpoint_callbacks)
+        self._final_exchange.synchronize(self.state, will_save)
 
     def teardown(self) -> None:
         if self.state is not None and self._is_fitting:
             self._is_fitting = False
-            self._state_before_end = None
+            self._final_exchange.forget()
             try:
                 # For what `on_train_end` changed, and for a resumed run that had no step left.
                 if self.lightning_module and not self.lightning_module.trainer.interrupted:
@@ -159,18 +165,21 @@ class LocalStepsStrategy(DDPStrategy):
                 "optimizers": [optimizer.state_dict()["state"] for optimizer in self.optimizers],
                 "scaler": self.precision_plugin.state_dict(),
             }
-            states = gathered(self._state_before_end or self.state.state_dict())
+            states = gathered(self._final_exchange.state_to_save(self.state))
             others = gathered(state_tree.flatten(own))
             checkpoint[_KEY] = [list(pair) for pair in zip(states, others, strict=True)]
         super().save_checkpoint(checkpoint, filepath, storage_options)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        if self.state is None or not (ranks := checkpoint.get(_KEY)):
+        ranks = checkpoint.get(_KEY)
+        if self.state is None or not ranks:
             super().load_optimizer_state_dict(checkpoint)
             return
+        rank = self.global_rank
         if len(ranks) != self.world_size:
             warnings.warn("The number of ranks has changed, so all go on as rank 0.", stacklevel=2)
-        state, tensors = ranks[self.global_rank if len(ranks) == self.world_size else 0]
+            rank = 0
+        state, tensors = ranks[rank]
         first_rank = checkpoint["optimizer_states"]
         if state_tree.OUTLINE in tensors:
             own = state_tree.unflatten(tensors)
