@@ -14,9 +14,10 @@ from onebit_torch.activations.policy import ModuleChoice
 from onebit_torch.checks import require_integer
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.gradients.packing import GradientHandle, pack_gradients
-from onebit_torch.lightning.handover import Handover, ends_with_the_fit
+from onebit_torch.lightning.handover import Handover, exits_after_fit
 from onebit_torch.lightning.layouts import OutputRows
 from onebit_torch.lightning.tracking import (
+    BatchRows,
     Errors,
     RankStates,
     Tracker,
@@ -52,7 +53,7 @@ class FeedEstimator(Callback):
         self._result = estimator
         self._layer = layer
         self._dim = dim
-        self._rows: tuple[int, int] | None = None  # of the batch in training, and its repeats
+        self._rows: BatchRows | None = None  # None while the layer's outputs are not to be counted
         self._resumed: RankStates | None = None
         self._hook: Any = None
         self._handover = Handover()
@@ -62,7 +63,7 @@ class FeedEstimator(Callback):
     def result(self) -> Estimator:
         """The estimator with every rank's rows, as of the last report or the end of the fit."""
         if self._is_launcher:
-            self._handover.collect(self._result)
+            self._handover.load_into(self._result)
         return self._result
 
     @property
@@ -75,8 +76,8 @@ class FeedEstimator(Callback):
             raise ValueError(
                 f"The model has no layer {self._layer!r}. Use a name from named_modules()."
             )
-        self._is_launcher = not ends_with_the_fit(trainer)
-        self._handover.collect(self._tracker.estimator, remove=self._is_launcher)
+        self._is_launcher = not exits_after_fit(trainer)
+        self._handover.load_into(self._tracker.estimator, remove=self._is_launcher)
         if self._resumed:
             self._tracker.restore(self._resumed, trainer)
         else:
@@ -84,8 +85,10 @@ class FeedEstimator(Callback):
         self._hook = layer.register_forward_hook(partial(self._feed, OutputRows(layer, self._dim)))
 
     def _feed(self, rows_of: OutputRows, module: nn.Module, inputs: Any, output: Any) -> None:
+        """Update the estimator with the layer's output, unless backward is recomputing it."""
         if self._rows is not None and not torch_internals.is_in_backward():
-            self._tracker.estimator.update(rows_of(output, *self._rows))
+            rows = rows_of(output, self._rows.samples, self._rows.repeats)
+            self._tracker.estimator.update(rows)
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
@@ -109,14 +112,16 @@ class FeedEstimator(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._report(trainer)
-        if ends_with_the_fit(trainer) and trainer.local_rank == 0:
-            self._tracker.take(self._result)
-            self._handover.leave(self._tracker.estimator)
+        if exits_after_fit(trainer) and trainer.local_rank == 0:
+            self._tracker.replace_rows(self._result)
+            self._handover.save(self._tracker.estimator)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        self._resumed = self._rows = None  # a checkpoint loaded for a test is not resumed later
+        self._resumed = None  # a checkpoint loaded for a test is not resumed later
+        self._rows = None
         if self._hook is not None:
-            self._hook = self._hook.remove()
+            self._hook.remove()
+            self._hook = None
 
     on_exception = teardown
 

@@ -12,8 +12,11 @@ from onebit_torch.estimators.base import Estimator
 from onebit_torch.storage import load_tensors, save_tensors
 
 
-def ends_with_the_fit(trainer: Trainer) -> bool:
-    """Whether this is a rank whose caller gets back only rank 0's `state_dict`."""
+def exits_after_fit(trainer: Trainer) -> bool:
+    """Return whether Lightning forked or spawned this process for the fit alone.
+
+    The process that called `fit` then gets back only rank 0's `state_dict`.
+    """
     return hasattr(trainer.strategy.launcher, "get_extra_results")
 
 
@@ -24,13 +27,14 @@ class Handover:
         self._path = Path(tempfile.gettempdir(), f"onebit-{secrets.token_hex(16)}", "state")
         weakref.finalize(self, shutil.rmtree, self._path.parent, ignore_errors=True)
 
-    def leave(self, estimator: Estimator) -> None:
+    def save(self, estimator: Estimator) -> None:
         self._path.parent.mkdir(0o700, exist_ok=True)
         save_tensors(self._path, "checkpoint", estimator.state_dict(), None)
 
-    def collect(self, estimator: Estimator, remove: bool = True) -> None:
-        """Load what was left, if anything was."""
+    def load_into(self, estimator: Estimator, remove: bool = True) -> None:
+        """Load the saved state into `estimator`, if there is one. `remove` then deletes it."""
         if self._path.exists():
-            estimator.load_state_dict(load_tensors(self._path, "checkpoint")[0])
+            state, _ = load_tensors(self._path, "checkpoint")
+            estimator.load_state_dict(state)
             if remove:
                 shutil.rmtree(self._path.parent)

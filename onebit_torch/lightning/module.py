@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from onebit_torch.distributed.pooling import gathered
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.lightning.handover import ends_with_the_fit
+from onebit_torch.lightning.handover import exits_after_fit
 from onebit_torch.lightning.tracking import (
     Errors,
     RankStates,
@@ -49,7 +49,8 @@ class EstimatorModule(LightningModule):
         # DDP needs a parameter, and checkpoints are timed by an optimizer's steps.
         self._clock = nn.Parameter(torch.zeros(()))
         self._result = [estimator]  # in a list, to stay out of the state_dict
-        self._step = self._done = 0
+        self._step = 0  # batches read, with those that a resumed fit reads past
+        self._done = 0  # batches that the estimator holds
         self._resumed: dict[str, Any] | None = None
 
     @property
@@ -73,36 +74,47 @@ class EstimatorModule(LightningModule):
         self._in_step = ranks_are_in_step(self.trainer)
         saved = self._resumed
         self._resumed = None
-        self._step = self._done = self.trainer.global_step  # not 0 if this trainer fits again
+        self._step = self.trainer.global_step  # not 0 if this trainer fits again
+        self._done = self._step
         if not saved:
             self.tracker.start(self.trainer)
-        else:
-            if len(saved["ranks"]) != self.trainer.world_size:
-                raise ValueError(
-                    f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
-                    "that each reads the same rows."
-                )
-            self.tracker.restore(saved["ranks"], self.trainer)
-            self._done = saved["batches"][self.global_rank]
+            return
+        if len(saved["ranks"]) != self.trainer.world_size:
+            raise ValueError(
+                f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
+                "that each reads the same rows."
+            )
+        self.tracker.restore(saved["ranks"], self.trainer)
+        self._done = saved["batches"][self.global_rank]
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._step += 1
         if self._step > self._done:
-            parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
-            repeats = batch_rows(self.trainer, batch_idx)[1]
-            if repeats:
-                batched = getattr(self.trainer.train_dataloader, "batch_sampler", None) is not None
-                if batched and any(isinstance(part, Packet) for part in parts):
-                    raise ValueError(
-                        "DistributedSampler repeated a row inside this packet. Give the sampler "
-                        "drop_last=True, or make the packets the data set's items."
-                    )
-                parts = [part[:-repeats] for part in parts] if batched else []
+            parts = self._without_repeats(batch, batch_idx)
             if parts:
                 self.estimator.update(*parts)
             self._done = self._step
             if self._in_step and self.tracker.is_due(self._step):
                 self._report()
+        self._count_optimizer_step()
+
+    def _without_repeats(self, batch: Any, batch_index: int) -> list[Any]:
+        """Return the arguments for `update`, without the rows that DistributedSampler repeated."""
+        parts: list[Any] = [batch] if isinstance(batch, Tensor | Packet) else list(batch)
+        repeats = batch_rows(self.trainer, batch_index).repeats
+        if not repeats:
+            return parts
+        if getattr(self.trainer.train_dataloader, "batch_sampler", None) is None:
+            return []  # the batch is one item of the data set, which is repeated as a whole
+        if any(isinstance(part, Packet) for part in parts):
+            raise ValueError(
+                "DistributedSampler repeated a row inside this packet. Give the sampler "
+                "drop_last=True, or make the packets the data set's items."
+            )
+        return [part[:-repeats] for part in parts]
+
+    def _count_optimizer_step(self) -> None:
+        """Advance Lightning's `global_step`, by which it times checkpoints."""
         # A real step would go through the precision plugin, whose scaler has seen no gradient.
         steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
         steps.increment_ready()
@@ -114,11 +126,11 @@ class EstimatorModule(LightningModule):
 
     def on_train_end(self) -> None:
         self._report()
-        if ends_with_the_fit(self.trainer):
-            self.tracker.take(self.result)
+        if exits_after_fit(self.trainer):
+            self.tracker.replace_rows(self.result)
 
     def _put_all_rows(self, checkpoint: dict[str, Any]) -> None:
-        """In place of rank 0's, for whoever loads the `state_dict` alone."""
+        """Put all ranks' rows in place of rank 0's, for whoever loads the `state_dict` alone."""
         total = self.tracker.merged_state(checkpoint[_KEY]["ranks"])
         state = checkpoint["state_dict"]
         for name in [name for name in state if name.startswith("estimator.")]:
@@ -128,7 +140,8 @@ class EstimatorModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ranks = self.tracker.rank_states()
-        done = [int(state["done"]) for state in gathered({"done": torch.tensor(self._done)})]
+        counts = gathered({"done": torch.tensor(self._done)})
+        done = [int(count["done"]) for count in counts]
         checkpoint[_KEY] = {"version": _VERSION, "ranks": ranks, "batches": done}
         self._put_all_rows(checkpoint)
 

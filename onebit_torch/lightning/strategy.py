@@ -63,7 +63,9 @@ class OneBitStrategy(DDPStrategy):
         super().post_backward(closure_loss)
         state = self.state
         module = self.lightning_module
-        if state and module and state.measure_error and state.steps > self._steps_before:
+        if state is None or not module or not state.measure_error:
+            return
+        if state.steps > self._steps_before:  # a backward that only accumulates exchanges nothing
             log(module.trainer, state.metrics(), module.trainer.global_step)
 
     def save_checkpoint(
@@ -75,12 +77,14 @@ class OneBitStrategy(DDPStrategy):
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        if self.state is None or not (states := checkpoint.get(_KEY)):
+        states = checkpoint.get(_KEY)
+        if self.state is None or not states:
             return
         if len(states) == self.world_size:
             self.state.load_state_dict(states[self.global_rank])
             return
-        shared = {k: v for k, v in states[0].items() if not k.startswith("residual.")}
+        # A residual belongs to one rank. The rest of the state can be taken from rank 0.
+        shared = {key: value for key, value in states[0].items() if not key.startswith("residual.")}
         if len(shared) < len(states[0]):
             warnings.warn(
                 "The number of ranks has changed, so error feedback restarts.", stacklevel=2

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import Trainer
@@ -25,41 +25,57 @@ _GROWTH = 1.5  # of the steps between reports, which then look even on a log axi
 
 
 def log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
+    """Give the metrics to all the trainer's loggers, on rank 0."""
     if trainer.is_global_zero:
         for logger in trainer.loggers:
             logger.log_metrics(metrics, step)
 
 
 def is_logging_step(trainer: Trainer) -> bool:
+    """Return whether the trainer has a logger, and `log_every_n_steps` falls on this step."""
     every = trainer.log_every_n_steps  # type: ignore[attr-defined]
     return bool(trainer.loggers and every and trainer.global_step % every == 0)
 
 
-def batch_rows(trainer: Trainer, batch_index: int) -> tuple[int, int]:
-    """This batch's rows, and how many at its end DistributedSampler repeated to even out the ranks.
+class BatchRows(NamedTuple):
+    """A batch's samples, and how many at its end were repeated to even out the ranks."""
 
-    Both are 0 under any other sampler.
-    """
+    samples: int
+    repeats: int
+
+
+def batch_rows(trainer: Trainer, batch_index: int) -> BatchRows:
+    """Return this batch's counts, which are 0 unless a DistributedSampler may repeat samples."""
     loader = trainer.train_dataloader
     batches = getattr(loader, "batch_sampler", None)
     sampler = getattr(batches, "sampler", None) or getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or sampler.drop_last:
-        return 0, 0
-    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+        return BatchRows(0, 0)
+    total = len(sampler.dataset)  # type: ignore[arg-type]
+    unrepeated = len(range(sampler.rank, total, sampler.num_replicas))
     size = getattr(batches, "batch_size", 1)
-    end = min((batch_index + 1) * size, len(sampler))
-    return end - batch_index * size, max(end - real, 0)
+    start = batch_index * size
+    end = min(start + size, len(sampler))
+    return BatchRows(samples=end - start, repeats=max(end - unrepeated, 0))
 
 
 def _digest(state: dict[str, Tensor]) -> Tensor:
-    """Of the rows that a state holds, whatever its dither."""
+    """Return a hash of the rows that an estimator's state holds, whatever its dither."""
     digest = hashlib.blake2b()
     for name, value in sorted(state.items()):
-        digest.update(b"" if name.endswith("_extra_state") else tensor_bytes(value.contiguous()))
+        if not name.endswith("_extra_state"):
+            digest.update(tensor_bytes(value.contiguous()))
     return torch.tensor(list(digest.digest()), device="cpu")
 
 
 class Tracker:
+    """One rank's estimator in a fit, with its reports and its state for checkpoints.
+
+    Attributes:
+        metrics: what the last report logged.
+        logged_samples: the number of samples at that report.
+    """
+
     def __init__(
         self, estimator: Estimator, truth: Tensor | Errors | None, every: int | None
     ) -> None:
@@ -75,14 +91,20 @@ class Tracker:
         self.read: Callable[[Any], Any] | None = None  # in place of `compute`, for the errors
 
     def is_due(self, step: int) -> bool:
+        """Return whether to report after this step, counted from 1."""
         if self.every:
             return step % self.every == 0
-        return step == 1 or math.floor(math.log(step, _GROWTH)) > math.floor(
-            math.log(step - 1, _GROWTH)
-        )
+        if step == 1:
+            return True
+        exponent = math.floor(math.log(step, _GROWTH))
+        previous_exponent = math.floor(math.log(step - 1, _GROWTH))
+        return exponent > previous_exponent
 
     def start(self, trainer: Trainer) -> None:
-        """Rows that several ranks hold alike, as after a load or a fork, stay on the first only."""
+        """Empty this rank's estimator if an earlier rank holds the same rows.
+
+        That happens after a load or a fork, and pooling would then count the rows twice.
+        """
         if trainer.world_size == 1:
             return
         state = self.estimator.state_dict()
@@ -90,16 +112,19 @@ class Tracker:
         digests = [found["digest"] for found in gathered({"digest": _digest(state)})]
         own = trainer.global_rank
         if any(torch.equal(earlier, digests[own]) for earlier in digests[:own]):
-            self.take(self.estimator.empty_copy())
+            self.replace_rows(self.estimator.empty_copy())
 
-    def take(self, other: Estimator) -> None:
+    def replace_rows(self, other: Estimator) -> None:
         """Hold the rows of `other` in place of ours, and go on with our own keys."""
-        streams = {q: q.stream for q in self.estimator.quantizers().values()}
+        streams = {
+            quantizer: quantizer.stream for quantizer in self.estimator.quantizers().values()
+        }
         self.estimator.load_state_dict(other.state_dict())
         for quantizer, stream in streams.items():
             quantizer.stream = stream
 
     def total(self, trainer: Trainer) -> Estimator:
+        """Return an estimator with every rank's rows. Every rank must call this."""
         return self.estimator if trainer.world_size == 1 else pooled(self.estimator)
 
     def estimate(self, total: Estimator) -> Any:
@@ -113,7 +138,7 @@ class Tracker:
         return total.compute(sparse=not sums_fit(len(total.mean), total.mean.device))
 
     def report(self, trainer: Trainer, total: Estimator, prefix: str = "") -> None:
-        """Log against the samples seen, on rank 0."""
+        """Log the errors and bits of `total` against the samples seen, on rank 0."""
         if not trainer.is_global_zero or total.n_samples in (0, self.logged_samples):
             return
         errors = {}
@@ -128,15 +153,15 @@ class Tracker:
             "bits/clipped_share": total.clipped_share,
         }
         self.logged_samples = total.n_samples
-        log(
-            trainer, {prefix + name: value for name, value in self.metrics.items()}, total.n_samples
-        )
+        prefixed = {prefix + name: value for name, value in self.metrics.items()}
+        log(trainer, prefixed, total.n_samples)
 
     def rank_states(self) -> RankStates:
+        """Return the state of every rank's estimator. Every rank must call this."""
         return gathered(self.estimator.state_dict())
 
     def merged_state(self, states: RankStates) -> dict[str, Tensor]:
-        """One state with the rows of all."""
+        """Return one state that holds the rows of all these."""
         if len(states) == 1:
             return states[0]
         total = merged(self.estimator, states)
@@ -145,7 +170,7 @@ class Tracker:
         return dict(total.state_dict())
 
     def restore(self, states: RankStates, trainer: Trainer) -> None:
-        """Each rank takes its own state. If their number has changed, rank 0 takes them all."""
+        """Load this rank's state. If the number of ranks has changed, rank 0 loads them all."""
         if len(states) == trainer.world_size:
             self.estimator.load_state_dict(states[trainer.global_rank])
             return
@@ -155,7 +180,7 @@ class Tracker:
 
 
 def ranks_are_in_step(trainer: Trainer) -> bool:
-    """Whether all ranks run equally many batches, and so can pool their sums on the way."""
+    """Return whether all ranks run equally many batches, and so can pool during the fit."""
     if trainer.world_size == 1:
         return True
     own = torch.tensor(float(trainer.num_training_batches))
