@@ -22,10 +22,13 @@ from onebit_torch.state_fields import (
 from onebit_torch.torch_internals import is_transformed
 
 _STATE_VERSION = 1
-_KEY_MULTIPLIER, _SALT_STEP = 0x2C9277B5, 0x9E3779B9  # odd, and too small to overflow an int64
+# Both are odd, and too small to overflow an int64.
+_KEY_MULTIPLIER = 0x2C9277B5
+_SALT_STEP = 0x9E3779B9
 
 
 def _key_words(*parts: int) -> tuple[int, int]:
+    """Hash the integers to two 32-bit words. Raise while a CUDA graph is being captured."""
     if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "A CUDA graph would replay one dither for ever. Quantize outside the capture, or use "
@@ -35,12 +38,13 @@ def _key_words(*parts: int) -> tuple[int, int]:
     return struct.unpack("<II", digest)
 
 
-def _on_the_host(*numbers: int) -> Tensor:
+def _cpu_tensor(*numbers: int) -> Tensor:
     return torch.from_numpy(np.array(numbers, np.int64))  # a fifth of torch.tensor's time
 
 
 def make_key(*parts: int, shift: int = 0) -> Tensor:
-    return _on_the_host(*_key_words(*parts), shift)
+    """Return the (3,) CPU key for these integers: two hashed words, and the dither's shift."""
+    return _cpu_tensor(*_key_words(*parts), shift)
 
 
 def make_seed(*parts: int) -> int:
@@ -53,8 +57,8 @@ def rank() -> int:
     return int(os.environ.get("RANK", "0"))  # spawned workers inherit only the environment
 
 
-def is_frozen() -> bool:
-    """Whether a program is being recorded that will hold a stream's place as a constant."""
+def is_recording_constants() -> bool:
+    """Return whether a program is being recorded that holds a stream's place as a constant."""
     return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
 
 
@@ -66,7 +70,7 @@ def _stream_words(seed: int, calls: int, width: int) -> tuple[int, int]:
 
 def _stream_key(stream: Tensor, width: int) -> Tensor:
     seed, calls, _ = stream.tolist()
-    return _on_the_host(*_stream_words(seed, calls, width), 0)
+    return _cpu_tensor(*_stream_words(seed, calls, width), 0)
 
 
 # An operator, so that a compiled model computes it on each call.
@@ -78,7 +82,7 @@ torch.library.register_fake("onebit::stream_key", lambda s, width: s.new_empty(3
 
 
 def _salted(key: Tensor, salt: Tensor | int) -> Tensor:
-    """Another key for each salt below 2³⁰, in operations that a graph can hold."""
+    """Return another key for each salt below 2³⁰, in operations that a graph can hold."""
     halves = torch.arange(3, device="cpu") < 2
     steps = _SALT_STEP + 2 * _SALT_STEP // 3 * torch.arange(3, device="cpu")
     return (key * _KEY_MULTIPLIER + salt * steps) % (1 << 32) * halves
@@ -135,27 +139,28 @@ class KeyStream:
         return self.counts.select(0, 2)
 
     def key(self, width: int, x: Tensor) -> Tensor:
-        """The key with which to code x at this place."""
+        """Return the key with which to code x at this place."""
         key: Tensor = torch.ops.onebit.stream_key.default(self.counts, width)
-        if is_frozen():
+        if is_recording_constants():
             return _salted(key, torch.randint(1 << 30, (), device="cpu"))
         if not torch.compiler.is_compiling() and is_transformed(x):
             key = torch.ops.onebit.sample_key(key, x.detach())
         return key
 
     def for_one_row(self, width: int) -> tuple[int, "KeyStream"]:
-        """The first word of `key`, and `advanced(1)`, for a caller that is not being traced."""
+        """Return the first word of `key`, and `advanced(1)`. The caller must not be traced."""
         seed, calls, rows = self.counts.tolist()
         return _stream_words(seed, calls, width)[0], KeyStream(
-            _on_the_host(seed, calls + 1, rows + 1)
+            _cpu_tensor(seed, calls + 1, rows + 1)
         )
 
     def advanced(self, rows: int) -> "KeyStream":
+        """Return the place after one more call, which coded this many rows."""
         place = torch.arange(3, device="cpu")
         return KeyStream(self.counts + (place == 1) + (place == 2) * rows)
 
     def without_rows(self) -> "KeyStream":
-        """The same keys to come, with the count of rows back at zero."""
+        """Return a stream with the same keys to come, and the count of rows back at zero."""
         return KeyStream(self.counts * torch.tensor([1, 1, 0], device="cpu"))
 
     def saved(self) -> Tensor:

@@ -15,12 +15,12 @@ from onebit_torch.schemes.levels import decode_levels
 
 
 def straight_through(x: Tensor, value: Tensor) -> Tensor:
-    """`value`, with the derivative of x in every mode. It is NaN where x is not finite."""
+    """Return `value`, with the derivative of x in every mode. It is NaN where x is not finite."""
     return value + (x - x.detach())
 
 
 def in_pieces(code: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """code(x), on a few rows at a time if x has more entries than a kernel can index."""
+    """Return code(x), a few rows at a time if x has more entries than a kernel can index."""
     if not isinstance(x, Tensor) or x.numel() <= MAX_ENTRIES:
         return code(x)
     rows = x.flatten(0, -2) if x.ndim > 1 else x

@@ -53,7 +53,8 @@ class Packet:
     @property
     def nbytes(self) -> int:
         """The length of `to_bytes()`: bits, side information, header and checksum."""
-        return row.nbytes if (row := self._row) else wire.size(self._contents)
+        row = self._row
+        return row.nbytes if row else wire.size(self._contents)
 
     def decode(self) -> Tensor:
         """Returns an estimate of the encoded tensor, with its shape and dtype."""
@@ -74,7 +75,8 @@ class Packet:
 
     def to_bytes(self) -> bytes:
         """Returns the versioned, checksummed form that docs/formats.md describes."""
-        return row.to_bytes() if (row := self._row) else wire.write(self._contents)
+        row = self._row
+        return row.to_bytes() if row else wire.write(self._contents)
 
     @classmethod
     def from_bytes(
@@ -88,7 +90,7 @@ class Packet:
 
         Pass `scheme` if it was one of your own, and `calibration` if the quantizer had one.
         """
-        if row_wire.starts(data):
+        if row_wire.is_short_form(data):
             return RowPacket(row_wire.read(bytes(data), calibration))
         return cls(wire.read(data, scheme, calibration))
 
@@ -130,18 +132,21 @@ class Packet:
         return self._contents.scheme.calibration
 
     def noisy_rows(self) -> tuple[Any, Any]:
-        """If it `decodes_row_by_row`: the rows and their noise's deviations, perhaps as arrays."""
+        """Return the rows and their noise's deviations, perhaps as NumPy arrays.
+
+        Only a packet that `decodes_row_by_row` has them.
+        """
         return self._contents.scheme.noisy_rows(self._contents.code)
 
     def is_finite(self) -> bool:
         return self._contents.scheme.is_finite(self._contents.code)
 
     def summary(self, with_scatter: bool) -> Summary:
-        """Column moments, noise and products, of a packet with its columns last."""
+        """Return the column moments, noise and products of a packet with its columns last."""
         return self._contents.scheme.summary(self._contents.code, with_scatter)
 
     def row_reader(self, noise: bool) -> RowReader:
-        """Decodes chosen rows of a matrix on the CPU, as float32 or float64."""
+        """Return a function that decodes chosen rows on the CPU, as float32 or float64."""
         return self._contents.scheme.row_reader(self._contents.code, noise)
 
 

@@ -12,7 +12,7 @@ from onebit_torch.checks import require_finite, require_integer, require_positiv
 from onebit_torch.devices import follow_device, working_dtype
 from onebit_torch.kernels.layout import MAX_ENTRIES
 from onebit_torch.quantize import wire
-from onebit_torch.quantize.keys import KeyedModule, KeyStream, is_frozen
+from onebit_torch.quantize.keys import KeyedModule, KeyStream, is_recording_constants
 from onebit_torch.quantize.layers import in_pieces, straight_through
 from onebit_torch.quantize.packet import Packet, RowPacket
 from onebit_torch.quantize.row_wire import MOST_DIMENSIONS, Row
@@ -20,7 +20,7 @@ from onebit_torch.quantize.settings import Checked, Setting, check_setting, reso
 from onebit_torch.schemes import registry
 from onebit_torch.schemes.base import Settings
 from onebit_torch.schemes.calibration import Calibration
-from onebit_torch.schemes.rotated_rows import ROW_KEYS, with_data
+from onebit_torch.schemes.rotated_rows import ROW_KEYS, key_with_data
 from onebit_torch.schemes.row_code import row_code
 from onebit_torch.schemes.side import can_inspect
 from onebit_torch.schemes.user import OwnScheme
@@ -104,16 +104,15 @@ class Quantizer(KeyedModule):
             A packet on the device of x, which decodes to the shape and dtype of x.
         """
         x = x if isinstance(x, Tensor) else as_floats(x, "x")
-        if (
-            self.calibration is not None
-            and dim == -1
-            and (row := self._one_row(x, self.calibration))
-        ):
-            return row
-        self._check(x, dim)
+        if self.calibration is not None and dim == -1:
+            row = self._encode_one_row(x, self.calibration)
+            if row is not None:
+                return row
+        self._check_input(x, dim)
         shape = tuple(x.shape)
         dim = dim % max(x.ndim, 1)
-        outer, columns, inner = layout = self.coder.layout(shape, dim)
+        layout = self.coder.layout(shape, dim)
+        outer, columns, inner = layout
         values = x.detach().to(working_dtype(x.dtype)).contiguous().view(layout)
         key = self.stream.key(columns, values)
         stream = self.stream.advanced(outer * inner)
@@ -136,25 +135,25 @@ class Quantizer(KeyedModule):
         self.stream = self.stream.advanced(len(rows))
         return key
 
-    def _one_row(self, x: Tensor, calibration: Calibration) -> Packet | None:
-        """A sensor's path: the same packet, without torch's overhead. None for any other input."""
+    def _encode_one_row(self, x: Tensor, calibration: Calibration) -> Packet | None:
+        """Return the packet of one calibrated row without torch's overhead, or None.
+
+        None means that x needs the general path, which makes the same packet.
+        """
         width = calibration.width
         dimensions = x.ndim
-        usual = (
-            can_inspect(x) and x.dtype in (torch.float32, torch.float64) and self.truncate is None
-        )
-        if (
-            not usual
-            or x.numel() != width
-            or x.shape[-1:] != (width,)
-            or dimensions > MOST_DIMENSIONS
-        ):
+        if not can_inspect(x) or x.dtype not in (torch.float32, torch.float64):
             return None
-        if x.layout != torch.strided or (single := row_code(calibration, self.bits).single) is None:
+        if x.numel() != width or x.shape[-1:] != (width,) or dimensions > MOST_DIMENSIONS:
+            return None
+        if self.truncate is not None or x.layout != torch.strided:
+            return None
+        single = row_code(calibration, self.bits).single
+        if single is None:
             return None
         values = x.numpy(force=True).reshape(-1)
         word, stream = self.stream.for_one_row(width)
-        key = with_data(word, values) % ROW_KEYS
+        key = key_with_data(word, values) % ROW_KEYS
         record = single.encode(values, key)
         if record is None:
             return None
@@ -162,7 +161,7 @@ class Quantizer(KeyedModule):
         return RowPacket(Row(calibration, self.bits, x.dtype, dimensions, key, record))
 
     @staticmethod
-    def _check(x: Tensor, dim: int) -> None:
+    def _check_input(x: Tensor, dim: int) -> None:
         if x.dtype not in wire.FLOAT_DTYPES or x.layout != torch.strided:
             raise ValueError(
                 f"x must be a dense float tensor, not {x.dtype} ({x.layout}). Convert it with "
@@ -184,6 +183,8 @@ class Quantizer(KeyedModule):
                 resolve(setting, name, 1, width, setting)
 
     def _settings(self, x: Tensor, rows: Tensor, moments: bool) -> Settings:
+        """Return the options as tensors for x, at a place in the stream that counts `rows`."""
+
         def resolved(setting: Checked, name: str) -> Tensor | str:
             if isinstance(setting, str):
                 return setting
@@ -192,7 +193,11 @@ class Quantizer(KeyedModule):
         scale = resolved(self.scale, "scale")
         center = resolved(self.center, "center")
         fixed = None if isinstance(center, str) else center
-        horizon = self.horizon or (math.inf if is_frozen() else rows)
+        horizon: Tensor | float
+        if self.horizon is not None:
+            horizon = self.horizon
+        else:
+            horizon = math.inf if is_recording_constants() else rows
         return Settings(self.bits, scale, fixed, horizon, self.horizon is None, moments)
 
     def _truncated(self, x: Tensor, settings: Settings, rows: Tensor) -> Tensor:

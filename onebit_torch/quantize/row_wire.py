@@ -11,7 +11,7 @@ from onebit_torch.quantize.wire import (
     FLOAT_DTYPES,
     Contents,
     calibrated_scheme,
-    require_whole,
+    require_intact,
     tensor_bytes,
 )
 from onebit_torch.schemes.base import Code, Side
@@ -19,7 +19,8 @@ from onebit_torch.schemes.calibration import Calibration
 from onebit_torch.schemes.rotated_rows import NONE_CLIPPED, RotatedRows
 from onebit_torch.schemes.row_code import row_code
 
-_MAGIC, _VERSION = 0xB0, 1  # the upper and lower half of the first byte
+_MAGIC = 0xB0  # the upper half of the first byte
+_VERSION = 1  # its lower half
 _HEADER = struct.Struct("<BB2s3s")  # magic and version; bits, dtype and ndim; fingerprint; key
 _CHECKSUM_BYTES = 4
 MOST_DIMENSIONS = 7  # the header has three bits for their number
@@ -45,20 +46,15 @@ class Row(NamedTuple):
 
     def to_bytes(self) -> bytes:
         form = self.bits - 1 | FLOAT_DTYPES.index(self.dtype) << 3 | self.dimensions << 5
-        named = self.calibration.fingerprint[:2]
+        fingerprint_start = self.calibration.fingerprint[:2]
         key = self.key.to_bytes(3, "little")
-        body = _HEADER.pack(_MAGIC | _VERSION, form, named, key) + self.record
+        body = _HEADER.pack(_MAGIC | _VERSION, form, fingerprint_start, key) + self.record
         return body + _checksum(body, self.calibration)
 
     def contents(self) -> Contents:
         length = row_code(self.calibration, self.bits).row_bytes
-        scales, payload = (
-            torch.frombuffer(bytearray(part), dtype=dtype).unsqueeze(0)
-            for part, dtype in (
-                (self.record[:-length], torch.bfloat16),
-                (self.record[-length:], torch.uint8),
-            )
-        )
+        scales = torch.frombuffer(bytearray(self.record[:-length]), dtype=torch.bfloat16)[None]
+        payload = torch.frombuffer(bytearray(self.record[-length:]), dtype=torch.uint8)[None]
         layout = (1, self.calibration.width, 1)
         key = torch.tensor([self.key, 0, 0], device="cpu")
         code = Code(
@@ -69,12 +65,12 @@ class Row(NamedTuple):
 
 
 def _checksum(body: bytes, calibration: Calibration) -> bytes:
-    """It covers the whole fingerprint, of which the packet has room for two bytes."""
+    """Return a CRC of the body and the whole fingerprint, of which a packet holds two bytes."""
     return zlib.crc32(calibration.fingerprint + body).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def as_row(packet: Contents) -> Row | None:
-    """If the short form can hold it."""
+    """Return the packet as a `Row`, or None if the short form cannot hold it."""
     scheme, code, shape, dtype, _ = packet
     if scheme.calibration is None or code.rows != 1 or len(shape) > MOST_DIMENSIONS:
         return None
@@ -83,24 +79,27 @@ def as_row(packet: Contents) -> Row | None:
     return Row(scheme.calibration, code.bits, dtype, len(shape), code.key.tolist()[0], record)
 
 
-def starts(data: Any) -> bool:
+def is_short_form(data: Any) -> bool:
+    """Return whether `data` is bytes that begin as the short form does."""
     is_bytes = isinstance(data, bytes | bytearray | memoryview)
     return is_bytes and len(data) > 0 and bytes(data[:1])[0] >> 4 == _MAGIC >> 4
 
 
 def read(data: bytes, calibration: Calibration | None) -> Row:
-    require_whole(len(data) > _HEADER.size + _CHECKSUM_BYTES, "it is cut short")
-    first, form, named, key = _HEADER.unpack_from(data)
-    require_whole(first & 15 == _VERSION, f"it has version {first & 15}, or needs a newer release")
-    calibration = calibrated_scheme(named, calibration).calibration
+    """Return the row that `Row.to_bytes` wrote. Damage raises ValueError."""
+    require_intact(len(data) > _HEADER.size + _CHECKSUM_BYTES, "it is cut short")
+    first, form, fingerprint_start, key = _HEADER.unpack_from(data)
+    require_intact(first & 15 == _VERSION, f"it has version {first & 15}, or needs a newer release")
+    calibration = calibrated_scheme(fingerprint_start, calibration).calibration
     body = data[:-_CHECKSUM_BYTES]
     whole = _checksum(body, calibration) == data[-_CHECKSUM_BYTES:]
-    require_whole(whole, "its checksum fails, so it was changed, or has another calibration")
+    require_intact(whole, "its checksum fails, so it was changed, or has another calibration")
     bits = (form & 7) + 1
     dimensions = form >> 5
     record = body[_HEADER.size :]
     coder = row_code(calibration, bits)
-    fits = len(record) == 2 * len(coder.widths) + coder.row_bytes
-    require_whole(fits and (dimensions or calibration.width == 1), "it has impossible sizes")
+    has_right_length = len(record) == 2 * len(coder.widths) + coder.row_bytes
+    has_possible_shape = dimensions > 0 or calibration.width == 1
+    require_intact(has_right_length and has_possible_shape, "it has impossible sizes")
     dtype = FLOAT_DTYPES[form >> 3 & 3]
     return Row(calibration, bits, dtype, dimensions, int.from_bytes(key, "little"), record)

@@ -15,6 +15,7 @@ Checked = float | Tensor | Schedule | str
 
 
 def check_setting(value: Any, name: str, words: tuple[str, ...], positive: bool = True) -> Checked:
+    """Return one of `words`, a Schedule, a float or a float64 vector. Refuse anything else."""
     if isinstance(value, Schedule) or (isinstance(value, str) and value in words):
         return value
     try:
@@ -31,7 +32,7 @@ def check_setting(value: Any, name: str, words: tuple[str, ...], positive: bool 
 
 
 def resolve(setting: Checked, name: str, rows: Tensor | int, width: int, like: Tensor) -> Tensor:
-    """The setting with shape () or (width,), on the device and dtype of `like`."""
+    """Return the setting with shape () or (width,), on the device and dtype of `like`."""
     assert not isinstance(setting, str)
     if isinstance(setting, float):
         return like.new_full((), setting)

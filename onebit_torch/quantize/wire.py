@@ -40,7 +40,7 @@ class Contents(NamedTuple):
 
 
 def _name_field(scheme: Scheme) -> bytes:
-    """What tells this scheme from the others that share its number."""
+    """Return the bytes that tell this scheme from the others that share its number."""
     if scheme.calibration is not None:
         return scheme.calibration.fingerprint
     name = scheme.name.encode()
@@ -52,6 +52,7 @@ def _tensors(code: Code) -> list[Tensor]:
 
 
 def size(packet: Contents) -> int:
+    """Return the length of `write(packet)`, without writing it."""
     fixed = _HEADER.size + 4 * len(packet.shape) + len(_name_field(packet.scheme)) + _CHECKSUM.size
     return fixed + sum(part.numel() * part.element_size() for part in _tensors(packet.code))
 
@@ -61,6 +62,7 @@ def tensor_bytes(tensor: Tensor) -> bytes:
 
 
 def _side_field(part: Tensor | None) -> int:
+    """Return the header's byte for one side field: its dtype, and whether it is per column."""
     return 0 if part is None else _SIDE_DTYPES.index(part.dtype) | _PER_COLUMN * (part.ndim > 0)
 
 
@@ -84,17 +86,19 @@ def write(packet: Contents) -> bytes:
     return body + _CHECKSUM.pack(zlib.crc32(body))
 
 
-def require_whole(condition: object, cause: str) -> None:
+def require_intact(condition: object, cause: str) -> None:
     if not condition:
         raise ValueError(f"The packet is damaged: {cause}. Ask the sender for it again.")
 
 
 class _Cursor:
+    """The bytes of a packet that are still to be read."""
+
     def __init__(self, data: memoryview) -> None:
         self.rest = data
 
     def take(self, count: int) -> memoryview:
-        require_whole(count <= len(self.rest), "it is shorter than its header says")
+        require_intact(count <= len(self.rest), "it is shorter than its header says")
         taken = self.rest[:count]
         self.rest = self.rest[count:]
         return taken
@@ -107,10 +111,11 @@ class _Cursor:
 
 
 def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
+    """Check the magic, version and checksum, and return the bytes before the checksum."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(f"A packet is read from bytes, not from {type(data).__name__}.")
     view = memoryview(data).cast("B")
-    require_whole(
+    require_intact(
         len(view) >= _HEADER.size + _CHECKSUM.size, f"it is cut short, to {len(view)} bytes"
     )
     if view[:4] != MAGIC:
@@ -122,19 +127,20 @@ def _verified_body(data: bytes | bytearray | memoryview) -> memoryview:
         )
     body = view[:-4]
     (checksum,) = _CHECKSUM.unpack(view[-4:])
-    require_whole(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
+    require_intact(zlib.crc32(body) == checksum, "its checksum fails, so it was cut or changed")
     return body
 
 
-def calibrated_scheme(named: bytes, calibration: Calibration | None) -> RotatedRows:
-    """For a packet that names its calibration by these first bytes of the fingerprint."""
+def calibrated_scheme(fingerprint_start: bytes, calibration: Calibration | None) -> RotatedRows:
+    """Return the scheme for `calibration`, which must be the one that the packet names."""
     if not isinstance(calibration, Calibration):
         raise ValueError(
-            f"The packet was coded with the calibration {named.hex()}. Pass it as `calibration`."
+            f"The packet was coded with the calibration {fingerprint_start.hex()}. Pass it as "
+            "`calibration`."
         )
-    if not calibration.fingerprint.startswith(named):
+    if not calibration.fingerprint.startswith(fingerprint_start):
         raise ValueError(
-            f"The packet was coded with the calibration {named.hex()}, and this is "
+            f"The packet was coded with the calibration {fingerprint_start.hex()}, and this is "
             f"{calibration.fingerprint.hex()}. Load the one that the sender saved."
         )
     return RotatedRows(calibration)
@@ -146,7 +152,7 @@ def _read_scheme(
     if number == RotatedRows.number:
         return calibrated_scheme(bytes(cursor.take(8)), calibration)
     if number != UserScheme.number:
-        require_whole(number in registry.BY_NUMBER, "an unknown scheme")
+        require_intact(number in registry.BY_NUMBER, "an unknown scheme")
         return registry.BY_NUMBER[number]
     name = bytes(cursor.take(cursor.take(1)[0])).decode(errors="replace")
     if own is None or own.name != name:
@@ -157,7 +163,7 @@ def _read_scheme(
 def _read_side(cursor: _Cursor, fields: bytes, shape: tuple[int, ...]) -> Side:
     parts = []
     for field in fields:
-        require_whole(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
+        require_intact(field & ~_PER_COLUMN < len(_SIDE_DTYPES), "unknown side information")
         dtype = _SIDE_DTYPES[field & ~_PER_COLUMN]
         own_shape = shape if field & _PER_COLUMN else ()
         parts.append(None if dtype is None else cursor.tensor(dtype, own_shape))
@@ -170,26 +176,30 @@ def read(
     calibration: Calibration | None = None,
     copy: bool = True,
 ) -> Contents:
-    """Nothing is allocated that the bytes do not back. Without `copy`, the payload is a view."""
+    """Return the contents that `write` wrote. Damage raises ValueError.
+
+    Nothing is allocated that the bytes do not back. Without `copy`, the payload is a view.
+    """
     cursor = _Cursor(_verified_body(data))
     header = _HEADER.unpack(cursor.take(_HEADER.size))
     _, version, number, bits, dtype_number, dimensions, dim, fields, *halves, clipped = header
-    require_whole(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
-    require_whole(
+    require_intact(1 <= bits <= 8 and dtype_number < len(FLOAT_DTYPES), "unknown bits or dtype")
+    require_intact(
         dimensions <= MAX_DIMENSIONS and dim < max(dimensions, 1), "impossible dimensions"
     )
     shape = struct.unpack(f"<{dimensions}I", cursor.take(4 * dimensions))
     possible = math.prod(filter(None, shape)) <= MAX_ENTRIES and clipped <= math.prod(shape)
-    require_whole(possible, "impossible sizes")
+    require_intact(possible, "impossible sizes")
 
     scheme = _read_scheme(cursor, number, own, calibration)
     layout = scheme.layout(shape, dim)
     side = _read_side(cursor, fields, scheme.side_shape(bits, layout))
-    require_whole(scheme.is_well_formed(side), "impossible side information")
-    require_whole(scheme.packet_version(side) == version, "the wrong version for its scheme")
+    require_intact(scheme.is_well_formed(side), "impossible side information")
+    require_intact(scheme.packet_version(side) == version, "the wrong version for its scheme")
     payload = cursor.tensor(torch.uint8, scheme.payload_shape(bits, layout, len(cursor.rest)), copy)
-    require_whole(len(cursor.rest) == 0, "it is longer than its header says")
-    key, count = (torch.tensor(value, device="cpu") for value in ([*halves, 0], clipped))
+    require_intact(len(cursor.rest) == 0, "it is longer than its header says")
+    key = torch.tensor([*halves, 0], device="cpu")
+    count = torch.tensor(clipped, device="cpu")
     dtype = FLOAT_DTYPES[dtype_number]
     code = Code(bits, layout, working_dtype(dtype), key, payload, count, side)
     return Contents(scheme, code, shape, dtype, dim)

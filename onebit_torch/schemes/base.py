@@ -26,6 +26,7 @@ class Side(NamedTuple):
     std: Tensor | None = None
 
     def is_finite(self) -> bool:
+        """Return whether every floating-point field is free of NaN and inf."""
         reals = (p for p in self if p is not None and p.is_floating_point() and p.numel())
         return all(part.abs().max().item() < math.inf for part in reals)
 
@@ -85,10 +86,12 @@ class FlatCodec(ABC):
         """The squared error over the squared norm, if that holds for every input."""
 
     @abstractmethod
-    def encode(self, x: Tensor, key: Tensor) -> Tensor: ...
+    def encode(self, x: Tensor, key: Tensor) -> Tensor:
+        """Return the uint8 payload of the float32 vector x."""
 
     @abstractmethod
-    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor: ...
+    def decode(self, payload: Tensor, numel: int, key: Tensor) -> Tensor:
+        """Return the (numel,) values that `encode` coded with the same key."""
 
     def encode_balanced(self, x: Tensor, key: Tensor, sizes: Tensor | None) -> Tensor:
         """Return the payload of x / sizes. None stands for sizes of 1."""
@@ -118,7 +121,7 @@ class Scheme(ABC):
         """Raise ValueError for options of `Quantizer` that this scheme would ignore."""
 
     def layout(self, shape: tuple[int, ...], dim: int) -> Layout:
-        """(outer, columns, inner) around `dim`. A vector or a scalar is one column."""
+        """Return (outer, columns, inner) around `dim`. A vector or a scalar is one column."""
         if len(shape) < 2:
             return math.prod(shape), 1, 1
         return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
@@ -127,7 +130,7 @@ class Scheme(ABC):
     def truncation_bounds(
         self, x: Tensor, settings: Settings, eta: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Where `truncate` cuts each column. An `eta` of None is automatic."""
+        """Return the bounds at which `truncate` cuts each column. An `eta` of None is automatic."""
 
     @abstractmethod
     def encode(self, x: Tensor, key: Tensor, settings: Settings) -> Code:
@@ -135,25 +138,28 @@ class Scheme(ABC):
 
     @abstractmethod
     def decode(self, code: Code) -> Tensor:
-        """The estimate of x, with as many entries in the same order."""
+        """Return the estimate of x, with as many entries in the same order."""
 
     def is_finite(self, code: Code) -> bool:
         return code.side.is_finite()
 
     @abstractmethod
     def noise_variance(self, code: Code) -> Tensor:
-        """The variance that coding added to each entry, in a shape that expands to the layout."""
+        """Return the variance that coding added to each entry. It expands to the layout."""
 
     @abstractmethod
     def summary(self, code: Code, with_scatter: bool) -> Summary:
-        """What an estimator needs of a code whose `inner` is 1."""
+        """Return what an estimator needs of a code whose `inner` is 1."""
 
     def noisy_rows(self, code: Code) -> tuple[Tensor, Tensor]:
-        """The decoded (rows, columns), and the standard deviation of each entry's noise."""
+        """Return the decoded (rows, columns), and the standard deviation of each entry's noise."""
         raise NotImplementedError
 
     def row_reader(self, code: Code, noise: bool) -> RowReader:
-        """Reads rows of a code on the CPU whose `inner` is 1. This one decodes them all."""
+        """Return a function that decodes chosen rows of a CPU code whose `inner` is 1.
+
+        This default decodes all the rows on every call.
+        """
 
         def read(rows: Tensor) -> tuple[Tensor, Tensor | None]:
             values = self.decode(code).view(code.rows, code.width)[rows]
@@ -164,23 +170,24 @@ class Scheme(ABC):
         return read
 
     def flat_codec(self, bits: int, scale: float | None) -> FlatCodec:
-        """The scheme for gradients, which have no rows or columns."""
+        """Return the scheme's form for gradients, which have no rows or columns."""
         raise ValueError(
             f"The {self.name} scheme needs rows and columns, and gradients have none. Use "
             "'lattice', or 'rotated_columns' for more bits."
         )
 
     def packet_version(self, side: Side) -> int:
+        """Return the oldest packet format that can hold a code with this side information."""
         return self.version
 
     def side_shape(self, bits: int, layout: Layout) -> tuple[int, ...]:
-        """Of each side field that is more than one number."""
+        """Return the shape of each side field that is more than one number."""
         return (layout[1],)
 
     @abstractmethod
     def payload_shape(self, bits: int, layout: Layout, available: int) -> tuple[int, ...]:
-        """In bytes, of which `available` are left in the packet."""
+        """Return the shape of the uint8 payload, given that `available` bytes are left to read."""
 
     @abstractmethod
     def is_well_formed(self, side: Side) -> bool:
-        """Whether side information that was read from bytes is of a form that `encode` makes."""
+        """Return whether side information read from bytes has a form that `encode` makes."""

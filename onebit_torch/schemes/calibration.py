@@ -30,16 +30,34 @@ _CHECKSUM = struct.Struct("<I")
 
 
 class Basis(NamedTuple):
+    """The principal axes of a sample, and the bits that each axis gets."""
+
     axes: Tensor  # (columns, axes), float16
     variances: Tensor  # along each, float64, largest first
     bits: Tensor  # (8, axes), uint8: for each axis, at 1 to 8 bits a value
 
 
-def _forms(width: int, axes: int) -> list[tuple[str, tuple[int, ...]]]:
-    """The stored arrays: centres, sizes, the columns' kinds, and the fields of `Basis`."""
+def _array_formats(width: int, axes: int) -> list[tuple[str, tuple[int, ...]]]:
+    """Return the dtype and shape of the stored centres, sizes, kinds and fields of `Basis`."""
     columns = [("<f8", (width,)), ("<f8", (width,)), ("u1", (width,))]
     basis = [("<f2", (width, axes)), ("<f8", (axes,)), ("u1", (8, axes))]
     return [*columns, *(basis if axes else ())]
+
+
+def _has_possible_values(arrays: list[Tensor], version: int) -> bool:
+    """Return whether arrays that were read from bytes hold values that `fit` could have made."""
+    if not all(array.isfinite().all() for array in arrays):
+        return False
+    _, sizes, kinds, *basis_fields = arrays
+    highest_kind = _RARE if version == 1 else _SPIKY
+    if sizes.min() <= 0 or kinds.max() > highest_kind:
+        return False
+    if not basis_fields:
+        return True
+    basis = Basis(*basis_fields)
+    bits_never_rise = (basis.bits.int().diff(dim=1) <= 0).all()
+    bits_are_in_range = basis.bits[:, 0].min() > 0 and basis.bits.max() <= 8
+    return bool(bits_never_rise and bits_are_in_range and basis.variances.min() > 0)
 
 
 class Calibration:
@@ -78,8 +96,10 @@ class Calibration:
                 f"sample must have shape (rows, columns), with at least one row and 1 to "
                 f"{widest:,} columns; got {tuple(x.shape)}."
             )
-        require_finite(x := x.flatten(0, -2), "sample")
-        if len(x) > (most := max(_MOST_ENTRIES // x.shape[1], _FEWEST_ROWS)):
+        x = x.flatten(0, -2)
+        require_finite(x, "sample")
+        most = max(_MOST_ENTRIES // x.shape[1], _FEWEST_ROWS)
+        if len(x) > most:
             generator = torch.Generator().manual_seed(0)
             x = x[torch.randperm(len(x), generator=generator, device="cpu")[:most]]
         x = x.cpu().double()
@@ -93,14 +113,14 @@ class Calibration:
             mean = x.mean(0)
             centred = x - mean
         else:
-            mean, centred = typical_rows.drawn_in(x, columns.typical)
+            mean, centred = typical_rows.centre_and_clip_norms(x, columns.typical)
         units = row_statistics.basis_units(centred, columns.sizes, columns.rare)
         variances, axes = row_statistics.principal_axes(centred, columns.sizes, units)
         bits = torch.stack([row_statistics.allocated_bits(variances, b) for b in range(1, 9)])
         return cls(mean, units, torch.zeros_like(columns.rare), Basis(axes.half(), variances, bits))
 
     def trimmed(self, bits: int) -> "Calibration":
-        """Without the axes that get nothing at these bits."""
+        """Return the calibration without the axes that get no bits at `bits` a value."""
         if self.basis is None:
             return self
         axes, variances, allocated = self.basis
@@ -109,7 +129,7 @@ class Calibration:
         return Calibration(self.centers, self.sizes, self._kinds, basis)
 
     def to_bytes(self) -> bytes:
-        """The versioned, checksummed form that docs/formats.md describes."""
+        """Return the versioned, checksummed form that docs/formats.md describes."""
         version = 2 if self.spiky.any() else 1
         axes = len(self.basis.variances) if self.basis else 0
         header = _HEADER.pack(_MAGIC, version, self.width, axes)
@@ -132,24 +152,19 @@ class Calibration:
         require(magic == _MAGIC, "it is not what Calibration.save wrote")
         require(version in _VERSIONS, f"it has version {version}, or needs a newer onebit_torch")
         require(_CHECKSUM.pack(zlib.crc32(data[:-4])) == data[-4:], "its checksum fails")
-        forms = _forms(width, axes)
-        lengths = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in forms]
+        formats = _array_formats(width, axes)
+        lengths = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in formats]
         fits = _HEADER.size + sum(lengths) + _CHECKSUM.size == len(data)
         require(fits and axes <= width and 0 < width <= MAX_WIDTH, "it has impossible sizes")
         arrays = []
         offset = _HEADER.size
-        for (dtype, shape), length in zip(forms, lengths, strict=True):
+        for (dtype, shape), length in zip(formats, lengths, strict=True):
             array = np.frombuffer(data, dtype, math.prod(shape), offset).reshape(shape)
             arrays.append(torch.from_numpy(array.copy()))
             offset += length
-        centers, sizes, kinds, *rest = arrays
-        usable = all(a.isfinite().all() for a in arrays) and sizes.min() > 0
-        usable = usable and kinds.max() <= (_RARE if version == 1 else _SPIKY)
-        basis = Basis(*rest) if rest else None
-        if basis:
-            falling = (basis.bits.int().diff(dim=1) <= 0).all() and basis.bits[:, 0].min() > 0
-            usable = usable and falling and basis.bits.max() <= 8 and basis.variances.min() > 0
-        require(usable, "it has impossible values")
+        require(_has_possible_values(arrays, version), "it has impossible values")
+        centers, sizes, kinds, *basis_fields = arrays
+        basis = Basis(*basis_fields) if basis_fields else None
         return cls(centers, sizes, kinds, basis)
 
     def save(self, path: PathLike) -> None:

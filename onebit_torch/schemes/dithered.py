@@ -29,6 +29,10 @@ from onebit_torch.schemes.side import (
 from onebit_torch.schemes.summary import TAIL_ROWS, Columns, Summary, mixed_products
 
 
+def _is_float(part: Tensor | None) -> bool:
+    return part is not None and part.is_floating_point()
+
+
 @dataclass(frozen=True)
 class BlockLevels(FlatCodec):
     """A `FlatCodec` of levels about zero, with a bfloat16 scale for each block."""
@@ -64,19 +68,21 @@ class BlockLevels(FlatCodec):
 
 
 class DitheredScheme(Scheme):
+    """A scheme that clips each column to a range, and codes dithered levels within it."""
+
     subtracts_dither: bool
 
     @abstractmethod
     def mean_noise(self, scale: Tensor, power: Tensor, bits: int) -> Tensor:
-        """The variance that coding adds to values whose mean square about the centre is `power`."""
+        """Return the noise variance of values whose mean square about the centre is `power`."""
 
     @abstractmethod
     def power_and_noise(self, scale: Tensor, decoded: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-        """From the decoded values' mean square about the centre, the data's and the noise's."""
+        """Split `decoded`, a mean square about the centre, into the data's and the noise's."""
 
     @abstractmethod
     def unmeasured_noise(self, code: Code, values: Tensor) -> Tensor:
-        """The noise of decoded `values` (..., columns, inner), where the side has no moments."""
+        """Return the noise variance of decoded (..., columns, inner), without stored moments."""
 
     def check_options(self, bits: int, has_scale: bool, has_center: bool) -> None:
         pass
@@ -100,7 +106,7 @@ class DitheredScheme(Scheme):
         return Code(settings.bits, (outer, columns, inner), x.dtype, key, planes, clipped, side)
 
     def _calibrate(self, x: Tensor, settings: Settings) -> tuple[Side, Tensor, Tensor]:
-        """The side information, and the centre and scale to encode with."""
+        """Return the side information, and the centre and scale to encode with."""
         zero = x.new_zeros(())
         center = settings.center
         scale = settings.scale
@@ -122,8 +128,11 @@ class DitheredScheme(Scheme):
         return Side(covering, center), center, covering.to(x.dtype)
 
     def decode(self, code: Code) -> Tensor:
-        side = read_center(code.side, code.dtype), read_scale(code.side, code.dtype)
-        return decode_levels(code.payload, *side, code.key, code.layout, self.subtracts_dither)
+        center = read_center(code.side, code.dtype)
+        scale = read_scale(code.side, code.dtype)
+        return decode_levels(
+            code.payload, center, scale, code.key, code.layout, self.subtracts_dither
+        )
 
     def noise_variance(self, code: Code) -> Tensor:
         values = self.decode(code)
@@ -139,15 +148,14 @@ class DitheredScheme(Scheme):
 
     def row_reader(self, code: Code, noise: bool) -> RowReader:
         step = level_step(read_scale(code.side, code.dtype), code.bits, self.subtracts_dither)
-        side = [
-            t.expand(code.width).contiguous() for t in (read_center(code.side, code.dtype), step)
-        ]
+        step = step.expand(code.width).contiguous()
+        center = read_center(code.side, code.dtype).expand(code.width).contiguous()
         decode = select("decode_rows", code.payload.device)
         key = code.key.tolist()
         measured = self.noise_variance(code) if noise and code.side.mean is not None else None
 
         def read(rows: Tensor) -> tuple[Tensor, Tensor | None]:
-            values = decode(code.payload, *side, key, code.rows, rows, self.subtracts_dither)
+            values = decode(code.payload, center, step, key, code.rows, rows, self.subtracts_dither)
             if not noise:
                 return values, None
             entries = values.unsqueeze(2)
@@ -163,14 +171,21 @@ class DitheredScheme(Scheme):
         return bits, -(-layout[0] * layout[1] * layout[2] // 8)
 
     def is_well_formed(self, side: Side) -> bool:
-        scale, center, mean, _ = (part is not None and part.is_floating_point() for part in side)
-        paired = (mean and side.std is not None) or (side.mean is None and side.std is None)
-        sizes = (t for t in (side.scale, side.std) if t is not None and t.is_floating_point())
-        return scale and (center or mean) and paired and not any((t < 0).any() for t in sizes)
+        if not _is_float(side.scale):
+            return False
+        has_center = _is_float(side.center) or _is_float(side.mean)
+        has_both_moments = _is_float(side.mean) and side.std is not None
+        has_no_moments = side.mean is None and side.std is None
+        spreads = [t for t in (side.scale, side.std) if t is not None and t.is_floating_point()]
+        has_negative_spread = any((t < 0).any() for t in spreads)
+        return has_center and (has_both_moments or has_no_moments) and not has_negative_spread
 
 
 class DitheredSummary(Summary):
-    """The scatter comes straight from the bits. `crossed` counts only unlike draws' products."""
+    """A summary whose scatter comes straight from the bits.
+
+    With `crossed`, only products of different draws count, as in the paper's covariance.
+    """
 
     def __init__(
         self, scheme: DitheredScheme, code: Code, with_scatter: bool, crossed: bool = False
@@ -192,7 +207,7 @@ class DitheredSummary(Summary):
             self.columns = self._describe(units.mean(0), units.square().mean(0))
 
     def _describe(self, mean: Tensor, mean_square: Tensor) -> Columns:
-        """From the mean and mean square of the units."""
+        """Return each column's moments and noise, from the mean and mean square of `units()`."""
         side = self._code.side
         bits = self._code.bits
         scale = self.scale
@@ -212,7 +227,7 @@ class DitheredSummary(Summary):
         return Columns(mean, variance, noise, excess * self._scheme.subtracts_dither)
 
     def units(self, rows: int | None = None, draws: int | None = None) -> Tensor:
-        """The first rows, from their first draws, about the centre and over the scale."""
+        """Return (decoded - centre) / scale for the first `rows`, from their first `draws`."""
         code = self._code
         rows = code.rows if rows is None else min(rows, code.rows)
         planes = code.payload[:draws, : (rows * code.width + 7) // 8]

@@ -16,6 +16,7 @@ _REMEDY = "Make it with encode(x, moments=True)."
 
 
 def _moments(side: Side, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return each column's stored mean and standard deviation, as (columns, 1)."""
     assert side.mean is not None and side.std is not None
     return side.mean.to(dtype).unsqueeze(1), side.std.to(dtype).unsqueeze(1)
 
@@ -68,7 +69,7 @@ class FlatScheme(Scheme):
         return (mean + std * values.view(columns, outer, inner).transpose(0, 1)).contiguous()
 
     def unmeasured_noise(self, code: Code) -> Tensor | None:
-        """The noise of each entry, if the code tells it without the columns' moments."""
+        """Return each entry's noise variance, or None if that needs the columns' moments."""
         return None
 
     def noise_variance(self, code: Code) -> Tensor:
@@ -85,16 +86,21 @@ class FlatScheme(Scheme):
         mean, variance, noise, excess = summary.columns
         summary.knows_variance = code.side.mean is not None
         if summary.knows_variance:
-            mean, std = (part.squeeze(1) for part in _moments(code.side, torch.float64))
-            variance, noise = std.square(), (variance - std.square()).clamp_min(0)
-        elif (entries := self.unmeasured_noise(code)) is not None:
-            noise = entries.double().mean((0, 2))
-            variance = variance - noise
+            mean, std = _moments(code.side, torch.float64)
+            mean = mean.squeeze(1)
+            exact_variance = std.squeeze(1).square()
+            noise = (variance - exact_variance).clamp_min(0)
+            variance = exact_variance
         else:
-            summary.caveat = (
-                f"A packet of {self.name!r} does not tell its noise, so each column's variance "
-                f"will include it. {_REMEDY}"
-            )
+            entry_noise = self.unmeasured_noise(code)
+            if entry_noise is None:
+                summary.caveat = (
+                    f"A packet of {self.name!r} does not tell its noise, so each column's variance "
+                    f"will include it. {_REMEDY}"
+                )
+            else:
+                noise = entry_noise.double().mean((0, 2))
+                variance = variance - noise
         summary.columns = Columns(mean, variance, noise, excess)
         return summary
 

@@ -10,7 +10,7 @@ from onebit_torch.kernels.layout import HALF_STEP, reach
 def encode_levels(
     x: Tensor, center: Tensor, scale: Tensor, key: Tensor, bits: int, subtractive: bool
 ) -> tuple[Tensor, Tensor]:
-    """Bit planes of x (outer, columns, inner), and its counts of clipped and non-finite values."""
+    """Return the bit planes of (outer, columns, inner), and its clipped and non-finite counts."""
     factor = torch.where(scale > 0, reach(bits, subtractive) / scale, 0.0)
     center = center.expand(x.shape[1])
     factor = factor.expand(x.shape[1])
@@ -19,7 +19,7 @@ def encode_levels(
 
 
 def level_step(scale: Tensor, bits: int, subtractive: bool) -> Tensor:
-    """The value of 1 in the decoder's integers."""
+    """Return the value that 1 stands for in the decoder's integers."""
     return scale * (1 / ((2**bits - 1) * 2 * HALF_STEP if subtractive else bits))
 
 
@@ -31,6 +31,7 @@ def decode_levels(
     layout: tuple[int, int, int],
     subtractive: bool,
 ) -> Tensor:
+    """Return the (outer, columns, inner) values that `encode_levels` coded with the same key."""
     outer, columns, inner = layout
     step = level_step(scale, planes.shape[0], subtractive).expand(columns)
     values: Tensor = operators.decode(

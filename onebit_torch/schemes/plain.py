@@ -10,6 +10,17 @@ from onebit_torch.schemes.summary import Summary
 
 
 class Plain(DitheredScheme):
+    """The paper's one-bit quantizer, drawn `bits` times for each value.
+
+        x̂ = c + γ mean_k sign(x - c + u_k),    u_k independent and uniform on [-γ, γ]
+
+    For |x - c| ≤ γ it is unbiased, with noise of variance (γ² - (x - c)²) / bits. The payload is
+    (bits, ⌈entries / 8⌉) bytes.
+
+    Source: Chen, Wang, Ng and Wang, "High Dimensional Statistical Estimation under Uniformly
+    Dithered One-bit Quantization", section 1.2 and Lemma 1.
+    """
+
     name = "plain"
     number = 0
     subtracts_dither = False
@@ -24,7 +35,7 @@ class Plain(DitheredScheme):
         return power, self.mean_noise(scale, power, bits)
 
     def unmeasured_noise(self, code: Code, values: Tensor) -> Tensor:
-        """Estimated without bias from how each entry's draws disagree."""
+        """Estimate each entry's noise variance, without bias, from how its draws disagree."""
         if code.bits == 1:
             raise ValueError(
                 "This packet does not tell its noise. Use the subtractive scheme, or the plain one "

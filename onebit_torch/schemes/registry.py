@@ -21,7 +21,7 @@ BY_NUMBER: dict[int, Scheme] = {scheme.number: scheme for scheme in _SCHEMES}
 
 
 def find(scheme: str | OwnScheme, calibration: Calibration | None = None) -> Scheme:
-    """The scheme that a `Quantizer`'s arguments stand for."""
+    """Return the scheme that a `Quantizer`'s arguments stand for."""
     if calibration is not None or scheme == RotatedRows.name:
         if not isinstance(calibration, Calibration):
             raise ValueError("calibration must be what Calibration.fit or Calibration.load gave.")

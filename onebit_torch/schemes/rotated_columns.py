@@ -55,6 +55,16 @@ class RotatedLevels(FlatCodec):
 
 
 class RotatedColumns(Scheme):
+    """Each block x of a column, with mean m and deviation s, under its own random rotation R.
+
+        z = R (x - m) / s,    q = Q(z),    x̂ = m + s (|z|² / <z, q>) R' q
+
+    Q gives roots of E8 at one bit, and Lloyd-Max levels above. The payload is (bits, padded rows /
+    8, columns) bytes.
+
+    Source: EDEN (Vargaftik and others, 2022). The centring and E8 depart from it.
+    """
+
     name = "rotated_columns"
     number = 4
     version = 2
@@ -92,7 +102,7 @@ class RotatedColumns(Scheme):
         return decode_with_moments(code, *block_moments(code, code.dtype))
 
     def noise_variance(self, code: Code) -> Tensor:
-        """Measured: the noise is orthogonal to the block, so their squares add."""
+        """Return each block's decoded variance less its exact one, as the noise is orthogonal."""
         std = block_moments(code, code.dtype)[1]
         units = decode_with_moments(code, torch.zeros_like(std), torch.ones_like(std))
         parts = units.transpose(1, 2).flatten(0, 1).split(block_rows(code.rows))

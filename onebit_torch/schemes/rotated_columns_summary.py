@@ -14,7 +14,7 @@ _SAMPLED_ENTRIES = 1 << 17  # enough to measure the tails, and cheap beside the 
 
 
 class RotatedColumnsSummary(Summary):
-    """Products are taken within each block in float32, in units of the column's spread.
+    """A summary that takes products within each block in float32, in units of the column's spread.
 
     The blocks' means are exact, and their scatter is added in float64.
     """
@@ -47,7 +47,7 @@ class RotatedColumnsSummary(Summary):
         return self._blocks if sizes in (None, self._sizes) else None
 
     def _offset_rows(self, every: int = 1) -> Tensor:
-        """Its block's mean less the batch's, for one row in `every`."""
+        """Return, for one row in `every`, its block's mean less the batch's."""
         tops = range(0, self.rows, every)
         ends = self._blocks.counts.squeeze(1).cumsum(0)
         places = torch.arange(len(tops), dtype=ends.dtype, device=ends.device) * every
@@ -57,7 +57,10 @@ class RotatedColumnsSummary(Summary):
         return torch.addcmul(self._offset_rows(), self._within.double(), self.scale)
 
     def fourth_moments(self) -> Tensor:
-        """Within the blocks. Gaussian noise of variance n adds 6 s n + 3 n²."""
+        """Return the fourth moments within the blocks, less what the noise adds.
+
+        Gaussian noise of variance n adds 6 s n + 3 n² to a signal of variance s.
+        """
         decoded = self._within.square().square_().mean(0) * self.scale**4
         return decoded - 3 * self.columns.noise * (2 * self.scale.square() + self.columns.noise)
 
@@ -66,7 +69,7 @@ class RotatedColumnsSummary(Summary):
         return torch.addcmul(self._offset_rows(every), self._within[::every].double(), self.scale)
 
     def outlying_rows(self) -> tuple[Tensor, int]:
-        """One row: outliers come through whole."""
+        """Return the largest row's squares less the noise, and 1. The code clips no outlier."""
         index = torch.linalg.vector_norm(self._within, dim=1).argmax(0, keepdim=True)
         row = self._within.index_select(0, index).squeeze(0) * self.scale
         return row.square() - self.columns.noise, 1
@@ -80,8 +83,10 @@ class RotatedColumnsSummary(Summary):
     def add_scatter(
         self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
-        """For a block of r rows with variances s, covariances c and noise v s, the variance of
-        a sum of products is r v ((2 + v) s_i s_j - 2 c_ij²).
+        """Add the weighted scatter to `total`, and the variance that coding gave it to `noise`.
+
+        For a block of r rows with variances s, covariances c and noise v s, the variance of a sum
+        of products is r v ((2 + v) s_i s_j - 2 c_ij²).
         """
         counts = self._blocks.counts
         shares = self._shares

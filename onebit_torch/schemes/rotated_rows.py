@@ -24,6 +24,7 @@ NONE_CLIPPED = torch.zeros((), dtype=torch.int64, device="cpu")
 
 
 def require_unbiased(calibration: Calibration, purpose: str) -> None:
+    """Raise ValueError if the calibration has a basis, which would bias `purpose`."""
     if calibration.basis is not None:
         raise ValueError(
             f"Rows that were coded with a basis are shrunk, and lack their weakest directions, so "
@@ -31,8 +32,8 @@ def require_unbiased(calibration: Calibration, purpose: str) -> None:
         )
 
 
-def with_data(key: int, values: np.ndarray) -> int:
-    """A key that depends on the rows too, so that senders with one seed get unlike rotations."""
+def key_with_data(key: int, values: np.ndarray) -> int:
+    """Mix the rows into the key, so that senders with one seed get different rotations."""
     return zlib.crc32(values[:_HASHED_ENTRIES].tobytes(), key)
 
 
@@ -41,6 +42,16 @@ def _row_keys(code_key: Tensor, rows: int, device: torch.device) -> Tensor:
 
 
 class RotatedRows(Scheme):
+    """Each row x, standardised by the calibration's centres c and sizes s, under a rotation R.
+
+        z = R ((x - c) / s),    q = Q(z),    x̂ = c + s (|z|² / <z, q>) R' q
+
+    This holds for each segment of a row. The payload is (rows, bytes of a row).
+
+    Source: EDEN (Vargaftik and others, 2022). `row_code` describes the segments, the random factor
+    on their scales, and the basis.
+    """
+
     name = "rotated_rows"
     number = 5
     version = 2
@@ -56,7 +67,7 @@ class RotatedRows(Scheme):
         row_code(self.calibration, bits)  # built now, and not inside a compiled model
 
     def layout(self, shape: tuple[int, ...], dim: int) -> Layout:
-        """A vector is one row."""
+        """Return (rows, columns, 1). A vector is one row, unless the calibration has one column."""
         width = self.calibration.width
         if len(shape) < 2 and width == 1:
             return math.prod(shape), 1, 1
@@ -80,7 +91,7 @@ class RotatedRows(Scheme):
         keys = ROW_KEYS if rows == 1 else 1 << 32
         values = x.squeeze(2)
         if can_inspect(x):
-            first = with_data(key.tolist()[0], x.numpy().reshape(-1))
+            first = key_with_data(key.tolist()[0], x.numpy().reshape(-1))
             key = torch.from_numpy(np.array([first % keys, 0, 0], np.int64))
         else:
             key = key % keys * (torch.arange(3, device="cpu") == 0)

@@ -20,10 +20,10 @@ _SPARSE = 0.75  # a column is sparse if at least a quarter of its rows share one
 
 
 def centers_and_sizes(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of float64 (rows, columns): winsorised means and deviations, and which columns are rare.
+    """Return the winsorised means and deviations of float64 (rows, columns), and which are rare.
 
-    A rare column has one value in nearly all rows. That is its centre, and its size is that of
-    its other values. A constant column is a rare one whose size has to be guessed.
+    A rare column has one value in nearly all rows. That is its centre, and its size is that of its
+    other values. A constant column is a rare one whose size has to be guessed.
     """
     rows, width = x.shape
     cut = int(_TAIL * rows)
@@ -71,24 +71,27 @@ def principal_axes(centred: Tensor, sizes: Tensor, units: Tensor) -> tuple[Tenso
     prior = (scatter.diagonal() / rows).minimum((sizes / units).square())
     scatter.diagonal().add_(prior, alpha=_PRIOR_ROWS * width)
     variances, axes = torch.linalg.eigh(scatter / (rows + _PRIOR_ROWS * width))
-    floor = 1e-12 * float(variances[-1]) or 1.0  # below it, an eigenvalue is rounding error
+    floor = 1e-12 * float(variances[-1])  # below it, an eigenvalue is rounding error
+    if floor == 0:
+        floor = 1.0
     return variances.flip(0).clamp_min(floor), axes.flip(1)
 
 
 @cache
 def _distortions() -> np.ndarray:
-    """The share of an axis's variance that is lost at 0 to 8 bits, when it is decoded shrunk."""
+    """Return the share of an axis's variance that shrunk decoding loses, at 0 to 8 bits."""
     noise = np.array([rotation.relative_noise(bits) for bits in range(1, 9)])
     return np.concatenate([[1], noise / (1 + noise)])
 
 
 def _row_bytes(bits: np.ndarray) -> int:
+    """Return the bytes of a row's codes and scales, if its axes get these bits."""
     counts = np.bincount(bits, minlength=9)[1:]
     return int((-(-counts * np.arange(1, 9) // 8) + 2 * -(-counts // LONGEST_SEGMENT)).sum())
 
 
 def _water_filled(variances: np.ndarray, choices: list[int], budget: int) -> np.ndarray:
-    """Each axis takes the bits that minimise distortion + λ bits, at the least λ that fits."""
+    """Return each axis's bits that minimise distortion + λ bits, at the least λ that fits."""
     options = np.array(choices)
     low = np.log(variances[-1]) - 20
     high = np.log(variances[0]) + 1
@@ -97,12 +100,18 @@ def _water_filled(variances: np.ndarray, choices: list[int], budget: int) -> np.
     for _ in range(_BISECTIONS):
         level = (low + high) / 2
         bits = options[(losses + np.exp(level) * options).argmin(1)]
-        best, low, high = (bits, low, level) if _row_bytes(bits) <= budget else (best, level, high)
-    return best if best.any() else np.eye(1, len(variances), dtype=int)[0] * max(choices)
+        if _row_bytes(bits) <= budget:
+            best = bits
+            high = level
+        else:
+            low = level
+    if not best.any():
+        best[0] = max(choices)
+    return best
 
 
 def allocated_bits(variances: Tensor, bits: int) -> Tensor:
-    """For each axis, by reverse water-filling (Cover and Thomas, section 10.3.3).
+    """Return each axis's bits, by reverse water-filling (Cover and Thomas, section 10.3.3).
 
     Every number of bits in use costs a scale, so they are dropped one by one while that pays.
     """

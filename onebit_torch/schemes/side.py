@@ -18,6 +18,7 @@ def read_scale(side: Side, dtype: torch.dtype) -> Tensor:
 
 
 def read_center(side: Side, dtype: torch.dtype) -> Tensor:
+    """Return the range's centre: as stored, or the mean plus any int16 share of the scale."""
     if side.center is not None and side.center.is_floating_point():
         return side.center.to(dtype)
     assert side.mean is not None
@@ -27,6 +28,7 @@ def read_center(side: Side, dtype: torch.dtype) -> Tensor:
 
 
 def read_std(side: Side, dtype: torch.dtype) -> Tensor:
+    """Return the standard deviation, which is stored as a float or an int16 share of the scale."""
     assert side.std is not None
     if side.std.is_floating_point():
         return side.std.to(dtype)
@@ -34,13 +36,13 @@ def read_std(side: Side, dtype: torch.dtype) -> Tensor:
 
 
 def can_inspect(x: Tensor) -> bool:
-    """Whether reading its values neither waits for a GPU nor freezes them into a program."""
+    """Return whether reading x neither waits for a GPU nor freezes its values into a program."""
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed(x)
     return not traced and x.is_cpu and type(x) is Tensor
 
 
 def narrowed(values: Tensor, spread: Tensor) -> Tensor:
-    """float64 values as float32, if that moves each by a negligible share of its spread."""
+    """Return float64 values as float32, if that moves each by a negligible share of its spread."""
     if values.dtype == torch.float64 and can_inspect(values):
         narrow = values.float()
         if ((narrow - values).abs() <= 1e-5 * spread).all():
@@ -49,7 +51,7 @@ def narrowed(values: Tensor, spread: Tensor) -> Tensor:
 
 
 def stored_scale(scale: Tensor) -> Tensor:
-    """The scale rounded up to bfloat16, so that it still covers the data."""
+    """Return the scale rounded up to bfloat16, so that it still covers the data."""
     if scale.dtype == torch.float64:
         usual = (scale == 0) | ((scale > _SMALLEST_SCALE) & (scale < 1 / _SMALLEST_SCALE))
         if not (can_inspect(scale) and usual.all()):
@@ -63,7 +65,7 @@ def stored_scale(scale: Tensor) -> Tensor:
 def automatic_side(
     chosen: Range, mean: Tensor, std: Tensor, center: Tensor | None
 ) -> tuple[Side, Tensor, Tensor]:
-    """Side information in 80 bits a column, and the centre and scale that the encoder must use.
+    """Return side information in 80 bits a column, and the centre and scale to encode with.
 
     The encoder's are derived from the rounded ones, so rounding adds no bias.
     """

@@ -10,6 +10,14 @@ _CONTRACTIVE_BITS = 4  # from here, a block's noise is below its own energy, eve
 
 
 class Subtractive(DitheredScheme):
+    """Uniform quantization with subtractive dither (Roberts, 1962; Schuchman, 1964).
+
+        x̂ = c + Q(x - c + u) - u,    u uniform on [-Δ / 2, Δ / 2],    Δ = 2γ / (2^bits - 1)
+
+    Q rounds to the nearest of 2^bits even levels from -γ to γ. For |x - c| ≤ γ the noise is uniform
+    and independent of x, with variance Δ² / 12. The payload is (bits, ⌈entries / 8⌉) bytes.
+    """
+
     name = "subtractive"
     number = 1
     subtracts_dither = True

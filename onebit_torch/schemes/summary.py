@@ -45,59 +45,59 @@ class Summary(ABC):
 
     @abstractmethod
     def centred(self) -> Tensor:
-        """The decoded rows less their mean. The caller must not change them."""
+        """Return the decoded rows less their mean. The caller must not change them."""
 
     @abstractmethod
     def add_scatter(
         self, total: Tensor, decay: float, weight: float, shift: Tensor, noise: Tensor | None = None
     ) -> None:
-        """total = decay * total + weight * scatter + shift shift', above the diagonal.
+        """Set total = decay * total + weight * scatter + shift shift', above the diagonal.
 
         The scatter is the sum over the rows of their outer products about the batch's mean. With
         `keeps_pair_noise`, `noise` keeps the variance that coding gave each entry of `total`.
         """
 
     def products_with(self, other: "Summary") -> Tensor:
-        """The scatter between our columns and those of another batch of the same rows."""
+        """Return the scatter between our columns and those of another batch of the same rows."""
         return self.centred().T @ other.centred()
 
     def variance_noise(self) -> Tensor:
-        """With `keeps_pair_noise`: the variance that coding gave a row's square, on average."""
+        """Return the mean variance that coding gave a row's square, if `keeps_pair_noise`."""
         return torch.zeros_like(self.columns.mean)
 
     def fourth_moments(self) -> Tensor:
-        """Of the data about its mean, or zeros if coding hides them."""
+        """Return the data's fourth moments about its mean, or zeros if coding hides them."""
         return torch.zeros_like(self.columns.mean)
 
     def tail_sample(self) -> Tensor:
-        """Some of the decoded rows, less the batch's mean."""
+        """Return some of the decoded rows, less the batch's mean."""
         return self.centred()[:TAIL_ROWS]
 
     def outlying_rows(self) -> tuple[Tensor, int]:
-        """The smallest part of the batch that is known to hold its most outlying row.
+        """Return each column's sum of squares over some rows, and the number of those rows.
 
-        Returns each column's sum of squares there, and the number of rows.
+        They are the smallest part of the batch that is known to hold its most outlying row.
         """
         return self.rows * self.columns.variance, self.rows
 
     def blocks(self, sizes: list[int] | None = None) -> Blocks | None:
-        """The batch's own blocks, or those of these sizes, if it can tell."""
+        """Return the batch's own blocks, or those of these sizes, if their means are known."""
         return None
 
 
 def upper_bands(width: int) -> Iterator[tuple[slice, slice]]:
-    """Rows and columns of the bands that cover a square matrix from its diagonal up."""
+    """Yield the rows and columns of bands that cover a square matrix from its diagonal up."""
     return ((slice(top, top + _BAND), slice(top, None)) for top in range(0, width, _BAND))
 
 
 def mixed_products(units: Tensor, values: Tensor) -> Tensor:
-    """units' values at the speed of float32, for float64 `values` of any size."""
+    """Return `units.T @ values` at the speed of float32, for float64 `values` of any size."""
     size = values.abs().amax(0).clamp_min(torch.finfo(torch.float64).tiny)
     return (units.T @ (values / size).float()).double() * size
 
 
 class DenseSummary(Summary):
-    """Of rows (n, columns) that are at hand: exact ones, or a decoded packet's."""
+    """A summary of rows (n, columns) that are at hand: exact ones, or a decoded packet's."""
 
     def __init__(self, x: Tensor) -> None:
         self._centred = x.to(torch.float64, copy=True)
@@ -121,7 +121,7 @@ class DenseSummary(Summary):
 
 
 class NoisyRows(DenseSummary):
-    """Of decoded rows whose noise is uncorrelated, and has a known deviation in each entry."""
+    """A summary of decoded rows whose noise is uncorrelated, with a known deviation everywhere."""
 
     knows_variance = False
     keeps_pair_noise = True
@@ -133,7 +133,7 @@ class NoisyRows(DenseSummary):
         self.columns = self.columns._replace(variance=self.columns.variance - noise, noise=noise)
 
     def _powers(self) -> Tensor:
-        """s + n / 2 in each entry, for the signal's square s and the noise's variance n."""
+        """Return s + n / 2 in each entry, for the signal's square s and the noise's variance n."""
         return (self._centred.square() - self._noise / 2).maximum(self._noise / (2 * self.rows))
 
     def variance_noise(self) -> Tensor:
@@ -159,7 +159,7 @@ class NoisyRows(DenseSummary):
 
 
 class ExactSummary(DenseSummary):
-    """Of rows in full precision, whose every block has a known mean."""
+    """A summary of rows in full precision, in which the mean of any block is known."""
 
     is_coded = False
 

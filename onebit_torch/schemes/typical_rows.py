@@ -54,10 +54,12 @@ def _log_noise(x: Tensor, columns: Columns) -> Tensor:
         if segment.any():
             mean_square = squares @ segment.double() / segment.sum()
             noise += factor * mean_square * columns.sizes[segment].square().sum()
-    return noise.clamp_min(1e-6 * float(noise.median()) or 1e-300).log()
+    floor = 1e-6 * float(noise.median())
+    return noise.clamp_min(floor if floor else 1e-300).log()
 
 
-def _from_rows(x: Tensor, typical: Tensor, overall: Columns) -> Columns:
+def _columns_from_rows(x: Tensor, typical: Tensor, overall: Columns) -> Columns:
+    """Describe the columns by the `typical` rows, and mark those in which other rows spike."""
     kept = x[typical]
     centers, sizes, rare = centers_and_sizes(kept)
     is_constant = kept.amin(0) == kept.amax(0)
@@ -127,7 +129,7 @@ def fit_columns(x: Tensor) -> Columns:
     is_data = (x != 0).any(1)
     majority = None
     for typical in _subsets(x):
-        candidate = _from_rows(x, typical, overall)
+        candidate = _columns_from_rows(x, typical, overall)
         gains = _log_noise(x, overall) - _log_noise(x, candidate)
         if gains[typical].mean().exp() > _CLEAR_GAIN and gains[is_data].mean() > 0:
             return candidate
@@ -136,7 +138,7 @@ def fit_columns(x: Tensor) -> Columns:
     return overall._replace(typical=majority)
 
 
-def drawn_in(x: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
+def centre_and_clip_norms(x: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
     """Return the typical rows' mean, and the rows about it, with none longer than the typical."""
     mean = x[typical].mean(0)
     centred = x - mean

@@ -31,6 +31,7 @@ class OwnScheme(Protocol):
 
 
 def key_as_integer(key: Tensor) -> int:
+    """Return the key's two 32-bit words as one integer of 63 bits."""
     low, high, _ = key.tolist()
     return int(low | high << 32) >> 1
 
@@ -62,6 +63,8 @@ class OwnCodec(FlatCodec):
 
 
 class UserScheme(FlatScheme):
+    """The adapter that puts a user's `OwnScheme` into packets."""
+
     number = 255  # shared by all of them, so the name travels too
 
     def __init__(self, own: OwnScheme) -> None:

@@ -81,7 +81,7 @@ def test_layers_split_what_a_kernel_cannot_index(build):
 
 
 def test_kernels_refuse_and_estimators_split_an_oversized_batch(monkeypatch):
-    for module in ("kernels.operators", "estimators.coding", "quantize.quantizer"):
+    for module in ("kernels.operators", "estimators.holding.coding", "quantize.quantizer"):
         monkeypatch.setattr(f"onebit_torch.{module}.MAX_ENTRIES", 4000)
     x, estimator = torch.randn(2500, 4), ob.Covariance(ob.Quantizer(8), 0, decay=0.5)
     with pytest.raises(ValueError, match="Split"):
