@@ -11,13 +11,13 @@ from torch import Tensor
 def _is_masked(values: Any) -> bool:
     if isinstance(values, list | tuple):
         return any(np.ma.is_masked(row) for row in values if isinstance(row, np.ndarray))
-    return isinstance(values, torch.masked.MaskedTensor) or (
-        isinstance(values, np.ndarray) and bool(np.ma.is_masked(values))
-    )
+    if isinstance(values, torch.masked.MaskedTensor):
+        return True
+    return isinstance(values, np.ndarray) and bool(np.ma.is_masked(values))
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """What a DataFrame of mixed or nullable columns gives."""
+    """Convert an array of objects, as a DataFrame of mixed or nullable columns gives."""
     kinds = set(map(type, array.flat))
     if any(issubclass(kind, str | bytes) for kind in kinds):
         raise ValueError(f"{name} holds text. Keep only its columns of numbers, or encode them.")
@@ -27,7 +27,7 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
-    """A detached tensor, which shares the memory of `values` where it can."""
+    """Return a detached tensor, which shares the memory of `values` where it can."""
     if _is_masked(values):
         raise ValueError(f"{name} has masked values. Drop their rows, or fill them first.")
     if isinstance(values, Tensor):
@@ -52,16 +52,13 @@ def as_tensor(values: Any, name: str) -> Tensor:
             "Pass a tensor, an array, a DataFrame, or lists of equal length."
         ) from error
     dtype = np.dtype(np.float64) if array.dtype == np.longdouble else array.dtype.newbyteorder("=")
-    shareable = array.flags.writeable and all(
-        s >= 0 and s % array.itemsize == 0 for s in array.strides
-    )
-    return torch.from_numpy(
-        array if shareable and dtype == array.dtype else array.astype(dtype, "C")
-    )
+    has_torch_strides = all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
+    can_share = array.flags.writeable and has_torch_strides and dtype == array.dtype
+    return torch.from_numpy(array if can_share else array.astype(dtype, "C"))
 
 
 def as_floats(values: Any, name: str) -> Tensor:
-    """Integers become float64, which holds them exactly."""
+    """Return a dense float tensor. Integers become float64, which holds them exactly up to 2⁵³."""
     if type(values) is Tensor and values.is_floating_point() and values.layout == torch.strided:
         return values.detach() if values.requires_grad else values
     tensor = as_tensor(values, name)
@@ -80,7 +77,7 @@ def as_indices(values: Any, name: str) -> Tensor:
 
 
 def column_names(values: Any) -> list[str] | None:
-    """A DataFrame's, if all are text and none comes twice."""
+    """Return a DataFrame's column names if all are text and none comes twice, or else None."""
     if isinstance(values, Tensor) or not hasattr(values, "columns"):
         return None
     names = list(values.column_names if hasattr(type(values), "column_names") else values.columns)
@@ -89,8 +86,11 @@ def column_names(values: Any) -> list[str] | None:
 
 
 def by_names(values: Any, names: list[str] | None, name: str) -> Any:
-    """These columns of a DataFrame with named columns, in this order. Anything else as it is."""
-    if names is None or (present := column_names(values)) in (None, names):
+    """Return these columns of a DataFrame, in this order. Any other input is returned as it is."""
+    if names is None:
+        return values
+    present = column_names(values)
+    if present is None or present == names:
         return values
     missing = list(Counter(names) - Counter(present))
     if missing:

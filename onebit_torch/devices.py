@@ -12,11 +12,12 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype in which to compute: float64 for float64, and otherwise float32."""
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """`values` as `dtype`. Noise must not turn a large float16 into infinity; NaN stays NaN."""
+    """Cast to `dtype`, clamping so that noise cannot make a float16 infinite. NaN stays NaN."""
     if dtype == torch.float16:
         largest = torch.finfo(dtype).max
         values = torch.where(values.isinf(), values, values.clamp(-largest, largest))
@@ -24,12 +25,12 @@ def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def float64_home(device: torch.device) -> torch.device:
-    """`device`, or the CPU if it has no float64."""
+    """Return `device`, or the CPU if it has no float64."""
     return device if widest_float(device) == torch.float64 else torch.device("cpu")
 
 
 def destination(fn: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
-    """Where the function that `nn.Module._apply` was given sends state from `device`."""
+    """Return the device to which `fn`, as given to `nn.Module._apply`, sends float64 state."""
     return float64_home(fn(torch.empty(0, dtype=torch.float32, device=device)).device)
 
 
@@ -40,7 +41,7 @@ def follow_device(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
 
 @contextmanager
 def no_grad_no_autocast() -> Iterator[None]:
-    """No autocast, no autograd, and no inference tensors, which could not be updated later."""
+    """Turn off autocast, autograd, and inference mode, whose tensors cannot be updated later."""
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):

@@ -20,7 +20,7 @@ _LONGEST_DETAILS = 99_000_000  # bytes, once escaped; safetensors reads no heade
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once the block has ended without an error."""
+    """Yield a file that takes the place of `path` once the block has ended without an error."""
     target = Path(path)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
@@ -62,6 +62,7 @@ def save_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], details:
 
 
 def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
+    """Return the tensors and details that `save_tensors` wrote. Damage raises ValueError."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}

@@ -20,7 +20,10 @@ def _tensor(values: np.ndarray) -> Tensor:
 
 @dataclass(frozen=True)
 class Problem:
-    """`structure` is the sparsity s or the rank r. Heavy tails are Student's t."""
+    """A problem in d dimensions, whose `structure` is the sparsity s or the rank r.
+
+    Heavy tails are Student's t.
+    """
 
     d: int
     structure: int
@@ -34,6 +37,7 @@ class Problem:
         raise NotImplementedError
 
     def batches(self, n: int, batch_size: int) -> Iterator[Batch]:
+        """Yield n rows in batches. Every call yields the same ones."""
         random = np.random.default_rng([self.seed % 2**63, 1])
         for start in range(0, n, batch_size):
             yield self.sample(min(batch_size, n - start), random)
@@ -104,7 +108,8 @@ class CompletionProblem(Problem):
             product: np.ndarray = pair[0] @ pair[1].T
             return product / float(np.linalg.norm(product))
 
-        return _tensor(matrix(sorted(factors, key=lambda pair: np.abs(matrix(pair)).max())[4]))
+        by_spikiness = sorted(factors, key=lambda pair: np.abs(matrix(pair)).max())
+        return _tensor(matrix(by_spikiness[4]))
 
     def sample(self, rows: int, random: np.random.Generator) -> Batch:
         i, j = torch.from_numpy(random.integers(self.d, size=(2, rows)))

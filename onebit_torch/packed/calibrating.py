@@ -30,6 +30,7 @@ class _Errors(NamedTuple):
 
 
 def _some_rows(x: Tensor) -> Tensor:
+    """Return about `_TRIAL_ROWS` evenly spaced rows, or all if there are few."""
     return x[:: len(x) // _TRIAL_ROWS | 1]  # an odd step does not lock on to most sequences
 
 
@@ -45,7 +46,7 @@ class Calibrator:
         self._is_given = given is not None
         self._current = given
         self._usual = _Errors(0.0, 0.0)  # of the current calibration, in its own units
-        self._given_up: Tensor | bool = False  # columns that a new basis did not keep either
+        self._unrecoverable: Tensor | bool = False  # columns that a new basis did not keep either
 
     def _fitted(self, x: Tensor) -> Calibration:
         return Calibration.fit(x, self._basis).trimmed(self._bits)
@@ -66,6 +67,7 @@ class Calibrator:
         return (errors / variances).where(variances > 0, 0).cpu()
 
     def for_chunk(self, x: Tensor) -> Calibration:
+        """Return the calibration with which to code the rows x: the current one, or a new one."""
         if self._current is None:
             self._adopt(self._fitted(x), x)
         elif len(x) >= _FEWEST_ROWS:
@@ -83,9 +85,10 @@ class Calibrator:
         self._current = calibration
         if self._basis:
             self._usual = self._errors(x, calibration, calibration.sizes)
-            self._given_up = self._column_errors(x, calibration) > _KEPT
+            self._unrecoverable = self._column_errors(x, calibration) > _KEPT
 
     def _try_another(self, x: Tensor, current: Calibration) -> None:
+        """Compare a new calibration with the current one on held-out rows, and change or warn."""
         run = min(_RUN, len(x) // 8)
         held = torch.arange(len(x), device=x.device) // run % 4 == 3
         trial = self._fitted(x[~held] if self._basis else _some_rows(x[~held]))
@@ -103,11 +106,11 @@ class Calibrator:
 
     def _recover_columns(self, x: Tensor, current: Calibration) -> None:
         """Take a new basis if it keeps a column that this one loses, as one that starts late."""
-        lost = (self._column_errors(x, current) > _LOST) & ~torch.as_tensor(self._given_up)
+        lost = (self._column_errors(x, current) > _LOST) & ~torch.as_tensor(self._unrecoverable)
         if len(x) < x.shape[1] or not lost.any():  # a basis fits fewer rows than columns too well
             return
         trial = self._fitted(x)
         if (self._column_errors(x, trial)[lost] < _KEPT).any():
             self._adopt(trial, x)
         else:
-            self._given_up = lost | self._given_up
+            self._unrecoverable = lost | self._unrecoverable

@@ -45,6 +45,8 @@ class Chunk:
 
 @dataclass
 class Index:
+    """The end of a file: the shapes and names of its rows and labels, and its chunks."""
+
     row_shape: list[int]
     label_shape: list[int] | None
     label_dtype: str | None
@@ -73,30 +75,41 @@ def _are_names(names: Any, shape: list[int] | None) -> bool:
     return names is None or (texts and shape is not None and len(names) == math.prod(shape))
 
 
-def _is_consistent(index: Index) -> bool:
-    shapes = [index.row_shape] + ([] if index.label_shape is None else [index.label_shape])
-    if not all(
-        _are_counts(s, 1) and len(s) < 32 and math.prod(s) <= MAX_ROW_ENTRIES for s in shapes
-    ):
+def _is_shape(shape: Any) -> bool:
+    return _are_counts(shape, 1) and len(shape) < 32 and math.prod(shape) <= MAX_ROW_ENTRIES
+
+
+def _has_possible_sizes(chunk: Chunk, row_entries: int, label_entries: int) -> bool:
+    if not _are_counts([chunk.rows, chunk.packet_bytes], 1):
         return False
-    labels = 0 if index.label_shape is None else math.prod(index.label_shape)
+    if not _are_counts([chunk.label_bytes, chunk.crc32, chunk.calibration_bytes], 0):
+        return False
+    if chunk.rows * row_entries > _MOST_ENTRIES_A_BYTE * chunk.packet_bytes:
+        return False
+    return chunk.label_bytes == chunk.rows * label_entries * np.dtype(chunk.label_dtype).itemsize
+
+
+def _is_consistent(index: Index) -> bool:
+    """Return whether an index that was parsed from JSON is one that a writer could have made."""
+    if not _is_shape(index.row_shape):
+        return False
+    if index.label_shape is not None and not _is_shape(index.label_shape):
+        return False
+    if not _are_names(index.names, index.row_shape):
+        return False
+    if not _are_names(index.label_names, index.label_shape):
+        return False
+    label_entries = 0 if index.label_shape is None else math.prod(index.label_shape)
+    allowed_dtypes = LABEL_DTYPES if label_entries else (None,)
     dtypes = [index.label_dtype, *(chunk.label_dtype for chunk in index.chunks)]
-    return (
-        _are_names(index.names, index.row_shape)
-        and _are_names(index.label_names, index.label_shape)
-        and all(dtype in LABEL_DTYPES if labels else dtype is None for dtype in dtypes)
-        and all(
-            _are_counts([c.rows, c.packet_bytes], 1)
-            and _are_counts([c.label_bytes, c.crc32, c.calibration_bytes], 0)
-            and c.rows * math.prod(index.row_shape) <= _MOST_ENTRIES_A_BYTE * c.packet_bytes
-            and c.label_bytes == c.rows * labels * np.dtype(c.label_dtype).itemsize
-            for c in index.chunks
-        )
-    )
+    if not all(dtype in allowed_dtypes for dtype in dtypes):
+        return False
+    row_entries = math.prod(index.row_shape)
+    return all(_has_possible_sizes(chunk, row_entries, label_entries) for chunk in index.chunks)
 
 
 def read_index(data: np.ndarray, path: PathLike) -> Index:
-    """The index of a mapped file. Every size that it claims is backed by the file's bytes."""
+    """Return the index of a mapped file, after checking its sizes against the file's bytes."""
     if bytes(data[:4]) != MAGIC:
         raise ValueError(f"{path} is damaged, or is not a .1bit file. Make one with `onebit pack`.")
     if len(data) < len(START) + _END.size:

@@ -24,7 +24,7 @@ _MOST_FILES = 50_000  # each is a memory map, of which Linux gives a process 65,
 
 
 def _files_of(path: PathLike) -> list[PackedFile]:
-    """A folder's, in the order of their names, with numbers in them counted as numbers."""
+    """Open a file, or a folder's files in the order of their names, with 2 before 10."""
     if not Path(path).is_dir():
         return [PackedFile(path)]
     drafts = [draft.name for draft in Path(path).glob(".*.1bit.*.partial")]
@@ -88,7 +88,8 @@ class PackedDataset(Dataset[Any]):
     def require_unbiased(self, purpose: str) -> None:
         """Raise if a file was packed with a basis."""
         for file in self._files:
-            if file.rows and (calibration := file.calibration(0)):
+            calibration = file.calibration(0) if file.rows else None
+            if calibration is not None:
                 require_unbiased(calibration, purpose)
 
     def packets(self) -> Iterator[tuple[Packet, Tensor | None]]:
@@ -121,14 +122,13 @@ class PackedDataset(Dataset[Any]):
         return estimator
 
     def _batch(self, indices: Any) -> list[Tensor]:
+        """Return the rows at these indices, then any labels, then any noise variances."""
         rows = np.asarray(indices).reshape(-1)
         count = int(self._starts[-1])
-        if rows.size and (
-            rows.dtype.kind not in "iu" or rows.min() < -count or rows.max() >= count
-        ):
-            raise IndexError(f"Indices must be integers inside the {count:,} rows of {self._path}.")
         if not rows.size:
             return [part[:0] for part in self._batch(0)]
+        if rows.dtype.kind not in "iu" or rows.min() < -count or rows.max() >= count:
+            raise IndexError(f"Indices must be integers inside the {count:,} rows of {self._path}.")
         rows = rows.astype(np.int64) % count
 
         def read(number: int, own: np.ndarray) -> list[Tensor]:
@@ -139,9 +139,9 @@ class PackedDataset(Dataset[Any]):
         return by_group(np.searchsorted(self._starts, rows, "right") - 1, read)
 
     def __getitem__(self, index: Any) -> Any:
-        index = (
-            np.arange(*index.indices(len(self))) if isinstance(index, slice) else np.asarray(index)
-        )
+        if isinstance(index, slice):
+            index = np.arange(*index.indices(len(self)))
+        index = np.asarray(index)
         parts = [part if index.ndim else part[0] for part in self._batch(index)]
         return tuple(parts) if len(parts) > 1 else parts[0]
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from onebit_torch.schemes.typical_rows import ordinary_rows
 
 _CLEARLY_WORSE = 1.25  # two samples of rows that are equally good differ by less
-_DROWNED = 5  # a typical row's relative error, which no default code gives to even data
+_EXCESSIVE_ERROR = 5  # a typical row's relative error, which no default code gives to even data
 
 
 def typical_error(x: Tensor, decoded: Tensor) -> float:
@@ -26,10 +26,12 @@ def ordinary_error(x: Tensor, decoded: Tensor) -> float | None:
     x = x.cpu().double()
     decoded = decoded.cpu()
     ordinary = ordinary_rows(x)
-    if ordinary is not None and (variance := x[ordinary].var(0, correction=0).mean()) > 0:
-        return float((decoded[ordinary] - x[ordinary]).square().mean() / variance)
+    if ordinary is not None:
+        variance = x[ordinary].var(0, correction=0).mean()
+        if variance > 0:
+            return float((decoded[ordinary] - x[ordinary]).square().mean() / variance)
     typical = typical_error(x, decoded)
-    return typical if typical > _DROWNED else None
+    return typical if typical > _EXCESSIVE_ERROR else None
 
 
 class ErrorSums:

@@ -41,7 +41,11 @@ class _Place(NamedTuple):
 
 
 def _fingerprint(path: PathLike) -> tuple[int, bytes] | None:
-    if not os.path.isfile(path) or (size := os.path.getsize(path)) < _ENDING:
+    """Return a file's size and last bytes, or None if it is missing or too short."""
+    if not os.path.isfile(path):
+        return None
+    size = os.path.getsize(path)
+    if size < _ENDING:
         return None
     with open(path, "rb") as file:
         file.seek(size - _ENDING)
@@ -49,7 +53,10 @@ def _fingerprint(path: PathLike) -> tuple[int, bytes] | None:
 
 
 class PackedFile:
-    """A pickled copy reads the same bytes, or raises if the file has gone and was not held open."""
+    """The reader of one .1bit file, which verifies each chunk when it is first read.
+
+    A pickled copy reads the same bytes, or raises if the file has gone and was not held open.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = path
@@ -78,9 +85,9 @@ class PackedFile:
         self._starts = np.cumsum([0, *(chunk.rows for chunk in chunks)])
         self.rows = int(self._starts[-1])
         holders = [k if chunk.calibration_bytes else -1 for k, chunk in enumerate(chunks)]
-        self._holders = np.maximum.accumulate(np.array(holders, int))
+        self._calibration_chunks = np.maximum.accumulate(np.array(holders, int))
         self._label_dtypes = np.array([str(chunk.label_dtype) for chunk in chunks])
-        self._is_open = np.zeros(len(chunks), bool)
+        self._is_verified = np.zeros(len(chunks), bool)
         self._places = np.zeros((len(chunks), len(_Place._fields)), np.int64)
         self._groups: dict[tuple[int, int, torch.dtype], int] = {}
         self._calibrations: dict[int, Calibration] = {}
@@ -102,8 +109,8 @@ class PackedFile:
         )
 
     def calibration(self, number: int) -> Calibration | None:
-        """The one that holds for this chunk."""
-        holder = int(self._holders[number])
+        """Return the calibration that holds for this chunk, if it has one."""
+        holder = int(self._calibration_chunks[number])
         if holder < 0:
             return None
         if holder not in self._calibrations:
@@ -116,7 +123,7 @@ class PackedFile:
         return self._calibrations[holder]
 
     def chunk(self, number: int, copy: bool = True) -> tuple[Packet, np.ndarray | None]:
-        """Its verified packet, and its labels as they are stored."""
+        """Return a chunk's verified packet, and its labels as they are stored."""
         chunk = self.index.chunks[number]
         calibration = self.calibration(number)
         start = self._offsets[number] + chunk.calibration_bytes
@@ -137,10 +144,10 @@ class PackedFile:
         return packet, labels.reshape(chunk.rows, *self.index.label_shape)
 
     def widened(self, labels: np.ndarray) -> Tensor:
-        """Stored labels, in the type in which they were written."""
+        """Return stored labels in the type in which they were written."""
         return torch.from_numpy(labels.astype(self.index.label_dtype))
 
-    def _open(self, number: int) -> None:
+    def _verify_and_locate(self, number: int) -> None:
         """Verify a chunk, and note where its parts lie."""
         packet, _ = self.chunk(number, copy=False)
         scheme, code, *_ = packet.contents
@@ -150,20 +157,20 @@ class PackedFile:
         if scheme.calibration is not None:
             assert code.side.scale is not None
             codes = labels - _CHECKSUM_BYTES - code.payload.nbytes
-            form = int(self._holders[number]), code.bits, packet.dtype
+            form = int(self._calibration_chunks[number]), code.bits, packet.dtype
             group = self._groups.setdefault(form, len(self._groups))
             place = _Place(group, packet.key[0], codes, codes - code.side.scale.nbytes, labels)
         self._places[number] = place
-        self._is_open[number] = True
+        self._is_verified[number] = True
 
     def _gathered(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """(len(starts), length) bytes of the file."""
+        """Return `length` bytes of the file from each start, as (len(starts), length)."""
         shape = (len(self._data) - length + 1, length)
         windows: np.ndarray = np.ndarray(shape, np.uint8, self._data.data, strides=(1, 1))
         gathered: np.ndarray = windows[starts]
         return gathered
 
-    def _calibrated(
+    def _decode_calibrated(
         self, group: int, places: _Place, rows: np.ndarray, noise: bool, device: Any
     ) -> list[Tensor]:
         holder, bits, dtype = list(self._groups)[group]
@@ -171,20 +178,19 @@ class PackedFile:
         assert calibration is not None
         coder = row_code(calibration, bits)
         scale_bytes = 2 * len(coder.widths)
-        codes, scales, keys = (
-            torch.from_numpy(part).to(device)
-            for part in (
-                self._gathered(places.codes + rows * coder.row_bytes, coder.row_bytes),
-                self._gathered(places.scales + rows * scale_bytes, scale_bytes),
-                places.key + rows,
-            )
-        )
+        code_rows = self._gathered(places.codes + rows * coder.row_bytes, coder.row_bytes)
+        scale_rows = self._gathered(places.scales + rows * scale_bytes, scale_bytes)
+        codes = torch.from_numpy(code_rows).to(device)
+        scales = torch.from_numpy(scale_rows).to(device)
+        keys = torch.from_numpy(places.key + rows).to(device)
         x, deviations = coder.decode(
             codes, scales.view(torch.bfloat16), keys, working_dtype(dtype), noise
         )
         return [saturate(x, dtype), *([] if deviations is None else [deviations.square_()])]
 
-    def _by_chunk(self, number: int, rows: np.ndarray, noise: bool, device: Any) -> list[Tensor]:
+    def _decode_from_chunk(
+        self, number: int, rows: np.ndarray, noise: bool, device: Any
+    ) -> list[Tensor]:
         if number not in self._readers:
             packet, _ = self.chunk(number, copy=False)
             self._readers[number] = packet.row_reader(noise), packet.dtype
@@ -203,33 +209,32 @@ class PackedFile:
         return torch.from_numpy(labels).view(len(rows), *shape)
 
     def read(self, rows: np.ndarray, noise: bool, device: Any) -> list[Tensor]:
-        """These rows; then their labels, if any; then their noise, if asked for.
+        """Return these rows; then their labels, if any; then their noise, if asked for.
 
         All the rows under one calibration are decoded together, whichever chunks they lie in.
         """
         numbers = np.searchsorted(self._starts, rows, "right") - 1
-        for number in sorted(set(numbers[~self._is_open[numbers]].tolist())):
-            self._open(number)
+        for number in sorted(set(numbers[~self._is_verified[numbers]].tolist())):
+            self._verify_and_locate(number)
         rows = rows - self._starts[numbers]
         places = _Place(*self._places[numbers].T)
 
         def decoded(group: int, own: np.ndarray) -> list[Tensor]:
             if group <= _BY_CHUNK:
-                return self._by_chunk(_BY_CHUNK - group, rows[own], noise, device)
-            return self._calibrated(
+                return self._decode_from_chunk(_BY_CHUNK - group, rows[own], noise, device)
+            return self._decode_calibrated(
                 group, _Place(*(p[own] for p in places)), rows[own], noise, device
             )
 
-        x, *rest = (
-            t.reshape(len(rows), *self.index.row_shape) for t in by_group(places.group, decoded)
-        )
+        parts = by_group(places.group, decoded)
+        x, *rest = [part.reshape(len(rows), *self.index.row_shape) for part in parts]
         if self.index.label_shape is None:
             return [x, *rest]
         return [x, self._labels(numbers, places.labels, rows).to(device), *rest]
 
 
 def by_group(groups: np.ndarray, read: Callable[[int, Any], list[Tensor]]) -> list[Tensor]:
-    """read(group, mask) for each group, with the results' rows put back in their places."""
+    """Call read(group, mask) for each group, and put the results' rows back in their places."""
     if (groups == groups[0]).all():
         return read(int(groups[0]), slice(None))
     found = [read(group, groups == group) for group in np.unique(groups).tolist()]

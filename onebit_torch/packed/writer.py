@@ -27,11 +27,11 @@ from onebit_torch.storage import PathLike, replacing
 _CHUNK_ROWS = 4096  # enough for a calibration, and for side information to cost 0.02 bit an entry
 _CHUNK_ENTRIES = 1 << 27  # the rows that wait for a chunk take at most 512 MB as float32
 _NARROWEST_ROW = 16  # below this, a row's scale would cost more than its values at one bit
-_DROWNED = 10  # the ordinary rows' relative error at one bit; even data has 1 to 3
+_EXCESSIVE_ERROR = 10  # the ordinary rows' relative error at one bit; even data has 1 to 3
 
 
 def _narrowest(labels: np.ndarray) -> np.ndarray:
-    """The labels in the smallest type from which they come back bit for bit."""
+    """Return the labels in the smallest type from which they come back bit for bit."""
     with np.errstate(all="ignore"):
         narrow = (labels.astype(dtype) for dtype in LABEL_DTYPES)
         return next(n for n in narrow if n.astype(labels.dtype).tobytes() == labels.tobytes())
@@ -101,7 +101,7 @@ class PackedWriter:
         self._errors = ErrorSums()
         self._index: Index | None = None
         self._waiting: RowBuffer | None = None  # the rows, and their labels if they have any
-        self._frames: list[list[str] | None] = [None, None]  # the first DataFrames' columns
+        self._frame_columns: list[list[str] | None] = [None, None]  # the first DataFrames' columns
         self._exit = ExitStack()
         self._file = self._exit.enter_context(replacing(self._path))
         self._exit.push(self._finish)
@@ -122,15 +122,16 @@ class PackedWriter:
             self._file.write(self._index.to_bytes())
 
     def _checked_index(self, x: Tensor, labels: np.ndarray | None, found: list[Any]) -> Index:
+        """Return the file's index, after checking the batch's shapes, types and names."""
         if not x.ndim or (labels is not None and labels.shape[:1] != x.shape[:1]):
             raise ValueError(
                 "x must have a first dimension of rows, and labels one entry for each."
             )
-        label_form = (None, None) if labels is None else (list(labels.shape[1:]), labels.dtype.name)
-        named = [
-            own if given is None else given for given, own in zip(self._names, found, strict=True)
-        ]
-        index = Index(list(x.shape[1:]), label_form[0], label_form[1], named[0], named[1])
+        label_shape = None if labels is None else list(labels.shape[1:])
+        label_dtype = None if labels is None else labels.dtype.name
+        row_names = found[0] if self._names[0] is None else self._names[0]
+        label_names = found[1] if self._names[1] is None else self._names[1]
+        index = Index(list(x.shape[1:]), label_shape, label_dtype, row_names, label_names)
         for shape, names in (
             (index.row_shape, index.names),
             (index.label_shape, index.label_names),
@@ -141,20 +142,23 @@ class PackedWriter:
                 )
             if names is not None and (shape is None or len(names) != math.prod(shape)):
                 raise ValueError(f"There are {len(names)} names for entries of shape {shape}.")
-        forms = [(i.row_shape, i.label_shape, i.label_dtype) for i in (index, self._index or index)]
-        if forms[0] != forms[1]:
+        if self._index is None:
+            return index
+        form = (index.row_shape, index.label_shape, index.label_dtype)
+        earlier = (self._index.row_shape, self._index.label_shape, self._index.label_dtype)
+        if form != earlier:
             raise ValueError(
-                f"This batch has (row shape, label shape, label type) {forms[0]}, and earlier ones "
-                f"had {forms[1]}. Keep them the same."
+                f"This batch has (row shape, label shape, label type) {form}, and earlier ones "
+                f"had {earlier}. Keep them the same."
             )
-        return self._index or index
+        return self._index
 
     def write(self, x: Tensor, labels: Tensor | None = None) -> None:
         """Add rows (n, ...) and their labels (n, ...). A refused batch changes nothing."""
         if self._file is None:
             raise ValueError("Use the writer in a block: `with PackedWriter(path) as writer:`.")
-        x = by_names(x, self._frames[0], "x")
-        labels = by_names(labels, self._frames[1], "labels")
+        x = by_names(x, self._frame_columns[0], "x")
+        labels = by_names(labels, self._frame_columns[1], "labels")
         found = [column_names(x), column_names(labels)]
         x = as_floats(x, "x")
         exact = None if labels is None else _as_labels(labels)
@@ -167,7 +171,9 @@ class PackedWriter:
                 f"A basis takes rows of up to {MAX_BASIS_WIDTH:,} entries. Leave it out."
             )
         self._index = index
-        self._frames = [old or new for old, new in zip(self._frames, found, strict=True)]
+        self._frame_columns = [
+            old or new for old, new in zip(self._frame_columns, found, strict=True)
+        ]
         self._collect([rows] if exact is None else [rows, torch.from_numpy(exact)])
 
     def _collect(self, parts: list[Tensor]) -> None:
@@ -175,35 +181,34 @@ class PackedWriter:
         if self._waiting is None:
             self._waiting = RowBuffer(parts)
         chunk_rows = min(_CHUNK_ROWS, _CHUNK_ENTRIES // parts[0].shape[1])
-        while (room := chunk_rows - self._waiting.rows) <= len(parts[0]):
+        while self._waiting.rows + len(parts[0]) >= chunk_rows:
+            room = chunk_rows - self._waiting.rows
             self._waiting.append([part[:room] for part in parts])
             self._write_chunk()
             parts = [part[room:] for part in parts]
         self._waiting.append(parts)
 
-    def _drowns_typical_rows(self, x: Tensor, packet: Packet) -> bool:
-        """Whether huge rows have set the range of narrow ones, which then need their own scales."""
-        error = ordinary_error(x, packet.decode()) or 0.0
-        return error > _DROWNED / 4 ** (self._quantizer.bits - 1)
+    def _needs_row_scales(self, x: Tensor, packet: Packet) -> bool:
+        """Return whether huge rows have set the range, so that the others get too much noise."""
+        error = ordinary_error(x, packet.decode())
+        return error is not None and error > _EXCESSIVE_ERROR / 4 ** (self._quantizer.bits - 1)
 
     def _coded(self, x: Tensor) -> tuple[bytes, Packet]:
-        """The calibration, if it is a new one, and the packet."""
+        """Return the calibration's bytes (empty unless it is a new one), and the packet of x."""
         quantizer = self._quantizer
         earlier = self._calibration
         by_rows = self._is_default and (self._basis or x.shape[1] >= _NARROWEST_ROW)
         if not by_rows and quantizer.calibration is None:
             packet = quantizer.encode(x)
-            by_rows = self._is_default and self._drowns_typical_rows(x, packet)
+            by_rows = self._is_default and self._needs_row_scales(x, packet)
             if not by_rows:
                 return b"", packet
         self._calibration = self._calibrator.for_chunk(x)
         if by_rows:
             seed = make_seed(quantizer.stream.seed, len(self._index.chunks) if self._index else 0)
             quantizer = Quantizer(quantizer.bits, seed=seed, calibration=self._calibration)
-        return (
-            b"" if self._calibration is earlier else self._calibration.to_bytes(),
-            quantizer.encode(x),
-        )
+        new_calibration = b"" if self._calibration is earlier else self._calibration.to_bytes()
+        return new_calibration, quantizer.encode(x)
 
     def _write_chunk(self) -> None:
         """Code the waiting rows, if there are any."""
