@@ -10,7 +10,7 @@ from torch import Tensor
 
 import onebit_torch as ob
 from benchmarks.measure import Setup, fed, table
-from benchmarks.real_tables import numbers, ratings
+from benchmarks.real_tables import numbers, ratings, shuffled_digits
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.synthetic import CompletionProblem, RegressionProblem
@@ -58,7 +58,7 @@ def _sample_covariance(x: Tensor, seed: int) -> Trial:
 
 
 def _held_out(columns: tuple[Tensor, ...], as_r2: bool, seed: int) -> Trial:
-    """A random tenth is held out, and the rest stays in the file's order."""
+    """A random tenth is held out, and the rest keeps its order."""
     held = torch.rand(len(columns[0]), generator=torch.Generator().manual_seed(seed)) < 0.1
     *inputs, truth = (column[held] for column in columns)
 
@@ -96,14 +96,13 @@ def _rows(case: Case, bits: int, device: torch.device) -> list[list[object]]:
 
 
 def _cases(setup: Setup) -> list[Case]:
-    def regression(file: str, target: str) -> Callable[[int], Trial]:
-        values = numbers(setup.data / file, target)
+    def regression(values: Tensor) -> Callable[[int], Trial]:
         return partial(_held_out, (values[:, :-1], values[:, -1]), True)
 
     users, films, stars = ratings(setup.data / "movielens.csv")
     shape = int(users.max()) + 1, int(films.max()) + 1
     sparse = partial(_synthetic, RegressionProblem, 2400, 6, 2400, "l2")
-    digits = regression("mnist.csv", "label")
+    digits = regression(shuffled_digits(setup.data))
     return [
         Case(
             ["sp500: relative Frobenius distance to the sample covariance", "off the diagonal"],
@@ -123,7 +122,7 @@ def _cases(setup: Setup) -> list[Case]:
         Case(
             ["diamonds: held-out R²"],
             ob.SparseRegression,
-            regression("diamonds.csv", "price"),
+            regression(numbers(setup.data / "diamonds.csv", "price")),
             ["≥ 0.83", "≥ 0.845"],
         ),
         Case(["mnist label on pixels: held-out R²"], ob.SparseRegression, digits, ["≥ 0.56"]),

@@ -21,6 +21,7 @@ _METHODS: dict[str, tuple[bool, dict[str, int] | None]] = {
     "both": (True, {"checkpoint": 8}),
 }
 _ROUNDS = 3
+ERROR_BATCHES = range(3)  # the gradient's error varies severalfold between batches
 
 
 def loss_of(
@@ -82,9 +83,17 @@ def _row(name: str, network: Network, autocast: bool) -> list[object]:
         {m: partial(gradient, network, f) for m, f in forwards.items()}, _ROUNDS
     ).values()
     times = f"{exact:.2f} s / " + " / ".join(f"{seconds / exact:.2f}×" for seconds in others)
-    right = gradient(network, forwards["exact"])
-    errors = (relative_error(gradient(network, forwards[m]), right) for m in ("compressed", "both"))
+    errors = [_mean_error(network, method) for method in ("compressed", "both")]
     return [name, "float32", *cells, times, " / ".join(f"{error:.3f}" for error in errors)]
+
+
+def _mean_error(network: Network, method: str) -> float:
+    errors = []
+    for number in ERROR_BATCHES:
+        exact = gradient(network, partial(loss_of, network, number, *_METHODS["exact"]))
+        found = gradient(network, partial(loss_of, network, number, *_METHODS[method]))
+        errors.append(relative_error(found, exact))
+    return sum(errors) / len(errors)
 
 
 def _compiled_row(device: torch.device) -> str:

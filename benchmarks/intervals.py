@@ -5,7 +5,7 @@ from torch import Tensor
 
 import onebit_torch as ob
 from benchmarks.measure import Setup, fed, table
-from benchmarks.real_tables import numbers
+from benchmarks.real_tables import numbers, shuffled_digits
 
 _FEWEST_SEEDS, _MOST_SEEDS = 3, 100  # a wide table has enough entries in a few
 _BUSY_PIXELS = 30  # least squares on all of mnist's has no one answer
@@ -28,7 +28,7 @@ def _coefficient_scores(x: Tensor, bits: int) -> Tensor:
 
 
 def run(setup: Setup) -> str:
-    digits = numbers(setup.data / "mnist.csv", "label").double()
+    digits = shuffled_digits(setup.data).double()
     busy = digits[:, [*digits[:, :-1].var(0).topk(_BUSY_PIXELS).indices.tolist(), -1]]
     returns = numbers(setup.data / "sp500.csv").double()
     diamonds = numbers(setup.data / "diamonds.csv", "price").double()

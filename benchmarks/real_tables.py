@@ -1,4 +1,4 @@
-"""The real tables as tensors, in their files' order."""
+"""The real tables as tensors."""
 
 from pathlib import Path
 
@@ -16,6 +16,12 @@ def numbers(path: Path, last: str | None = None) -> Tensor:
     source = Table(path, Hints())
     columns = sorted(source.numeric_columns(), key=lambda column: source.names[column] == last)
     return torch.from_numpy(np.concatenate([rows.values for rows in source.rows(columns)])).float()
+
+
+def shuffled_digits(folder: Path) -> Tensor:
+    """Return mnist's pixels and label. In the file's order, a block's mean tells the label."""
+    digits = numbers(folder / "mnist.csv", "label")
+    return digits[torch.randperm(len(digits), generator=torch.Generator().manual_seed(0))]
 
 
 def ratings(path: Path) -> tuple[Tensor, Tensor, Tensor]:
