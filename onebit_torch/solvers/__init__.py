@@ -1,4 +1,4 @@
-"""Losses, penalties and the algorithms that minimise their sum. Nothing here knows of bits."""
+"""Losses, penalties and the algorithms that minimise their sum, on unquantized tensors."""
 
 from onebit_torch.solvers.losses import Quadratic, SquaredEntries
 from onebit_torch.solvers.operators import Operator

@@ -14,20 +14,35 @@ _POWER_STEPS = 30  # a rough curvature will do, since the solver raises one that
 
 
 class Loss(Protocol):
+    """What a solver needs of a quadratic loss x'Hx/2 - <b, x>."""
+
     b: Tensor
 
-    def hessian_times(self, x: Tensor) -> Tensor: ...
+    def hessian_times(self, x: Tensor) -> Tensor:
+        """Return H x, in the shape of x."""
 
     def curvature(self) -> Tensor:
-        """An estimate of the Hessian's largest eigenvalue."""
+        """Return an estimate of the Hessian's largest eigenvalue."""
 
     def prox(self, v: Tensor, step: float) -> Tensor:
-        """argmin loss(x) + |x - v|² / (2 step)."""
+        """Return argmin loss(x) + |x - v|² / (2 step)."""
 
-    def require_convex(self) -> None: ...
+    def require_convex(self) -> None:
+        """Raise `UnboundedError` if H has a negative eigenvalue."""
+
+
+def one_if_zero(divisor: float) -> float:
+    """Return the divisor, or 1 in place of 0."""
+    return 1.0 if divisor == 0 else divisor
+
+
+def gradient_scale(loss: Loss, start: Tensor) -> float:
+    """Return max(|b|, |H start|), by which solvers divide their residuals, or 1 if that is 0."""
+    return one_if_zero(float(loss.b.norm().maximum(loss.hessian_times(start).norm())))
 
 
 def require_real(tensor: Tensor, name: str) -> Tensor:
+    """Return the tensor detached. Raise unless it is finite, and float32 or float64."""
     if not isinstance(tensor, Tensor) or tensor.dtype not in (torch.float32, torch.float64):
         kind = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
         raise ValueError(f"{name} must be a float32 or float64 tensor, not {kind}. Convert it.")
@@ -36,10 +51,14 @@ def require_real(tensor: Tensor, name: str) -> Tensor:
     return tensor.detach()
 
 
+def _same_dtype_and_device(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and first.device == second.device
+
+
 def _require_operator(Q: Operator, b: Tensor) -> None:
-    """One product shows whether the operator fits b."""
+    """Raise unless Q b is a finite vector with the size, dtype and device of b."""
     product = require_real(Q.times(b.flatten()), "The operator's product")
-    if product.shape != (b.numel(),) or (product.dtype, product.device) != (b.dtype, b.device):
+    if product.shape != (b.numel(),) or not _same_dtype_and_device(product, b):
         raise ValueError(
             f"The operator must return a vector like its argument. For ({b.numel()},) {b.dtype} "
             f"it gave {tuple(product.shape)} {product.dtype}."
@@ -47,13 +66,16 @@ def _require_operator(Q: Operator, b: Tensor) -> None:
 
 
 def require_system(Q: Tensor | Operator, b: Tensor) -> tuple[Tensor | Operator, Tensor]:
+    """Check that Q and b are finite and fit each other, and return them detached."""
     if isinstance(Q, Operator):
         b = require_real(b, "b")
         _require_operator(Q, b)
         return Q, b
     Q = require_real(Q, "Q")
     b = require_real(b, "b")
-    if Q.shape != (b.numel(),) * 2 or not b.numel() or (Q.dtype, Q.device) != (b.dtype, b.device):
+    size = b.numel()
+    shapes_fit = size > 0 and Q.shape == (size, size)
+    if not shapes_fit or not _same_dtype_and_device(Q, b):
         raise ValueError(
             f"Q must be square with a row for each entry of b, on b's device and dtype. Q is "
             f"{tuple(Q.shape)} {Q.dtype}, and b is {tuple(b.shape)} {b.dtype}."
@@ -62,7 +84,7 @@ def require_system(Q: Tensor | Operator, b: Tensor) -> tuple[Tensor | Operator, 
 
 
 def rounding_level(like: Tensor) -> float:
-    """The share of the largest eigenvalue below which rounding can explain a negative one."""
+    """Return how negative rounding can make an eigenvalue, as a share of the largest one."""
     # Never finer than float32's, in which a float64 matrix may well have been computed.
     return 8 * torch.finfo(torch.float32).eps * like.shape[-1] ** 0.5
 
@@ -71,11 +93,12 @@ def require_convex(Q: Tensor, whole: bool = False) -> None:
     """Raise for an indefinite Q. Of a wide Q, only the diagonal is read unless `whole`."""
     diagonal = Q.diagonal()
     slack = rounding_level(Q) * diagonal.abs().max()
-    broken = diagonal.min() < -slack
+    indefinite = diagonal.min() < -slack
     if whole or len(Q) <= _CHECKED_WIDTH:
         slack = (rounding_level(Q) * Q.norm()).clamp_min(torch.finfo(Q.dtype).tiny)
-        broken |= torch.linalg.cholesky_ex(Q.diagonal_scatter(diagonal + slack)).info > 0
-    if broken:
+        shifted = Q.diagonal_scatter(diagonal + slack)
+        indefinite |= torch.linalg.cholesky_ex(shifted).info > 0
+    if indefinite:
         raise UnboundedError("Q has a negative eigenvalue")
 
 
@@ -102,14 +125,16 @@ class Quadratic:
         """Returns Q's largest eigenvalue as a scalar, estimated from below by power iteration."""
         vector = torch.arange(self.b.numel(), dtype=self.b.dtype, device=self.b.device).cos() + 0.5
         for _ in range(_POWER_STEPS):
-            vector = as_operator(self.Q).times(
-                torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
-            )
+            unit = torch.nn.functional.normalize(vector, dim=0, eps=1e-30)
+            vector = as_operator(self.Q).times(unit)
         largest: Tensor = vector.norm()
-        return largest.maximum(self.Q.diagonal().max()) if isinstance(self.Q, Tensor) else largest
+        if isinstance(self.Q, Tensor):
+            return largest.maximum(self.Q.diagonal().max())
+        return largest
 
     @cached_property
     def _eigen(self) -> tuple[Tensor, Tensor]:
+        """The eigenvalues of Q, clipped at 0, and its eigenvectors."""
         if not isinstance(self.Q, Tensor):
             raise ValueError("admm needs Q as a matrix. Use proximal_gradient with an Operator.")
         values, vectors = torch.linalg.eigh(self.Q)
@@ -148,11 +173,12 @@ class SquaredEntries:
     ) -> None:
         values = require_real(values, "values")
         weights = torch.ones_like(values) if weights is None else require_real(weights, "weights")
-        if not rows.shape == cols.shape == values.shape == weights.shape or not values.numel():
+        same_shape = rows.shape == cols.shape == values.shape == weights.shape
+        if not same_shape or not values.numel():
             raise ValueError("rows, cols, values and weights must have one length, above 0.")
-        if (
-            (rows < 0) | (rows >= shape[0]) | (cols < 0) | (cols >= shape[1]) | (weights < 0)
-        ).any():
+        row_outside = (rows < 0) | (rows >= shape[0])
+        column_outside = (cols < 0) | (cols >= shape[1])
+        if (row_outside | column_outside | (weights < 0)).any():
             raise ValueError(f"rows and cols must lie inside {shape}, and weights be ≥ 0.")
         shares = weights / weights.sum()
         self._shares = values.new_zeros(shape).index_put_((rows, cols), shares, accumulate=True)
@@ -171,4 +197,4 @@ class SquaredEntries:
         return (v + step * self.b) / (1 + step * self._shares)
 
     def require_convex(self) -> None:
-        """Does nothing, since this loss is always convex."""
+        """Do nothing, since this loss is always convex."""

@@ -36,13 +36,16 @@ class Matrix(Operator):
 
     def __init__(self, entries: Tensor) -> None:
         self.entries = entries
-        self._last: tuple[Tensor, Tensor] | None = None
+        self._cached_index: Tensor | None = None
+        self._cached_rows = entries
 
     def _rows(self, index: Tensor) -> Tensor:
+        """Return entries[index]. The last result is cached, by the identity of `index`."""
         # The Lasso asks for a block and then for a product, with the same index.
-        if self._last is None or self._last[0] is not index:
-            self._last = index, self.entries.index_select(0, index)
-        return self._last[1]
+        if self._cached_index is not index:
+            self._cached_rows = self.entries.index_select(0, index)
+            self._cached_index = index
+        return self._cached_rows
 
     def times(self, x: Tensor) -> Tensor:
         return self.entries @ x

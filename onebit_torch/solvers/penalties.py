@@ -14,13 +14,17 @@ _PROX_ITERATIONS = 5000  # each is an SVD, so a map that stalls warns and does n
 
 
 class Penalty(Protocol):
+    """What a solver needs of a convex penalty."""
+
     @property
     def bounded(self) -> bool:
-        """Whether it confines x to a bounded set. If not, `value` must be a seminorm."""
+        """Whether the penalty confines x to a bounded set. If not, it must be a seminorm."""
 
-    def value(self, x: Tensor) -> Tensor: ...
+    def value(self, x: Tensor) -> Tensor:
+        """Return the penalty of x, as a scalar."""
 
-    def prox(self, v: Tensor, step: float) -> Tensor: ...
+    def prox(self, v: Tensor, step: float) -> Tensor:
+        """Return argmin penalty(x) + |x - v|² / (2 step), in the shape of v."""
 
 
 class L1:
@@ -73,7 +77,7 @@ class Nuclear:
         norm: Tensor = self.weight * torch.linalg.svdvals(x).sum()
         return norm if self.box is None else norm + self.box.value(x)
 
-    def _shrink(self, v: Tensor, step: float) -> Tensor:
+    def _threshold_singular_values(self, v: Tensor, step: float) -> Tensor:
         if v.ndim != 2:
             raise ValueError(f"The nuclear norm needs a matrix, not shape {tuple(v.shape)}.")
         left, values, right = torch.linalg.svd(v, full_matrices=False)
@@ -86,32 +90,40 @@ class Nuclear:
         Without a box, that lowers each singular value of v by step * weight, down to 0.
         """
         if self.box is None:
-            return self._shrink(v, step)
-        # The two maps do not commute. Fast ascent on the box's multiplier finds the joint one.
-        multiplier = ahead = torch.zeros_like(v)
-        age = v.new_zeros(())
+            return self._threshold_singular_values(v, step)
+        # Thresholding and clipping do not commute. Accelerated gradient ascent on the Lagrange
+        # multiplier of the box finds their joint map.
+        multiplier = torch.zeros_like(v)
+        extrapolated = multiplier
+        momentum_steps = v.new_zeros(())
         tolerance = torch.finfo(v.dtype).eps ** 0.75 * v.norm()
         for iteration in range(_PROX_ITERATIONS):
-            low_rank = self._shrink(v - ahead, step)
-            x = self.box.prox(low_rank + ahead, step)
+            low_rank = self._threshold_singular_values(v - extrapolated, step)
+            x = self.box.prox(low_rank + extrapolated, step)
             if iteration % CHECK_EVERY == 0 and (low_rank - x).norm() <= tolerance:
                 return x
-            change = ahead + low_rank - x - multiplier
-            age = (age + 1) * (((low_rank - x) * change).sum() >= 0)
+            change = extrapolated + low_rank - x - multiplier
+            ascending = ((low_rank - x) * change).sum() >= 0
+            momentum_steps = (momentum_steps + 1) * ascending  # otherwise the momentum restarts
             multiplier = multiplier + change
-            ahead = multiplier + age / (age + 3) * change
+            extrapolated = multiplier + momentum_steps / (momentum_steps + 3) * change
         message = "The proximal map of the nuclear norm in a box did not converge. Try float64."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return x
 
 
 def require_bounded(loss: Loss, penalty: Penalty, travel: Tensor, curvature: float) -> None:
-    """Raise if the objective falls for ever along the direction in which a solver travels."""
+    """Raise `UnboundedError` if the objective falls without limit along `travel`.
+
+    `travel` is the recent change of a solver's x, and `curvature` is the largest eigenvalue of the
+    loss's Hessian.
+    """
     if penalty.bounded:
         return
     direction = travel / travel.norm().clamp_min(torch.finfo(travel.dtype).tiny)
-    bending = loss.hessian_times(direction)
+    gradient_change = loss.hessian_times(direction)
     slope = penalty.value(direction) - (loss.b * direction).sum()
-    flat = bending.norm() <= torch.finfo(travel.dtype).eps ** 0.8 * curvature
-    if flat & (slope < -rounding_level(loss.b) * loss.b.norm()):
+    flat = gradient_change.norm() <= torch.finfo(travel.dtype).eps ** 0.8 * curvature
+    falling = slope < -rounding_level(loss.b) * loss.b.norm()
+    if flat & falling:
         raise UnboundedError("b outweighs the penalty along a direction in which Q is zero")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import no_grad_no_autocast
-from onebit_torch.solvers.losses import Loss
+from onebit_torch.solvers.losses import Loss, gradient_scale, one_if_zero
 from onebit_torch.solvers.penalties import Penalty, require_bounded
 from onebit_torch.solvers.solution import (
     CHECK_EVERY,
@@ -16,42 +16,56 @@ from onebit_torch.solvers.solution import (
     starting_point,
 )
 
-_FIRST_MARGIN = 1.05  # power iteration nears the largest curvature from below
-_RAISED_MARGIN = 1.5  # over a curvature that a step has shown, so that few raises are needed
+_FIRST_MARGIN = 1.05  # power iteration underestimates the largest curvature
+_RAISED_MARGIN = 1.5  # times a curvature that exceeded the estimate, so that few raises are needed
 
 
 def accelerated_steps(
-    loss: Loss, penalty: Penalty, x: Tensor, ahead: Tensor, age: Tensor, step: float
+    loss: Loss,
+    penalty: Penalty,
+    x: Tensor,
+    extrapolated: Tensor,
+    momentum_steps: Tensor,
+    step: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The iterations between two tests of convergence. None of them waits for the device."""
+    """Take `CHECK_EVERY` steps without waiting for the device, and return the new state.
+
+    The state is x, its extrapolation, and the number of steps since the momentum last restarted.
+    """
     for _ in range(CHECK_EVERY):
-        new = penalty.prox(ahead - step * (loss.hessian_times(ahead) - loss.b), step)
+        gradient = loss.hessian_times(extrapolated) - loss.b
+        new = penalty.prox(extrapolated - step * gradient, step)
         change = new - x
-        age = (age + 1) * (((ahead - new) * change).sum() <= 0)
+        descending = ((extrapolated - new) * change).sum() <= 0
+        momentum_steps = (momentum_steps + 1) * descending  # otherwise the momentum restarts
         x = new
-        ahead = new + age / (age + 3) * change
-    return x, ahead, age
+        extrapolated = new + momentum_steps / (momentum_steps + 3) * change
+    return x, extrapolated, momentum_steps
 
 
 def descend(loss: Loss, penalty: Penalty, x: Tensor, tol: float, limit: int) -> Solution:
-    """`proximal_gradient` without its checks of input and its warning."""
-    curvature = _FIRST_MARGIN * float(loss.curvature()) or 1.0
-    scale = float(loss.b.norm().maximum(loss.hessian_times(x).norm())) or 1.0
-    ahead = x
-    age = x.new_zeros(())
+    """Run `proximal_gradient` from x, with no checks of input and no warning."""
+    curvature = one_if_zero(_FIRST_MARGIN * float(loss.curvature()))
+    scale = gradient_scale(loss, x)
+    extrapolated = x
+    momentum_steps = x.new_zeros(())
     iterations = 0
     while True:
         step = 1 / curvature
-        moved = x - penalty.prox(x - step * (loss.hessian_times(x) - loss.b), step)
-        sizes = torch.stack([moved.norm(), loss.hessian_times(moved).norm()]).tolist()
-        residual = sizes[0] * curvature / scale
-        if not residual > tol or iterations >= limit:
+        gradient = loss.hessian_times(x) - loss.b
+        move = x - penalty.prox(x - step * gradient, step)
+        norms = torch.stack([move.norm(), loss.hessian_times(move).norm()])
+        distance, gradient_change = norms.tolist()
+        residual = distance * curvature / scale
+        if not residual > tol or iterations >= limit:  # a NaN residual stops it too
             return Solution(x, residual <= tol, iterations, residual)
-        if sizes[1] > curvature * sizes[0]:  # power iteration fell short
-            curvature = _RAISED_MARGIN * sizes[1] / sizes[0]
-            ahead = x
+        if gradient_change > curvature * distance:  # the estimate of the curvature was too low
+            curvature = _RAISED_MARGIN * gradient_change / distance
+            extrapolated = x
         before = x
-        x, ahead, age = accelerated_steps(loss, penalty, x, ahead, age, 1 / curvature)
+        x, extrapolated, momentum_steps = accelerated_steps(
+            loss, penalty, x, extrapolated, momentum_steps, 1 / curvature
+        )
         iterations += CHECK_EVERY
         if iterations % (10 * CHECK_EVERY) == 0:
             require_bounded(loss, penalty, x - before, curvature)
@@ -66,10 +80,12 @@ def proximal_gradient(
     tol: float | None = None,
     max_iterations: int = 20_000,
 ) -> Solution:
-    """min loss(x) + penalty(x), by x⁺ = prox(y - ∇loss(y) / L) with Nesterov's extrapolation y.
+    """Minimise loss(x) + penalty(x) by accelerated proximal gradient steps.
 
-    L must bound the loss's curvature. It is estimated, and raised if a step shows more. Momentum
-    restarts when it points uphill. The residual is the length of the gradient mapping.
+    A step is x⁺ = prox(y - ∇loss(y) / L), where y is Nesterov's extrapolation of x (FISTA: Beck
+    and Teboulle, 2009). L must bound the loss's curvature. It is estimated, and raised if a step
+    shows more. Momentum restarts when it points uphill (O'Donoghue and Candès, 2015). The residual
+    is the length of the gradient mapping.
 
     Args:
         start: the first x, in the shape of b. None means zeros.
@@ -94,5 +110,6 @@ def path(
     """Returns a `Solution` for each penalty, each started from the last. Begin with the largest."""
     solutions: list[Solution] = []
     for penalty in penalties:
-        solutions.append(algorithm(loss, penalty, start=solutions[-1].x if solutions else None))
+        start = solutions[-1].x if solutions else None
+        solutions.append(algorithm(loss, penalty, start=start))
     return solutions

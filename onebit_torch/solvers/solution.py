@@ -43,6 +43,7 @@ class Solution:
 
 
 def checked_tolerance(tol: float | None, max_iterations: int, dtype: torch.dtype) -> float:
+    """Check both stopping criteria, and return `tol` or its default for the dtype."""
     require_integer(max_iterations, "max_iterations", 1)
     if tol is None:
         return 1e-8 if dtype == torch.float64 else 1e-5
@@ -50,6 +51,7 @@ def checked_tolerance(tol: float | None, max_iterations: int, dtype: torch.dtype
 
 
 def starting_point(start: Tensor | None, like: Tensor) -> Tensor:
+    """Return a checked copy of `start`, or zeros, with the dtype and device of `like`."""
     if start is None:
         return torch.zeros_like(like)
     if start.shape != like.shape or not start.isfinite().all():
@@ -58,6 +60,7 @@ def starting_point(start: Tensor | None, like: Tensor) -> Tensor:
 
 
 def conclude(solver: str, x: Tensor, iterations: int, residual: float, tol: float) -> Solution:
+    """Return the `Solution`, with a `ConvergenceWarning` if the residual is above `tol` or NaN."""
     if not residual <= tol:
         warnings.warn(
             f"{solver} stopped after {iterations} iterations with residual {residual:.2g}, above "

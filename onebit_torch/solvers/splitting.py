@@ -1,11 +1,11 @@
-"""The ADMM of the paper's last appendix."""
+"""The alternating direction method of multipliers (ADMM), as in the paper's last appendix."""
 
 import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_positive
 from onebit_torch.devices import no_grad_no_autocast
-from onebit_torch.solvers.losses import Loss, SquaredEntries
+from onebit_torch.solvers.losses import Loss, SquaredEntries, gradient_scale, one_if_zero
 from onebit_torch.solvers.penalties import Box, Nuclear, Penalty, require_bounded
 from onebit_torch.solvers.solution import (
     CHECK_EVERY,
@@ -18,20 +18,35 @@ from onebit_torch.solvers.solution import (
 _ADAPTING_ITERATIONS = 500  # rho must settle for the convergence proof to hold
 # Residual balancing: rho doubles or halves while the primal over the dual residual is outside
 # this band. The band lies above 1 because the primal one is scaled by the largest curvature.
-_BALANCED = (1, 30)
+_LOWEST_BALANCE = 1
+_HIGHEST_BALANCE = 30
 
 
 def splitting_steps(
     loss: Loss, penalty: Penalty, box: Box | None, z: Tensor, dual: Tensor, rho: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The iterations between two tests: Z, Υ, and the last primal and dual residuals."""
+    """Take `CHECK_EVERY` steps without waiting for the device.
+
+    Return Z, the dual variable Υ, and a tensor of the last primal and dual residuals.
+    """
     for _ in range(CHECK_EVERY):
         m = loss.prox(z - dual / rho, 1 / rho)
-        m = m if box is None else box.prox(m, 1 / rho)
+        if box is not None:
+            m = box.prox(m, 1 / rho)
         before = z
         z = penalty.prox(m + dual / rho, 1 / rho)
         dual = dual + rho * (m - z)
     return z, dual, torch.stack([(m - z).norm(), rho * (z - before).norm()])
+
+
+def _rebalanced_rho(rho: float, curvature: float, primal_gap: float, dual_gap: float) -> float:
+    """Return ρ after one step of residual balancing (Boyd and others, 2011, section 3.4.1)."""
+    balance = curvature * primal_gap / max(dual_gap, 1e-300)
+    if balance > _HIGHEST_BALANCE:
+        rho *= 2
+    elif balance < _LOWEST_BALANCE:
+        rho *= 0.5
+    return min(max(rho, 1e-4 * curvature), 1e4 * curvature)
 
 
 @no_grad_no_autocast()
@@ -44,7 +59,7 @@ def admm(
     tol: float | None = None,
     max_iterations: int = 20_000,
 ) -> Solution:
-    """min loss(M) + penalty(Z) subject to M = Z, by the paper's recurrences (E.2) and (E.3):
+    """Minimise loss(M) + penalty(Z) subject to M = Z, by the paper's recurrences (E.2) and (E.3):
 
         M = prox_loss(Z - Υ/ρ),   Z = prox_penalty(M + Υ/ρ),   Υ += ρ (M - Z).
 
@@ -66,8 +81,8 @@ def admm(
     if isinstance(loss, SquaredEntries) and isinstance(penalty, Nuclear):
         box = penalty.box
         penalty = Nuclear(penalty.weight)
-    curvature = float(loss.curvature()) or 1.0
-    scale = float(loss.b.norm().maximum(loss.hessian_times(z).norm())) or 1.0
+    curvature = one_if_zero(float(loss.curvature()))
+    scale = gradient_scale(loss, z)
     adaptive = rho is None
     rho = curvature / 8 if rho is None else require_positive(rho, "rho")
     dual = torch.zeros_like(z) if start is None else loss.b - loss.hessian_times(z)
@@ -81,7 +96,7 @@ def admm(
         if box is None and iterations % (10 * CHECK_EVERY) == 0:
             require_bounded(loss, penalty, z - before, curvature)
         if adaptive and iterations <= _ADAPTING_ITERATIONS:
-            balance = curvature * primal_gap / max(dual_gap, 1e-300)
-            rho *= 2 if balance > _BALANCED[1] else 0.5 if balance < _BALANCED[0] else 1
-            rho = min(max(rho, 1e-4 * curvature), 1e4 * curvature)
-    return conclude("admm", z if box is None else box.prox(z, 1), iterations, residual, tol)
+            rho = _rebalanced_rho(rho, curvature, primal_gap, dual_gap)
+    if box is not None:
+        z = box.prox(z, 1)
+    return conclude("admm", z, iterations, residual, tol)

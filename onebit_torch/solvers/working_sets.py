@@ -24,11 +24,16 @@ _GRADIENT_STEPS = 200  # for each round in which the Newton step fails
 
 
 def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> float:
+    """Return x'Qx/2 - b'x + weight |x|₁."""
     return float(x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5)) + weight * float(x.abs().sum())
 
 
-def _newton(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
-    """The minimum for these signs, dropping coordinates that would cross zero. None if singular."""
+def _newton_step(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
+    """Return the minimiser among the x with these signs, or None if Q is singular.
+
+    It solves Q x = b - weight × signs. Coordinates that come out with the wrong sign are set to
+    zero, and the rest are solved again. The result is also None if no coordinate is left.
+    """
     kept = torch.arange(len(b), device=b.device)
     target = b.sub(signs, alpha=weight).unsqueeze(1)
     block = Q
@@ -42,18 +47,21 @@ def _newton(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None
             pivots = factor.diagonal().square() / block.diagonal()
             singular = float(pivots.min()) < torch.finfo(b.dtype).eps ** _SINGULAR_POWER
             return None if singular else torch.zeros_like(b).index_copy_(0, kept, x)
-        kept, target, signs, block = (
-            part.index_select(0, agreeing) for part in (kept, target, signs, block)
-        )
-        block = block.index_select(1, agreeing)
+        kept = kept.index_select(0, agreeing)
+        target = target.index_select(0, agreeing)
+        signs = signs.index_select(0, agreeing)
+        block = block.index_select(0, agreeing).index_select(1, agreeing)
     return None
 
 
-def _improve(
+def _solve_working_set(
     Q: Tensor, b: Tensor, l1: L1, x: Tensor, signs: Tensor, tol: float, steps: int
 ) -> tuple[Tensor, bool]:
-    """A better x on one working set, and whether Newton's step found it."""
-    newton = _newton(Q, b, l1.weight, signs)
+    """Return a better x on one working set, and whether Newton's step found it.
+
+    If that step fails to lower the objective, up to `steps` proximal gradient steps replace it.
+    """
+    newton = _newton_step(Q, b, l1.weight, signs)
     if newton is not None and _objective(Q, b, l1.weight, newton) < _objective(Q, b, l1.weight, x):
         return newton, True
     require_convex(Q, whole=True)
@@ -63,15 +71,16 @@ def _improve(
 def solve_lasso(
     Q: Tensor | Operator, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int
 ) -> Solution:
-    """`lasso` without its checks of input and its warning."""
-    with torch.inference_mode():  # small operations are most of the time, and this trims each
+    """Run `lasso` from x for at most `limit` iterations, with no checks of input and no warning."""
+    with torch.inference_mode():  # small operations dominate, and this lowers their overhead
         found = _grow_working_sets(as_operator(Q), b, l1, x, tol, limit)
-    return replace(found, x=found.x.clone())
+    return replace(found, x=found.x.clone())  # the copy is usable outside inference mode
 
 
 def _grow_working_sets(
     Q: Operator, b: Tensor, l1: L1, x: Tensor, tol: float, limit: int
 ) -> Solution:
+    """Alternate between choosing a working set and solving the Lasso on it."""
     scale = float(b.abs().max())
     weight = l1.weight
     if scale <= weight:
@@ -81,28 +90,35 @@ def _grow_working_sets(
     iterations = 0
     steps = _GRADIENT_STEPS
     while True:
-        pull = b - Q.times_sparse(working, values, b)
+        negative_gradient = b - Q.times_sparse(working, values, b)
         signs = x.sign()
         support = signs.nonzero().squeeze(1)
-        # On the support the pull must equal weight * sign. Elsewhere it may be up to the weight.
-        gaps = pull.sub(signs, alpha=weight).abs_()
-        inside = float(gaps.index_select(0, support).max()) if len(support) else 0.0
-        newcomers = min(max(len(support), _FIRST_SET), len(b))
-        worst, where = gaps.index_fill_(0, support, 0).topk(newcomers, sorted=False)
-        residual = max(float(worst.max()) - weight, inside) / scale
-        if not residual > tol or iterations >= limit:
+        # At the optimum, minus the gradient equals weight * sign on the support. Elsewhere its
+        # magnitude is at most the weight.
+        gaps = negative_gradient.sub(signs, alpha=weight).abs_()
+        support_violation = float(gaps.index_select(0, support).max()) if len(support) else 0.0
+        most_joining = min(max(len(support), _FIRST_SET), len(b))
+        gaps.index_fill_(0, support, 0)
+        largest_gaps, candidates = gaps.topk(most_joining, sorted=False)
+        residual = max(float(largest_gaps.max()) - weight, support_violation) / scale
+        if not residual > tol or iterations >= limit:  # a NaN residual stops it too
             return Solution(x, residual <= tol, iterations, residual)
-        joining = where.masked_select(worst > weight + tol * scale)
+
+        joining = candidates.masked_select(largest_gaps > weight + tol * scale)
         working = torch.cat([support, joining])
-        signs = torch.cat([signs.index_select(0, support), pull.index_select(0, joining).sign()])
-        block = Q.block(working, b), b.index_select(0, working)
-        values, exact = _improve(*block, l1, x.index_select(0, working), signs, tol, steps)
-        steps = steps if exact else min(2 * steps, 10 * _GRADIENT_STEPS)
+        joining_signs = negative_gradient.index_select(0, joining).sign()
+        signs = torch.cat([signs.index_select(0, support), joining_signs])
+        working_Q = Q.block(working, b)
+        working_b = b.index_select(0, working)
+        working_x = x.index_select(0, working)
+        values, exact = _solve_working_set(working_Q, working_b, l1, working_x, signs, tol, steps)
+        if not exact:
+            steps = min(2 * steps, 10 * _GRADIENT_STEPS)
         x = torch.zeros_like(b).index_copy_(0, working, values)
-        iterations = iterations + 1
+        iterations += 1
 
 
-def _require_symmetric_on(Q: Tensor, x: Tensor) -> None:
+def _require_symmetric_on_support(Q: Tensor, x: Tensor) -> None:
     # Only these rows and columns enter the optimality conditions, and all of Q is slow to read.
     support = x.nonzero().squeeze(1)
     by_rows = x[support] @ Q.index_select(0, support)
@@ -121,7 +137,7 @@ def lasso_path(
     tol: float | None = None,
     max_iterations: int = 200,
 ) -> list[Solution]:
-    """`lasso` for each penalty, each started from the one before. Put the largest first.
+    """Solve `lasso` for each penalty, starting from the solution before. Put the largest first.
 
     Returns:
         A `Solution` for each penalty, in their order.
@@ -139,7 +155,7 @@ def lasso_path(
         x = found.x
         solutions.append(conclude("lasso", x, found.iterations, found.residual, tol))
     if isinstance(Q, Tensor):
-        _require_symmetric_on(Q, x)
+        _require_symmetric_on_support(Q, x)
     return solutions
 
 
@@ -152,7 +168,7 @@ def lasso(
     tol: float | None = None,
     max_iterations: int = 200,
 ) -> Solution:
-    """min x'Qx/2 - b'x + penalty |x|₁: the paper's program (3.11).
+    """Minimise x'Qx/2 - b'x + penalty |x|₁, which is the paper's program (3.11).
 
     An iteration solves one working set. The residual is the largest violation of the optimality
     conditions over max |b|. Past 512 columns, a negative eigenvalue is found only if it shows on
