@@ -14,7 +14,7 @@ _BACKENDS = {"cpu": "onebit_torch.kernels.cpu", "cuda": "onebit_torch.kernels.gp
 
 @cache
 def select(name: str, device: torch.device) -> Any:
-    """The fastest implementation of `name` that gives the reference's answer on `device`."""
+    """Return the fastest implementation of `name` that agrees with the reference on `device`."""
     fallback = gram.Gram if name == "Gram" else getattr(reference, name)
     if device.type not in _BACKENDS:
         return fallback
@@ -37,7 +37,7 @@ def select(name: str, device: torch.device) -> Any:
 
 
 def segment_kernels(widths: list[int], bits: list[int], jitters: list[float]) -> Any:
-    """The CPU's kernels for rows, on arrays, or None if they are not usable."""
+    """Return the CPU's `SegmentKernels`, which code rows of NumPy arrays, or None if unusable."""
     names = ("encode_segments", "decode_segments")
     device = torch.device("cpu")
     if any(select(name, device) is getattr(reference, name) for name in names):
@@ -47,7 +47,10 @@ def segment_kernels(widths: list[int], bits: list[int], jitters: list[float]) ->
 
 
 def gram_of(codes: gram.Codes) -> gram.Gram:
+    """Return the fastest `Gram` that can read these codes."""
     # Subclasses are fake tensors, which have no memory for a kernel to read.
-    fast = codes.fit_in_bytes and type(codes.planes) is torch.Tensor
-    result: gram.Gram = (select("Gram", codes.planes.device) if fast else gram.Gram)(codes)
-    return result
+    has_memory = type(codes.planes) is torch.Tensor
+    if codes.fit_in_bytes and has_memory:
+        fast: gram.Gram = select("Gram", codes.planes.device)(codes)
+        return fast
+    return gram.Gram(codes)

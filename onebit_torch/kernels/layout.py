@@ -38,8 +38,9 @@ SMALLEST_TILE_SCALE = 2.0**-120  # its inverse is still finite in float32
 
 
 def reach(bits: int, subtractive: bool) -> int:
-    """The scale γ in the encoder's integers."""
-    return ((1 << bits) - 1 if subtractive else 1) * HALF_STEP
+    """Return the scale γ in the encoder's integer units. The encoder clips values to ± this."""
+    steps = (1 << bits) - 1 if subtractive else 1
+    return steps * HALF_STEP
 
 
 def tile_counts(rows: int, columns: int) -> tuple[int, int]:
@@ -48,7 +49,7 @@ def tile_counts(rows: int, columns: int) -> tuple[int, int]:
 
 
 def empty_tiles(x: Tensor, bits: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return room for the results of `encode_tiles`."""
+    """Return uninitialised tensors for the results of `encode_tiles`."""
     rows, columns = x.shape
     down, across = tile_counts(rows, columns)
     planes = x.new_empty((bits, -(-rows // 8), columns), dtype=torch.uint8)
@@ -58,7 +59,10 @@ def empty_tiles(x: Tensor, bits: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def block_codebook(lattice: bool) -> np.ndarray:
-    """The 8 values that each of the 256 bytes stands for: signs, or twice a root of E8."""
+    """Return the (256, 8) values that the bytes stand for: signs, or twice a root of E8.
+
+    The lattice E8 has 240 roots, or shortest vectors. The bytes 112 to 127 stand for zeros.
+    """
     signs = 2.0 * ((np.arange(256)[:, None] >> np.arange(8)) & 1) - 1
     if not lattice:
         return signs.astype(np.float32)

@@ -1,6 +1,10 @@
 """The kernels as `torch.library` operators, so that `torch.compile` can trace around them.
 
-Keys are CPU tensors: a graph input rather than a constant, and readable without waiting for a GPU.
+Each function here only gives the shapes of a kernel's results. The function of the same name in
+`reference` says what the kernel computes.
+
+Keys are CPU tensors, so that they are inputs of a graph rather than constants, and can be read
+without waiting for a GPU.
 """
 
 from collections.abc import Callable
@@ -17,8 +21,10 @@ from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, MAX_ENTRIES, empty_t
 LIBRARY = torch.library.Library("onebit", "DEF")
 
 
-def _plain(tensor: Tensor) -> Tensor:
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
+def _detached_contiguous(tensor: Tensor) -> Tensor:
+    if tensor.requires_grad:
+        tensor = tensor.detach()
+    return tensor.contiguous()
 
 
 def _operator(fake: Callable[..., Any]) -> Any:
@@ -31,7 +37,7 @@ def _operator(fake: Callable[..., Any]) -> Any:
     key_index = parameters.index("key") if "key" in parameters else None
 
     def implementation(*arguments: Any) -> Any:
-        ready = [_plain(a) if isinstance(a, Tensor) else a for a in arguments]
+        ready = [_detached_contiguous(a) if isinstance(a, Tensor) else a for a in arguments]
         if ready[0].numel() > MAX_ENTRIES + 1:  # a last block's padding may reach 2³¹ itself
             raise ValueError(f"A kernel takes at most {MAX_ENTRIES:,} entries. Split the tensor.")
         if key_index is not None:
@@ -40,9 +46,9 @@ def _operator(fake: Callable[..., Any]) -> Any:
 
     # A CUDA graph replays no Python, and so would never read another key.
     tags = () if key_index is None else (torch.Tag.cudagraph_unsafe,)
-    LIBRARY.define(
-        name + torch.library.infer_schema(fake, mutates_args={"out"} & {*parameters}), tags=tags
-    )
+    mutated = {"out"} if "out" in parameters else set()
+    schema = torch.library.infer_schema(fake, mutates_args=mutated)
+    LIBRARY.define(name + schema, tags=tags)
     LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"onebit::{name}", fake, lib=LIBRARY)
     return getattr(torch.ops.onebit, name).default

@@ -5,6 +5,9 @@ block's size is a power of two, so the last may be padded. The codes are `bits` 
 each (padded rows / 8, columns). A byte covers 8 rotated values of one column, in `order`: it is a
 root of E8 at one bit, and otherwise one bit of each value's level.
 
+Each block is rotated by random signs and Hadamard transforms, coded, and given a scale that makes
+it unbiased. That is the method of DRIVE and EDEN (Vargaftik and others, 2021 and 2022).
+
 With `shared`, all columns get the first one's rotation, so that their products are the same before
 and after it. The levels are then evenly spaced, and one bit is a plain sign.
 """
@@ -31,7 +34,7 @@ _EVEN_STEPS = (817, 510, 300, 172, 96, 53, 29, 16)
 
 
 class Run(NamedTuple):
-    """Neighbouring blocks of one size, from row `start` and block number `first`."""
+    """A run of `blocks` consecutive blocks of one size, from row `start` and block `first`."""
 
     start: int
     first: int
@@ -40,6 +43,7 @@ class Run(NamedTuple):
 
 
 def runs(rows: int) -> list[Run]:
+    """Return the runs of blocks into which a column of `rows` values is cut."""
     whole = rows // LONGEST_BLOCK
     found = [Run(0, 0, LONGEST_BLOCK, whole)] if whole else []
     start = whole * LONGEST_BLOCK
@@ -48,34 +52,40 @@ def runs(rows: int) -> list[Run]:
         size = SHORTEST_BLOCK
         while size < rows - start:
             size *= 2
-        size = size if size - (rows - start) <= _MOST_PADDING else size // 2
+        padding = size - (rows - start)
+        if padding > _MOST_PADDING:
+            size //= 2
         found.append(Run(start, first, size, 1))
-        start = start + size
-        first = first + 1
+        start += size
+        first += 1
     return found
 
 
 def rounds(size: int) -> int:
-    """Of random signs and a Hadamard transform. With two, a few spikes in a short block would keep
-    a bias of about 1 / size.
+    """Return how many rounds of random signs and a Hadamard transform rotate a block.
+
+    With only two, a few spikes in a short block would keep a bias of about 1 / size.
     """
     return 3 if size <= _SHORT_BLOCK else 2
 
 
 def extent(rows: int) -> tuple[int, int]:
-    """The number of blocks, and of bytes in one plane of a column."""
-    start, first, size, count = runs(rows)[-1] if rows else Run(0, 0, 0, 0)
-    return first + count, (start + size * count) // 8
+    """Return the number of blocks in a column, and the number of bytes in one of its planes."""
+    if not rows:
+        return 0, 0
+    last = runs(rows)[-1]
+    padded_rows = last.start + last.size * last.blocks
+    return last.first + last.blocks, padded_rows // 8
 
 
 def blocks(rows: int) -> list[tuple[int, int]]:
-    """Each block's first row and padded size."""
+    """Return each block's first row and padded size."""
     return [(run.start + k * run.size, run.size) for run in runs(rows) for k in range(run.blocks)]
 
 
 @cache
 def order(size: int) -> np.ndarray:
-    """The order in which a block's rotated values are coded: the triangular numbers, modulo `size`.
+    """Return the order in which a block's rotated values are coded: triangular numbers mod `size`.
 
     A few spikes leave correlations between values whose places differ in the same bits. In their
     own order every byte would meet the same ones, which biases E8 by some percent.
@@ -85,44 +95,56 @@ def order(size: int) -> np.ndarray:
 
 @cache
 def places(size: int) -> np.ndarray:
-    """Where each rotated value stands in `order`."""
+    """Return the position of each rotated value in `order`, which is the inverse permutation."""
     return np.argsort(order(size)).astype(np.int32)
+
+
+def _edges(points: list[float]) -> list[float]:
+    """Return the ends of the intervals in which each of these positive levels is the nearest."""
+    midpoints = [(low + high) / 2 for low, high in pairwise(points)]
+    return [0.0, *midpoints, math.inf]
 
 
 @cache
 def levels(bits: int) -> np.ndarray:
-    """The positive Lloyd-Max levels of a standard normal value, from the smallest up."""
+    """Return the positive Lloyd-Max levels of a standard normal value, from the smallest up."""
     count = 1 << (bits - 1)
     normal = NormalDist()
     # Panter and Dite's approximation, the quantiles of N(0, 3), is a start that is nearly right.
     points = [3**0.5 * normal.inv_cdf(0.5 + (k + 0.5) / (2 * count)) for k in range(count)]
     for _ in range(_LLOYD_STEPS):
-        edges = [0.0, *((a + b) / 2 for a, b in pairwise(points)), math.inf]
-        ends = [(normal.pdf(edge), normal.cdf(-edge)) for edge in edges]
-        points = [(a[0] - b[0]) / (a[1] - b[1]) for a, b in pairwise(ends)]
+        # Each level moves to the mean of the normal distribution within its interval.
+        edges = _edges(points)
+        densities = [normal.pdf(edge) for edge in edges]
+        tails = [normal.cdf(-edge) for edge in edges]
+        points = [
+            (densities[k] - densities[k + 1]) / (tails[k] - tails[k + 1]) for k in range(count)
+        ]
     return (np.round(np.array(points) * _LEVEL_GRID) / _LEVEL_GRID).astype(np.float32)
 
 
 @cache
 def even_levels(bits: int) -> np.ndarray:
-    """The positive levels under a shared rotation: odd multiples of the smallest."""
+    """Return the positive levels under a shared rotation: odd multiples of the smallest."""
     step = _EVEN_STEPS[bits - 1] / CELLS_PER_UNIT
     return ((np.arange(1 << (bits - 1)) + 0.5) * step).astype(np.float32)
 
 
 def _nearest(points: np.ndarray) -> np.ndarray:
+    """Return the index of the level that is nearest to the middle of each cell, (CELLS,)."""
     edges = (points[1:] + points[:-1]) / 2
     return np.searchsorted(edges, (np.arange(CELLS) + 0.5) / CELLS_PER_UNIT).astype(np.int32)
 
 
 @cache
 def nearest_levels(bits: int) -> np.ndarray:
-    """For each cell of sizes, the number of the level that is nearest to its middle."""
+    """Return the encoder's table: entry int(|y| × CELLS_PER_UNIT) is the index of y's level."""
     return _nearest(levels(bits))
 
 
 @cache
 def nearest_even_levels(bits: int) -> np.ndarray:
+    """Return the table of `nearest_levels`, for `even_levels`."""
     return _nearest(even_levels(bits))
 
 
@@ -135,16 +157,16 @@ def level_tables(shared: bool) -> tuple[Callable[[int], np.ndarray], Callable[[i
 def level_moments(bits: int, shared: bool) -> tuple[float, float]:
     """Return E[z q(z)] and E[q(z)²], for a standard normal z and its level q(z)."""
     normal = NormalDist()
-    points = level_tables(shared)[0](bits).tolist()
-    edges = [0.0, *((a + b) / 2 for a, b in pairwise(points)), math.inf]
-    cells = list(zip(points, pairwise(edges), strict=True))
-    match = 2 * sum(q * (normal.pdf(a) - normal.pdf(b)) for q, (a, b) in cells)
-    power = 2 * sum(q * q * (normal.cdf(-a) - normal.cdf(-b)) for q, (a, b) in cells)
+    build_levels, _ = level_tables(shared)
+    points = build_levels(bits).tolist()
+    intervals = list(zip(points, pairwise(_edges(points)), strict=True))
+    match = 2 * sum(q * (normal.pdf(a) - normal.pdf(b)) for q, (a, b) in intervals)
+    power = 2 * sum(q * q * (normal.cdf(-a) - normal.cdf(-b)) for q, (a, b) in intervals)
     return match, power
 
 
 def relative_noise(bits: int, shared: bool = False) -> float:
-    """The variance that the unbiased code adds to standard normal values."""
+    """Return the variance that the unbiased code adds to standard normal values."""
     if bits == 1 and not shared:
         return 0.475  # measured for the roots of E8
     match, power = level_moments(bits, shared)

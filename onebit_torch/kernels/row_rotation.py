@@ -20,10 +20,13 @@ LONGEST_SEGMENT = 4096  # it must fit the registers of one GPU program
 ANGLES = 256  # a byte picks one
 SEGMENT_STRIDE = 0x9E3779B9  # 2^32 over the golden ratio, which keeps the segments' keys far apart
 # A segment's random words: one for each stage's angle, one for its scale, then one for each pair.
-SCALE_WORD, FIRST_PAIR_WORD = STAGES, STAGES + 1
+SCALE_WORD = STAGES
+FIRST_PAIR_WORD = STAGES + 1
 
 
 class Segment(NamedTuple):
+    """The `width` columns from `start`, whose codes begin at `first_byte` of a coded row."""
+
     start: int
     width: int
     bits: int
@@ -35,20 +38,29 @@ class Segment(NamedTuple):
 
 
 def segments(widths: Sequence[int], bits: Sequence[int]) -> Iterator[Segment]:
-    start = first_byte = 0
-    for width, own_bits in zip(widths, bits, strict=True):
-        yield (segment := Segment(start, width, own_bits, first_byte))
-        start = start + width
-        first_byte = first_byte + segment.bytes
+    """Yield the segments of a row in order, given the width and the bits of each."""
+    start = 0
+    first_byte = 0
+    for width, segment_bits in zip(widths, bits, strict=True):
+        segment = Segment(start, width, segment_bits, first_byte)
+        yield segment
+        start += width
+        first_byte += segment.bytes
 
 
 def row_bytes(widths: Sequence[int], bits: Sequence[int]) -> int:
-    return sum(-(-width * own // 8) for width, own in zip(widths, bits, strict=True))
+    """Return the number of bytes in one coded row, without its scales."""
+    return sum(
+        -(-width * segment_bits // 8) for width, segment_bits in zip(widths, bits, strict=True)
+    )
 
 
 @cache
 def turns(count: int) -> np.ndarray:
-    """(cosine, sine) of angles from 22.5° to 67.5°, on a grid on which all machines agree."""
+    """Return the cosines and sines, (count, 2), of evenly spaced angles from 22.5° to 67.5°.
+
+    They are rounded to a grid, so that all machines agree.
+    """
     angles = np.pi / 8 + np.pi / 4 * (np.arange(count) + 0.5) / count
     pairs = np.stack([np.cos(angles), np.sin(angles)], 1)
     return (np.round(pairs * 2**22) / 2**22).astype(np.float32)

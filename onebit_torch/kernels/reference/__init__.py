@@ -1,7 +1,8 @@
 """The kernels in plain torch. They run on any device and define what the fast ones must return.
 
-`x` is contiguous with shape (outer, columns, inner). `key` is three integers: two 32-bit halves,
-and a shift of the dither that is zero except when ranks stratify it.
+Unless a kernel says otherwise, `x` is contiguous with shape (outer, columns, inner), and `key` is
+three integers: two 32-bit halves, and a shift of the dither that is zero except when ranks
+stratify it.
 """
 
 from onebit_torch.kernels.reference.blocks import (

@@ -1,4 +1,9 @@
-"""The `rotated` and `lattice` schemes, which code blocks of 256 values."""
+"""The `rotated` and `lattice` schemes, which code blocks of 256 values.
+
+A block x is rotated to y = H D₂ H D₁ x, where H is the orthonormal Hadamard transform and D₁ and D₂
+are random signs. Its code q holds the signs of y, or the nearest root of E8 for every 8 values. The
+scale |y|² / <y, q> makes the decoded block unbiased (DRIVE: Vargaftik and others, 2021).
+"""
 
 from collections.abc import Sequence
 
@@ -16,16 +21,22 @@ from onebit_torch.kernels.reference.tables import codebook
 
 
 def _rotation_signs(blocks: int, key: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
-    """Two random diagonals. Their 1/16 makes each Hadamard transform orthonormal."""
+    """Return D₁ and D₂, each (blocks, 256), as ±1/16, which makes the transforms orthonormal."""
     random = dither(blocks * BLOCK, key, device).view(blocks, BLOCK)
-    return 0.0625 - 0.125 * (random >> 15), 0.0625 - 0.125 * ((random >> 14) & 1)
+    first = 0.0625 - 0.125 * (random >> 15)
+    second = 0.0625 - 0.125 * ((random >> 14) & 1)
+    return first, second
 
 
 def encode_blocks(
     x: Tensor, key: Sequence[int], lattice: bool, sizes: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Codes (blocks, 32) and unbiasing scales (blocks,) of float32 x / sizes, (blocks, 256)."""
-    x = x if sizes is None else x / sizes
+    """Return the codes (blocks, 32) and the unbiasing scales (blocks,) of x / sizes.
+
+    `x` and `sizes` are float32, (blocks, 256).
+    """
+    if sizes is not None:
+        x = x / sizes
     first, second = _rotation_signs(len(x), key, x.device)
     groups = hadamard(hadamard(x * first) * second).view(len(x), 8, BLOCK_BYTES)
     codes = ((groups >= 0).long() << torch.arange(8, device=x.device).unsqueeze(1)).sum(1)
@@ -39,6 +50,7 @@ def encode_blocks(
 
 
 def decode_blocks(codes: Tensor, scales: Tensor, key: Sequence[int], lattice: bool) -> Tensor:
+    """Return scale × D₁ H D₂ H q for each block, as float32 (blocks, 256)."""
     first, second = _rotation_signs(len(codes), key, codes.device)
     points = torch.nn.functional.embedding(codes.long(), codebook(lattice, codes))
     rotated = points.transpose(1, 2).reshape(len(codes), BLOCK)
@@ -53,17 +65,24 @@ def average_blocks(
     sizes: Tensor | None,
     out: Tensor,
 ) -> None:
-    """out = sizes * the mean of the senders' blocks. The first three are by sender."""
-    parts = (
-        decode_blocks(c, s * (1 / len(key)), k, lattice)
-        for c, s, k in zip(codes, scales, key, strict=True)
-    )
-    total = sum(parts, torch.zeros_like(out))
+    """Set `out` to sizes × the mean of the senders' decoded blocks. Both are (blocks, 256).
+
+    `codes` is (senders, blocks, 32), `scales` is (senders, blocks), and `key` has a key a sender.
+    """
+    total = torch.zeros_like(out)
+    for sender_codes, sender_scales, sender_key in zip(codes, scales, key, strict=True):
+        shares = sender_scales * (1 / len(key))
+        total = total + decode_blocks(sender_codes, shares, sender_key, lattice)
     out.copy_(total if sizes is None else total * sizes)
 
 
 def learn_sizes(mean: Tensor, finite: Tensor, rate: float, floor: float, sizes: Tensor) -> None:
-    """If `finite`, move sizes⁴ towards floor + each entry's power over its block's, in place."""
+    """Update `sizes` in place from the averaged values `mean`, if the scalar `finite` is true.
+
+        sizes⁴ = (1 - rate) sizes⁴ + rate (floor + mean² / the mean square of its block)
+
+    Both are (blocks, 256).
+    """
     norms = torch.linalg.vector_norm(mean, dim=1, keepdim=True, dtype=widest_float(mean.device))
     shares = mean * (BLOCK**0.5 / norms).float().nan_to_num(0, 0)
     power = (1 - rate) * sizes.square().square() + rate * (floor + shares.square())

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def hadamard(x: Tensor) -> Tensor:
-    """The unscaled transform along dimension 1, whose size is a power of two."""
+    """Return the unscaled Hadamard transform along dimension 1, whose size is a power of two."""
     for _ in range(x.shape[1].bit_length() - 1):
         even, odd = x.unflatten(1, (x.shape[1] // 2, 2)).unbind(2)
         x = torch.cat([even + odd, even - odd], dim=1)
@@ -13,15 +13,25 @@ def hadamard(x: Tensor) -> Tensor:
 
 
 def nearest_roots(groups: Tensor, signs: Tensor) -> Tensor:
-    """Bytes of the nearest roots of E8, given the values (blocks, 8, any) and their sign bytes."""
-    sizes = groups.abs()
-    total = sum(sizes.unbind(1), torch.zeros_like(signs, dtype=sizes.dtype))
+    """Return the byte of the root of E8 that is nearest to each group of 8 values.
+
+    `groups` is (m, 8, n). `signs` is (m, n), with bit i set where value i is positive. The bytes
+    are those of `layout.block_codebook`.
+
+    Of two candidates, the one with the larger inner product wins. The pair is ±2 at the two largest
+    magnitudes. The dense root is the signs, with that of the smallest magnitude flipped if the
+    number of minus signs is odd.
+    """
+    magnitudes = groups.abs()
+    total = sum(magnitudes.unbind(1), torch.zeros_like(signs, dtype=magnitudes.dtype))
     odd = (groups < 0).sum(1) & 1
-    smallest, weakest = sizes.min(1)
-    largest, top = sizes.max(1)
-    second_largest, runner_up = sizes.scatter(1, top.unsqueeze(1), -1.0).max(1)
-    low = top.minimum(runner_up)
-    high = top.maximum(runner_up)
+    smallest, smallest_at = magnitudes.min(1)
+    largest, largest_at = magnitudes.max(1)
+    second_largest, second_at = magnitudes.scatter(1, largest_at.unsqueeze(1), -1.0).max(1)
+    low = largest_at.minimum(second_at)
+    high = largest_at.maximum(second_at)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-    dense = 128 | (signs ^ (odd << weakest))
-    return torch.where(2 * (largest + second_largest) > total - 2 * odd * smallest, pair, dense)
+    dense = 128 | (signs ^ (odd << smallest_at))
+    pair_match = 2 * (largest + second_largest)
+    dense_match = total - 2 * odd * smallest
+    return torch.where(pair_match > dense_match, pair, dense)

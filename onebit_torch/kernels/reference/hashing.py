@@ -15,8 +15,9 @@ _WORD = 0xFFFFFFFF
 
 
 def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) -> Tensor:
-    """Integers uniform on [0, 65536), a pure function of the key and the position."""
-    first, second = ((key[half] + draw * DRAW_STRIDES[half]) & _WORD for half in (0, 1))
+    """Return `count` int32 values, uniform on [0, 65536), by hashing the key and each position."""
+    first = (key[0] + draw * DRAW_STRIDES[0]) & _WORD
+    second = (key[1] + draw * DRAW_STRIDES[1]) & _WORD
     h = (torch.arange(count, device=device) * POSITION_STRIDE + first) & _WORD
     h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
     h = ((h ^ (h >> 15)) + second) & _WORD
@@ -25,8 +26,8 @@ def dither(count: int, key: Sequence[int], device: torch.device, draw: int = 0) 
     return (((h >> 16) + key[2]) & 0xFFFF).int()
 
 
-def mixed(h: Tensor) -> Tensor:
-    """All 32 bits of lowbias32."""
+def hash32(h: Tensor) -> Tensor:
+    """Return the 32-bit hash lowbias32 (Chris Wellons) of the low 32 bits of each int64."""
     h = h & _WORD
     h = ((h ^ (h >> 16)) * HASH_MULTIPLIERS[0]) & _WORD
     h = ((h ^ (h >> 15)) * (HASH_MULTIPLIERS[1] - (1 << 32))) & _WORD

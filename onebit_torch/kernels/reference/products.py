@@ -14,11 +14,16 @@ SINE_TERMS = tuple(
 
 
 def _bias_terms() -> tuple[float, ...]:
-    """The same for the correction of `correlation_of_signs`, times the size, by least squares."""
+    """Return the correction in `correlation_of_signs`, times the size, as odd powers of t.
+
+    The five coefficients are fitted by least squares.
+    """
     t = np.cos(np.linspace(0, math.pi / 2, 64))  # Chebyshev's points even out the error
     sine = np.sin(math.pi / 2 * t)
     bias = sine * (math.pi**2 / 4 * (1 - t**2) - (1 - sine**2)) / 2
-    return tuple(np.linalg.lstsq(t[:, None] ** np.arange(1, 10, 2), bias)[0].tolist())
+    odd_powers = t[:, None] ** np.arange(1, 10, 2)
+    coefficients = np.linalg.lstsq(odd_powers, bias)[0]
+    return tuple(coefficients.tolist())
 
 
 BIAS_TERMS = _bias_terms()
@@ -38,7 +43,9 @@ def correlation_of_signs(agreement: Tensor, size: int) -> Tensor:
 def add_sign_products(
     plane: Tensor, scales: Tensor, weights: Tensor, weight_scales: Tensor, sine: bool, out: Tensor
 ) -> None:
-    """out[i, j] += Σ_b weight_scales[i, b] scales[b, j] f(t), over equal blocks b of rows.
+    """Add to `out` the products of integer weights with packed columns of signs.
+
+        out[i, j] += Σ_b weight_scales[i, b] scales[b, j] f(t), over equal blocks b of rows.
 
     t is the block's mean of weights[i, row] times ±1, which is bit row % 8 of plane[row // 8, j].
     f(t) is t, or with `sine` and weights of ±1, `correlation_of_signs`.
@@ -53,11 +60,12 @@ def add_sign_products(
     size = weights.shape[1] // len(scales)
     places = torch.arange(8, dtype=torch.uint8, device=plane.device).unsqueeze(1)
     width = _STRIP_ENTRIES // size
-    for block, own_weights in enumerate(weights.float().split(size, 1)):
+    for block, block_weights in enumerate(weights.float().split(size, 1)):
         groups = plane[block * size // 8 : (block + 1) * size // 8]
         for left in range(0, plane.shape[1], width):
             strip = slice(left, left + width)
             signs = 2 * ((groups[:, None, strip] >> places) & 1).flatten(0, 1).float() - 1
-            means = own_weights @ signs / size
-            means = correlation_of_signs(means, size) if sine else means
+            means = block_weights @ signs / size
+            if sine:
+                means = correlation_of_signs(means, size)
             out[:, strip] += means * scales[block, strip] * weight_scales[:, block, None]

@@ -13,7 +13,7 @@ from onebit_torch.kernels.reference.hashing import dither
 
 
 def pack(levels: Tensor, bits: int) -> Tensor:
-    """Bit planes, (bits, bytes), of a flat tensor of levels."""
+    """Return the uint8 bit planes, (bits, ⌈count / 8⌉), of a flat tensor of `count` levels."""
     shifts = torch.arange(8, dtype=torch.uint8, device=levels.device)
     padded = torch.nn.functional.pad(levels.to(torch.uint8), (0, -levels.numel() % 8)).view(-1, 8)
     planes = [(((padded >> bit) & 1) << shifts).sum(1, dtype=torch.uint8) for bit in range(bits)]
@@ -21,7 +21,7 @@ def pack(levels: Tensor, bits: int) -> Tensor:
 
 
 def unpack(planes: Tensor, count: int, weighted: bool) -> Tensor:
-    """The levels of `pack` if `weighted`; otherwise the number of planes that are set."""
+    """Return `count` uint8 levels: those given to `pack` if `weighted`, else counts of set bits."""
     shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)
     bits = ((planes.unsqueeze(2) >> shifts) & 1).flatten(1).narrow(1, 0, count)
     if weighted:
@@ -37,17 +37,21 @@ def encode(
     bits: int,
     subtractive: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Bit planes of x, and the counts of its clipped and of its non-finite values.
+    """Return the bit planes of x, and the counts (2,) of its clipped and its non-finite values.
 
-    Everything after clamp((x - center) * factor, ±reach) is integer arithmetic, so that no device
-    can round it differently.
+    With v = clamp((x - center) * factor, ±reach), a subtractive level is
+    (v + reach + dither) >> 16. A plain code has `bits` independent draws of v + dither ≥ HALF_STEP.
+    `center` and `factor` are (columns,), and the planes are (bits, ⌈entries / 8⌉).
+    Everything after v is integer arithmetic, so that no device can round it differently.
     """
     scaled = (x - center.unsqueeze(1)) * factor.unsqueeze(1)
     bound = reach(bits, subtractive)
     counts = torch.stack([(scaled.abs() > bound).sum(), (~x.isfinite()).sum()])
-    position = torch.where(scaled > -bound, scaled, -bound).clamp_max(bound).int().flatten()
+    clipped = torch.where(scaled > -bound, scaled, -bound).clamp_max(bound)  # NaN becomes -bound
+    position = clipped.int().flatten()
     if subtractive:
-        return pack((position + bound + dither(x.numel(), key, x.device)) >> 16, bits), counts
+        levels = (position + bound + dither(x.numel(), key, x.device)) >> 16
+        return pack(levels, bits), counts
     draws = (position + dither(x.numel(), key, x.device, draw) for draw in range(bits))
     return torch.cat([pack(draw >= HALF_STEP, 1) for draw in draws]), counts
 
@@ -61,7 +65,11 @@ def decode(
     inner: int,
     subtractive: bool,
 ) -> Tensor:
-    """center + step * w, where the integer w is the level less the dither."""
+    """Return center + step × w, (outer, columns, inner). `center` and `step` are (columns,).
+
+    The integer w is symmetric about 0. It is the level less the dither for a subtractive code, and
+    the sum of the draws' signs for a plain one.
+    """
     bits = len(planes)
     count = outer * len(center) * inner
     levels = unpack(planes, count, subtractive).int()
@@ -83,5 +91,5 @@ def decode_rows(
     rows: Tensor,
     subtractive: bool,
 ) -> Tensor:
-    """Some rows of a decoded (outer, columns) matrix."""
+    """Return the given rows of the decoded (outer, columns) matrix, as (len(rows), columns)."""
     return decode(planes, center, step, key, outer, 1, subtractive).squeeze(2).index_select(0, rows)

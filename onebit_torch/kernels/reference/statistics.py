@@ -7,18 +7,20 @@ from onebit_torch.devices import widest_float
 
 
 def moments(x: Tensor) -> Tensor:
-    """Mean, standard deviation, minimum and maximum of each column, as rows."""
+    """Return the mean, standard deviation, minimum and maximum of each column, (4, columns)."""
     wide = widest_float(x.device)
     origin = x.select(0, 0).narrow(1, 0, 1)
     std, mean = torch.std_mean(x.to(wide) - origin.to(wide), dim=(0, 2), correction=0)
-    extremes = x.amin((0, 2)).to(wide), x.amax((0, 2)).to(wide)
-    return torch.stack([mean + origin.squeeze(1), std, *extremes])
+    low = x.amin((0, 2)).to(wide)
+    high = x.amax((0, 2)).to(wide)
+    return torch.stack([mean + origin.squeeze(1), std, low, high])
 
 
 def tail_sums(x: Tensor, every: int, mean: Tensor, inverse_std: Tensor, radii: Tensor) -> Tensor:
-    """Sums of e, |e| and e², where e is what clipping at each radius takes from standardised x.
+    """Return the column sums of e, |e| and e² for each radius, as (3, radii, columns).
 
-    `x` is a matrix, of which one row in `every` is read. The result is (3, radii, columns).
+    The excess e = z - clamp(z, ±radius) is what clipping takes from z = (x - mean) × inverse_std.
+    `x` is a matrix, of which one row in `every` is read. `radii` is (radii, columns).
     """
     rows = x.index_select(0, torch.arange(0, len(x), every, device=x.device))
     z = ((rows - mean) * inverse_std).float()
