@@ -1,4 +1,7 @@
-"""Fused Numba kernels with the signatures of `reference`."""
+"""Fused Numba kernels. Each computes what the function of its name in `reference` documents.
+
+A kernel whose first arguments are `first` and `last` does that range of tasks; see `runtime.run`.
+"""
 
 from onebit_torch.kernels.cpu.blocks import (
     average_blocks,

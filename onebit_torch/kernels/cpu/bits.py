@@ -25,13 +25,14 @@ def key_array(key: Sequence[int]) -> np.ndarray:
 
 @inlined
 def draw_key(key: np.ndarray, draw: int, position: int) -> tuple[uint32, uint32, uint32]:
-    """The key of one draw, with the position of a run's first entry folded in."""
+    """Return the key of one draw, with the position of a run's first entry folded in."""
     first = uint32(key[0] + draw * DRAW_STRIDES[0] + position * POSITION_STRIDE)
     return first, uint32(key[1] + draw * DRAW_STRIDES[1]), key[2]
 
 
 @inlined
 def dither(index: int, key: tuple[uint32, uint32, uint32]) -> np.int32:
+    """Return `reference.dither` for entry `index` of the run whose `draw_key` is `key`."""
     h = uint32(uint32(uint32(index) * uint32(POSITION_STRIDE)) + key[0])
     h = uint32(uint32(h ^ (h >> uint32(16))) * uint32(HASH_MULTIPLIERS[0]))
     h = uint32(uint32(h ^ (h >> uint32(15))) + key[1])
@@ -41,8 +42,11 @@ def dither(index: int, key: tuple[uint32, uint32, uint32]) -> np.int32:
 
 @inlined
 def nearest_byte(y: np.ndarray, first: int, step: int, lattice: bool) -> tuple[int32, float32]:
-    """For 8 values: their signs or nearest root of E8, and their inner product with that."""
-    signs = odd = top = runner_up = weakest = int32(0)
+    """Code the 8 values y[first + i × step] as their signs, or as the nearest root of E8.
+
+    Return the byte, and the inner product of the values with what it stands for.
+    """
+    signs = odd = largest_at = second_at = smallest_at = int32(0)
     total = float32(0)
     largest = float32(-1)
     second = float32(-1)
@@ -54,18 +58,20 @@ def nearest_byte(y: np.ndarray, first: int, step: int, lattice: bool) -> tuple[i
         signs = int32(signs | (int32(value >= 0) << i))
         odd = int32(odd ^ int32(value < 0))
         total += size
-        weakest = index if size < smallest else weakest
+        smallest_at = index if size < smallest else smallest_at
         smallest = size if size < smallest else smallest
-        runner_up = top if size > largest else index if size > second else runner_up
-        second = largest if size > largest else size if size > second else second
-        top = index if size > largest else top
+        index_if_second = index if size > second else second_at
+        second_at = largest_at if size > largest else index_if_second
+        size_if_second = size if size > second else second
+        second = largest if size > largest else size_if_second
+        largest_at = index if size > largest else largest_at
         largest = size if size > largest else largest
-    low = min(top, runner_up)
-    high = max(top, runner_up)
+    low = min(largest_at, second_at)
+    high = max(largest_at, second_at)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
     pair_match = float32(2) * (largest + second)
     dense_match = total - float32(2 * odd) * smallest
-    root = pair if pair_match > dense_match else 128 | (signs ^ (odd << weakest))
+    root = pair if pair_match > dense_match else 128 | (signs ^ (odd << smallest_at))
     best = pair_match if pair_match > dense_match else dense_match
     return int32(root if lattice else signs), best if lattice else total
 
@@ -82,7 +88,10 @@ def pack_plane(levels: np.ndarray, bit: int, out: np.ndarray) -> None:
 def unpack_run(
     planes: np.ndarray, start: int, count: int, weighted: bool, scratch: np.ndarray
 ) -> np.ndarray:
-    """Levels of `count` entries from `start`, as a view of `scratch` (count // 8 + 2 uint64s)."""
+    """Return the levels of `count` entries from `start`, as `reference.unpack` does.
+
+    They are a uint8 view of `scratch`, which must hold count // 8 + 2 uint64 words.
+    """
     use_wide_vectors()
     first = start // 8
     last = (start + count + 7) // 8

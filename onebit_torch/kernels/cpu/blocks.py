@@ -20,12 +20,13 @@ _transform = butterflies(BLOCK // LANES, mix_lanes=True)
 
 @inlined
 def _hadamard(values: np.ndarray) -> None:
-    """The reference's transform, with the same additions, in 16 registers."""
+    """Apply the reference's transform to 256 values in place, with the same additions."""
     _transform(values, 0, LANES)
 
 
 @kernel
 def _draw_signs(key: np.ndarray, block: int, first: np.ndarray, second: np.ndarray) -> None:
+    """Fill `first` and `second` (256,) with the block's two random diagonals, as ±1/16."""
     use_wide_vectors()
     block_key = draw_key(key, 0, block * BLOCK)
     size = float32(0.0625)
@@ -37,7 +38,7 @@ def _draw_signs(key: np.ndarray, block: int, first: np.ndarray, second: np.ndarr
 
 @kernel
 def _code_groups(y: np.ndarray, lattice: bool, codes: np.ndarray, matches: np.ndarray) -> None:
-    """Each group's byte, and the inner product of the group with what the byte stands for."""
+    """Fill `codes` (32,) with each group's byte, and `matches` with their inner products."""
     use_wide_vectors()
     for g in range(BLOCK_BYTES):
         codes[g], matches[g] = nearest_byte(y, g, BLOCK_BYTES, lattice)
@@ -45,6 +46,7 @@ def _code_groups(y: np.ndarray, lattice: bool, codes: np.ndarray, matches: np.nd
 
 @summing_kernel
 def _unbiasing_scale(y: np.ndarray, matches: np.ndarray) -> float:
+    """Return |y|² / <y, code>, or 0 for a block of zeros."""
     use_wide_vectors()
     energy = match = 0.0
     for i in range(len(y)):
@@ -65,6 +67,7 @@ def _encode(
     codes: np.ndarray,
     scales: np.ndarray,
 ) -> None:
+    """Code x / sizes (blocks, 256) into `codes` and `scales`. Empty `sizes` stand for ones."""
     use_wide_vectors()
     y = aligned(BLOCK, float32)
     signs = aligned(BLOCK, float32)
@@ -96,6 +99,7 @@ def _average(
     sizes: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Fill `out` (blocks, 256) with sizes × the mean of `codes` (senders, blocks, 32), decoded."""
     use_wide_vectors()
     y = aligned(BLOCK, float32)
     total = aligned(BLOCK, float32)
@@ -130,6 +134,7 @@ def _average(
 def _learn(
     first: int, last: int, mean: np.ndarray, rate: float32, floor: float32, sizes: np.ndarray
 ) -> None:
+    """Update `sizes` (blocks, 256) in place, as `reference.learn_sizes`."""
     use_wide_vectors()
     for block in range(first, last):
         energy = 0.0

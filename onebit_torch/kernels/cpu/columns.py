@@ -48,7 +48,10 @@ _AHEAD = 16  # rows to prefetch: the hardware does not follow a stride of more t
 
 @inlined
 def _add_moments(values: np.ndarray, at: int, count: int, sums: np.ndarray, j: int) -> None:
-    """Of `count` rows of the panel of column j. Sums about its first row do not cancel."""
+    """Add `count` rows of the panel of column j to the sums of values and of squares.
+
+    The panel's first row is subtracted, so that a large mean causes no cancellation.
+    """
     origin = convert(load(values, j // LANES * PANEL, LANES), float64)
     total = load(sums, j, LANES)
     squares = load(sums, _STRIP + j, LANES)
@@ -60,23 +63,34 @@ def _add_moments(values: np.ndarray, at: int, count: int, sums: np.ndarray, j: i
     store(sums, _STRIP + j, LANES, squares)
 
 
+@inlined
+def _next_row(outer: int, place: int, inner: int) -> tuple[int, int]:
+    """Return the outer and the inner index of a column's next row."""
+    if place + 1 < inner:
+        return outer, place + 1
+    return outer + 1, 0
+
+
 @kernel
 def _gather(
     x: np.ndarray, top: int, rows: int, left: int, width: int, strip: np.ndarray, sums: np.ndarray
 ) -> None:
-    """The moments are summed on the way, while the next rows are still coming from memory."""
+    """Copy `rows` × `width` values of x, from (`top`, `left`), into the panels of `strip`.
+
+    `sums` gets their moments, which are summed while the next rows are still coming from memory.
+    """
     use_wide_vectors()
     _, columns, inner = x.shape
     sums[:] = 0
     if inner > 1:
         strip[: -(-width // LANES) * PANEL] = 0
-    for j in range(width if inner > 1 else 0):
-        at = j // LANES * PANEL + j % LANES
-        outer = top // inner
-        place = top % inner
-        for row in range(rows):
-            strip[at + row * LANES] = x[outer, left + j, place]
-            outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
+        for j in range(width):
+            at = j // LANES * PANEL + j % LANES
+            outer = top // inner
+            place = top % inner
+            for row in range(rows):
+                strip[at + row * LANES] = x[outer, left + j, place]
+                outer, place = _next_row(outer, place, inner)
     for first in range(0, rows, 8):
         for j in range(0, width, LANES):
             source = (top + first) * columns + left + j
@@ -89,13 +103,17 @@ def _gather(
                     )
                 _add_moments(strip, at, 8, sums, j)
                 continue
-            for row in range(rows - first if inner == 1 else 0):
-                store(strip, at + row * LANES, LANES, load(x, source + row * columns, width - j))
+            if inner == 1:
+                for row in range(rows - first):
+                    store(
+                        strip, at + row * LANES, LANES, load(x, source + row * columns, width - j)
+                    )
             _add_moments(strip, at, min(8, rows - first), sums, j)
 
 
 @kernel
 def _scatter(strip: np.ndarray, top: int, rows: int, left: int, width: int, x: np.ndarray) -> None:
+    """Copy the panels of `strip` into x (outer, columns, inner), undoing `_gather`."""
     use_wide_vectors()
     _, columns, inner = x.shape
     if inner == 1:
@@ -111,14 +129,14 @@ def _scatter(strip: np.ndarray, top: int, rows: int, left: int, width: int, x: n
         place = top % inner
         for row in range(rows):
             x[outer, left + j, place] = strip[at + row * LANES]
-            outer, place = (outer, place + 1) if place + 1 < inner else (outer + 1, 0)
+            outer, place = _next_row(outer, place, inner)
 
 
 @inlined
 def _draw_signs(
     key: np.ndarray, at: int, size: int, rounds: int, columns: int, signs: np.ndarray
 ) -> None:
-    """8 bits a round for each byte of the block's plane, whose first has the flat index `at`."""
+    """Fill `signs` with 8 random bits a round for each byte of a block, from flat index `at`."""
     first = draw_key(key, 0, at)
     second = draw_key(key, 1, at)
     for group in range(size // 8):
@@ -152,6 +170,7 @@ def _encode(
     planes: np.ndarray,
     side: np.ndarray,
 ) -> None:
+    """Code x (outer, columns, inner) into `planes` and `side`, as `reference.encode_columns`."""
     use_wide_vectors()
     outer, columns, inner = x.shape
     strips = -(-columns // _STRIP)
@@ -218,6 +237,7 @@ def _decode(
     levels: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Decode `planes` into `out` (outer, columns, inner), as `reference.decode_columns`."""
     use_wide_vectors()
     outer, columns, inner = out.shape
     strips = -(-columns // _STRIP)
@@ -247,17 +267,18 @@ def _decode(
                 flip_chunk(panel, chunk, signs, 0)
                 for row in range(chunk, min(chunk + CHUNK, rows)):
                     total = total + convert(load(panel, slot(row), LANES), float64)
-            middle = convert(total / rows, float32)
+            noise_mean = convert(total / rows, float32)
             shrink = float32(size ** (-rounds / 2))
             mean = load(means, block * columns + left + j, width - j)
             scale = load(scales, block * columns + left + j, width - j)
             for row in range(rows):
-                standard = (load(panel, slot(row), LANES) - middle) * shrink
+                standard = (load(panel, slot(row), LANES) - noise_mean) * shrink
                 store(values, row * LANES, LANES, mean + scale * convert(standard, real))
         _scatter(strip, top, rows, left, width, out)
 
 
 def _block_table(rows: int) -> np.ndarray:
+    """Return each block's first row, padded size and rounds of rotation, as (blocks, 3)."""
     table = [(top, size, rotation.rounds(size)) for top, size in rotation.blocks(rows)]
     return np.array(table, np.int64).reshape(-1, 3)
 
@@ -270,7 +291,9 @@ def encode_columns(
     count, groups = rotation.extent(outer * inner)
     planes = output((bits, groups, columns), torch.uint8)
     side = x.new_empty((3, count, columns))
-    levels, nearest = (build(bits) for build in rotation.level_tables(shared))
+    build_levels, build_nearest = rotation.level_tables(shared)
+    levels = build_levels(bits)
+    nearest = build_nearest(bits)
     edges = nearest.searchsorted(np.arange(1, len(levels))).astype(float32)
     tables = levels, nearest, edges, bits == 1 and not shared
     source = x.numpy(), _block_table(outer * inner), key_array(key), shared, tables
@@ -293,4 +316,4 @@ def decode_columns(
     source = planes.numpy(), means.numpy(), scales.numpy(), _block_table(outer * inner)
     tasks = count * -(-columns // _STRIP)
     run(_decode, tasks, out.numel(), *source, key_array(key), levels, out.numpy())
-    return saturate(out, dtype or out.dtype)
+    return saturate(out, out.dtype if dtype is None else dtype)

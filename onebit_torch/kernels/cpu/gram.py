@@ -130,6 +130,10 @@ def _fill_level_panels(
 def _add_tile(
     left: np.ndarray, right: np.ndarray, kind: int, burst: int, size: int, tile: np.ndarray
 ) -> None:
+    """Add to the first `size` rows of `tile` the sums over two panels (lines, PITCH).
+
+    They are counts of differing signs or products of levels, taken `burst` lines at a time.
+    """
     for start in range(0, len(left), burst):
         stop = min(start + burst, len(left))
         if kind == _SIGNS:
@@ -158,9 +162,12 @@ def _update(
     vectors: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """total = keep total + s_i s_j (slope tile + base + o_i - o_j - m_i m_j) + e_i e_j.
+    """Update the upper triangle of `total` (columns, columns). A task is one pair of panels.
 
-    `vectors` holds s, m, e and o, and each of the `pairs` names two panels.
+        total = keep total + s_i s_j (slope tile + base + o_i - o_j - m_i m_j) + e_i e_j
+
+    `numbers` holds keep, slope and base. `vectors` (4, columns) holds the scales s, the means m
+    times √rows, the shift e, and the counts o of rows whose two draws differ.
     """
     use_wide_vectors()
     keep, slope, base = numbers
@@ -199,17 +206,24 @@ def _update(
 
 
 class Gram:
-    """`kernels.gram.Gram`, for codes that fit in bytes."""
+    """The CPU's version of `kernels.gram.Gram`, for codes that fit in bytes."""
 
     def __init__(self, codes: Codes) -> None:
         self.codes = codes
         self.unit = codes.unit(GRAM_DITHER_BITS)
         signs = codes.bits == 1 and not codes.subtractive
-        self.kind = _CROSSED if codes.crossed else _SIGNS if signs else _LEVELS
-        self.unlike_draws = np.zeros(codes.columns)
+        if codes.crossed:
+            self.kind = _CROSSED
+        elif signs:
+            self.kind = _SIGNS
+        else:
+            self.kind = _LEVELS
+        self.differing_draws = np.zeros(codes.columns)
         self.sums, squares = self._read_levels() if self.kind == _LEVELS else self._read_signs()
-        self.top = (1 << codes.bits + GRAM_DITHER_BITS) - 1 if codes.subtractive else codes.bits
-        self.mean = torch.from_numpy((2 * self.sums / codes.rows - self.top) * self.unit)
+        self.largest_code = (
+            (1 << codes.bits + GRAM_DITHER_BITS) - 1 if codes.subtractive else codes.bits
+        )
+        self.mean = torch.from_numpy((2 * self.sums / codes.rows - self.largest_code) * self.unit)
         self.mean_square = torch.from_numpy(squares * (codes.unit(8) ** 2 / codes.rows))
 
     def _empty_panels(self, words: int) -> np.ndarray:
@@ -217,7 +231,7 @@ class Gram:
         return output((-(-self.codes.columns // PANEL), words, PITCH), torch.uint32).numpy()
 
     def _read_signs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Fill the panels. Returns each column's sum of levels, and of their centred squares."""
+        """Fill the panels with signs. Return the column sums of levels and of centred squares."""
         planes = self.codes.planes.numpy()
         rows = self.codes.rows
         columns = self.codes.columns
@@ -225,20 +239,22 @@ class Gram:
         self.panels = self._empty_panels(len(planes) * words)
         run(_fill_sign_panels, words, rows * columns // 8, planes, rows, columns, self.panels)
 
-        def ones(lines: np.ndarray) -> np.ndarray:
+        def count_ones(lines: np.ndarray) -> np.ndarray:
             counts: np.ndarray = np.bitwise_count(lines).sum(1, dtype=np.int64)
             return counts.reshape(-1)[:columns].astype(np.float64)
 
         used = self.panels[:, :, :PANEL]
         if self.kind == _SIGNS:
-            return ones(used), np.full(columns, float(rows))
+            return count_ones(used), np.full(columns, float(rows))
         first = used[:, ::2]
-        unlike = used[:, 1::2]
-        self.unlike_draws = ones(unlike)
-        return 2 * ones(first & ~unlike) + self.unlike_draws, 4 * (rows - self.unlike_draws)
+        differing = used[:, 1::2]
+        self.differing_draws = count_ones(differing)
+        return 2 * count_ones(first & ~differing) + self.differing_draws, 4 * (
+            rows - self.differing_draws
+        )
 
     def _read_levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `_read_signs`."""
+        """Fill the panels with levels. Return the column sums of levels and of centred squares."""
         codes = self.codes
         strips = -(-self.codes.rows // _STRIP)
         self.panels = self._empty_panels(-(-codes.rows // 4))
@@ -253,12 +269,12 @@ class Gram:
         if self.kind == _LEVELS:
             numbers = (float(keep), 4 * self.unit**2, 0.0)
             means = 2 * self.unit * self.sums / rows**0.5
-            burst = min(64, 32767 // self.top**2)
+            burst = min(64, 32767 // self.largest_code**2)
         else:
             numbers = (float(keep), -2.0, float(rows))
             means = self.mean.numpy() * rows**0.5
             burst = _SIGN_BURST
-        vectors = np.stack([scale.numpy(), means, shift.numpy(), self.unlike_draws])
+        vectors = np.stack([scale.numpy(), means, shift.numpy(), self.differing_draws])
         pairs = np.stack(np.triu_indices(len(self.panels)), axis=1)
         operands = pairs, self.panels, self.kind, burst
         work = len(pairs) * PANEL * max(PANEL, rows)

@@ -29,11 +29,14 @@ from onebit_torch.kernels.rotation import CELLS, CELLS_PER_UNIT, LONGEST_BLOCK
 CHUNK = 64  # vectors that the first six stages work on: 4 KB, which stay in the nearest cache
 PANEL = (LONGEST_BLOCK + LONGEST_BLOCK // CHUNK + 1) * LANES
 _FEW_LEVELS = 8  # what three steps of a binary search tell apart
-_radix2, _radix4, _radix8, _radix16 = map(butterflies, (2, 4, 8, 16))
+_radix2 = butterflies(2)
+_radix4 = butterflies(4)
+_radix8 = butterflies(8)
+_radix16 = butterflies(16)
 
 
 def as_nibbles(codebook: np.ndarray) -> np.ndarray:
-    """Each byte's 8 values as signed nibbles, so that one look-up fetches them all."""
+    """Return each byte's 8 values as the signed nibbles of an int32, which one look-up fetches."""
     words: np.ndarray = ((codebook.astype(np.int64) & 15) << 4 * np.arange(8)).sum(1)
     return words.astype(int32)
 
@@ -43,7 +46,7 @@ ROOTS = as_nibbles(block_codebook(True))
 
 @kernel
 def aligned(count: int, dtype: type) -> np.ndarray:
-    """Scratch that starts on a cache line. A vector that straddles two costs double."""
+    """Return an empty array that starts on a cache line. A vector across two costs double."""
     room: np.ndarray = np.empty(count + 64, dtype)
     skipped = (64 - np.int64(room.ctypes.data) % 64) // room.itemsize
     return room[skipped : skipped + count]
@@ -51,7 +54,7 @@ def aligned(count: int, dtype: type) -> np.ndarray:
 
 @inlined
 def random_bits(positions: np.ndarray, key: tuple[uint32, uint32, uint32]) -> np.ndarray:
-    """`bits.dither`, lane by lane."""
+    """Return `bits.dither` of each lane's position, without the key's shift."""
     h = positions * uint32(POSITION_STRIDE) + key[0]
     h = (h ^ (h >> 16)) * uint32(HASH_MULTIPLIERS[0])
     return (((h ^ (h >> 15)) + key[1]) * uint32(HASH_MULTIPLIERS[1])) >> 16
@@ -59,7 +62,7 @@ def random_bits(positions: np.ndarray, key: tuple[uint32, uint32, uint32]) -> np
 
 @inlined
 def flipped(value: np.ndarray, random: np.ndarray, bit: int) -> np.ndarray:
-    """Minus the value, in the lanes where this bit is set."""
+    """Return the value, negated in the lanes where this bit of `random` is set."""
     sign = (random << (31 - bit)) & uint32(1 << 31)
     return reinterpret(reinterpret(value, uint32) ^ sign, float32)
 
@@ -71,20 +74,23 @@ def magnitude(value: np.ndarray) -> np.ndarray:
 
 @inlined
 def slot(row: int) -> int:
-    """A vector's flat index. A gap after each chunk spreads a butterfly over the cache's sets."""
+    """Return a row's flat index. A gap after each chunk spreads a butterfly over the cache sets."""
     return (row + (row >> 6)) * LANES
 
 
 @inlined
 def fill_coded_slots(size: int, slots: np.ndarray) -> None:
-    """The flat index of the vector at each place of `rotation.order`."""
+    """Fill `slots` with the flat index of the vector at each place of `rotation.order`."""
     for place in range(size):
         slots[place] = slot((place * (place + 1) >> 1) & (size - 1))
 
 
 @inlined
 def flip_chunk(panel: np.ndarray, top: int, signs: np.ndarray, first_bit: int) -> None:
-    """Vector 8g + i takes its sign from bit first_bit + i of vector g of `signs`."""
+    """Apply random signs to the chunk from row `top`.
+
+    Vector 8g + i takes its sign from bit first_bit + i of vector g of `signs`.
+    """
     for group in range(top >> 3, (top + CHUNK) >> 3):
         random = load(signs, group * LANES, LANES) >> first_bit
         start = slot(8 * group)
@@ -95,7 +101,7 @@ def flip_chunk(panel: np.ndarray, top: int, signs: np.ndarray, first_bit: int) -
 
 @inlined
 def mix_chunk(panel: np.ndarray, top: int) -> None:
-    """The first six stages of the unscaled Hadamard transform, in the reference's order."""
+    """Apply the first six stages of the Hadamard transform, in the reference's order."""
     for i in range(8):
         _radix8(panel, slot(top) + 8 * i * LANES, LANES)
     for i in range(8):
@@ -104,9 +110,11 @@ def mix_chunk(panel: np.ndarray, top: int) -> None:
 
 @inlined
 def mix_across_chunks(panel: np.ndarray, size: int) -> None:
-    """The remaining stages."""
+    """Apply the stages of the Hadamard transform that remain after `mix_chunk`."""
+    if size <= CHUNK:
+        return
     step = slot(CHUNK)
-    for at in range(0, CHUNK * LANES if size > CHUNK else 0, LANES):
+    for at in range(0, CHUNK * LANES, LANES):
         if size == 16 * CHUNK:
             _radix16(panel, at, step)
         elif size == 8 * CHUNK:
@@ -121,8 +129,10 @@ def mix_across_chunks(panel: np.ndarray, size: int) -> None:
 def finish_rotation(
     panel: np.ndarray, size: int, signs: np.ndarray, rounds: int, back: bool
 ) -> None:
-    """After `mix_chunk`: the rest of the first transform, then signs and a transform for each
-    further round. Round r takes its signs from bit 8r up, and going `back` reverses their order.
+    """Complete the transform that `mix_chunk` began, and apply the remaining rounds.
+
+    A round is random signs and a transform. Round r takes its signs from bit 8r up, and going
+    `back` reverses their order.
     """
     use_wide_vectors()
     mix_across_chunks(panel, size)
@@ -135,7 +145,10 @@ def finish_rotation(
 
 @inlined
 def _nearest_level(cell: np.ndarray, tables: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """The level's number and size. A search among a few edges is quicker than two look-ups."""
+    """Return the index and the value of the level nearest to a magnitude, given in cells.
+
+    With few levels, a binary search among their edges is quicker than two look-ups.
+    """
     levels, nearest, edges, _ = tables
     if len(levels) > _FEW_LEVELS:
         number = look_up(nearest, convert(where(cell < CELLS - 1, cell, CELLS - 1), int32))
@@ -159,7 +172,7 @@ def _level(number: np.ndarray, levels: np.ndarray) -> np.ndarray:
 def _nearest_root(
     panel: np.ndarray, slots: np.ndarray, group: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The byte of the root of E8 nearest to 8 vectors, and its inner product with them."""
+    """Return the byte of the root of E8 nearest to 8 vectors, and its inner product with them."""
     negatives = odd = largest = second = spread(int32(0))
     total = spread(float32(0))
     smallest = spread(int32((1 << 31) - 1))
@@ -198,7 +211,11 @@ def write_group(
     at: int,
     count: int,
 ) -> np.ndarray:
-    """Code 8 vectors into each plane at a flat index. Returns their inner product with the code."""
+    """Code 8 vectors into each plane at a flat index. Return their inner product with the code.
+
+    `tables` holds the levels, each cell's nearest level, the cells at which levels begin, and
+    whether to use E8. Only the first `count` lanes are written.
+    """
     bits = len(planes)
     _, _, _, lattice = tables
     if lattice:
@@ -228,7 +245,7 @@ def read_group(
     slots: np.ndarray,
     group: int,
 ) -> None:
-    """The 8 vectors that `write_group` coded."""
+    """Decode into the panel the 8 vectors that `write_group` coded."""
     bits = len(planes)
     if bits == 1:
         nibbles = look_up(ROOTS, convert(load(planes, at, count), int32))

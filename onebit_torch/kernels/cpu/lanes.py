@@ -22,6 +22,8 @@ _I32 = ir.IntType(32)
 
 
 class Lanes(types.Type):
+    """The Numba type of a vector of 16 numbers of one dtype."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
@@ -29,12 +31,15 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """How Numba stores `Lanes`: as one LLVM vector."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
 def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call of the named LLVM intrinsic, whose return type is `result`."""
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -44,6 +49,11 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(single, single, ir.VectorType(_I32, LANES)([0] * LANES))
 
 
+def _select_lanes(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    """Emit a vector of these lanes of two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(list(lanes)))
+
+
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
     if isinstance(kind, Lanes):
         return value
@@ -51,11 +61,14 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> 
 
 
 def _shared_dtype(left: Any, right: Any) -> Any:
+    """Return the dtype of the operands that are `Lanes`, or None unless there is exactly one."""
     dtypes = {kind.dtype for kind in (left, right) if isinstance(kind, Lanes)}
     return dtypes.pop() if len(dtypes) == 1 else None
 
 
-def _define(function: Any, build: Callable[..., Any], compares: bool = False) -> None:
+def _overload_operator(function: Any, build: Callable[..., Any], compares: bool = False) -> None:
+    """Overload a binary operator for `Lanes`, with the instruction that `build` emits."""
+
     @_untyped_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         dtype = _shared_dtype(left, right)
@@ -68,15 +81,22 @@ def _define(function: Any, build: Callable[..., Any], compares: bool = False) ->
 
     @overload(function, jit_options={"forceinline": True}, strict=False)
     def implement(left: Any, right: Any) -> Any:
-        return (
-            None if _shared_dtype(left, right) is None else lambda left, right: apply(left, right)
-        )
+        if _shared_dtype(left, right) is None:
+            return None
+        return lambda left, right: apply(left, right)
 
 
 def _instruction(real: str, signed: str, unsigned: str | None = None) -> Callable[..., Any]:
+    """Return a function that emits the named instruction for the operands' kind of dtype."""
+
     def build(builder: Any, dtype: Any, *operands: Any) -> Any:
-        whole = signed if getattr(dtype, "signed", False) else unsigned or signed
-        return getattr(builder, real if isinstance(dtype, types.Float) else whole)(*operands)
+        if isinstance(dtype, types.Float):
+            name = real
+        elif unsigned is None or getattr(dtype, "signed", False):
+            name = signed
+        else:
+            name = unsigned
+        return getattr(builder, name)(*operands)
 
     return build
 
@@ -97,25 +117,26 @@ for _function, _names in {
     operator.lshift: ("", "shl"),
     operator.rshift: ("", "ashr", "lshr"),
 }.items():
-    _define(_function, _instruction(*_names))
+    _overload_operator(_function, _instruction(*_names))
 for _function, _symbol in {operator.lt: "<", operator.gt: ">", operator.eq: "=="}.items():
-    _define(_function, _comparison(_symbol), compares=True)
+    _overload_operator(_function, _comparison(_symbol), compares=True)
 
 
 @_untyped_intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """The scalar in every lane."""
+    """Return a vector with the scalar in every lane."""
     return Lanes(value)(value), lambda context, builder, _, values: _spread(builder, values[0])
 
 
 @_untyped_intrinsic
 def lane_numbers(_: Any) -> Any:
-    """0 to 15, as uint32."""
+    """Return the vector 0, 1, ... 15, as uint32."""
     return Lanes(types.uint32)(), lambda *_: ir.VectorType(_I32, LANES)(list(range(LANES)))
 
 
 @_untyped_intrinsic
 def where(_: Any, mask: Any, left: Any, right: Any) -> Any:
+    """Return `left` in the lanes where `mask` is true, and `right` in the others."""
     dtype = _shared_dtype(left, right)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -129,7 +150,7 @@ def where(_: Any, mask: Any, left: Any, right: Any) -> Any:
 
 @_untyped_intrinsic
 def convert(_: Any, value: Any, to: Any) -> Any:
-    """The same numbers in the type `to`. Reals become integers by truncation."""
+    """Return the same numbers in the type `to`. Reals become integers by truncation."""
     source = value.dtype
     target = to.dtype
 
@@ -150,7 +171,7 @@ def convert(_: Any, value: Any, to: Any) -> Any:
 
 @_untyped_intrinsic
 def reinterpret(_: Any, value: Any, to: Any) -> Any:
-    """The same bits in the type `to`."""
+    """Return the same bits in the type `to`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
@@ -184,9 +205,11 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = arguments[0]
-        while half := value.type.count // 2:
-            places = (ir.VectorType(_I32, half)(list(range(k, k + half))) for k in (0, half))
-            value = combine(builder, *(builder.shuffle_vector(value, value, own) for own in places))
+        while value.type.count > 1:
+            half = value.type.count // 2
+            lower = _select_lanes(builder, value, value, range(half))
+            upper = _select_lanes(builder, value, value, range(half, 2 * half))
+            value = combine(builder, lower, upper)
         return builder.extract_element(value, _I32(0))
 
     return _untyped_intrinsic(lambda _, value: (value.dtype(value), generate))
@@ -199,13 +222,13 @@ largest_lane = _reduction(
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """To the entry of the contiguous array arguments[0] at the flat index arguments[1]."""
+    """Return a pointer into the contiguous array arguments[0], at the flat index arguments[1]."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
 
 
 def _masked_access(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, ...]:
-    """The vector's type and LLVM's name for it, its address, and the mask of the first lanes."""
+    """Return the vector's type, LLVM's name for it, its address, and the mask of used lanes."""
     dtype = signature.args[0].dtype
     kind = context.get_value_type(Lanes(dtype))
     name = f"v{LANES}{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}.p0"
@@ -215,13 +238,16 @@ def _masked_access(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 
 def _is_whole(builder: Any, count: Any) -> Any:
-    """Without AVX-512 a masked access is slow, and one of bytes goes lane by lane."""
+    """Emit the test of whether all lanes are used, in which case no mask is needed.
+
+    Without AVX-512 a masked access is slow, and one of bytes goes lane by lane.
+    """
     return builder.icmp_signed(">=", count, count.type(LANES))
 
 
 @_untyped_intrinsic
 def load(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """`count` entries from a flat index, then zeros. A `count` above 16 means 16."""
+    """Return `count` entries from a flat index, then zeros. A `count` above 16 means 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, name, address, mask = _masked_access(context, builder, signature, arguments)
@@ -256,7 +282,7 @@ def store(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
 @_untyped_intrinsic
 def look_up(_: Any, table: Any, indices: Any) -> Any:
-    """table[indices], for a table of 32-bit entries."""
+    """Return table[indices], for an array of 32-bit entries."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
@@ -274,7 +300,7 @@ def look_up(_: Any, table: Any, indices: Any) -> Any:
 
 @_untyped_intrinsic
 def permute(_: Any, table: Any, indices: Any) -> Any:
-    """table[indices], for a table in one vector. LLVM makes it one instruction where it can."""
+    """Return table[indices], for a table in one vector. That is one instruction on some CPUs."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = arguments[0].type(ir.Undefined)
@@ -290,12 +316,13 @@ def permute(_: Any, table: Any, indices: Any) -> Any:
 
 @_untyped_intrinsic
 def deinterleave(_: Any, first: Any, second: Any) -> Any:
-    """The entries at even places of two vectors laid end to end, and those at odd places."""
+    """Return the entries at even places of two vectors laid end to end, and those at odd places."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        places = (ir.VectorType(_I32, LANES)(list(range(k, 2 * LANES, 2))) for k in (0, 1))
-        halves = [builder.shuffle_vector(*arguments, own) for own in places]
-        return context.make_tuple(builder, signature.return_type, halves)
+        left, right = arguments
+        even = _select_lanes(builder, left, right, range(0, 2 * LANES, 2))
+        odd = _select_lanes(builder, left, right, range(1, 2 * LANES, 2))
+        return context.make_tuple(builder, signature.return_type, [even, odd])
 
     return types.UniTuple(first, 2)(first, second), generate
 
@@ -314,8 +341,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-def _mixed_lanes(builder: Any, value: Any) -> Any:
-    """The Hadamard transform of one vector's own lanes."""
+def _hadamard_of_lanes(builder: Any, value: Any) -> Any:
+    """Emit the unscaled Hadamard transform of one vector's own lanes."""
     for stage in range(LANES.bit_length() - 1):
         partners = ir.VectorType(_I32, LANES)([lane ^ 1 << stage for lane in range(LANES)])
         signs = value.type([-1.0 if lane >> stage & 1 else 1.0 for lane in range(LANES)])
@@ -326,8 +353,9 @@ def _mixed_lanes(builder: Any, value: Any) -> Any:
 
 
 def butterflies(radix: int, mix_lanes: bool = False) -> Any:
-    """An in-place Hadamard transform of `radix` vectors, `step` entries apart from an index.
+    """Return an intrinsic f(array, index, step): an in-place, unscaled Hadamard transform.
 
+    It combines `radix` vectors that lie `step` entries apart, from the flat `index`.
     With `mix_lanes`, it is one transform of all their entries.
     """
 
@@ -339,11 +367,15 @@ def butterflies(radix: int, mix_lanes: bool = False) -> Any:
             vector = context.get_value_type(kind).as_pointer()
             places = [builder.bitcast(builder.gep(first, [offset]), vector) for offset in offsets]
             values = [builder.load(place, align=4) for place in places]
-            values = [_mixed_lanes(builder, value) for value in values] if mix_lanes else values
+            if mix_lanes:
+                values = [_hadamard_of_lanes(builder, value) for value in values]
             for stage in range(radix.bit_length() - 1):
-                for low in (k for k in range(radix) if not k >> stage & 1):
+                for low in range(radix):
+                    high = low | (1 << stage)
+                    if high == low:
+                        continue
                     a = values[low]
-                    b = values[high := low | 1 << stage]
+                    b = values[high]
                     values[low] = builder.fadd(a, b)
                     values[high] = builder.fsub(a, b)
             for value, place in zip(values, places, strict=True):

@@ -27,6 +27,7 @@ def add_code(
 
 @inlined
 def code_at(low: np.ndarray, high: np.ndarray, place: int, bits: int) -> np.ndarray:
+    """Return the code at a place from 0 to 7 of the words."""
     code = (((low >> place) & _LOW_BITS) * _TO_NIBBLE) >> 28
     if bits > 4:
         code = code | (((((high >> place) & _LOW_BITS) * _TO_NIBBLE) >> 28) << 4)
@@ -46,6 +47,7 @@ def store_planes(
 
 @inlined
 def load_planes(planes: np.ndarray, at: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the words `low` and `high`, from `count` lanes at a flat index of each plane."""
     plane_bytes = planes.shape[1] * planes.shape[2]
     low = high = spread(uint32(0))
     for bit in range(len(planes)):

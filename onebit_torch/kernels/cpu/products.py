@@ -40,22 +40,26 @@ _AGREES = np.array(
 def _fill_tables(
     first: int, last: int, weights: np.ndarray, tables: np.ndarray, totals: np.ndarray
 ) -> None:
-    """A table is two words. No entry exceeds 124, so their bytes add without a carry."""
+    """Build the look-up tables of `weights` (m, rows). A task is one vector of weights.
+
+    `tables` is (tiles, rows / 8, VECTORS, 4), and `totals` (m, blocks) gets the sums of |weight|. A
+    table is two words. No entry exceeds 124, so their bytes add without a carry.
+    """
     size = weights.shape[1] // totals.shape[1]
     for vector in range(first, last):
-        own = weights[vector]
+        vector_weights = weights[vector]
         words = tables[vector // VECTORS, :, vector % VECTORS]
-        for half in range(len(own) // 4):
+        for half in range(len(vector_weights) // 4):
             low = high = uint64(0)
             for row in range(4):
-                weight = own[4 * half + row]
+                weight = vector_weights[4 * half + row]
                 low += uint64(abs(weight)) * _AGREES[int(weight > 0), row, 0]
                 high += uint64(abs(weight)) * _AGREES[int(weight > 0), row, 1]
             words[half >> 1, 2 * (half & 1)] = low
             words[half >> 1, 2 * (half & 1) + 1] = high
         for block in range(totals.shape[1]):
             total = 0
-            for weight in own[block * size : (block + 1) * size]:
+            for weight in vector_weights[block * size : (block + 1) * size]:
                 total += abs(weight)
             totals[vector, block] = total
 
@@ -73,7 +77,7 @@ def _copy_panel(plane: np.ndarray, top: int, left: int, width: int, panel: np.nd
 
 @inlined
 def _corrected_sine(inverse_size: float, factor: float) -> tuple:
-    """The terms of `correlation_of_signs` for one size of block, times a factor."""
+    """Return the odd polynomial of `correlation_of_signs` for one size of block, times a factor."""
     return (
         (_SINE[0] + _BIAS[0] * inverse_size) * factor,
         (_SINE[1] + _BIAS[1] * inverse_size) * factor,
@@ -93,6 +97,7 @@ def _add_block(
     sine: bool,
     out: np.ndarray,
 ) -> None:
+    """Add factor × scales × f(t) to `out`, where t = (2 sums - total) / size, for one block."""
     inverse = float32(1 / size)  # a power of two, so t below is exact
     slope = float32(2) * inverse
     start = float32(-total) * inverse
@@ -121,6 +126,7 @@ def _add_products(
     sine: bool,
     out: np.ndarray,
 ) -> None:
+    """Add the products to `out` (m, columns), from the results of `_fill_tables`."""
     use_wide_vectors()
     groups = len(plane) // len(scales)  # of a block
     panel = aligned(_PANEL_GROUPS * PITCH, uint8)
@@ -132,13 +138,13 @@ def _add_products(
             for tile in range(len(tables)):
                 for start in range(top, min(top + _PANEL_GROUPS, len(plane)), groups):
                     block = start // groups
-                    own = tables[tile, start * 32 * VECTORS :]
+                    block_tables = tables[tile, start * 32 * VECTORS :]
                     for j in range(0, width, COLUMNS):
                         codes = panel[(start - top) * PITCH + j :]
                         if are_signs:
-                            sum_small_entries(codes, own, groups, sums[j:])
+                            sum_small_entries(codes, block_tables, groups, sums[j:])
                         else:
-                            sum_entries(codes, own, groups, sums[j:])
+                            sum_entries(codes, block_tables, groups, sums[j:])
                     for i in range(tile * VECTORS, min((tile + 1) * VECTORS, len(out))):
                         _add_block(
                             sums[i % VECTORS * STRIP :],

@@ -23,6 +23,7 @@ _IMPORTING_PROCESS = os.getpid()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function with Numba, releasing the GIL and caching on disk where possible."""
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
         return numba.njit(function, cache=True, **options)
@@ -31,28 +32,30 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, which lets them be vectorised."""
+    """Compile a kernel whose sums may be reordered, which lets them be vectorised."""
     return kernel(function, fastmath={"reassoc", "nsz"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A step of a kernel. It cannot allocate, and so counts no references to its arrays."""
+    """Compile a step that kernels inline. It cannot allocate, and so counts no references."""
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
     return numba.njit(function, **options)
 
 
 def output(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
-    """An empty tensor. Large ones ask for huge pages: faulting in small ones outlasts a kernel."""
+    """Return an empty CPU tensor. A large one asks for huge pages, to avoid slow page faults."""
     out = torch.empty(shape, dtype=dtype, device="cpu")
     if sys.platform == "linux" and out.nbytes >= 4 << 20:
         skipped = -out.data_ptr() % mmap.PAGESIZE
-        span = ctypes.c_void_p(out.data_ptr() + skipped), ctypes.c_size_t(out.nbytes - skipped)
-        ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
+        address = ctypes.c_void_p(out.data_ptr() + skipped)
+        length = ctypes.c_size_t(out.nbytes - skipped)
+        ctypes.CDLL(None).madvise(address, length, mmap.MADV_HUGEPAGE)
     return out
 
 
 @cache
 def _openmp_parallel() -> Any:
+    """Return `GOMP_parallel` of the OpenMP library that torch has loaded, or None."""
     try:
         parallel = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD).GOMP_parallel
     except (OSError, AttributeError):
@@ -66,7 +69,8 @@ def run(compiled: Any, tasks: int, entries: int, *arguments: Any) -> None:
     """Call compiled(start, stop, *arguments) on slices that together cover range(tasks)."""
     threads = min(torch.get_num_threads(), tasks)
     # GNU OpenMP's threads do not survive a fork.
-    if threads < 2 or entries < _THREADED_ENTRIES or os.getpid() != _IMPORTING_PROCESS:
+    forked = os.getpid() != _IMPORTING_PROCESS
+    if threads < 2 or entries < _THREADED_ENTRIES or forked:
         compiled(0, tasks, *arguments)
         return
     compiled(0, 0, *arguments)  # compiles here, where an error or an interrupt can be raised

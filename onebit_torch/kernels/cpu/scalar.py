@@ -20,7 +20,7 @@ def _runs(count: int) -> int:
 
 
 def _side_table(inner: int, *columns: Tensor) -> np.ndarray:
-    """Per-column numbers as rows, repeated far enough that any run is a slice of them."""
+    """Stack per-column numbers as rows. If inner is 1, repeat them so that any run is a slice."""
     table = torch.stack(columns).numpy()
     width = table.shape[1]
     return np.tile(table, 1 + -(-_RUN // width)) if inner == 1 and width else table
@@ -30,7 +30,7 @@ def _side_table(inner: int, *columns: Tensor) -> np.ndarray:
 def _side_of_run(
     table: np.ndarray, columns: int, inner: int, start: int, count: int, scratch: np.ndarray
 ) -> np.ndarray:
-    """One number of the side table for each entry of a run."""
+    """Return, for each of `count` entries from `start`, its column's number in `table`."""
     use_wide_vectors()
     if inner == 1:
         return table[start % columns : start % columns + count]
@@ -55,10 +55,15 @@ def _encode(
     planes: np.ndarray,
     counts: np.ndarray,
 ) -> None:
+    """Code the flat x into `planes` (bits, bytes). A task is one run of entries.
+
+    `side` holds the centers and the factors. `counts` (runs, 2) gets the numbers of clipped and of
+    non-finite values.
+    """
     use_wide_vectors()
     bits = len(planes)
-    lift = int32(((1 << bits) - 1 if subtractive else 1) * HALF_STEP)
-    bound = x.dtype.type(lift)
+    integer_bound = int32(((1 << bits) - 1 if subtractive else 1) * HALF_STEP)
+    bound = x.dtype.type(integer_bound)
     scratch = np.empty((2, _RUN), x.dtype)
     words = np.zeros(_RUN // 8, uint64)
     levels = words.view(uint8)
@@ -73,16 +78,16 @@ def _encode(
             if bit == 0 or not subtractive:
                 run_key = draw_key(key, bit, start)
                 clipped = int32(0)
-                broken = int32(0)
+                not_finite = int32(0)
                 for i in range(count):
                     scaled = (values[i] - center[i]) * factor[i]
                     clipped = int32(clipped + int32(abs(scaled) > bound))
-                    broken = int32(broken + int32(values[i] - values[i] != 0))
+                    not_finite = int32(not_finite + int32(values[i] - values[i] != 0))
                     scaled = scaled if scaled > -bound else -bound
                     position = int32(scaled if scaled < bound else bound)
-                    levels[i] = uint8(int32(position + lift + dither(i, run_key)) >> 16)
+                    levels[i] = uint8(int32(position + integer_bound + dither(i, run_key)) >> 16)
                 counts[task, 0] = clipped
-                counts[task, 1] = broken
+                counts[task, 1] = not_finite
             out = planes[bit, start // 8 : (start + count + 7) // 8]
             pack_plane(words, bit if subtractive else 0, out)
 
@@ -115,6 +120,7 @@ def _decode_run(
     words: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Fill `out` with center + step × w, for the entries from `start`. `words` is scratch."""
     use_wide_vectors()
     bits = len(planes)
     real = out.dtype.type
@@ -145,6 +151,7 @@ def _decode(
     subtractive: bool,
     out: np.ndarray,
 ) -> None:
+    """Decode `planes` into the flat `out`, a run for each task. `side` holds centers and steps."""
     use_wide_vectors()
     scratch = np.empty((2, _RUN), out.dtype)
     words = np.empty(_RUN // 8 + 2, uint64)
@@ -180,6 +187,7 @@ def _decode_rows(
     subtractive: bool,
     out: np.ndarray,
 ) -> None:
+    """Decode the given rows of a coded matrix into `out` (len(rows), columns)."""
     words = np.empty(len(center) // 8 + 2, uint64)
     for i in range(len(rows)):
         _decode_run(planes, rows[i] * len(center), center, step, key, subtractive, words, out[i])

@@ -32,7 +32,7 @@ _NAN = 0x7FC0  # as a bfloat16
 
 
 @inlined
-def _mixed(h: int) -> uint32:
+def _hash32(h: int) -> uint32:
     word = uint32(h)
     word = uint32(uint32(word ^ (word >> uint32(16))) * uint32(HASH_MULTIPLIERS[0]))
     word = uint32(uint32(word ^ (word >> uint32(15))) * uint32(HASH_MULTIPLIERS[1]))
@@ -41,13 +41,15 @@ def _mixed(h: int) -> uint32:
 
 @inlined
 def _draw_words(key: int, number: int, width: int, words: np.ndarray) -> None:
-    seed = _mixed(key + number * SEGMENT_STRIDE)
+    """Fill `words` with the random words of segment `number` of the row with this key."""
+    seed = _hash32(key + number * SEGMENT_STRIDE)
     for i in range(FIRST_PAIR_WORD + width // 2):
-        words[i] = _mixed(uint32(_mixed(uint32(i * POSITION_STRIDE) + seed) + uint32(key)))
+        words[i] = _hash32(uint32(_hash32(uint32(i * POSITION_STRIDE) + seed) + uint32(key)))
 
 
 @inlined
 def _stage(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
+    """Write one stage of the rotation of `source` (width,) into `target`."""
     half = len(source) // 2
     odd = len(source) % 2
     bit = uint32(1 << stage)
@@ -66,6 +68,7 @@ def _stage(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int
 
 @inlined
 def _stage_back(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage: int) -> None:
+    """Write the inverse of `_stage` into `target`."""
     half = len(source) // 2
     odd = len(source) % 2
     cosine = _TURNS[words[stage] % ANGLES, 0]
@@ -92,7 +95,7 @@ def _stage_back(source: np.ndarray, target: np.ndarray, words: np.ndarray, stage
 def _write_codes(
     y: np.ndarray, bits: int, levels: np.ndarray, nearest: np.ndarray, codes: np.ndarray
 ) -> float:
-    """Returns the inner product of y with what its codes stand for."""
+    """Code y (width,) into the bytes `codes`, and return the inner product of y with its code."""
     match = 0.0
     whole = len(y) // 8 if bits == 1 else 0
     for group in range(whole):
@@ -114,14 +117,13 @@ def _write_codes(
 
 @inlined
 def _read_codes(codes: np.ndarray, bits: int, levels: np.ndarray, y: np.ndarray) -> float:
-    """Returns the sum of the squares of y."""
+    """Decode the bytes `codes` into y (width,), and return the sum of its squares."""
     whole = len(y) // 8 if bits == 1 else 0
     roots = 0
     for group in range(whole):
         store(y, 8 * group, 8, load(_ROOTS, 8 * np.intp(codes[group]), 8))
-        roots += (
-            codes[group] >> 4 != 7
-        )  # the bytes from 112 to 127 are no root, and stand for zeros
+        # The bytes from 112 to 127 are no root, and stand for zeros.
+        roots += codes[group] >> 4 != 7
     energy = 8.0 * roots
     for group in range(whole, (len(y) + 7) // 8):
         word = uint64(0)
@@ -149,6 +151,10 @@ def _encode(
     codes: np.ndarray,
     scales: np.ndarray,
 ) -> None:
+    """Code x (rows, columns) into `codes` (rows, bytes) and `scales` (rows, segments).
+
+    A task is one row. `segments` (segments, 4) holds the fields of each `row_rotation.Segment`.
+    """
     use_wide_vectors()
     widest = segments[:, 1].max()
     scratch = np.empty((2, widest), float32)
@@ -162,8 +168,8 @@ def _encode(
             energy = 0.0
             for i in range(width):
                 energy += float64(values[i]) * float64(values[i])
-            size = np.sqrt(energy / width)
-            inverse = 1 / size if size > 0 else 0.0
+            rms = np.sqrt(energy / width)
+            inverse = 1 / rms if rms > 0 else 0.0
             for i in range(width):
                 y[i] = values[i] * inverse
             _draw_words(keys[row], number, width, words)
@@ -173,9 +179,9 @@ def _encode(
             match = _write_codes(y, bits, levels, nearest, codes[row, first_byte:])
             random = np.int64(words[SCALE_WORD])
             jitter = 1 + jitters[number] * (1 - 2 * (random >> 31))
-            scale = float32(0 if size == 0 else size * width / match * jitter)
-            upper = (float32(scale).view(np.int32) + (random & 0xFFFF)) >> 16
-            scales[row, number] = upper if scale < np.inf else _NAN
+            scale = float32(0 if rms == 0 else rms * width / match * jitter)
+            rounded = (float32(scale).view(np.int32) + (random & 0xFFFF)) >> 16
+            scales[row, number] = rounded if scale < np.inf else _NAN
 
 
 @kernel
@@ -190,6 +196,7 @@ def _decode(
     out: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
+    """Decode into `out` (rows, columns), with root mean squares in `sizes` (rows, segments)."""
     use_wide_vectors()
     widest = segments[:, 1].max()
     first_scratch = aligned(widest, float32)
@@ -214,7 +221,7 @@ def _decode(
 
 @cache
 def _level_tables() -> tuple[np.ndarray, np.ndarray]:
-    """`levels` and `nearest_levels`, with a row for each number of bits. One bit is a sign."""
+    """Return `levels` and `nearest_levels`, with a row for each number of bits. 1 bit is a sign."""
     levels = np.ones((9, 128), float32)
     nearest = np.zeros((9, CELLS), np.int32)
     for bits in range(2, 9):

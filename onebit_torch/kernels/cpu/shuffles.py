@@ -70,7 +70,7 @@ def _summing_kernel(burst: int) -> Any:
 
         groups = arguments[2]
         eight = _HALVES([8] * _HALVES.count)
-        # Two columns share a 16-bit sum. That of the upper one is kept too, which parts them.
+        # Two columns share a 16-bit sum. The upper one is also summed alone, to separate them.
         both = zeroed(_HALVES)
         upper = zeroed(_HALVES)
         with cgutils.for_range_slice(b, groups.type(0), groups, groups.type(burst)) as (first, _):

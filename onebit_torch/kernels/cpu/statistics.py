@@ -14,7 +14,14 @@ _TILE = 128  # columns, of which 16 rows of scratch take 8 KB
 
 
 @kernel
-def _row_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: np.ndarray) -> None:
+def _row_moments(
+    first: int, last: int, x: np.ndarray, sums: np.ndarray, extremes: np.ndarray
+) -> None:
+    """Summarise the columns of x (rows, columns). A task is one part of the rows.
+
+    `sums` (parts, 2, columns) gets the sums of x - x[0] and of its square. `extremes`, of the same
+    shape, gets the minimum and the maximum.
+    """
     use_wide_vectors()
     rows, columns = x.shape
     origin = x[0].astype(float64)  # sums about the first row do not cancel when the mean is large
@@ -23,8 +30,8 @@ def _row_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
         stop = rows * (part + 1) // len(sums)
         total = sums[part, 0]
         squares = sums[part, 1]
-        low = ends[part, 0]
-        high = ends[part, 1]
+        low = extremes[part, 0]
+        high = extremes[part, 1]
         for j in range(columns):
             low[j] = high[j] = x[start, j]
         fours = stop - (stop - start) % 4
@@ -52,7 +59,10 @@ def _row_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
 
 
 @summing_kernel
-def _run_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: np.ndarray) -> None:
+def _run_moments(
+    first: int, last: int, x: np.ndarray, sums: np.ndarray, extremes: np.ndarray
+) -> None:
+    """Do as `_row_moments` for x (outer, columns, inner), in one part. A task is one column."""
     use_wide_vectors()
     for column in range(first, last):
         low = high = x[0, column, 0]
@@ -68,8 +78,8 @@ def _run_moments(first: int, last: int, x: np.ndarray, sums: np.ndarray, ends: n
                 high = larger(high, values[i])
         sums[0, 0, column] = total
         sums[0, 1, column] = squares
-        ends[0, 0, column] = low
-        ends[0, 1, column] = high
+        extremes[0, 0, column] = low
+        extremes[0, 1, column] = high
 
 
 def moments(x: Tensor) -> Tensor:
@@ -77,17 +87,17 @@ def moments(x: Tensor) -> Tensor:
     outer, columns, inner = values.shape
     parts = min(_MAX_PARTS, -(-outer // _PART_ROWS)) if inner == 1 else 1
     sums = np.zeros((parts, 2, columns))
-    ends = np.empty((parts, 2, columns), values.dtype)
+    extremes = np.empty((parts, 2, columns), values.dtype)
     if inner == 1:
-        run(_row_moments, parts, values.size, values.reshape(outer, columns), sums, ends)
+        run(_row_moments, parts, values.size, values.reshape(outer, columns), sums, extremes)
     else:
-        run(_run_moments, columns, values.size, values, sums, ends)
+        run(_run_moments, columns, values.size, values, sums, extremes)
     with np.errstate(all="ignore"):
         mean, mean_square = sums.sum(0) / (outer * inner)
         std = np.sqrt(np.maximum(mean_square - mean * mean, 0))
-        poison = 0 * mean  # the vectorised minimum and maximum may skip a NaN
-        low = ends[:, 0].min(0) + poison
-        high = ends[:, 1].max(0) + poison
+        nan_or_zero = 0 * mean  # the vectorised minimum and maximum may skip a NaN
+        low = extremes[:, 0].min(0) + nan_or_zero
+        high = extremes[:, 1].max(0) + nan_or_zero
         return torch.from_numpy(np.stack([mean + values[0, :, 0], std, low, high]))
 
 
@@ -102,6 +112,7 @@ def _tail_sums(
     radii: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Add `reference.tail_sums` to `out` (3, radii, columns). A task is `_TILE` columns."""
     use_wide_vectors()
     rows, columns = x.shape
     z = np.empty((16, _TILE), float32)
@@ -120,19 +131,19 @@ def _tail_sums(
             for k in range(len(radii)):
                 radius = radii[k, start:stop]
                 signed = out[0, k, start:stop]
-                plain = out[1, k, start:stop]
+                absolute = out[1, k, start:stop]
                 squared = out[2, k, start:stop]
                 for j in range(len(radius)):
-                    a = b = c = float32(0)
+                    signed_sum = absolute_sum = squared_sum = float32(0)
                     for r in range(16):
                         value = flat[np.uint64(r * _TILE + j)]
                         excess = value - smaller(larger(value, -radius[j]), radius[j])
-                        a = a + excess
-                        b = b + abs(excess)
-                        c = c + excess * excess
-                    signed[j] += a
-                    plain[j] += b
-                    squared[j] += c
+                        signed_sum = signed_sum + excess
+                        absolute_sum = absolute_sum + abs(excess)
+                        squared_sum = squared_sum + excess * excess
+                    signed[j] += signed_sum
+                    absolute[j] += absolute_sum
+                    squared[j] += squared_sum
 
 
 def tail_sums(x: Tensor, every: int, mean: Tensor, inverse_std: Tensor, radii: Tensor) -> Tensor:

@@ -48,7 +48,8 @@ def _extreme(name: str) -> Any:
 
 
 # min and max that vectorise, because they promise nothing for NaN.
-smaller, larger = _extreme("minnum"), _extreme("maxnum")
+smaller = _extreme("minnum")
+larger = _extreme("maxnum")
 
 
 _untyped_intrinsic: Any = intrinsic  # its stubs do not know that callers omit the first argument
@@ -67,14 +68,21 @@ def use_wide_vectors(_: Any) -> Any:
 
 
 class _Tile:
-    """Loads and stores around one register tile."""
+    """The emitter of loads and stores for one register tile.
+
+    The tile starts at (`row`, `column`) of `out`, and sums over the lines from `start` to `stop` of
+    the panels `left` and `right`.
+    """
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder = builder
-        self.left, self.right, self.out = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]).data
-            for i in range(3)
-        )
+
+        def data(i: int) -> Any:
+            return context.make_array(signature.args[i])(context, builder, arguments[i]).data
+
+        self.left = data(0)
+        self.right = data(1)
+        self.out = data(2)
         self.row, self.column, self.start, self.stop = arguments[3:]
 
     def _address(self, base: Any, line: Any, origin: Any, offset: int) -> Any:
@@ -86,22 +94,25 @@ class _Tile:
         return self.builder.bitcast(address, _WORDS.as_pointer())
 
     def broadcast(self, word: Any, row: int) -> Any:
+        """Return one word of a line of the left panel, repeated in every lane."""
         b = self.builder
         value = b.load(self._address(self.left, word, self.row, row))
         single = b.insert_element(_WORDS(ir.Undefined), value, ir.IntType(32)(0))
         return b.shuffle_vector(single, single, _WORDS([0] * _LANES))
 
     def vector(self, word: Any, vector: int) -> Any:
+        """Return one vector of words from a line of the right panel."""
         return self.builder.load(self._vector_address(self.right, word, vector), align=4)
 
     def zeroed(self, kind: Any) -> Any:
         return cgutils.alloca_once_value(self.builder, kind(None))
 
     def words(self, step: int) -> Any:
+        """Return a context that emits a loop over every `step`-th line."""
         return cgutils.for_range_slice(self.builder, self.start, self.stop, self.start.type(step))
 
     def pair_sums(self, value: Any, kind: Any) -> Any:
-        """Neighbouring unsigned lanes added into the twice as wide lanes of `kind`."""
+        """Return the sums of neighbouring unsigned lanes, in the twice as wide lanes of `kind`."""
         b = self.builder
         half = kind.element.width // 2
         wide = b.bitcast(value, kind)
@@ -109,12 +120,15 @@ class _Tile:
         return b.add(low, b.lshr(wide, kind([half] * kind.count)))
 
     def add(self, row: int, vector: int, halves: Any) -> None:
+        """Add 16-bit sums, in pairs, to one vector of a row of `out`."""
         b = self.builder
         address = self._vector_address(self.out, b.add(self.row, self.row.type(row)), vector)
         b.store(b.add(b.load(address, align=4), self.pair_sums(halves, _WORDS)), address, align=4)
 
 
 def _tile_kernel(body: Callable[[_Tile, Any], None]) -> Any:
+    """Turn `body` into an intrinsic f(left, right, out, row, column, start, stop)."""
+
     def typed(
         _: Any, left: Any, right: Any, out: Any, row: Any, column: Any, start: Any, stop: Any
     ) -> Any:
@@ -128,7 +142,7 @@ def _tile_kernel(body: Callable[[_Tile, Any], None]) -> Any:
 
 
 def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
-    """Products of bytes below 128, added in neighbouring pairs."""
+    """Return the products of bytes below 128, added in neighbouring pairs."""
     if HAS_AVX2:
         name = "llvm.x86.avx512.pmaddubs.w.512" if HAS_AVX512 else "llvm.x86.avx2.pmadd.ub.sw"
         return call_llvm(b, name, _HALVES, b.bitcast(left, _BYTES), b.bitcast(right, _BYTES))
@@ -142,7 +156,7 @@ def _multiply_pairs(b: Any, left: Any, right: Any) -> Any:
 
 @_tile_kernel
 def add_byte_products(tile: _Tile, b: Any) -> None:
-    """Sums of products of codes. The caller keeps the run short enough for 16-bit sums."""
+    """Add the sums of products of two columns' codes. The caller keeps them within 16 bits."""
     rows = range(BYTE_TILE[0])
     vectors = range(BYTE_TILE[1] // _LANES)
     sums = {(row, vector): tile.zeroed(_HALVES) for row in rows for vector in vectors}
@@ -165,10 +179,9 @@ def _carry(b: Any, digit: Any, first: Any, second: Any) -> Any:
     """Add two bits to a stored binary digit, in every position at once, and return the carry."""
     held = b.load(digit)
     if HAS_AVX512:
-        parity, majority = (
-            call_llvm(b, "llvm.x86.avx512.pternlog.d.512", _WORDS, held, first, second, table)
-            for table in (ir.IntType(32)(0x96), ir.IntType(32)(0xE8))
-        )
+        name = "llvm.x86.avx512.pternlog.d.512"  # its last argument is a truth table
+        parity = call_llvm(b, name, _WORDS, held, first, second, ir.IntType(32)(0x96))
+        majority = call_llvm(b, name, _WORDS, held, first, second, ir.IntType(32)(0xE8))
     else:
         either = b.xor(first, second)
         parity = b.xor(held, either)
@@ -211,7 +224,7 @@ def _count_set_bits(tile: _Tile, b: Any, stride: int, bits_at: Callable[..., Any
 
 @_tile_kernel
 def add_sign_differences(tile: _Tile, b: Any) -> None:
-    """Counts of the rows in which two columns' signs differ."""
+    """Add the counts of the rows in which two columns' signs differ."""
 
     def differing(line: Any, row: int, vector: int) -> Any:
         return b.xor(tile.broadcast(line, row), tile.vector(line, vector))
@@ -221,7 +234,7 @@ def add_sign_differences(tile: _Tile, b: Any) -> None:
 
 @_tile_kernel
 def add_crossed_differences(tile: _Tile, b: Any) -> None:
-    """For two draws a and b, whose lines alternate between a and m = a ^ b: the counts of f.
+    """Add the counts of a bit f, for two draws a and b whose lines alternate a and m = a ^ b.
 
     The paper's estimator needs (a_i ^ b_j) + (b_i ^ a_j). That equals 2 f + m_j - m_i, where the
     one bit f is m_i if m_i and m_j differ, and a_i ^ a_j ^ m_i otherwise. One count replaces two.

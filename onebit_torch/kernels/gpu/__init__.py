@@ -1,4 +1,7 @@
-"""Triton kernels with the signatures of `reference`. What is not here runs as torch operations."""
+"""Triton kernels. Each computes what the function of its name in `reference` documents.
+
+What is not here runs as torch operations. A kernel's `first`, `second` and `shift` are the key.
+"""
 
 from onebit_torch.kernels.gpu.blocks import (
     average_blocks,

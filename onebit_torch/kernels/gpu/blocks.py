@@ -34,6 +34,10 @@ def encode_kernel(
     LATTICE: tl.constexpr,
     SIZED: tl.constexpr,
 ) -> None:
+    """Code x / sizes (blocks, 256) into `codes` (blocks, 32) and `scales` (blocks,).
+
+    `points` is the (256, 8) codebook. `sizes` is read only if SIZED.
+    """
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)
     inside = (block < blocks)[:, None]
     entry = block[:, None] * 256 + tl.arange(0, 256)[None, :]
@@ -61,6 +65,7 @@ def encode_kernel(
 def _rotated_back(
     codes: tl.tensor, points: tl.tensor, block: tl.tensor, inside: tl.tensor, random: tl.tensor
 ) -> tl.tensor:
+    """Return the codes of these blocks, rotated back but not yet scaled, (_ROWS, 256)."""
     place = tl.arange(0, 256)[None, :]
     code = tl.load(codes + block * 32 + place % 32, inside, 0).to(tl.int32)
     y = hadamard(hadamard(tl.load(points + code * 8 + place // 32)) * _signs(random, 14))
@@ -80,6 +85,10 @@ def average_kernel(
     blocks: tl.int32,
     SIZED: tl.constexpr,
 ) -> None:
+    """Fill `out` (blocks, 256) with sizes × share × the sum of the senders' decoded blocks.
+
+    `codes` is (senders, blocks, 32), `scales` is (senders, blocks), and `keys` is (senders, 3).
+    """
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
     inside = block < blocks
     entry = block * 256 + tl.arange(0, 256)[None, :]
@@ -87,10 +96,10 @@ def average_kernel(
     sender = 0
     while sender < senders:
         key = keys + 3 * sender
-        own = block.to(tl.int64) + sender * tl.cast(blocks, tl.int64)
+        sender_block = block.to(tl.int64) + sender * tl.cast(blocks, tl.int64)
         random = dither(entry, tl.load(key), tl.load(key + 1), tl.load(key + 2).to(tl.int32), 0)
-        scale = tl.load(scales + own, inside, 0) * share
-        total += _rotated_back(codes, points, own, inside, random) * scale
+        scale = tl.load(scales + sender_block, inside, 0) * share
+        total += _rotated_back(codes, points, sender_block, inside, random) * scale
         sender += 1
     if SIZED:
         total *= tl.load(sizes + entry, inside, 1)
@@ -106,6 +115,7 @@ def learn_kernel(
     floor: tl.float32,
     blocks: tl.int32,
 ) -> None:
+    """Update `sizes` from the mean x, both (blocks, 256), as `reference.learn_sizes`."""
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
     inside = block < blocks
     entry = block * 256 + tl.arange(0, 256)[None, :]
@@ -130,6 +140,7 @@ def decode_kernel(
     second: tl.int32,
     shift: tl.int32,
 ) -> None:
+    """Decode `codes` (blocks, 32) and `scales` (blocks,) into `out` (blocks, 256)."""
     block = tl.program_id(0) * _ROWS + tl.arange(0, _ROWS)[:, None]
     inside = block < blocks
     place = tl.arange(0, 256)[None, :]

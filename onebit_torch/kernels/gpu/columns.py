@@ -15,7 +15,7 @@ from onebit_torch.devices import working_dtype
 from onebit_torch.kernels import rotation
 from onebit_torch.kernels.gpu.hadamard import hadamard, nearest_roots
 from onebit_torch.kernels.gpu.runtime import dither, launch, signed
-from onebit_torch.kernels.reference.tables import codebook, table
+from onebit_torch.kernels.reference.tables import code_values, table
 
 _COLUMNS = tl.constexpr(8)  # a row of them is one 32-byte sector of memory
 _CELLS = tl.constexpr(rotation.CELLS)
@@ -28,7 +28,7 @@ _VARYING = ["first", "second", "start", "first_block", "blocks", "rows", "groups
 def _tile(
     rows: tl.int32, columns: tl.int32, start: tl.int32, SIZE: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
-    """This program's block within the run, its columns and rows, and how many rows are real."""
+    """Return this program's block in the run, its columns, its rows, and how many rows exist."""
     strips = tl.cdiv(columns, _COLUMNS)
     block = (tl.program_id(0) // strips).to(tl.int64)
     column = (tl.program_id(0) % strips).to(tl.int64) * _COLUMNS + tl.arange(0, _COLUMNS)[:, None]
@@ -40,6 +40,7 @@ def _tile(
 def _signs(
     byte: tl.tensor, row: tl.tensor, first: tl.int32, second: tl.int32, ROUND: tl.constexpr
 ) -> tl.tensor:
+    """Return the random signs of one round, for rows whose bytes have the flat index `byte`."""
     random = dither(byte, first, second, 0, ROUND // 2)
     return tl.where((random >> (row % 8 + ROUND % 2 * 8).to(tl.int32)) & 1 == 1, -1.0, 1.0)
 
@@ -66,6 +67,11 @@ def encode_kernel(
     BITS: tl.constexpr,
     SHARED: tl.constexpr,
 ) -> None:
+    """Code one run of blocks of x (outer, columns, inner), as `reference.encode_columns`.
+
+    It fills `planes` (BITS, groups, columns) and `side` (3, blocks, columns). The run begins at row
+    `start` and block `first_block`, and `shuffle` is `rotation.order`.
+    """
     block, column, row, count = _tile(rows, columns, start, SIZE)
     top = start + block * SIZE
     inside = (column < columns) & (row < rows)
@@ -137,6 +143,10 @@ def decode_kernel(
     ROUNDS: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
+    """Decode one run of blocks into `out` (outer, columns, inner), as the reference does.
+
+    `means` and `scales` are (blocks, columns), and `shuffle` is `rotation.places`.
+    """
     block, column, row, count = _tile(rows, columns, start, SIZE)
     coded = start + block * SIZE + tl.load(shuffle + tl.arange(0, SIZE))[None, :]
     byte = coded // 8 * columns + column
@@ -167,10 +177,6 @@ def decode_kernel(
     tl.store(out + entry, values.to(out.dtype.element_ty), inside & (row < rows))
 
 
-def _points(bits: int, like: Tensor) -> Tensor:
-    return codebook(True, like) if bits == 1 else table(rotation.levels, bits, like)
-
-
 def _launch_runs(
     kernel: object,
     shuffle: Callable[[int], np.ndarray],
@@ -179,6 +185,7 @@ def _launch_runs(
     key: Sequence[int],
     *constants: int,
 ) -> None:
+    """Launch the kernel once for each run of equal blocks in a tensor of this shape."""
     outer, columns, inner = shape
     blocks, groups = rotation.extent(outer * inner)
     for start, first, size, count in rotation.runs(outer * inner):
@@ -204,8 +211,10 @@ def encode_columns(
     blocks, groups = rotation.extent(x.shape[0] * x.shape[2])
     planes = x.new_empty((bits, groups, x.shape[1]), dtype=torch.uint8)
     side = x.new_empty((3, blocks, x.shape[1]), dtype=working_dtype(x.dtype))
-    levels, nearest = (table(build, bits, x) for build in rotation.level_tables(shared))
-    tensors = x, levels if shared else _points(bits, x), nearest, planes, side
+    build_levels, build_nearest = rotation.level_tables(shared)
+    levels = table(build_levels, bits, x)
+    nearest = table(build_nearest, bits, x)
+    tensors = x, levels if shared else code_values(bits, x), nearest, planes, side
     _launch_runs(encode_kernel, rotation.order, tensors, x.shape, key, bits, shared)
     return planes, side
 
@@ -220,6 +229,6 @@ def decode_columns(
     dtype: torch.dtype | None = None,
 ) -> Tensor:
     out = means.new_empty((outer, planes.shape[2], inner), dtype=dtype)
-    tensors = planes, _points(len(planes), planes), means, scales, out
+    tensors = planes, code_values(len(planes), planes), means, scales, out
     _launch_runs(decode_kernel, rotation.places, tensors, out.shape, key, len(planes))
     return out

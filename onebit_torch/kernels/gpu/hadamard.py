@@ -8,7 +8,7 @@ _MOST_STAGES = tl.constexpr(10)  # log2 of the longest block
 
 @triton.jit
 def hadamard(x: tl.tensor) -> tl.tensor:
-    """The reference's stages, with the same additions."""
+    """Return the unscaled Hadamard transform of each row, with the reference's additions."""
     height: tl.constexpr = x.shape[0]
     size: tl.constexpr = x.shape[1]
     for stage in tl.static_range(_MOST_STAGES):
@@ -20,18 +20,22 @@ def hadamard(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def nearest_roots(groups: tl.tensor, signs: tl.tensor, index: tl.tensor) -> tl.tensor:
-    sizes = tl.where(groups == groups, tl.abs(groups), 0.0)  # NaN has no smallest or largest
+    """Return the bytes (m, n) of the roots of E8 nearest to `groups` (m, 8, n).
+
+    `signs` holds their sign bytes, and `index` is 0 to 7 along the middle dimension.
+    """
+    magnitudes = tl.where(groups == groups, tl.abs(groups), 0.0)  # NaN has no smallest or largest
     total = tl.zeros(signs.shape, tl.float32)
     for i in tl.static_range(8):  # in the reference's order, so that near ties fall the same way
-        total += tl.sum(tl.where(index == i, sizes, 0.0), 1)
+        total += tl.sum(tl.where(index == i, magnitudes, 0.0), 1)
     odd = tl.sum((groups < 0).to(tl.int32), 1) & 1
-    smallest, weakest = tl.min(sizes, 1, return_indices=True)
-    largest, top = tl.max(sizes, 1, return_indices=True)
-    second, runner_up = tl.max(
-        tl.where(index == top[:, None, :], -1.0, sizes), 1, return_indices=True
+    smallest, smallest_at = tl.min(magnitudes, 1, return_indices=True)
+    largest, largest_at = tl.max(magnitudes, 1, return_indices=True)
+    second, second_at = tl.max(
+        tl.where(index == largest_at[:, None, :], -1.0, magnitudes), 1, return_indices=True
     )
-    low = tl.minimum(top, runner_up)
-    high = tl.maximum(top, runner_up)
+    low = tl.minimum(largest_at, second_at)
+    high = tl.maximum(largest_at, second_at)
     pair = 2 * high * (high - 1) + 4 * low + ((signs >> low) & 1) + 2 * ((signs >> high) & 1)
-    dense = 128 | (signs ^ (odd << weakest))
+    dense = 128 | (signs ^ (odd << smallest_at))
     return tl.where(2 * (largest + second) > total - 2 * odd * smallest, pair, dense)

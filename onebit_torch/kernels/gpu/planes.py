@@ -14,6 +14,7 @@ _TILE = tl.constexpr(256)  # bytes of a plane for one program
 def pack_kernel(
     levels: tl.tensor, planes: tl.tensor, count: tl.int32, plane_bytes: tl.int32, BITS: tl.constexpr
 ) -> None:
+    """Pack `levels` (count,) into `planes` (BITS, plane_bytes)."""
     byte = tl.program_id(0).to(tl.int64) * _TILE + tl.arange(0, _TILE)
     lane = tl.arange(0, 8)[None, :]
     entry = 8 * byte[:, None] + lane
@@ -32,6 +33,7 @@ def unpack_kernel(
     BITS: tl.constexpr,
     WEIGHTED: tl.constexpr,
 ) -> None:
+    """Unpack `planes` (BITS, plane_bytes) into `levels` (count,), as `reference.unpack`."""
     entry = tl.program_id(0).to(tl.int64) * (8 * _TILE) + tl.arange(0, 8 * _TILE)
     total = tl.zeros((8 * _TILE,), tl.int32)
     for bit in tl.static_range(BITS):

@@ -36,6 +36,10 @@ def products_kernel(
     SIZE: tl.constexpr,
     SINE: tl.constexpr,
 ) -> None:
+    """Add to `out` (vectors, columns) the products of `weights` with the signs in `plane`.
+
+    `weights` is (vectors, blocks × SIZE), and `plane` is (blocks × SIZE / 8, columns).
+    """
     strips = tl.cdiv(columns, _COLUMNS)
     program = tl.program_id(0).to(tl.int64)
     vector = program // strips * _VECTORS + tl.arange(0, _VECTORS)[:, None]
@@ -49,8 +53,12 @@ def products_kernel(
             row = block * SIZE + top + step
             codes = tl.load(plane + row[:, None] // 8 * columns + column, column < columns, 0)
             signs = 2 * ((codes.to(tl.int32) >> (step[:, None] % 8)) & 1) - 1
-            own = tl.load(weights + vector * blocks * SIZE + row[None, :], vector < vectors, 0)
-            sums = tl.dot(own.to(tl.float16), signs.to(tl.float16), sums)  # integers, so exact
+            tile_weights = tl.load(
+                weights + vector * blocks * SIZE + row[None, :], vector < vectors, 0
+            )
+            sums = tl.dot(
+                tile_weights.to(tl.float16), signs.to(tl.float16), sums
+            )  # integers, so exact
         means = sums * (1 / SIZE)
         if SINE:
             means = _correlation_of_signs(means, SIZE)

@@ -26,6 +26,7 @@ _SECOND_STRIDE = tl.constexpr(layout.DRAW_STRIDES[1])
 def dither(
     position: tl.tensor, first: tl.int32, second: tl.int32, shift: tl.int32, draw: tl.constexpr
 ) -> tl.tensor:
+    """Return `reference.dither` at each position, for the key (first, second, shift)."""
     h = position.to(tl.uint32) * _POSITION_STRIDE + first.to(tl.uint32)
     h += draw * _FIRST_STRIDE % (1 << 32)
     h = (h ^ (h >> 16)) * _FIRST_MULTIPLIER
@@ -35,11 +36,12 @@ def dither(
 
 
 def signed(key: Sequence[int]) -> list[int]:
-    """Triton types an integer by its size. As int32, every key fits one compiled kernel."""
+    """Return the key as int32 values. Triton types integers by size, and would recompile."""
     return [(part + 2**31) % 2**32 - 2**31 for part in key]
 
 
 def launch(kernel: Any, programs: int, first: Tensor, *arguments: Any) -> None:
+    """Run `programs` instances of the kernel, on the device of its first argument."""
     if programs:
         with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
             kernel[(programs,)](first, *arguments, **OPTIONS)

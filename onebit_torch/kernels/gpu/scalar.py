@@ -29,6 +29,10 @@ def encode_kernel(
     BITS: tl.constexpr,
     SUBTRACTIVE: tl.constexpr,
 ) -> None:
+    """Code the `count` entries of x (outer, columns, inner) into `planes` (BITS, plane_bytes).
+
+    `counts` (programs, 2) gets the numbers of clipped and of non-finite values.
+    """
     byte = tl.program_id(0) * _TILE + tl.arange(0, _TILE)
     lane = tl.arange(0, 8)[None, :]
     entry = byte[:, None] * 8 + lane
@@ -69,6 +73,7 @@ def decode_kernel(
     BITS: tl.constexpr,
     SUBTRACTIVE: tl.constexpr,
 ) -> None:
+    """Fill `out` (outer, columns, inner) with center + step × w, from (BITS, plane_bytes)."""
     entry = tl.program_id(0) * (8 * _TILE) + tl.arange(0, 8 * _TILE)
     inside = entry < count
     column = entry // inner % columns
@@ -77,10 +82,8 @@ def decode_kernel(
         packed = tl.load(planes + bit * plane_bytes + (entry >> 3), inside, 0).to(tl.int32)
         level += ((packed >> (entry & 7)) & 1) << (bit if SUBTRACTIVE else 0)
     if SUBTRACTIVE:
-        w = (
-            2 * ((level << 16) - dither(entry, first, second, shift, 0) - ((1 << BITS) - 2) * 32768)
-            - 1
-        )
+        less_dither = (level << 16) - dither(entry, first, second, shift, 0)
+        w = 2 * (less_dither - ((1 << BITS) - 2) * 32768) - 1
     else:
         w = 2 * level - BITS
     step = tl.load(steps + column, inside, 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from onebit_torch.kernels import layout, rotation, row_rotation
 from onebit_torch.kernels.gpu.hadamard import nearest_roots
 from onebit_torch.kernels.gpu.runtime import launch, signed
-from onebit_torch.kernels.reference.tables import codebook, table
+from onebit_torch.kernels.reference.tables import code_values, table
 
 _STAGES = tl.constexpr(row_rotation.STAGES)
 _ANGLES = tl.constexpr(row_rotation.ANGLES)
@@ -22,7 +22,7 @@ _VARYING = ["columns", "row_bytes", "count", "number", "start", "width", "first_
 
 
 @triton.jit
-def _mixed(h: tl.tensor) -> tl.tensor:
+def _hash32(h: tl.tensor) -> tl.tensor:
     h = (h ^ (h >> 16)) * _FIRST_MULTIPLIER
     h = (h ^ (h >> 15)) * _SECOND_MULTIPLIER
     return h ^ (h >> 16)
@@ -30,12 +30,13 @@ def _mixed(h: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _word(place: tl.tensor, key: tl.tensor, salt: tl.int32) -> tl.tensor:
-    seed = _mixed(key + salt.to(tl.uint32))
-    return _mixed(_mixed(place.to(tl.uint32) * _POSITION_STRIDE + seed) + key)
+    """Return the segment's random word at each place. `salt` is its number × SEGMENT_STRIDE."""
+    seed = _hash32(key + salt.to(tl.uint32))
+    return _hash32(_hash32(place.to(tl.uint32) * _POSITION_STRIDE + seed) + key)
 
 
 @triton.jit
-def _walk(
+def _rotate(
     y: tl.tensor,
     turns: tl.tensor,
     key: tl.tensor,
@@ -43,7 +44,10 @@ def _walk(
     width: tl.int32,
     BACK: tl.constexpr,
 ) -> tl.tensor:
-    """Each place gathers the two values of its pair, and keeps one result of their turn."""
+    """Return the first `width` values of y rotated as `row_rotation` says, or rotated BACK.
+
+    At each stage, a place gathers the two values of its pair, and keeps one result of their turn.
+    """
     place = tl.arange(0, y.shape[0])
     half = width // 2
     odd = width % 2
@@ -97,13 +101,17 @@ def encode_kernel(
     SIZE: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
+    """Code segment `number` of each row of x (rows, columns), as `reference.encode_segments`.
+
+    It writes into `codes` (rows, row_bytes) and the bfloat16 bits `scale_words` (rows, count).
+    """
     row = tl.program_id(0).to(tl.int64)
     place = tl.arange(0, SIZE)
     key = tl.load(keys + row).to(tl.uint32)
     values = tl.load(x + row * columns + start + place, place < width, 0).to(tl.float64)
     size = tl.sqrt(tl.sum(values * values) / width.to(tl.float64))
     y = (values * tl.where(size > 0, 1 / tl.where(size > 0, size, 1.0), 0.0)).to(tl.float32)
-    y = _walk(y, turns, key, salt, width, False)
+    y = _rotate(y, turns, key, salt, width, False)
 
     y = tl.permute(tl.reshape(y, (1, SIZE // 8, 8)), (0, 2, 1))
     index = tl.arange(0, 8)[None, :, None]
@@ -156,6 +164,10 @@ def decode_kernel(
     SIZE: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
+    """Decode segment `number` of each row into `out` (rows, columns).
+
+    `sizes` (rows, count) gets its root mean square.
+    """
     row = tl.program_id(0).to(tl.int64)
     place = tl.arange(0, SIZE)
     byte = codes + row * row_bytes + first_byte + place * BITS // 8
@@ -172,28 +184,25 @@ def decode_kernel(
     scale = (upper << 16).to(tl.float32, bitcast=True)
     power = tl.sum(tl.where(place < width, y * y, 0.0)) / width.to(tl.float32)
     tl.store(sizes + row * count + number, tl.sqrt(power) * scale)
-    y = _walk(y, turns, tl.load(keys + row).to(tl.uint32), salt, width, True)
+    y = _rotate(y, turns, tl.load(keys + row).to(tl.uint32), salt, width, True)
     tl.store(out + row * columns + start + place, y * scale, place < width)
 
 
 def _tables(bits: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    points = codebook(True, like) if bits == 1 else table(rotation.levels, bits, like)
-    return table(row_rotation.turns, row_rotation.ANGLES, like), points
+    """Return the rotation's cosines and sines, and the values that the codes stand for."""
+    return table(row_rotation.turns, row_rotation.ANGLES, like), code_values(bits, like)
 
 
 def _arguments(widths: list[int], bits: list[int]) -> list[tuple[int, ...]]:
-    """For each segment, what both kernels take from `columns` on."""
+    """Return, for each segment, the arguments that both kernels take from `columns` on."""
     shared = sum(widths), row_rotation.row_bytes(widths, bits), len(widths)
-    return [
-        (
-            *shared,
-            *(number, start, width, first_byte, *signed([number * row_rotation.SEGMENT_STRIDE])),
-            *(max(triton.next_power_of_2(width), 16), own_bits),
-        )
-        for number, (start, width, own_bits, first_byte) in enumerate(
-            row_rotation.segments(widths, bits)
-        )
-    ]
+    arguments: list[tuple[int, ...]] = []
+    for number, segment in enumerate(row_rotation.segments(widths, bits)):
+        salt = signed([number * row_rotation.SEGMENT_STRIDE])[0]
+        size = max(triton.next_power_of_2(segment.width), 16)
+        position = number, segment.start, segment.width, segment.first_byte
+        arguments.append((*shared, *position, salt, size, segment.bits))
+    return arguments
 
 
 def encode_segments(
@@ -201,8 +210,10 @@ def encode_segments(
 ) -> tuple[Tensor, Tensor]:
     codes = x.new_empty((len(x), row_rotation.row_bytes(widths, bits)), dtype=torch.uint8)
     scales = x.new_empty((len(x), len(widths)), dtype=torch.int16)
-    for own, jitter, arguments in zip(bits, jitters, _arguments(widths, bits), strict=True):
-        tables = *_tables(own, x), table(rotation.nearest_levels, own, x)
+    for segment_bits, jitter, arguments in zip(
+        bits, jitters, _arguments(widths, bits), strict=True
+    ):
+        tables = *_tables(segment_bits, x), table(rotation.nearest_levels, segment_bits, x)
         launch(encode_kernel, len(x), x, keys, *tables, codes, scales, jitter, *arguments)
     return codes, scales.view(torch.bfloat16)
 
@@ -213,6 +224,14 @@ def decode_segments(
     out = codes.new_empty((len(codes), sum(widths)), dtype=torch.float32)
     sizes = out.new_empty(scales.shape)
     source = (codes, scales.view(torch.int16), keys)
-    for own, arguments in zip(bits, _arguments(widths, bits), strict=True):
-        launch(decode_kernel, len(codes), *source, *_tables(own, codes), out, sizes, *arguments)
+    for segment_bits, arguments in zip(bits, _arguments(widths, bits), strict=True):
+        launch(
+            decode_kernel,
+            len(codes),
+            *source,
+            *_tables(segment_bits, codes),
+            out,
+            sizes,
+            *arguments,
+        )
     return out, sizes
