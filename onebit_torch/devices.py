@@ -24,14 +24,14 @@ def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.to(dtype)
 
 
-def float64_home(device: torch.device) -> torch.device:
+def float64_device(device: torch.device) -> torch.device:
     """Return `device`, or the CPU if it has no float64."""
     return device if widest_float(device) == torch.float64 else torch.device("cpu")
 
 
 def destination(fn: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:
     """Return the device to which `fn`, as given to `nn.Module._apply`, sends float64 state."""
-    return float64_home(fn(torch.empty(0, dtype=torch.float32, device=device)).device)
+    return float64_device(fn(torch.empty(0, dtype=torch.float32, device=device)).device)
 
 
 def follow_device(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:

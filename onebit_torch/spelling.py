@@ -14,7 +14,7 @@ def canonical(text: str) -> str:
     return whole[1] if whole else text
 
 
-class Places:
+class TextIndex:
     """An index of known texts, which finds one as it is spelt or else by its canonical form."""
 
     def __init__(self, known: list[str]) -> None:

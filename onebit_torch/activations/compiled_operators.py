@@ -20,9 +20,7 @@ from onebit_torch.kernels.operators import LIBRARY
 # It is called with a tensor's identity, its original bytes and its stored bytes.
 RecordBytes = Callable[[object, int, int], None]
 
-# Two bounds on how `rotation.runs` cuts a column.
-_MOST_PADDING = 128  # rows
-_MOST_SHORT_BLOCKS = 3  # after the whole ones
+_MOST_SHORT_BLOCKS = 3  # that `rotation.runs` puts after the whole ones
 
 
 class CompiledCall(NamedTuple):
@@ -44,7 +42,7 @@ def room_for(rows: Any, varies: bool) -> tuple[Any, Any]:
     if not varies:
         return rotation.extent(rows)
     blocks = rows // rotation.LONGEST_BLOCK + _MOST_SHORT_BLOCKS
-    groups = (rows + _MOST_PADDING) // 8
+    groups = (rows + rotation.MOST_PADDING) // 8
     return blocks, groups
 
 

@@ -10,7 +10,7 @@ import torch
 from onebit_torch.cli import inputs, ratings
 from onebit_torch.cli.streams import new_file, write_table
 from onebit_torch.estimators.fits import CompletionFit, RegressionFit, load_fit
-from onebit_torch.spelling import Places
+from onebit_torch.spelling import TextIndex
 from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
@@ -39,7 +39,7 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
 
 def _print_unknown(role: str, ids: np.ndarray, known: list[str]) -> None:
     """Say how many of the users or items the fit has not seen."""
-    places = Places(known)
+    places = TextIndex(known)
     unknown = sum(places.find(name) is None for name in ids)
     if unknown:
         print(f"{unknown:,} {role} are new to the fit, and get no effect of their own.")

@@ -10,7 +10,7 @@ from torch import nn
 
 from onebit_torch.arrays import as_floats, by_names, column_names
 from onebit_torch.checks import require_integer, require_nonnegative
-from onebit_torch.devices import destination, float64_home, no_grad_no_autocast
+from onebit_torch.devices import destination, float64_device, no_grad_no_autocast
 from onebit_torch.estimators.arguments import checked_quantizer
 from onebit_torch.estimators.holding import saved_state
 from onebit_torch.estimators.holding.accumulator import Accumulator
@@ -166,7 +166,7 @@ class Estimator(nn.Module):
 
     def _device_for(self, batch: Part) -> torch.device:
         """Return the device on which this batch's rows will be held."""
-        return self._rows.device or float64_home(batch.device)
+        return self._rows.device or float64_device(batch.device)
 
     def _converted(self, *batch: Any) -> tuple[list[Part], Names]:
         """Return the parts as packets and float tensors, and the column names to keep.

@@ -11,7 +11,7 @@ from onebit_torch.arrays import as_floats, as_indices, by_names
 from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.estimators.arguments import require_inside
 from onebit_torch.solvers.sparse import entries_of_product
-from onebit_torch.spelling import Places
+from onebit_torch.spelling import TextIndex
 from onebit_torch.storage import PathLike, load_tensors, save_tensors
 
 
@@ -99,7 +99,7 @@ class CompletionFit(_Savable):
             raise ValueError("This fit has no ids. Use predict() with indices.")
 
         def numbered(asked: Sequence[object], known: list[str]) -> Tensor:
-            places = Places(known)
+            places = TextIndex(known)
             found = (places.find(str(name)) for name in asked)
             return torch.tensor([len(known) if place is None else place for place in found])
 

@@ -24,7 +24,7 @@ import numpy as np
 LONGEST_BLOCK = 1024  # its 80 bits of side information cost 0.08 bit an entry
 SHORTEST_BLOCK = 64  # fewer values are too far from Gaussian after the rotation to be unbiased
 _SHORT_BLOCK = 256  # up to here, a bias of 1 / size is worth a third round; see `rounds`
-_MOST_PADDING = 128  # rows; beyond this, a further block's side information is cheaper at one bit
+MOST_PADDING = 128  # rows; beyond this, a further block's side information is cheaper at one bit
 _LLOYD_STEPS = 200  # fixed, since the levels that they give are part of the format
 _LEVEL_GRID = 4096  # levels are rounded to this many parts of 1, so that all machines agree
 CELLS_PER_UNIT = 512  # the encoder's table resolves an eighth of the finest gap between levels
@@ -53,7 +53,7 @@ def runs(rows: int) -> list[Run]:
         while size < rows - start:
             size *= 2
         padding = size - (rows - start)
-        if padding > _MOST_PADDING:
+        if padding > MOST_PADDING:
             size //= 2
         found.append(Run(start, first, size, 1))
         start += size

@@ -16,7 +16,7 @@ from onebit_torch.quantize.keys import KeyedModule, KeyStream, is_recording_cons
 from onebit_torch.quantize.layers import in_pieces, straight_through
 from onebit_torch.quantize.packet import Packet, RowPacket
 from onebit_torch.quantize.row_wire import MOST_DIMENSIONS, Row
-from onebit_torch.quantize.settings import Checked, Setting, check_setting, resolve
+from onebit_torch.quantize.settings import CheckedSetting, Setting, check_setting, resolve
 from onebit_torch.schemes import registry
 from onebit_torch.schemes.base import Settings
 from onebit_torch.schemes.calibration import Calibration
@@ -26,7 +26,7 @@ from onebit_torch.schemes.side import can_inspect
 from onebit_torch.schemes.user import OwnScheme
 
 
-def _is_auto(setting: Checked) -> bool:
+def _is_auto(setting: CheckedSetting) -> bool:
     return isinstance(setting, str) and setting == "auto"
 
 
@@ -185,7 +185,7 @@ class Quantizer(KeyedModule):
     def _settings(self, x: Tensor, rows: Tensor, moments: bool) -> Settings:
         """Return the options as tensors for x, at a place in the stream that counts `rows`."""
 
-        def resolved(setting: Checked, name: str) -> Tensor | str:
+        def resolved(setting: CheckedSetting, name: str) -> Tensor | str:
             if isinstance(setting, str):
                 return setting
             return resolve(setting, name, rows, x.shape[1], x) if x.numel() else "auto"

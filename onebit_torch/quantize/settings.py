@@ -11,10 +11,12 @@ from onebit_torch.arrays import as_floats
 from onebit_torch.quantize.schedules import Schedule
 
 Setting = float | Tensor | Sequence[float] | Schedule | str
-Checked = float | Tensor | Schedule | str
+CheckedSetting = float | Tensor | Schedule | str
 
 
-def check_setting(value: Any, name: str, words: tuple[str, ...], positive: bool = True) -> Checked:
+def check_setting(
+    value: Any, name: str, words: tuple[str, ...], positive: bool = True
+) -> CheckedSetting:
     """Return one of `words`, a Schedule, a float or a float64 vector. Refuse anything else."""
     if isinstance(value, Schedule) or (isinstance(value, str) and value in words):
         return value
@@ -31,7 +33,9 @@ def check_setting(value: Any, name: str, words: tuple[str, ...], positive: bool 
     return float(numbers) if isinstance(value, Real) or numbers.ndim == 0 else numbers
 
 
-def resolve(setting: Checked, name: str, rows: Tensor | int, width: int, like: Tensor) -> Tensor:
+def resolve(
+    setting: CheckedSetting, name: str, rows: Tensor | int, width: int, like: Tensor
+) -> Tensor:
     """Return the setting with shape () or (width,), on the device and dtype of `like`."""
     assert not isinstance(setting, str)
     if isinstance(setting, float):

@@ -23,7 +23,7 @@ _MOST_SPIKY = 0.25  # of the columns; beyond it, the huge rows are huge througho
 _SPIKY_SPARE = 0.05  # the share of a row's bits that its spiky columns may add
 
 
-class Columns(NamedTuple):
+class ColumnUnits(NamedTuple):
     """Each column's centre and size. Rare and spiky columns are coded apart from the others.
 
     `typical` marks the ordinary rows of the sample, or is None if no row is huge.
@@ -41,7 +41,7 @@ def spiky_bits(bits: int, width: int, spiky: int) -> int:
     return min(8, bits + int(_SPIKY_SPARE * bits * width / max(spiky, 1)))
 
 
-def _log_noise(x: Tensor, columns: Columns) -> Tensor:
+def _log_noise(x: Tensor, columns: ColumnUnits) -> Tensor:
     """Return the logarithm of each row's squared error at one bit, up to a constant.
 
     A segment spreads its mean square, in units of the sizes, evenly over its columns.
@@ -58,7 +58,7 @@ def _log_noise(x: Tensor, columns: Columns) -> Tensor:
     return noise.clamp_min(floor if floor else 1e-300).log()
 
 
-def _columns_from_rows(x: Tensor, typical: Tensor, overall: Columns) -> Columns:
+def _columns_from_rows(x: Tensor, typical: Tensor, overall: ColumnUnits) -> ColumnUnits:
     """Describe the columns by the `typical` rows, and mark those in which other rows spike."""
     kept = x[typical]
     centers, sizes, rare = centers_and_sizes(kept)
@@ -68,7 +68,7 @@ def _columns_from_rows(x: Tensor, typical: Tensor, overall: Columns) -> Columns:
     spiky &= ~rare
     if spiky.sum() > _MOST_SPIKY * x.shape[1]:
         spiky = torch.zeros_like(spiky)
-    return Columns(centers, sizes, rare, spiky, typical)
+    return ColumnUnits(centers, sizes, rare, spiky, typical)
 
 
 def _below_a_gap(distances: Tensor, is_data: Tensor) -> Tensor | None:
@@ -122,10 +122,10 @@ def ordinary_rows(x: Tensor) -> Tensor | None:
     return next(_subsets(x), None)
 
 
-def fit_columns(x: Tensor) -> Columns:
+def fit_columns(x: Tensor) -> ColumnUnits:
     """Describe the columns of float64 (rows, columns), by its ordinary rows if that is better."""
     centers, sizes, rare = centers_and_sizes(x)
-    overall = Columns(centers, sizes, rare, torch.zeros_like(rare))
+    overall = ColumnUnits(centers, sizes, rare, torch.zeros_like(rare))
     is_data = (x != 0).any(1)
     majority = None
     for typical in _subsets(x):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.solvers.solution import CHECK_EVERY, conclude
+from onebit_torch.solvers.solution import CHECK_EVERY, solution_or_warning
 from onebit_torch.solvers.sparse import Cells, Lines, balanced
 
 _TOLERANCE = 5e-3  # as a share of the penalty, far finer than anybody can choose one
@@ -38,12 +38,12 @@ def factored_nuclear(
     `max_rank`.
     """
     # From this weight up, the solution is zero.
-    _, largest_weight, _ = cells.leading(cells.weights * cells.values, 1)
+    _, largest_weight, _ = cells.leading_singular_triplets(cells.weights * cells.values, 1)
     ridge = max(weight, 1e-4 * float(largest_weight), 1e-30)
     by_row, by_column = cells.lines
     for sweeps in range(0, _MAX_SWEEPS + 1, CHECK_EVERY):
         residuals = cells.residuals(left, right)
-        u, singular_values, v = cells.leading(residuals, max(left.shape[1], 2))
+        u, singular_values, v = cells.leading_singular_triplets(residuals, max(left.shape[1], 2))
         gap = float(singular_values[0]) / ridge - 1
         if left.shape[1]:
             negative_gradient = by_row.times(residuals[by_row.order], right) / ridge - left
@@ -53,7 +53,7 @@ def factored_nuclear(
         violating = int((singular_values > ridge * (1 + _TOLERANCE)).sum())
         joining = min(violating, max_rank - left.shape[1])
         if joining > 0:
-            u, v = cells.sized(residuals, u[:, :joining], v[:, :joining])
+            u, v = cells.scaled_to_residuals(residuals, u[:, :joining], v[:, :joining])
             left = torch.cat([left, u], 1)
             right = torch.cat([right, v], 1)
         for _ in range(CHECK_EVERY):
@@ -65,5 +65,5 @@ def factored_nuclear(
         left = left[:, kept]
         right = right[:, kept]
     name = f"Completion at rank {left.shape[1]} (max_rank={max_rank})"
-    conclude(name, left, sweeps, gap, _TOLERANCE)  # only for its warning
+    solution_or_warning(name, left, sweeps, gap, _TOLERANCE)  # only for its warning
     return left, right

@@ -12,7 +12,7 @@ from onebit_torch.solvers.solution import (
     CHECK_EVERY,
     Solution,
     checked_tolerance,
-    conclude,
+    solution_or_warning,
     starting_point,
 )
 
@@ -99,7 +99,7 @@ def proximal_gradient(
     if not penalty.bounded:
         loss.require_convex()
     found = descend(loss, penalty, starting_point(start, loss.b), tol, max_iterations)
-    return conclude("proximal_gradient", found.x, found.iterations, found.residual, tol)
+    return solution_or_warning("proximal_gradient", found.x, found.iterations, found.residual, tol)
 
 
 def path(

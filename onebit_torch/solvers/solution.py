@@ -59,7 +59,9 @@ def starting_point(start: Tensor | None, like: Tensor) -> Tensor:
     return start.detach().to(like, copy=True)
 
 
-def conclude(solver: str, x: Tensor, iterations: int, residual: float, tol: float) -> Solution:
+def solution_or_warning(
+    solver: str, x: Tensor, iterations: int, residual: float, tol: float
+) -> Solution:
     """Return the `Solution`, with a `ConvergenceWarning` if the residual is above `tol` or NaN."""
     if not residual <= tol:
         warnings.warn(

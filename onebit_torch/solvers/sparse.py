@@ -110,7 +110,9 @@ class Cells:
         """
         return self.weights * (self.values - entries_of_product(left, right, self.rows, self.cols))
 
-    def leading(self, values: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    def leading_singular_triplets(
+        self, values: Tensor, count: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return `count` leading singular triplets of the matrix with `values` in the cells.
 
         They are U (rows, count), s (count,) and V (columns, count), found by randomised subspace
@@ -130,7 +132,7 @@ class Cells:
         u, singular_values, vt = torch.linalg.svd(triangle.T)
         return (left @ u)[:, :count], singular_values[:count], (right @ vt.T)[:, :count]
 
-    def sized(self, residuals: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def scaled_to_residuals(self, residuals: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return the directions u_k v_k' as balanced factors, scaled to fit the residuals.
 
         Each direction gets half of the coefficient that least squares would give it alone.

@@ -11,7 +11,7 @@ from onebit_torch.solvers.solution import (
     CHECK_EVERY,
     Solution,
     checked_tolerance,
-    conclude,
+    solution_or_warning,
     starting_point,
 )
 
@@ -99,4 +99,4 @@ def admm(
             rho = _rebalanced_rho(rho, curvature, primal_gap, dual_gap)
     if box is not None:
         z = box.prox(z, 1)
-    return conclude("admm", z, iterations, residual, tol)
+    return solution_or_warning("admm", z, iterations, residual, tol)

@@ -15,7 +15,12 @@ from onebit_torch.solvers.losses import Quadratic, require_convex, require_syste
 from onebit_torch.solvers.operators import Operator, as_operator
 from onebit_torch.solvers.penalties import L1
 from onebit_torch.solvers.proximal import descend
-from onebit_torch.solvers.solution import Solution, checked_tolerance, conclude, starting_point
+from onebit_torch.solvers.solution import (
+    Solution,
+    checked_tolerance,
+    solution_or_warning,
+    starting_point,
+)
 
 _ASYMMETRY = 1e-3  # far above rounding, even of a Q that was summed in float32
 _FIRST_SET = 64  # coordinates; factorising fewer would be no quicker
@@ -153,7 +158,7 @@ def lasso_path(
     for l1 in [L1(weight) for weight in penalties]:
         found = solve_lasso(Q, b, l1, x, tol, max_iterations)
         x = found.x
-        solutions.append(conclude("lasso", x, found.iterations, found.residual, tol))
+        solutions.append(solution_or_warning("lasso", x, found.iterations, found.residual, tol))
     if isinstance(Q, Tensor):
         _require_symmetric_on_support(Q, x)
     return solutions

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from onebit_torch.spelling import Places, canonical
+from onebit_torch.spelling import TextIndex, canonical
 from onebit_torch.tables.sources import require_width
 from onebit_torch.tables.table import Table
 
@@ -77,7 +77,7 @@ class FeatureReader:
     def unknown_values(self, features: Features) -> list[str]:
         """Return the table's categories that `features` lacks, each as column=value."""
         names = (self._table.names[column] for column in self._texts)
-        known = map(Places, features.categories.values())
+        known = map(TextIndex, features.categories.values())
         return [
             f"{name}={value}"
             for name, levels, places in zip(names, self._scan.levels, known, strict=True)
@@ -101,7 +101,7 @@ class FeatureReader:
                     raise ValueError(
                         f"Column {name!r} has over {_MOST_LEVELS:,} values. Check the file."
                     )
-                places = Places(values)
+                places = TextIndex(values)
                 indicators = np.array([places.find(value) or 0 for value in levels])
                 found.append((k, indicators, len(values)))
         return found

@@ -11,7 +11,7 @@ from onebit_torch.kernels.layout import HALF_STEP, POSITION_STRIDE
 from onebit_torch.quantize.keys import make_key
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.schedules import Schedule
-from onebit_torch.quantize.settings import Checked
+from onebit_torch.quantize.settings import CheckedSetting
 
 _LONGEST_PIECE = 1 << 30  # entries, so that an index still fits a signed 32-bit integer
 Nonce = tuple[int, ...]  # (seed, step, ...): all ranks know it, and no two exchanges share it
@@ -78,7 +78,9 @@ class Sender(NamedTuple):
     ranks: int
 
 
-def _as_number(setting: Checked | None, name: str, defaults: tuple[str, ...]) -> float | None:
+def _as_number(
+    setting: CheckedSetting | None, name: str, defaults: tuple[str, ...]
+) -> float | None:
     """Return a quantizer's setting as one number, or None if it is unset or one of `defaults`."""
     if setting is None or (isinstance(setting, str) and setting in defaults):
         return None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.devices import float64_device, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.bits import runs
 from onebit_torch.estimators.bits.held import Block, HeldBits, HeldColumns
@@ -186,7 +186,7 @@ class BitsForm(Form[HeldBits]):
         )
         sender = coder._replace(quantizers=[None, *others]) if is_direct else coder
         sent = sender.as_packets(parts)
-        device = device or float64_home(sent[0].device)
+        device = device or float64_device(sent[0].device)
         decoded = [
             _decoded_part(part.to(device), working_dtype(part.dtype), is_x=k == 0)
             for k, part in enumerate(sent)

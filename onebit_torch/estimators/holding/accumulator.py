@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import float64_home, no_grad_no_autocast
+from onebit_torch.devices import float64_device, no_grad_no_autocast
 from onebit_torch.estimators.holding.backlog import Backlog, as_cheap_rows, require_codable
 from onebit_torch.estimators.holding.coding import Coder, split_to_fit_packets
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
@@ -115,7 +115,7 @@ class Accumulator:
         self.flush(coder)
         like = [torch.as_tensor(part, device=part.device) for part in rows]
         self.backlog = Backlog(like, received, self.form.backlog_capacity)
-        self.device = self.device or float64_home(parts[-1].device)
+        self.device = self.device or float64_device(parts[-1].device)
         return self.backlog
 
     def _fill_and_flush(self, backlog: Backlog, rows: Sequence[Rows], coder: Coder) -> None:

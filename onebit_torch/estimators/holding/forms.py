@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.devices import float64_device, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.holding.backlog import packet_rows
 from onebit_torch.estimators.holding.coding import Coder, Part, summarise
@@ -83,7 +83,7 @@ class SumsForm(Form[S]):
     def code(self, parts: Sequence[Part], coder: Coder, device: torch.device | None) -> CodedBatch:
         coded = coder.as_packets(parts)
         source = next((part for part in coded if not isinstance(part, Tensor)), coded[-1])
-        coded = [part.to(device or float64_home(source.device)) for part in coded]
+        coded = [part.to(device or float64_device(source.device)) for part in coded]
         packets = [part for part in coded if not isinstance(part, Tensor)]
         dtype = next(part.dtype for part in coded if part.dtype.is_floating_point)
         summaries = self.summaries(coded)

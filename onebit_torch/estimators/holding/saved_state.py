@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from onebit_torch.devices import float64_home, working_dtype
+from onebit_torch.devices import float64_device, working_dtype
 from onebit_torch.estimators.holding.accumulator import Accumulator
 from onebit_torch.estimators.holding.backlog import Backlog
 from onebit_torch.estimators.holding.forms import Form
@@ -133,7 +133,7 @@ def read_rows(
     backlog = Backlog.load(saved, parts, form.backlog_capacity)
     if backlog is None and not tally.samples:
         return Accumulator(form, device)
-    device = device or float64_home(saved["clipped" if tally.samples else "backlog_0"].device)
+    device = device or float64_device(saved["clipped" if tally.samples else "backlog_0"].device)
     totals = None
     if tally.samples:
         held = form.load(saved, device)

@@ -171,11 +171,13 @@ def _new_directions(
     scales = row_scale[cells.rows] * col_scale[cells.cols]
     coins = torch.rand(len(scales), generator=torch.Generator().manual_seed(0)) < 0.5
     signed_scales = torch.where(coins.to(scales.device), scales, -scales)
-    penalty = cells.leading(residuals * signed_scales, 1)[1]
+    penalty = cells.leading_singular_triplets(residuals * signed_scales, 1)[1]
     noise = _replicate_noise(cells, scatter)
     if noise is not None:
-        penalty = penalty.minimum(_CLEAR_MARGIN * cells.leading(noise * signed_scales, 1)[1])
-    u, strengths, v = cells.leading(residuals * scales, count)
+        penalty = penalty.minimum(
+            _CLEAR_MARGIN * cells.leading_singular_triplets(noise * signed_scales, 1)[1]
+        )
+    u, strengths, v = cells.leading_singular_triplets(residuals * scales, count)
     joining = strengths > margin * penalty
     return u[:, joining] * row_scale.unsqueeze(1), v[:, joining] * col_scale.unsqueeze(1)
 
@@ -214,6 +216,6 @@ def fit_rank_and_factors(
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
             return left, right
         room = min(max_rank, *cells.shape) - rank
-        u, v = cells.sized(residuals, u[:, :room], v[:, :room])
+        u, v = cells.scaled_to_residuals(residuals, u[:, :room], v[:, :room])
         left = torch.cat([u, left], 1)
         right = torch.cat([v, right], 1)
