@@ -1,5 +1,6 @@
 """What happens under a torch that has lost a private name."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -32,22 +33,50 @@ def test_this_torch_has_all_that_is_needed(feature):
     assert torch_internals.first_missing(feature) is None
 
 
-def test_every_private_name_is_checked_or_has_a_fallback_of_its_own():
-    sources = Path(torch_internals.__file__).parent.glob("*.py")
-    text = "".join(path.read_text() for path in sources if path.name != "support.py")
-    used = set(re.findall(r"(?<!self)\.(_[a-zA-Z]\w*)", text))
-    checked = {part for names in support.NEEDED.values() for n in names for part in n.split(".")}
-    slower = {"_foreach_add_", "_foreach_copy_", "_int_mm"}
-    caught = {"_aot_autograd", "_get_fsdp_state", "_fsdp_param_groups", "_unsharded_param"}
-    of_torchft = {"_pg", "_use_async_quorum", "_user_state_dicts"}  # whose version is capped
-    assert used - checked == slower | caught | of_torchft
+PACKAGE = Path(ob.__file__).parent
+FOLDERS = {
+    "activations": ["activations"],
+    "packed gradients": ["gradients"],
+    "gradient hook": ["distributed/gradients", "distributed/exchange"],
+    "local steps": ["distributed/local", "distributed/exchange"],
+}
+# These fall back by themselves. torchft's are safe under the cap on its version.
+UNCHECKED = {"_foreach_add_", "_foreach_copy_", "_int_mm", "_aot_autograd", "_functorch"}
+UNCHECKED |= {"_get_fsdp_state", "_fsdp_param_groups", "_unsharded_param"}
+UNCHECKED |= {"_pg", "_use_async_quorum", "_user_state_dicts"}
+
+
+@pytest.mark.parametrize("feature", [*FOLDERS, "all others"])
+def test_a_feature_checks_every_private_name_that_it_uses(feature):
+    paths = {
+        path for folder in FOLDERS.get(feature, []) for path in (PACKAGE / folder).rglob("*.py")
+    }
+    if feature not in FOLDERS:
+        known = ("activations", "gradients", "distributed", "torch_internals")
+        paths = {p for p in PACKAGE.rglob("*.py") if p.relative_to(PACKAGE).parts[0] not in known}
+    text = "".join(path.read_text() for path in paths)
+    called = re.findall(r"torch_internals\.(\w+)", text)
+    for imported in re.findall(r"torch_internals import ([\w, ]+|\([^)]+\))", text):
+        called += re.findall(r"\w+", imported)
+    helpers = {name: getattr(torch_internals, name) for name in called}
+    source = "".join(inspect.getsource(h) for h in helpers.values() if not inspect.isbuiltin(h))
+    used = set(re.findall(r"(?<!self)\.(_[a-zA-Z]\w*)", source))
+    checked = {part for name in support.NEEDED.get(feature, ()) for part in name.split(".")}
+    assert called and used - checked <= UNCHECKED
+
+
+def test_the_check_saves_no_tensor():
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None):
+        assert not any(map(torch_internals.first_missing, support.NEEDED))
+    assert not saved
 
 
 @pytest.mark.parametrize(
     ("compress", "owner", "name"),
     [
         (ob.compress_activations, torch._C._autograd, "_get_sequence_nr"),
-        (ob.compress_activations, torch._C, "_current_graph_task_id"),
+        (ob.compress_activations, torch._C._functorch, "peek_interpreter_stack"),
         (ob.pack_gradients, torch.utils._pytree, "tree_map_only"),
     ],
 )
@@ -79,12 +108,17 @@ def test_private_operations_have_slower_twins(monkeypatch):
 
 def without_private_calls(rank):
     exact = gradient(network())
+    model = nn.parallel.DistributedDataParallel(network())
+    state = ob.distributed.compress_gradients(model)
+    gradient(model)
+    saved = state.state_dict()
     with pytest.MonkeyPatch.context() as patch:
         model = nn.parallel.DistributedDataParallel(network())
-        patch.delattr(torch._C, "_current_graph_task_id")
+        patch.setitem(support.NEEDED, "gradient hook", ("torch._gone",))
         with pytest.warns(RuntimeWarning, match="DDP exchanges its gradients exactly"):
-            ob.distributed.compress_gradients(model)
-        assert torch.equal(gradient(model), exact)
+            state = ob.distributed.compress_gradients(model)
+        state.load_state_dict(saved)
+        assert torch.equal(gradient(model), exact) and state.state_dict().keys() == saved.keys()
     model = fully_shard(network())
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(FSDPModule, "_get_fsdp_state")

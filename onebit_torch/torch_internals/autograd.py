@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.utils.module_tracker import ModuleTracker
 
 _RAW = "_raw_saved_"
+_TRACKER = ModuleTracker()  # never entered: it is only the public way to ask the engine
 
 
 def is_in_backward() -> bool:
     """Return whether a backward is running, perhaps a forward that a checkpoint recomputes."""
-    return bool(torch._C._current_graph_task_id() != -1)
+    return bool(_TRACKER.is_bw)
 
 
 def after_backward(callback: Callable[[], None]) -> None:

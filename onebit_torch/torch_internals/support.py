@@ -11,10 +11,9 @@ from torch import nn
 
 Feature = Literal["activations", "packed gradients", "gradient hook", "local steps"]
 
-# A name that starts with "module", "optimizer", "operation" or "node" belongs to such an object.
+# A name that starts with "module", "optimizer" or "operation" belongs to such an object.
 NEEDED: dict[Feature, tuple[str, ...]] = {
     "activations": (
-        "torch._C._current_graph_task_id",
         "torch._C._autograd._top_saved_tensors_default_hooks",
         "torch._C._autograd._get_sequence_nr",
         "torch._C._autograd.SavedTensor",
@@ -29,10 +28,10 @@ NEEDED: dict[Feature, tuple[str, ...]] = {
         "module._compiled_call_impl",
         "module._parameters",
         "module._forward_pre_hooks",
-        "node._sequence_nr",
-        "node._input_metadata",
-        "node._raw_saved_result",
-        "node._saved_result",
+        "torch._C._functions.ExpBackward0._sequence_nr",
+        "torch._C._functions.ExpBackward0._input_metadata",
+        "torch._C._functions.ExpBackward0._raw_saved_result",
+        "torch._C._functions.ExpBackward0._saved_result",
     ),
     "packed gradients": (
         "torch._C._disabled_torch_function_impl",
@@ -47,13 +46,15 @@ NEEDED: dict[Feature, tuple[str, ...]] = {
         "optimizer._optimizer_step_post_hooks",
     ),
     "gradient hook": (
-        "torch._C._current_graph_task_id",
         "torch.autograd.Variable._execution_engine.queue_callback",
         "torch.Tensor._version",
         "torch.Tensor._indices",
         "torch.Tensor._values",
     ),
     "local steps": (
+        "torch._C._autograd._get_sequence_nr",
+        "torch.Tensor._indices",
+        "torch.Tensor._values",
         "torch.Tensor._version",
         "torch.distributed.ProcessGroup._get_backend",
         "torch._C._distributed_c10d.Backend.Options._timeout",
@@ -69,11 +70,7 @@ def _example(kind: str) -> Any:
         return nn.Identity()
     if kind == "operation":
         return torch.ops.aten.add.Tensor
-    weight = torch.zeros((), device="cpu", requires_grad=True)
-    if kind == "optimizer":
-        return torch.optim.SGD([weight])
-    with torch.inference_mode(False), torch.enable_grad():
-        return type(weight.clone().exp().grad_fn)
+    return torch.optim.SGD([torch.empty(0, device="cpu")])
 
 
 def _exists(name: str) -> bool:

@@ -130,13 +130,15 @@ def compress_gradients(
     parameters = _compressed_parameters(model.module, uncompressed)
     device = next(model.parameters()).device
     state = GradientState(shared_seed(quantizer.stream.seed, group, device))
-    if not torch_internals.supports("gradient hook", "DDP exchanges its gradients exactly"):
-        return state
     link = Link(group, state.traffic)
     if exchange == "auto":
         exchange = "two_stage" if link.ranks > _FEW_RANKS else "all_gather"
     route = Route(link, codec, two_stage=exchange == "two_stage")
     options = HookOptions(error_feedback, balance, warmup_steps)
+    if not torch_internals.supports("gradient hook", "DDP exchanges its gradients exactly"):
+        # A hook that is never attached still lets the state load, and keep, what was saved.
+        BucketHook(state, route, parameters, options, SharedGradients(nn.Identity(), ()))
+        return state
     shared = SharedGradients(model, parameters.values())
     hook = BucketHook(state, route, parameters, options, shared)
     model.register_comm_hook(hook, _onebit_hook)
