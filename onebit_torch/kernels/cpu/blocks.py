@@ -8,8 +8,9 @@ from numpy import float32, float64, int32
 from torch import Tensor
 
 from onebit_torch.kernels.cpu.bits import dither, draw_key, key_array, nearest_byte
+from onebit_torch.kernels.cpu.butterflies import butterflies
 from onebit_torch.kernels.cpu.hadamard import aligned, as_nibbles
-from onebit_torch.kernels.cpu.lanes import LANES, butterflies, convert, load, look_up, store
+from onebit_torch.kernels.cpu.lanes import LANES, convert, load, look_up, store
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, output, run, summing_kernel
 from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.layout import BLOCK, BLOCK_BYTES, block_codebook

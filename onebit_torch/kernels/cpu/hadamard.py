@@ -6,9 +6,9 @@ Each lane is its own block, so no step moves a value between lanes.
 import numpy as np
 from numpy import float32, int32, uint8, uint32
 
+from onebit_torch.kernels.cpu.butterflies import butterflies
 from onebit_torch.kernels.cpu.lanes import (
     LANES,
-    butterflies,
     convert,
     load,
     look_up,
