@@ -126,7 +126,7 @@ def without_private_calls(rank):
             ob.distributed.compress_gradients(model)
     assert torch.equal(gradient(model).full_tensor(), exact)
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(torch.distributed.distributed_c10d._World, "pg_names")
+        patch.delattr(torch.distributed.distributed_c10d, "_process_group_name")
         model = network()
         with pytest.raises(RuntimeError, match="local steps cannot run"):
             ob.distributed.local_steps(model, torch.optim.SGD(model.parameters()))

@@ -24,10 +24,10 @@ from onebit_torch.torch_internals.compiler import (
 from onebit_torch.torch_internals.distributed import (
     FsdpGroup,
     FsdpShard,
-    group_count,
     has_state_functions,
     is_inside_ddp,
     is_quorum_asynchronous,
+    naming_new_group,
     quorum_group,
     timeout_of,
 )
@@ -68,7 +68,6 @@ __all__ = [
     "foreach_add_",
     "foreach_copy_",
     "graphs_being_compiled",
-    "group_count",
     "has_pre_hooks",
     "has_saved_tensor_hooks",
     "has_state_functions",
@@ -81,6 +80,7 @@ __all__ = [
     "is_wrapped",
     "map_only",
     "missing_message",
+    "naming_new_group",
     "next_node_number",
     "no_torch_function",
     "node_number",

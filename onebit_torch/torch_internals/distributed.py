@@ -1,6 +1,7 @@
 """The private parts of DDP, FSDP2, process groups and torchft."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -69,9 +70,19 @@ def timeout_of(group: Any, device: torch.device) -> Any:
     return group._get_backend(device).options._timeout
 
 
-def group_count() -> int:
-    """Return how many process groups this rank is in. torch names some new groups by that."""
-    return len(torch.distributed.distributed_c10d._world.pg_names)
+@contextmanager
+def naming_new_group(name: str) -> Iterator[None]:
+    """Give this name to the process group that is made inside the block.
+
+    torch would derive one from each rank's own count of groups, and so hang where those differ.
+    """
+    c10d: Any = torch.distributed.distributed_c10d
+    usual = c10d._process_group_name
+    c10d._process_group_name = lambda *args, **kwargs: name
+    try:
+        yield
+    finally:
+        c10d._process_group_name = usual
 
 
 def quorum_group(manager: Any) -> Any:

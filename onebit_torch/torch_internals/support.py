@@ -58,7 +58,7 @@ NEEDED: dict[Feature, tuple[str, ...]] = {
         "torch.Tensor._version",
         "torch.distributed.ProcessGroup._get_backend",
         "torch._C._distributed_c10d.Backend.Options._timeout",
-        "torch.distributed.distributed_c10d._world.pg_names",
+        "torch.distributed.distributed_c10d._process_group_name",
         "module._buffers",
         "module._non_persistent_buffers_set",
     ),

@@ -1,5 +1,6 @@
 """Making process groups out of the ranks of another."""
 
+import secrets
 from typing import Any
 
 import torch
@@ -21,10 +22,8 @@ def own_subgroup(parent: Any, partition: list[list[int]], device: torch.device) 
     if len(global_ranks) == dist.get_world_size():
         made = [dist.new_group(members, timeout, backend) for members in groups]
         return made[groups.index(own)]
-    # Ranks outside `parent` do not call, so torch names the group by each member's own count of
-    # groups. Ranks that are in fewer groups catch up with groups of one.
-    most = torch.tensor(torch_internals.group_count(), device=device)
-    dist.all_reduce(most, dist.ReduceOp.MAX, parent)
-    while torch_internals.group_count() < int(most):
-        dist.new_group([dist.get_rank()], timeout, backend, use_local_synchronization=True)
-    return dist.new_group(own, timeout, backend, use_local_synchronization=True)
+    # Ranks outside `parent` do not call, so the members agree on a name that no other group has.
+    token = torch.tensor(secrets.randbits(63), device=device)
+    dist.broadcast(token, group=parent, group_src=0)
+    with torch_internals.naming_new_group(f"onebit-{int(token):x}-{own[0]}"):
+        return dist.new_group(own, timeout, backend, use_local_synchronization=True)
