@@ -3,13 +3,37 @@
 import inspect
 import traceback
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
+from importlib import import_module
 from typing import Any
 
 import torch
 from torch import nn
 
 from onebit_torch.torch_internals.support import warn_of_missing
+
+
+def _guard_on(offered: Callable[[], Any]) -> None:
+    """Have each compiled graph check on every call that the same hooks are offered.
+
+    torch 2.13 does so by asking the function that we replace. By 2.16 it asks in C++, so a second
+    check is added, and the graphs that were compiled without it are dropped.
+    """
+    guards: Any = import_module("torch._dynamo.guards")
+    if not hasattr(guards.RootGuardManager, "add_autograd_saved_tensors_hooks_guard"):
+        return
+    usual = guards.GuardBuilder.AUTOGRAD_SAVED_TENSORS_HOOKS
+
+    @wraps(usual)
+    def build(builder: Any, guard: Any, *args: Any, **kwargs: Any) -> None:
+        usual(builder, guard, *args, **kwargs)
+        hooks = offered()
+        builder.guard_manager.root.add_lambda_guard(
+            lambda _: offered() is hooks, ["compress_activations is as it was"], guard.user_stack
+        )
+
+    guards.GuardBuilder.AUTOGRAD_SAVED_TENSORS_HOOKS = build
+    torch._dynamo.reset_code_caches()
 
 
 @cache
@@ -19,6 +43,7 @@ def offer_hooks_to_compiler(offered: Callable[[], Any]) -> None:
     Active hooks would also reach eager code. There they turn off the check for changes in place,
     and torch.func refuses them. Only the compiler asks with `while_tracing`.
     """
+    _guard_on(offered)
     autograd: Any = torch._C._autograd
     active = autograd._top_saved_tensors_default_hooks
 
