@@ -18,7 +18,7 @@ class Operator(ABC):
         """Returns Q x, (d,), with the dtype and device of x (d,). The Lasso's x is mostly zeros."""
 
     def block(self, index: Tensor, like: Tensor) -> Tensor:
-        """Returns Q[index][:, index], (m, m), with the dtype and device of the vector `like`."""
+        """Returns `Q[index][:, index]`, (m, m), with the dtype and device of the vector `like`."""
         rows = like.new_empty(len(index), len(index))
         for row, column in zip(rows, index.tolist(), strict=True):
             unit = torch.zeros_like(like)
