@@ -14,7 +14,7 @@ from training.tasks import Data, Task, batches, load, loss_of, one_cycle
 _MODEL = "distilbert/distilgpt2"
 _COUNTS = (4, 16, 64)  # of micro-batches
 _TASK = Task("shakespeare.txt", steps=100, batch=4)
-_RATES = (1e-4, 2e-4, 4e-4)
+_RATES = (1e-4, 2e-4, 4e-4, 8e-4)
 
 
 def _loss(model: nn.Module, data: Data, rows: Tensor) -> Tensor:
