@@ -15,6 +15,13 @@ from onebit_torch.torch_internals import support
 from tests.ranks import on_ranks
 
 
+@pytest.fixture(autouse=True)
+def checked_anew():
+    support.first_missing.cache_clear()
+    yield
+    support.first_missing.cache_clear()
+
+
 def network():
     torch.manual_seed(0)
     return nn.Sequential(nn.Linear(64, 64), nn.GELU(), nn.Linear(64, 64))
@@ -86,6 +93,7 @@ def test_memory_savers_stay_exact_and_warn(compress, owner, name, monkeypatch):
     with compress(model):
         assert not torch.equal(gradient(model), exact)
     monkeypatch.delattr(owner, name)
+    support.first_missing.cache_clear()
     with pytest.warns(RuntimeWarning, match=f"{name}.*stay exact"), compress(model) as handle:
         assert torch.equal(gradient(model), exact)
     assert handle.report().stored_bytes == 0
@@ -115,6 +123,7 @@ def without_private_calls(rank):
     with pytest.MonkeyPatch.context() as patch:
         model = nn.parallel.DistributedDataParallel(network())
         patch.setitem(support.NEEDED, "gradient hook", ("torch._gone",))
+        support.first_missing.cache_clear()
         with pytest.warns(RuntimeWarning, match="DDP exchanges its gradients exactly"):
             state = ob.distributed.compress_gradients(model)
         state.load_state_dict(saved)

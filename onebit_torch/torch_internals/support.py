@@ -88,6 +88,7 @@ def _exists(name: str) -> bool:
     return True
 
 
+@cache  # a `with` block around each step sets its feature up again
 def first_missing(feature: Feature) -> str | None:
     """Return a private name that the feature needs and this torch lacks, if there is one."""
     return next((name for name in NEEDED[feature] if not _exists(name)), None)
