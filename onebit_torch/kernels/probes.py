@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from onebit_torch.kernels import reference
+from onebit_torch.kernels import level_probes, reference
 from onebit_torch.kernels.gram import Codes, Gram
 from onebit_torch.kernels.layout import reach
+from onebit_torch.kernels.level_format import Layout
 from onebit_torch.kernels.row_rotation import row_bytes
 
 _KEY = (0xDEADBEEF, 0x8BADF00D, 7)
@@ -69,6 +70,9 @@ def _arguments_by_kernel(x: Tensor, variant: bool) -> dict[str, tuple[Any, ...]]
 
 def _calls(name: str) -> Iterator[tuple[Any, ...]]:
     """Yield the arguments of each call with which the named kernel is checked."""
+    if getattr(reference, name, Gram).__module__.rpartition(".")[2].startswith("level_"):
+        yield level_probes.arguments(name)
+        return
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(37, 21, 1, generator=generator, dtype=torch.float32)
     for variant in (False, True):
@@ -91,10 +95,16 @@ def _results(name: str, kernel: Any, arguments: tuple[Any, ...]) -> tuple[Tensor
     return gram.mean, gram.mean_square, total
 
 
+def _moved(argument: Any, device: torch.device) -> Any:
+    if isinstance(argument, Layout):
+        return argument.to(device)
+    return argument.to(device, copy=True) if isinstance(argument, Tensor) else argument
+
+
 def agrees(name: str, kernel: Any, device: torch.device) -> bool:
     """Return whether `kernel`, run on `device`, gives the results of the reference `name`."""
     for arguments in _calls(name):
-        moved = tuple(a.to(device, copy=True) if isinstance(a, Tensor) else a for a in arguments)
+        moved = tuple(_moved(argument, device) for argument in arguments)
         reference_kernel = Gram if name == "Gram" else getattr(reference, name)
         expected = _results(name, reference_kernel, arguments)
         for found, wanted in zip(_results(name, kernel, moved), expected, strict=True):

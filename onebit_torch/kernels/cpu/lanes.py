@@ -188,6 +188,17 @@ def square_root(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
+@_untyped_intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a × b + c, in one instruction where the CPU has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = f"llvm.fmuladd.v{LANES}f{a.dtype.bitwidth}"
+        return call_llvm(builder, name, arguments[0].type, *arguments)
+
+    return a(a, a, a), generate
+
+
 @inlined
 def minimum(a: Any, b: Any) -> Any:
     """Return the smaller in each lane, or b if either is NaN."""

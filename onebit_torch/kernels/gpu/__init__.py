@@ -10,6 +10,14 @@ from onebit_torch.kernels.gpu.blocks import (
     learn_sizes,
 )
 from onebit_torch.kernels.gpu.columns import decode_columns, encode_columns
+from onebit_torch.kernels.gpu.levels import (
+    gather_levels,
+    level_columns,
+    level_moments,
+    level_rows,
+    level_times,
+    level_transposed_times,
+)
 from onebit_torch.kernels.gpu.planes import pack, unpack
 from onebit_torch.kernels.gpu.products import add_sign_products
 from onebit_torch.kernels.gpu.scalar import decode, encode
@@ -29,7 +37,13 @@ __all__ = [
     "encode_columns",
     "encode_segments",
     "encode_tiles",
+    "gather_levels",
     "learn_sizes",
+    "level_columns",
+    "level_moments",
+    "level_rows",
+    "level_times",
+    "level_transposed_times",
     "pack",
     "unpack",
 ]

@@ -5,7 +5,16 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from onebit_torch.kernels.gpu import blocks, columns, planes, products, scalar, segments, tiles
+from onebit_torch.kernels.gpu import (
+    blocks,
+    columns,
+    levels,
+    planes,
+    products,
+    scalar,
+    segments,
+    tiles,
+)
 from onebit_torch.kernels.gpu.runtime import OPTIONS
 
 CASES = [
@@ -43,6 +52,7 @@ CASES += [
 CASES += [(kernel, "fp32", {"BITS": 5}) for kernel in (tiles.encode_kernel, tiles.decode_kernel)]
 CASES += [(planes.pack_kernel, "fp32", {"BITS": 2})]
 CASES += [(planes.unpack_kernel, "fp32", {"BITS": 2, "WEIGHTED": True})]
+CASES += [(levels.unpack_kernel, "fp32", {"KIND": kind}) for kind in range(4)]
 # Triton turns an integer argument that equals 1 into a constant.
 CASES += [
     (kernel, "fp32", {"BITS": 1, "SUBTRACTIVE": True, "inner": 1, "columns": 1, "plane_bytes": 1})
@@ -75,6 +85,12 @@ def test_kernel_compiles(kernel, real, constants, capability):
         "scale_words": "*i16",
         "row_words": "*i16",
         "column_words": "*i16",
+        "data": "*u8",
+        "starts": "*i64",
+        "segments": "*i64",
+        "words": "*i8",
+        "lengths": "*u8",
+        "unpacked": "*i8",
         "finite": "*u8",
         **dict.fromkeys(("jitter", "share", "rate", "floor"), "fp32"),
     } | dict.fromkeys(constants, "constexpr")
