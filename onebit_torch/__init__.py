@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from onebit_torch.gradients.packing import pack_gradients as pack_gradients
     from onebit_torch.packed.dataset import PackedDataset as PackedDataset
     from onebit_torch.packed.losses import corrected_mse as corrected_mse
+    from onebit_torch.packed.matrix import PackedMatrix as PackedMatrix
+    from onebit_torch.packed.packing import pack_matrix as pack_matrix
     from onebit_torch.packed.writer import PackedWriter as PackedWriter
     from onebit_torch.quantize.layers import Dither as Dither
     from onebit_torch.quantize.layers import Sign as Sign
@@ -47,6 +49,8 @@ _HOMES = {
     "compress_activations": "activations.hooks",
     "pack_gradients": "gradients.packing",
     "PackedDataset": "packed.dataset",
+    "PackedMatrix": "packed.matrix",
+    "pack_matrix": "packed.packing",
     "PackedWriter": "packed.writer",
     "corrected_mse": "packed.losses",
 }

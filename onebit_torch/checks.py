@@ -8,20 +8,27 @@ import torch
 from torch import Tensor
 
 
-def require_finite(x: Tensor, name: str = "x") -> None:
-    """Raise for the first NaN or infinity, with its row and column counted from 0."""
+def first_non_finite(x: Tensor) -> tuple[int, int, str] | None:
+    """Return the row, the column and the text of the first NaN or infinity, if there is one."""
     if x.sum().isfinite():  # far quicker than testing each value
-        return
+        return None
     broken = ~x.isfinite()
     if not broken.any():
-        return
+        return None
     position = int(broken.flatten().to(torch.uint8).argmax())
     row, column = divmod(position, x.shape[-1] if x.ndim > 1 else 1)
-    shown = str(x.flatten()[position].item()).replace("nan", "NaN")
-    raise ValueError(
-        f"{name} has a non-finite value ({shown}) at row {row}, column "
-        f"{column}. Drop or impute NaN and inf values first."
-    )
+    return row, column, str(x.flatten()[position].item()).replace("nan", "NaN")
+
+
+def require_finite(x: Tensor, name: str = "x") -> None:
+    """Raise for the first NaN or infinity, with its row and column counted from 0."""
+    found = first_non_finite(x)
+    if found is not None:
+        row, column, value = found
+        raise ValueError(
+            f"{name} has a non-finite value ({value}) at row {row}, column "
+            f"{column}. Drop or impute NaN and inf values first."
+        )
 
 
 def require_integer(value: Any, name: str, low: int, high: float = math.inf) -> int:

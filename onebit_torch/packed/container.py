@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from onebit_torch.kernels.level_format import MAX_LEVEL_ROWS
 from onebit_torch.storage import PathLike
 
 MAGIC = b"OB1F"
-VERSION = 2
-START = MAGIC + struct.pack("<I", VERSION)
-_STARTS = [MAGIC + struct.pack("<I", version) for version in range(1, VERSION + 1)]
+_STARTS = [MAGIC + struct.pack("<I", version) for version in (1, 2, 3)]
+START = _STARTS[1]  # of a file of packets, which earlier releases can then read too
+LEVELS_START = _STARTS[2]
+VALUE_DTYPES = ("float32", "float64", "float16", "bfloat16")
 MAX_ROW_ENTRIES = 1 << 20  # so that a damaged index cannot ask for rows of gigabytes
 LABEL_DTYPES = ("bool", "uint8", "int8", "int16", "int32", "float16", "float32", "int64", "float64")
 
@@ -30,7 +32,7 @@ def damaged(path: PathLike, cause: str) -> ValueError:
 
 @dataclass(frozen=True)
 class Chunk:
-    """A packet of `rows` rows, followed by their labels as `label_dtype`.
+    """A packet or a block of levels, of `rows` rows, followed by their labels as `label_dtype`.
 
     A calibration may come first, which then holds until the next one.
     """
@@ -43,6 +45,15 @@ class Chunk:
     calibration_bytes: int = 0
 
 
+@dataclass(frozen=True)
+class Levels:
+    """Of a file of levels: its values' type, and their squared error and scatter."""
+
+    dtype: str
+    error: float
+    scatter: float
+
+
 @dataclass
 class Index:
     """The end of a file: the shapes and names of its rows and labels, and its chunks."""
@@ -53,6 +64,7 @@ class Index:
     names: list[str] | None
     label_names: list[str] | None
     chunks: list[Chunk] = field(default_factory=list)
+    levels: Levels | None = None
 
     @property
     def offsets(self) -> list[int]:
@@ -60,7 +72,10 @@ class Index:
         return list(accumulate(sizes, initial=len(START)))
 
     def to_bytes(self) -> bytes:
-        text = json.dumps(asdict(self), separators=(",", ":")).encode()
+        fields = asdict(self)
+        if self.levels is None:
+            del fields["levels"]
+        text = json.dumps(fields, separators=(",", ":")).encode()
         if len(text) > _MAX_INDEX_BYTES:
             raise ValueError("The data has too many chunks for one .1bit file. Split it.")
         return text + _END.pack(len(text), zlib.crc32(text), MAGIC)
@@ -89,6 +104,14 @@ def _has_possible_sizes(chunk: Chunk, row_entries: int, label_entries: int) -> b
     return chunk.label_bytes == chunk.rows * label_entries * np.dtype(chunk.label_dtype).itemsize
 
 
+def _are_possible(levels: Levels, chunks: list[Chunk]) -> bool:
+    sums = levels.error, levels.scatter
+    if not all(type(total) is float and 0 <= total < math.inf for total in sums):
+        return False
+    fit = all(not chunk.calibration_bytes and chunk.rows <= MAX_LEVEL_ROWS for chunk in chunks)
+    return fit and levels.dtype in VALUE_DTYPES
+
+
 def _is_consistent(index: Index) -> bool:
     """Return whether an index that was parsed from JSON is one that a writer could have made."""
     if not _is_shape(index.row_shape):
@@ -105,7 +128,9 @@ def _is_consistent(index: Index) -> bool:
     if not all(dtype in allowed_dtypes for dtype in dtypes):
         return False
     row_entries = math.prod(index.row_shape)
-    return all(_has_possible_sizes(chunk, row_entries, label_entries) for chunk in index.chunks)
+    if not all(_has_possible_sizes(chunk, row_entries, label_entries) for chunk in index.chunks):
+        return False
+    return index.levels is None or _are_possible(index.levels, index.chunks)
 
 
 def read_index(data: np.ndarray, path: PathLike) -> Index:
@@ -125,9 +150,12 @@ def read_index(data: np.ndarray, path: PathLike) -> Index:
         raise damaged(path, "the checksum of its index fails")
     try:
         fields = json.loads(text)
-        index = Index(**{**fields, "chunks": [Chunk(**chunk) for chunk in fields["chunks"]]})
+        chunks = [Chunk(**chunk) for chunk in fields["chunks"]]
+        levels = Levels(**fields["levels"]) if bytes(data[: len(START)]) == LEVELS_START else None
+        index = Index(**{**fields, "chunks": chunks, "levels": levels})
+        has_wrong_version = levels is None and "levels" in fields
     except (ValueError, TypeError, KeyError, RecursionError):
         raise damaged(path, "its index cannot be read") from None
-    if not _is_consistent(index) or index.offsets[-1] != start:
+    if has_wrong_version or not _is_consistent(index) or index.offsets[-1] != start:
         raise damaged(path, "its index does not match its contents")
     return index

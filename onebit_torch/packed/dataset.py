@@ -1,10 +1,6 @@
 """The rows of a .1bit file, as a data set."""
 
-import re
-import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,43 +11,11 @@ from torch.utils.data import Dataset
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.regression import SparseRegression
-from onebit_torch.packed.file import PackedFile, by_group
+from onebit_torch.packed.file import by_group
+from onebit_torch.packed.shards import files_of
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.schemes.rotated_rows import require_unbiased
 from onebit_torch.storage import PathLike
-
-_MOST_FILES = 50_000  # each is a memory map, of which Linux gives a process 65,530
-
-
-def _files_of(path: PathLike) -> list[PackedFile]:
-    """Open a file, or a folder's files in the order of their names, with 2 before 10."""
-    if not Path(path).is_dir():
-        return [PackedFile(path)]
-    drafts = [draft.name for draft in Path(path).glob(".*.1bit.*.partial")]
-    if drafts:
-        warnings.warn(
-            f"{path} holds the unfinished {drafts[0]}, whose rows are left out. Wait for every "
-            "writer, or delete what a killed one left.",
-            stacklevel=3,
-        )
-    paths = sorted(
-        Path(path).glob("*.1bit"), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(24), p.name)
-    )
-    if len(paths) > _MOST_FILES:
-        raise ValueError(
-            f"{path} holds {len(paths):,} files, and the limit is {_MOST_FILES:,}. Pack more rows "
-            "into each."
-        )
-    files = [PackedFile(own) for own in paths]
-    if not files:
-        raise ValueError(f"{path} holds no .1bit file. Give a file, or the folder that has them.")
-    for file in files:
-        if replace(file.index, chunks=[]) != replace(files[0].index, chunks=[]):
-            raise ValueError(
-                f"{file.path} and {files[0].path} have other shapes, names or types of label. Keep "
-                "each data set in a folder of its own."
-            )
-    return files
 
 
 class PackedDataset(Dataset[Any]):
@@ -72,7 +36,7 @@ class PackedDataset(Dataset[Any]):
         self._path = path
         self._noise = noise
         self._device = torch.device(device)
-        self._files = _files_of(path)
+        self._files = files_of(path)
         self._starts = np.cumsum([0, *(file.rows for file in self._files)])
         index = self._files[0].index
         self.names = index.names
@@ -86,8 +50,13 @@ class PackedDataset(Dataset[Any]):
         return int(self._starts[-1])
 
     def require_unbiased(self, purpose: str) -> None:
-        """Raise if a file was packed with a basis."""
+        """Raise if a file was packed with a basis, or as levels."""
         for file in self._files:
+            if file.index.levels is not None:
+                raise ValueError(
+                    f"{file.path} holds levels, whose values are shrunk, and so would bias "
+                    f"{purpose}. Use `onebit fit` or `onebit_torch.models`, or another scheme."
+                )
             calibration = file.calibration(0) if file.rows else None
             if calibration is not None:
                 require_unbiased(calibration, purpose)

@@ -6,6 +6,7 @@ import weakref
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import saturate, working_dtype
+from onebit_torch.levels.stored import StoredLevels
 from onebit_torch.packed.container import damaged, read_index
 from onebit_torch.quantize import wire
 from onebit_torch.quantize.packet import Packet
@@ -56,12 +58,19 @@ class PackedFile:
     """The reader of one .1bit file, which verifies each chunk when it is first read.
 
     A pickled copy reads the same bytes, or raises if the file has gone and was not held open.
+
+    Args:
+        contents: the uint8 bytes of a file that is in memory, for which `path` is only a name.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, contents: Tensor | None = None) -> None:
         self.path = path
         self._absolute = Path(path).absolute()
-        self._map(path)
+        self._contents = contents
+        if contents is None:
+            self._map(path)
+        else:
+            self._read(contents)
 
     def _map(self, source: PathLike) -> None:
         with ExitStack() as stack:
@@ -73,12 +82,16 @@ class PackedFile:
             mapped = torch.from_file(
                 os.fspath(source), shared=False, size=size, dtype=torch.uint8, device="cpu"
             )
-            self._data = mapped.numpy()
             self._held = ""  # where a worker finds this file even if its path is given to another
             if len(_holding_open) < _MOST_HELD_OPEN:
                 _holding_open.add(self)
                 self._held = f"/proc/{os.getpid()}/fd/{handle.fileno()}"
                 weakref.finalize(self, stack.pop_all().close)
+        self._read(mapped)
+
+    def _read(self, contents: Tensor) -> None:
+        self._data = contents.numpy()
+        self._levels: dict[torch.device, StoredLevels] = {}
         self.index = read_index(self._data, self.path)
         self._offsets = self.index.offsets
         chunks = self.index.chunks
@@ -93,16 +106,26 @@ class PackedFile:
         self._calibrations: dict[int, Calibration] = {}
         self._readers: dict[int, tuple[RowReader, torch.dtype]] = {}
 
+    @property
+    def fingerprint(self) -> tuple[int, bytes]:
+        """The file's size and last bytes, which differ for any two files with other contents."""
+        return len(self._data), bytes(self._data[-_ENDING:])
+
     def __getstate__(self) -> tuple[Any, ...]:
-        fingerprint = len(self._data), bytes(self._data[-_ENDING:])
-        return self.path, self._absolute, self._held, fingerprint
+        if self._contents is not None:
+            return self.path, self._contents
+        return self.path, self._absolute, self._held, self.fingerprint
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
+        if isinstance(state[1], Tensor):
+            PackedFile.__init__(self, *state)
+            return
+        self._contents = None
         self.path, self._absolute, held, fingerprint = state
         for source in (self._absolute, held):
             if _fingerprint(source) == fingerprint:
                 self._map(source)
-                if (len(self._data), bytes(self._data[-_ENDING:])) == fingerprint:
+                if self.fingerprint == fingerprint:
                     return
         raise ValueError(
             f"{self._absolute} was replaced or removed after it was opened. Open it again."
@@ -122,26 +145,53 @@ class PackedFile:
             self._calibrations[holder] = Calibration.from_bytes(stored.data, self.path)
         return self._calibrations[holder]
 
+    def levels(self, device: torch.device) -> StoredLevels:
+        """Return the matrix of a file of levels, with its bytes on this device."""
+        assert self.index.levels is not None
+        if device not in self._levels:
+            if device.type == "cpu":
+                chunks = self.index.chunks
+                starts = zip(self._offsets, chunks, strict=False)
+                self._levels[device] = StoredLevels(
+                    self._data,
+                    [slice(start, start + chunk.packet_bytes) for start, chunk in starts],
+                    [chunk.rows for chunk in chunks],
+                    math.prod(self.index.row_shape),
+                    np.dtype("<f8" if self.index.levels.dtype == "float64" else "<f4"),
+                    partial(damaged, self.path),
+                )
+            else:
+                self._levels[device] = self.levels(torch.device("cpu")).to(device)
+        return self._levels[device]
+
+    def stored_labels(self, number: int) -> np.ndarray | None:
+        """Return a chunk's verified labels, as they are stored."""
+        chunk = self.index.chunks[number]
+        end = self._offsets[number + 1] - chunk.label_bytes
+        stored = self._data[end : end + chunk.label_bytes]
+        if zlib.crc32(stored.data, zlib.crc32(self._data[end - 4 : end].data)) != chunk.crc32:
+            raise damaged(self.path, f"the checksum of chunk {number} fails")
+        if self.index.label_shape is None:
+            return None
+        return stored.view(str(chunk.label_dtype)).reshape(chunk.rows, *self.index.label_shape)
+
     def chunk(self, number: int, copy: bool = True) -> tuple[Packet, np.ndarray | None]:
         """Return a chunk's verified packet, and its labels as they are stored."""
+        if self.index.levels is not None:
+            raise ValueError(f"{self.path} holds levels, and no packets. Open a PackedMatrix.")
         chunk = self.index.chunks[number]
         calibration = self.calibration(number)
         start = self._offsets[number] + chunk.calibration_bytes
         end = start + chunk.packet_bytes
-        stored = self._data[end : end + chunk.label_bytes]
         try:
             packet = Packet(wire.read(self._data[start:end].data, None, calibration, copy))
         except ValueError:
             raise damaged(self.path, f"the packet of chunk {number} fails its checks") from None
-        if zlib.crc32(stored.data, zlib.crc32(self._data[end - 4 : end].data)) != chunk.crc32:
-            raise damaged(self.path, f"the checksum of chunk {number} fails")
+        labels = self.stored_labels(number)
         shape = (chunk.rows, math.prod(self.index.row_shape))
         if packet.shape != shape or not (packet.has_columns_last and packet.is_finite()):
             raise damaged(self.path, f"chunk {number} does not match the index")
-        if self.index.label_shape is None:
-            return packet, None
-        labels = stored.view(str(chunk.label_dtype))
-        return packet, labels.reshape(chunk.rows, *self.index.label_shape)
+        return packet, labels
 
     def widened(self, labels: np.ndarray) -> Tensor:
         """Return stored labels in the type in which they were written."""
@@ -149,17 +199,19 @@ class PackedFile:
 
     def _verify_and_locate(self, number: int) -> None:
         """Verify a chunk, and note where its parts lie."""
-        packet, _ = self.chunk(number, copy=False)
-        scheme, code, *_ = packet.contents
-        chunk = self.index.chunks[number]
-        labels = self._offsets[number + 1] - chunk.label_bytes
+        labels = self._offsets[number + 1] - self.index.chunks[number].label_bytes
         place = _Place(_BY_CHUNK - number, 0, 0, 0, labels)
-        if scheme.calibration is not None:
-            assert code.side.scale is not None
-            codes = labels - _CHECKSUM_BYTES - code.payload.nbytes
-            form = int(self._calibration_chunks[number]), code.bits, packet.dtype
-            group = self._groups.setdefault(form, len(self._groups))
-            place = _Place(group, packet.key[0], codes, codes - code.side.scale.nbytes, labels)
+        if self.index.levels is not None:
+            self.stored_labels(number)
+        else:
+            packet, _ = self.chunk(number, copy=False)
+            scheme, code, *_ = packet.contents
+            if scheme.calibration is not None:
+                assert code.side.scale is not None
+                codes = labels - _CHECKSUM_BYTES - code.payload.nbytes
+                form = int(self._calibration_chunks[number]), code.bits, packet.dtype
+                group = self._groups.setdefault(form, len(self._groups))
+                place = _Place(group, packet.key[0], codes, codes - code.side.scale.nbytes, labels)
         self._places[number] = place
         self._is_verified[number] = True
 
@@ -216,21 +268,25 @@ class PackedFile:
         numbers = np.searchsorted(self._starts, rows, "right") - 1
         for number in sorted(set(numbers[~self._is_verified[numbers]].tolist())):
             self._verify_and_locate(number)
-        rows = rows - self._starts[numbers]
+        within = rows - self._starts[numbers]
         places = _Place(*self._places[numbers].T)
 
         def decoded(group: int, own: np.ndarray) -> list[Tensor]:
             if group <= _BY_CHUNK:
-                return self._decode_from_chunk(_BY_CHUNK - group, rows[own], noise, device)
+                return self._decode_from_chunk(_BY_CHUNK - group, within[own], noise, device)
             return self._decode_calibrated(
-                group, _Place(*(p[own] for p in places)), rows[own], noise, device
+                group, _Place(*(p[own] for p in places)), within[own], noise, device
             )
 
-        parts = by_group(places.group, decoded)
+        if self.index.levels is None:
+            parts = by_group(places.group, decoded)
+        else:
+            values = self.levels(torch.device("cpu")).rows(rows)
+            parts = [saturate(values, getattr(torch, self.index.levels.dtype)).to(device)]
         x, *rest = [part.reshape(len(rows), *self.index.row_shape) for part in parts]
         if self.index.label_shape is None:
             return [x, *rest]
-        return [x, self._labels(numbers, places.labels, rows).to(device), *rest]
+        return [x, self._labels(numbers, places.labels, within).to(device), *rest]
 
 
 def by_group(groups: np.ndarray, read: Callable[[int, Any], list[Tensor]]) -> list[Tensor]:

@@ -20,6 +20,8 @@ from tests.kernels.cases import (
     check_segments,
     check_tiles,
 )
+from tests.kernels.level_cases import check_level_decoding
+from tests.levels.tables import mixed_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
@@ -104,3 +106,8 @@ def test_a_packet_made_by_triton_decodes_on_the_cpu(device, monkeypatch, dtype, 
         assert dispatch.select("encode", device) is gpu.encode
     dispatch.select.cache_clear()
     assert torch.equal(ob.Packet.from_bytes(packet.to_bytes()).decode(), decoded)
+
+
+@pytest.mark.parametrize("bits", [0.6, 1.05, 8])
+def test_levels_decode_as_the_reference_does(device, bits):
+    check_level_decoding(gpu, device, mixed_columns(70, 2), bits)

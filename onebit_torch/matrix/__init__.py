@@ -1,0 +1,1 @@
+"""The interface through which solvers see a matrix, and views that transform one."""
