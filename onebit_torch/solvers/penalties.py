@@ -1,7 +1,7 @@
 """Penalties and their proximal maps: prox(v, step) = argmin penalty(x) + |x - v|² / (2 step)."""
 
 import warnings
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -28,20 +28,70 @@ class Penalty(Protocol):
 
 
 class L1:
-    """The Lasso penalty weight * Σ |x|, for x of any shape, as in the paper's equation (3.11)."""
+    """The Lasso penalty Σ weight |x|, for x of any shape, as in the paper's equation (3.11).
+
+    Args:
+        weight: a number, or a tensor with one for each entry of x. An entry of weight 0 is free.
+    """
 
     bounded = False
 
-    def __init__(self, weight: float) -> None:
-        self.weight = require_nonnegative(weight, "the penalty")
+    def __init__(self, weight: float | Tensor) -> None:
+        self.weight: float | Tensor
+        if isinstance(weight, Tensor) and weight.numel() > 1:
+            if not ((weight >= 0) & weight.isfinite()).all():
+                raise ValueError("Each weight of the penalty must be a finite number ≥ 0.")
+            self.weight = weight.detach()
+        else:
+            self.weight = require_nonnegative(weight, "the penalty")
+
+    def weights_for(self, x: Tensor) -> float | Tensor:
+        if not isinstance(self.weight, Tensor):
+            return self.weight
+        if self.weight.shape != x.shape:
+            raise ValueError(
+                f"The penalty has weights of shape {tuple(self.weight.shape)}, and x has "
+                f"{tuple(x.shape)}. Give one weight, or one for each entry."
+            )
+        return self.weight.to(x)
 
     def value(self, x: Tensor) -> Tensor:
         """Returns the penalty of x, as a scalar."""
-        return self.weight * x.abs().sum()
+        return (self.weights_for(x) * x.abs()).sum()
 
     def prox(self, v: Tensor, step: float) -> Tensor:
         """Returns the soft thresholding sign(v) max(|v| - step weight, 0), in the shape of v."""
-        return v - v.clamp(-step * self.weight, step * self.weight)
+        reach: Any = step * self.weights_for(v)
+        return v - v.clamp(-reach, reach)
+
+
+def l1_violation(x: Tensor, gradient: Tensor, weights: Tensor) -> Tensor:
+    """Return how far each entry is from optimal, for a loss with this gradient plus Σ weight |x|.
+
+    On the support, the gradient must be -weight × sign. Elsewhere its size must be at most the
+    weight, and what it lacks of that comes back as a negative number.
+    """
+    return torch.addcmul(gradient, weights, x.sign()).abs_().sub_(weights * (x == 0))
+
+
+class ElasticPenalty(NamedTuple):
+    """Σ l1 |x| + l2 x² / 2, with weights for each entry of a vector (Zou and Hastie, 2005)."""
+
+    l1: Tensor
+    l2: Tensor
+
+    def scaled(self, alpha: float) -> "ElasticPenalty":
+        return ElasticPenalty(alpha * self.l1, alpha * self.l2)
+
+    def restricted(self, index: Tensor) -> "ElasticPenalty":
+        return ElasticPenalty(self.l1[index], self.l2[index])
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.abs() @ self.l1 + x.square() @ self.l2 / 2
+
+    def violation(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return `l1_violation`, given the gradient of the loss alone."""
+        return l1_violation(x, torch.addcmul(gradient, self.l2, x), self.l1)
 
 
 class Box:

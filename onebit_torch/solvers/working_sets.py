@@ -13,7 +13,7 @@ from torch import Tensor
 from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.solvers.losses import Quadratic, require_convex, require_system
 from onebit_torch.solvers.operators import Operator, as_operator
-from onebit_torch.solvers.penalties import L1
+from onebit_torch.solvers.penalties import L1, l1_violation
 from onebit_torch.solvers.proximal import descend
 from onebit_torch.solvers.solution import (
     Solution,
@@ -28,26 +28,27 @@ _SINGULAR_POWER = 0.75  # of eps: a smaller pivot leaves under a quarter of the 
 _GRADIENT_STEPS = 200  # for each round in which the Newton step fails
 
 
-def _objective(Q: Tensor, b: Tensor, weight: float, x: Tensor) -> float:
-    """Return x'Qx/2 - b'x + weight |x|₁."""
-    return float(x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5)) + weight * float(x.abs().sum())
+def _objective(Q: Tensor, b: Tensor, weights: Tensor, x: Tensor) -> float:
+    """Return x'Qx/2 - b'x + Σ weight |x|."""
+    return float(x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5) + weights @ x.abs())
 
 
-def _newton_step(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor | None:
+def _newton_step(Q: Tensor, b: Tensor, weights: Tensor, signs: Tensor) -> Tensor | None:
     """Return the minimiser among the x with these signs, or None if Q is singular.
 
-    It solves Q x = b - weight × signs. Coordinates that come out with the wrong sign are set to
+    It solves Q x = b - weights × signs. Coordinates that come out with the wrong sign are set to
     zero, and the rest are solved again. The result is also None if no coordinate is left.
     """
     kept = torch.arange(len(b), device=b.device)
-    target = b.sub(signs, alpha=weight).unsqueeze(1)
+    target = torch.addcmul(b, weights, signs, value=-1).unsqueeze(1)
+    signs = signs * (weights > 0)  # a free coordinate may take either sign
     block = Q
     while len(kept):
         factor, failed = torch.linalg.cholesky_ex(block)
         if failed:
             return None
         x = torch.cholesky_solve(target, factor).squeeze(1)
-        agreeing = (x * signs).relu_().nonzero().squeeze(1) if weight else kept
+        agreeing = (x * signs >= 0).nonzero().squeeze(1)
         if len(agreeing) == len(kept):
             pivots = factor.diagonal().square() / block.diagonal()
             singular = float(pivots.min()) < torch.finfo(b.dtype).eps ** _SINGULAR_POWER
@@ -60,17 +61,17 @@ def _newton_step(Q: Tensor, b: Tensor, weight: float, signs: Tensor) -> Tensor |
 
 
 def _solve_working_set(
-    Q: Tensor, b: Tensor, l1: L1, x: Tensor, signs: Tensor, tol: float, steps: int
+    Q: Tensor, b: Tensor, weights: Tensor, x: Tensor, signs: Tensor, tol: float, steps: int
 ) -> tuple[Tensor, bool]:
     """Return a better x on one working set, and whether Newton's step found it.
 
     If that step fails to lower the objective, up to `steps` proximal gradient steps replace it.
     """
-    newton = _newton_step(Q, b, l1.weight, signs)
-    if newton is not None and _objective(Q, b, l1.weight, newton) < _objective(Q, b, l1.weight, x):
+    newton = _newton_step(Q, b, weights, signs)
+    if newton is not None and _objective(Q, b, weights, newton) < _objective(Q, b, weights, x):
         return newton, True
     require_convex(Q, whole=True)
-    return descend(Quadratic(Q, b), l1, x, tol / (10 * len(b) ** 0.5), steps).x, False
+    return descend(Quadratic(Q, b), L1(weights), x, tol / (10 * len(b) ** 0.5), steps).x, False
 
 
 def solve_lasso(
@@ -87,36 +88,31 @@ def _grow_working_sets(
 ) -> Solution:
     """Alternate between choosing a working set and solving the Lasso on it."""
     scale = float(b.abs().max())
-    weight = l1.weight
-    if scale <= weight:
+    weights = torch.zeros_like(b) + l1.weights_for(b)
+    if (b.abs() <= weights).all():
         return Solution(torch.zeros_like(b), True, 0, 0.0)
     working = x.nonzero().squeeze(1)
     values = x.index_select(0, working)
     iterations = 0
     steps = _GRADIENT_STEPS
     while True:
-        negative_gradient = b - Q.times_sparse(working, values, b)
-        signs = x.sign()
-        support = signs.nonzero().squeeze(1)
-        # At the optimum, minus the gradient equals weight * sign on the support. Elsewhere its
-        # magnitude is at most the weight.
-        gaps = negative_gradient.sub(signs, alpha=weight).abs_()
-        support_violation = float(gaps.index_select(0, support).max()) if len(support) else 0.0
-        most_joining = min(max(len(support), _FIRST_SET), len(b))
-        gaps.index_fill_(0, support, 0)
-        largest_gaps, candidates = gaps.topk(most_joining, sorted=False)
-        residual = max(float(largest_gaps.max()) - weight, support_violation) / scale
+        gradient = Q.times_sparse(working, values, b) - b
+        violations = l1_violation(x, gradient, weights)
+        residual = max(float(violations.max()), 0.0) / scale
         if not residual > tol or iterations >= limit:  # a NaN residual stops it too
             return Solution(x, residual <= tol, iterations, residual)
 
-        joining = candidates.masked_select(largest_gaps > weight + tol * scale)
+        support = x.nonzero().squeeze(1)
+        most_joining = min(max(len(support), _FIRST_SET), len(b))
+        largest, candidates = violations.index_fill_(0, support, 0).topk(most_joining, sorted=False)
+        joining = candidates.masked_select(largest > tol * scale)
         working = torch.cat([support, joining])
-        joining_signs = negative_gradient.index_select(0, joining).sign()
-        signs = torch.cat([signs.index_select(0, support), joining_signs])
+        working_x = x.index_select(0, working)
+        signs = torch.cat([working_x[: len(support)], -gradient.index_select(0, joining)]).sign()
         working_Q = Q.block(working, b)
         working_b = b.index_select(0, working)
-        working_x = x.index_select(0, working)
-        values, exact = _solve_working_set(working_Q, working_b, l1, working_x, signs, tol, steps)
+        own = weights.index_select(0, working)
+        values, exact = _solve_working_set(working_Q, working_b, own, working_x, signs, tol, steps)
         if not exact:
             steps = min(2 * steps, 10 * _GRADIENT_STEPS)
         x = torch.zeros_like(b).index_copy_(0, working, values)
@@ -136,7 +132,7 @@ def _require_symmetric_on_support(Q: Tensor, x: Tensor) -> None:
 def lasso_path(
     Q: Tensor | Operator,
     b: Tensor,
-    penalties: Iterable[float] | Tensor,
+    penalties: Iterable[float | Tensor] | Tensor,
     *,
     start: Tensor | None = None,
     tol: float | None = None,
@@ -167,7 +163,7 @@ def lasso_path(
 def lasso(
     Q: Tensor | Operator,
     b: Tensor,
-    penalty: float,
+    penalty: float | Tensor,
     *,
     start: Tensor | None = None,
     tol: float | None = None,
@@ -183,7 +179,7 @@ def lasso(
         Q: (d, d), symmetric and positive semi-definite. An `Operator` is asked for one product
             and one block in each iteration.
         b: (d,).
-        penalty: the paper's λ.
+        penalty: the paper's λ, or a (d,) tensor with one for each coordinate.
         start: the first x, in the shape of b. None means zeros.
         tol: of the residual. None means 1e-8 in float64, and 1e-5 in float32.
         max_iterations: after which it stops with a `ConvergenceWarning`.
