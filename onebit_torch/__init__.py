@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from onebit_torch import distributed as distributed
     from onebit_torch import huggingface as huggingface
     from onebit_torch import lightning as lightning
+    from onebit_torch import models as models
     from onebit_torch import solvers as solvers
     from onebit_torch.activations.hooks import compress_activations as compress_activations
     from onebit_torch.estimators.completion import MatrixCompletion as MatrixCompletion
@@ -54,7 +55,7 @@ _HOMES = {
     "PackedWriter": "packed.writer",
     "corrected_mse": "packed.losses",
 }
-_SUBPACKAGES = ("solvers", "distributed", "lightning", "huggingface")
+_SUBPACKAGES = ("models", "solvers", "distributed", "lightning", "huggingface")
 __all__ = [*_HOMES]
 
 

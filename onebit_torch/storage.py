@@ -14,7 +14,12 @@ import torch
 from torch import Tensor
 
 PathLike = str | os.PathLike[str]
-_VERSIONS = {"fit": 2, "checkpoint": 1}  # the newest of each kind; all earlier ones are read
+_VERSIONS = {
+    "fit": 2,
+    "checkpoint": 1,
+    "model": 1,
+}  # the newest of each kind; all earlier ones are read
+_READERS = {"fit": "load_fit", "model": "models.load"}
 _LONGEST_DETAILS = 99_000_000  # bytes, once escaped; safetensors reads no header over 10⁸
 
 
@@ -71,7 +76,9 @@ def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a saved {kind} ({error}).") from None
     if metadata.get("kind") != kind:
-        raise ValueError(f"{path} is not a {kind} saved by onebit_torch.")
+        reader = _READERS.get(metadata.get("kind", ""))
+        remedy = f" Read it with {reader}." if reader else ""
+        raise ValueError(f"{path} is not a {kind} saved by onebit_torch.{remedy}")
     if metadata.get("version") not in [str(known + 1) for known in range(_VERSIONS[kind])]:
         raise ValueError(
             f"{path} has format version {metadata.get('version')}. Upgrade onebit_torch."

@@ -1,0 +1,128 @@
+"""One penalised problem: its path, its cross-validation, and its fit at a penalty."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from onebit_torch.matrix.ranks import Ranks
+from onebit_torch.models.alphas import automatic_alphas, falling
+from onebit_torch.models.design import Coefficients, Design
+from onebit_torch.models.folds import Patience
+from onebit_torch.solvers.objective import Objective
+from onebit_torch.solvers.paths import PathSolver
+from onebit_torch.solvers.penalties import ElasticPenalty
+from onebit_torch.solvers.row_losses import RowLoss
+
+_ROUGH = 1e-2  # of the penalty. A tighter fit hardly changes the held-out loss.
+_SMALLEST_SHARE = 1e-3  # of the first penalty; a smaller one is solved no more tightly
+_RIDGE_SHARE = 0.1  # in place of that share for a ridge, whose gradient has no threshold to meet
+_APPROACH_RATIO = 0.6  # between the penalties on the way to a given one
+_COSTLY_GROWTH = 16  # coordinates, beyond those of the best fit so far
+_COSTLY_SUPPORT = 256
+
+
+class Validation(NamedTuple):
+    """The penalties that were tried, their mean held-out losses (penalties, folds), and the best.
+
+    `start` is a fold's coefficients at that penalty.
+    """
+
+    alphas: np.ndarray
+    losses: np.ndarray
+    best: int
+    start: Tensor
+
+
+class Problem(NamedTuple):
+    """min Σ w loss / Σ w + alpha × penalty, over the rows of all ranks."""
+
+    design: Design
+    loss: RowLoss
+    penalty: ElasticPenalty
+    weights: Tensor
+    ranks: Ranks
+
+    def solver(self, weights: Tensor | None = None) -> PathSolver:
+        """Return a solver for the rows' own weights, or for each line of these."""
+        weights = self.weights.unsqueeze(0) if weights is None else weights
+        shares = weights / self.ranks.total(weights.sum(1, keepdim=True))
+        return PathSolver(
+            Objective(self.design.matrix, self.loss, shares, self.penalty, self.ranks)
+        )
+
+    def automatic_alphas(self, solver: PathSolver) -> np.ndarray:
+        return automatic_alphas(self.penalty, solver.null_gradients)
+
+    def solve(self, solver: PathSolver, alpha: float, tol: float = _ROUGH) -> None:
+        """Solve to a violation of `tol` times the penalty."""
+        share = _RIDGE_SHARE
+        if self.penalty.l1.any():
+            share = min(max(alpha / self.automatic_alphas(solver)[0], _SMALLEST_SHARE), 1)
+        solver.solve(alpha, tol * share)
+
+    def follow(
+        self, solver: PathSolver, alphas: np.ndarray, tol: float = _ROUGH
+    ) -> Iterator[float]:
+        """Solve for each falling penalty, and yield it. Long strides get rough steps between."""
+        automatic = self.automatic_alphas(solver)
+        before = automatic[0]
+        for alpha in alphas.tolist():
+            if self.penalty.l1.any():
+                for between in falling(before, max(alpha, automatic[-1]), _APPROACH_RATIO)[1:]:
+                    self.solve(solver, between)
+            self.solve(solver, alpha, tol)
+            before = min(before, alpha) or before
+            yield alpha
+
+    def coefficients(self, coef: Tensor) -> Coefficients:
+        by_column = coef.view(-1, self.loss.outputs)
+        free = self.design.free.shape[1]
+        return self.design.in_user_units(by_column[:free], by_column[free:])
+
+    def _is_clear_gain(self, gains: Tensor, tests: Tensor) -> bool:
+        """Return whether the held-out rows' mean gain exceeds its standard error."""
+        weights = tests.sum(0)
+        by_row = (gains * tests).sum(0)
+        total, gain = self.ranks.total(torch.stack([weights.sum(), by_row.sum()])).tolist()
+        squares = (by_row - weights * gain / total).square().sum()
+        return bool(gain > self.ranks.total(squares).sqrt())
+
+    def validate(self, trains: Tensor, tests: Tensor, candidates: np.ndarray | None) -> Validation:
+        """Cross-validate, given the rows' weights (folds, rows) in training and when held out.
+
+        Candidates are all tried, and the least loss wins. Without them, the path ends once it has
+        stopped gaining, and the first, empty fit wins unless the best one is clearly better.
+        """
+        solver = self.solver(trains)
+        alphas = candidates
+        if alphas is None:
+            alphas = self.automatic_alphas(solver)
+            # The first penalty must also empty the fit on all rows.
+            whole = self.automatic_alphas(self.solver())[0]
+            alphas = alphas * max(whole / alphas[0], 1)
+        sizes = self.ranks.total(tests.sum(1))
+        patience = Patience()
+        sums: list[Tensor] = []
+        kept: dict[str, tuple[int, Tensor, Tensor]] = {}
+        best_support = 0.0
+        for number, _ in enumerate(self.follow(solver, alphas)):
+            losses = self.loss.value(solver.predictions)
+            sums.append(self.ranks.total((losses * tests).sum(1)))
+            if not number or sums[-1].sum() < sums[kept["best"][0]].sum():
+                kept["best"] = number, losses, solver.coefs[0].clone()
+                kept.setdefault("first", kept["best"])
+            support = int(solver.coefs.count_nonzero()) / len(trains)
+            if patience.is_progress(float(sums[-1].sum())):
+                best_support = support
+                continue
+            is_costly = support >= min(best_support + _COSTLY_GROWTH, _COSTLY_SUPPORT)
+            if candidates is None and patience.gives_up(is_costly):
+                break
+        gains = kept["first"][1] - kept["best"][1]
+        is_empty = candidates is None and not self._is_clear_gain(gains, tests)
+        best, _, start = kept["first" if is_empty else "best"]
+        means = (torch.stack(sums) / sizes).numpy(force=True)
+        return Validation(alphas[: len(sums)], means, best, start)

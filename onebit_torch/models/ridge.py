@@ -1,0 +1,221 @@
+"""Ridge regression, for many targets at once."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from torch import Tensor
+
+from onebit_torch.matrix.ranks import Ranks
+from onebit_torch.models import inputs
+from onebit_torch.models.alphas import RIDGE_RATIO, checked_alphas, falling
+from onebit_torch.models.base import LinearModel
+from onebit_torch.models.design import Coefficients, Design, Path
+from onebit_torch.models.folds import Fold, Patience, folds_of
+from onebit_torch.solvers.ridge import RidgeSolver, RidgeSolvers
+
+# Of the eigenvalues' sum, and of their mean. Between these, the fit goes from none to all.
+_FIRST_ALPHA = 100.0
+_LAST_ALPHA = 1e-5
+_ROUNDING = 1e-3  # of the coefficients, beyond which the fit is redone in float64
+_GROUP_ENTRIES = 1 << 22  # in the float64 coefficients or residuals of the targets solved at once
+
+
+class _RidgeProblem:
+    """Σ w (y - prediction)² + alpha |coef|² for each target of y (rows, targets)."""
+
+    def __init__(self, design: Design, y: Tensor, weights: Tensor, standardize: bool) -> None:
+        self._design = design
+        self._y = y
+        self._weights = weights
+        inverse_scales = design.columns.inverse_scales
+        variances = torch.where(inverse_scales > 0, inverse_scales**-2, 0.0)
+        # Unstandardised columns still get one common unit, which keeps float32 within its range.
+        self._unit = 1.0 if standardize else float(variances.max()) ** 0.5 or 1.0
+        matrix = design.columns if standardize else design.columns.in_one_unit(self._unit)
+        self._to_standardized = (matrix.inverse_scales / inverse_scales).nan_to_num(0)
+        self._power = float(weights.sum() * (variances.sign() if standardize else variances).sum())
+        self._solvers = RidgeSolvers(matrix, design.free)
+
+    def automatic_alphas(self) -> np.ndarray:
+        power = self._power or 1.0
+        return falling(
+            _FIRST_ALPHA * power, _LAST_ALPHA * power / self._design.columns.shape[1], RIDGE_RATIO
+        )
+
+    def _groups(self) -> Iterator[slice]:
+        size = max(_GROUP_ENTRIES // max(self._solvers.matrix.shape), 1)
+        return (slice(start, start + size) for start in range(0, self._y.shape[1], size))
+
+    def _fold_errors(self, fold: Fold, alphas: np.ndarray, may_stop: bool) -> np.ndarray:
+        """Return the weighted sums (penalties, targets) of one fold's held-out squared errors.
+
+        With `may_stop`, they are infinite from where no target gains any more.
+        """
+        train, test = (self._weights * self._weights.new_tensor(counts) for counts in fold)
+        rows = test.nonzero().squeeze(1)
+        solver = self._solvers.solver(train, rows)
+        free = self._solvers.free[rows]
+        sums = np.full((len(alphas), self._y.shape[1]), np.inf)
+        for group in self._groups():
+            y = self._y[:, group]
+            prepared = solver.prepare(y)
+            residuals = y[rows] - free @ solver.projection.free_coefs(y)
+            patience = Patience()
+            for number, alpha in enumerate(alphas):
+                fitted, on_free = solver.predictions(
+                    prepared, y.new_tensor([alpha / self._unit**2])
+                )
+                errors = (residuals - fitted).addmm_(free, on_free).square_()
+                sums[number, group] = (test[rows] @ errors).numpy(force=True)
+                is_stall = may_stop and not patience.is_progress(sums[number, group])
+                if is_stall and patience.gives_up(self._solvers.is_iterative):
+                    break
+        return sums
+
+    def held_out_errors(self, folds: list[Fold], alphas: np.ndarray, may_stop: bool) -> np.ndarray:
+        """Return `_fold_errors` as (penalties, folds, targets)."""
+        return np.stack([self._fold_errors(fold, alphas, may_stop) for fold in folds], 1)
+
+    def solver(self, smallest_alpha: float) -> RidgeSolver:
+        """Return the solver on all rows, in float64 if float32 would spoil this penalty."""
+        no_rows = self._weights.new_zeros(0, dtype=torch.int64)
+        solver = self._solvers.solver(self._weights, no_rows)
+        matrix = self._solvers.matrix
+        is_spoilt = solver.rounding_error(smallest_alpha / self._unit**2) > _ROUNDING
+        if not is_spoilt or matrix.dtype == torch.float64:
+            return solver
+        del solver
+        self._solvers = RidgeSolvers(matrix.in_float64(), self._design.free)
+        return self._solvers.solver(self._weights, no_rows)
+
+    def coefficients(self, solver: RidgeSolver, alphas: np.ndarray) -> Coefficients:
+        """Return the fit with one penalty for each target."""
+        matrix = self._solvers.matrix
+        dtype = np.float32 if matrix.dtype == torch.float32 else np.float64
+        coef = np.empty((self._y.shape[1], matrix.shape[1]), dtype)
+        intercepts = []
+        covariate_coefs = []
+        for group in self._groups():
+            y = self._y[:, group]
+            own = y.new_tensor(alphas[group] / self._unit**2)
+            prepared = solver.prepare(y)
+            coefs = solver.coefs(prepared, own)
+            free = solver.projection.free_coefs(y) - solver.free_coefs(prepared, own, coefs)
+            found = self._design.in_user_units(free, coefs.mul_(self._to_standardized.unsqueeze(1)))
+            coef[group] = found.coef
+            # The rounding of a coefficient, times a large mean, would shift every prediction.
+            lost = (found.coef - coef[group]) @ matrix.centers.numpy(force=True)
+            intercepts.append(found.intercept + lost)
+            covariate_coefs.append(found.covariate_coef)
+        return Coefficients(coef, np.concatenate(intercepts), np.concatenate(covariate_coefs))
+
+
+class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
+    """A ridge regression of each target, with the objective of scikit-learn's `Ridge`:
+
+        Σ w (y - prediction)² + alpha |coef|².
+
+    Args:
+        alpha: a number; or a list, from which each target takes the one with its least held-out
+            error; or "cv", which also finds the list.
+        cv, standardize, fit_intercept: as for `ElasticNet`.
+
+    Attributes:
+        coef_, intercept_, covariate_coef_: (targets, columns), (targets,), (targets, covariates).
+        alpha_: each target's penalty.
+        alphas_, cv_losses_: if they were chosen, those tried, and the held-out mean squared errors,
+            (penalties, folds, targets). For a vector y, no attribute has a dimension of targets.
+    """
+
+    alpha_: Any
+
+    def __init__(
+        self,
+        alpha: Any = "cv",
+        cv: Any = 5,
+        standardize: bool = True,
+        *,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.alpha = alpha
+        self.cv = cv
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+
+    def _problem(
+        self, X: Any, y: Any, sample_weight: Any, covariates: Any
+    ) -> tuple[_RidgeProblem, np.ndarray, np.ndarray]:
+        """Return the problem, and the checked targets and weights."""
+        inputs.require_target(self, y)
+        inputs.warn_if_sharded(self, X)
+        data = inputs.as_matrix(self, X, is_fitting=True)
+        rows = data.shape[0]
+        y = inputs.as_numbers(y, rows, "y")
+        weights = inputs.as_weights(sample_weight, rows)
+        inputs.require_some_weight(weights.sum())
+        shares = inputs.on_device(weights, data)
+        extra = inputs.as_covariates(covariates, rows)
+        design = Design(data, extra, shares, self.fit_intercept, Ranks())
+        targets = inputs.on_device(y.reshape(rows, -1), data)
+        return _RidgeProblem(design, targets, shares, self.standardize), y, weights
+
+    def _chosen(
+        self, problem: _RidgeProblem, y: np.ndarray, weights: np.ndarray, candidates: Any
+    ) -> np.ndarray:
+        """Cross-validate, and return each target's penalty."""
+        folds = folds_of(self.cv, y, weights, is_classes=False)
+        alphas = problem.automatic_alphas() if candidates is None else candidates
+        sums = problem.held_out_errors(folds, alphas, may_stop=candidates is None)
+        tried = int(np.isfinite(sums).all(1).any(1).sum())
+        sizes = np.array([fold.test @ weights for fold in folds])
+        with np.errstate(invalid="ignore"):  # a fold that holds out no weight has no loss
+            losses = np.where(np.isinf(sums), np.nan, sums)[:tried] / sizes[:, None]
+        self.alphas_ = alphas[:tried]
+        self.cv_losses_ = losses if y.ndim == 2 else losses[..., 0]
+        return np.asarray(alphas[sums.sum(1).argmin(0)])
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, refine: Any = None
+    ) -> Self:
+        """Find the optimum for X as it decodes, for y (rows,) or (rows, targets).
+
+        The arguments are those of `ElasticNet.fit`, but `refine` is refused.
+
+        Returns:
+            The model.
+        """
+        if refine is not None:
+            raise ValueError(
+                "A ridge uses every column, so none can be refined. Fit the exact rows."
+            )
+        with self._fitting():
+            alpha = checked_alphas(self.alpha)
+            problem, y, weights = self._problem(X, y, sample_weight, covariates)
+            if isinstance(alpha, float):
+                alphas = np.full(y[0].size, alpha)
+            else:
+                alphas = self._chosen(problem, y, weights, alpha)
+            found = (*problem.coefficients(problem.solver(alphas.min()), alphas), alphas)
+            shaped = found if y.ndim == 2 else [part[0] for part in found]
+            self.coef_, self.intercept_, self.covariate_coef_, self.alpha_ = shaped
+        return self
+
+    def path(
+        self, X: Any, y: Any, alphas: Any = None, sample_weight: Any = None, covariates: Any = None
+    ) -> Path:
+        """Returns the fits on all rows at each penalty, as `ElasticNet.path` does."""
+        given = checked_alphas("cv" if alphas is None else alphas)
+        with self._fitting(keep=False):
+            problem, y, _ = self._problem(X, y, sample_weight, covariates)
+            found = problem.automatic_alphas() if given is None else np.atleast_1d(given)
+            solver = problem.solver(found.min())
+            fits = [problem.coefficients(solver, np.full(y[0].size, alpha)) for alpha in found]
+        parts = map(np.stack, zip(*fits, strict=True))
+        return Path(found, *(part if y.ndim == 2 else part[:, 0] for part in parts))
+
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """Returns (rows,) or (rows, targets), for exact or packed rows."""
+        return self._linear_predictions(X, covariates)
