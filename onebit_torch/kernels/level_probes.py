@@ -80,7 +80,7 @@ def _arguments_by_kernel() -> dict[str, tuple[Any, ...]]:
     return {
         "column_scales": (x, centers, 1),
         "distinct_values": (x.round(),),
-        "round_to_levels": (x, centers, 2 * x[1], x[2].clone(), 0 * levels),
+        "round_to_levels": (x, centers, 2 * x[1], x[2].clone(), x[4].abs() + 2, 0 * levels),
         "arrange_levels": (x, torch.tensor([4, 2]), edges, new_levels, order, levels),
         "write_strips": writing,
         "level_rows": (layout, np.array([10, 3, 4, 5, 0])),

@@ -18,6 +18,7 @@ from onebit_torch.kernels.level_format import (
     GROUP_OF_BYTE,
     GROUP_SIZES,
     GROUPS,
+    LARGEST_LEVEL,
     LONGEST_WORD,
     MOST_VALUES,
     SIGNS,
@@ -168,7 +169,9 @@ def choose_codes(
     step = min(max(coarseness, _FINEST_STEP), _COARSEST_BESIDE_SIGNS if beats_signs else math.inf)
     factors = torch.where(survey.scales != 0, 1 / (step * survey.scales), 0.0)
     rounding = select("round_to_levels", x.device)
-    counts, sums = rounding(x, survey.centers, factors, survey.thresholds, levels)
+    # An outlier always escapes, or it would decide its column's gain.
+    limits = (survey.bounds / (step * survey.scales.abs())).clamp_max(LARGEST_LEVEL).float()
+    counts, sums = rounding(x, survey.centers, factors, survey.thresholds, limits, levels)
     sums = sums.double()
     escapes = counts[:, ESCAPE_GROUP].double()
     counts[:, 0] += counts[:, ESCAPE_GROUP]

@@ -36,22 +36,24 @@ class Survey(NamedTuple):
     """Each column's centre, scale, and threshold for its sign, in the chunk's dtype.
 
     A scale is negative for a column that leans to the left, so that all histograms lean one way
-    and can share dictionaries. It is 0 for a constant column. `outliers` counts each one's.
+    and can share dictionaries. It is 0 for a constant column. `outliers` counts each one's,
+    which lie further from the centre than its float64 bound.
     """
 
     centers: Tensor
     scales: Tensor
     thresholds: Tensor
     outliers: Tensor
+    bounds: Tensor
     few: FewValues
 
     def of_columns(self, every: int) -> "Survey":
         """Return the survey of every so many columns."""
         kept = self.few.columns % every == 0
         few = FewValues(*(part[kept] for part in self.few))
-        centers, scales, thresholds, outliers = (part[::every].contiguous() for part in self[:4])
+        sides = {name: getattr(self, name)[::every].contiguous() for name in self._fields[:-1]}
         few = few._replace(columns=few.columns // every)
-        return Survey(centers, scales, thresholds, outliers, few)
+        return Survey(**sides, few=few)
 
 
 def _rough_medians(x: Tensor) -> Tensor:
@@ -109,7 +111,7 @@ def survey_of(x: Tensor, most_outliers: int) -> Survey:
     """Describe x (rows, columns). Besides huge rows, a column may have so many outliers."""
     centers = _rough_medians(x)
     allowed = most_outliers + _huge_rows(x, centers)
-    scales, means, outliers = select("column_scales", x.device)(x, centers, allowed)
+    scales, means, outliers, bounds = select("column_scales", x.device)(x, centers, allowed)
     if not scales.isfinite().all():
         require_finite(x)
         column = int((~scales.isfinite()).nonzero()[0])
@@ -120,4 +122,4 @@ def survey_of(x: Tensor, most_outliers: int) -> Survey:
     bounded = scales.clamp(2**10 * limits.tiny, limits.max / 2**10).where(scales > 0, 0)
     thresholds = (centers + means).to(x.dtype)
     signed = bounded.copysign(means).to(x.dtype)
-    return Survey(centers, signed, thresholds, outliers, _few_values(x))
+    return Survey(centers, signed, thresholds, outliers, bounds, _few_values(x))

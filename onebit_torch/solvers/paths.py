@@ -10,7 +10,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from onebit_torch.matrix.base import HeldColumns, Matrix
+from onebit_torch.matrix.base import HeldColumns
 from onebit_torch.solvers.newton import newton
 from onebit_torch.solvers.objective import Iterate, Objective
 from onebit_torch.solvers.quasi_newton import quasi_newton

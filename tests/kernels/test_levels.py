@@ -35,7 +35,13 @@ def test_statistics_equal_the_reference(rows, each, dtype):
     assert found[0, :2].isnan().all()
     torch.testing.assert_close(cpu.distinct_values(x), reference.distinct_values(x), rtol=0, atol=0)
     levels = torch.empty(2, *x.shape, dtype=torch.int8)
-    arguments = x, centers, 20 * torch.randn_like(centers), x[-1].clone()
+    arguments = (
+        x,
+        centers,
+        20 * torch.randn_like(centers),
+        x[-1].clone(),
+        127 * torch.rand(len(centers)),
+    )
     counts, sums = cpu.round_to_levels(*arguments, levels[0])
     wanted_counts, wanted_sums = reference.round_to_levels(*arguments, levels[1])
     assert torch.equal(*levels) and torch.equal(counts, wanted_counts)

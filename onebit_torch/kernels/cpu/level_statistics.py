@@ -22,12 +22,17 @@ from onebit_torch.kernels.level_format import (
     ESCAPE,
     GROUP_OF_BYTE,
     GROUPS,
-    LARGEST_LEVEL,
     MOST_VALUES,
     OUTLIER_RATIO,
     ROUNDING,
 )
-from onebit_torch.kernels.reference.level_encoding import BIN_SHIFT, BIN_SIZES, BINS, FIRST_BIN
+from onebit_torch.kernels.reference.level_encoding import (
+    BIN_SHIFT,
+    BIN_SIZES,
+    BIN_START,
+    BINS,
+    FIRST_BIN,
+)
 
 _PANEL = 512  # columns; a row of them is long enough for the hardware to prefetch
 _BAND = 8  # rows whose sums stay in registers
@@ -41,8 +46,10 @@ def _panels(x: Tensor) -> int:
 
 
 @inlined
-def _read_bins(counts: np.ndarray, top: int, rows: int, most_outliers: int) -> tuple[float, int]:
-    """Return the scale and the number of outliers of one column, and clear its counts."""
+def _read_bins(
+    counts: np.ndarray, top: int, rows: int, most_outliers: int
+) -> tuple[float, int, float]:
+    """Return one column's scale, number of outliers and their bound, and clear its counts."""
     is_finite = counts[BINS - 1] == 0
     nonzero = rows - int(counts[0])
     counts[0] = 0
@@ -53,16 +60,18 @@ def _read_bins(counts: np.ndarray, top: int, rows: int, most_outliers: int) -> t
         found += counts[bottom]
     below = 0
     total = 0.0
+    bound = np.inf
     for own in range(bottom, top + 1):
         above = nonzero - below
         are_few = counts[own] > 0 and above <= most_outliers and above < below
         if are_few and _SQUARES[own] * below > OUTLIER_RATIO**2 * total:
+            bound = np.sqrt(_SQUARES[own]) * BIN_START
             break
         below += counts[own]
         total += counts[own] * _SQUARES[own]
     for own in range(bottom, top + 1):
         counts[own] = 0
-    return np.sqrt(total / rows) if is_finite else np.nan, nonzero - below
+    return np.sqrt(total / rows) if is_finite else np.nan, nonzero - below, bound
 
 
 @kernel
@@ -99,14 +108,15 @@ def _column_scales(
                     for lane in range(used):
                         counts[uint64((j + lane) * _PITCH) + bins[uint64(i * LANES + lane)]] += 1
         for j in range(width):
-            scale, outliers = _read_bins(counts[j * _PITCH :], tops[j], rows, most_outliers)
+            scale, outliers, bound = _read_bins(counts[j * _PITCH :], tops[j], rows, most_outliers)
             out[0, left + j] = scale
             out[1, left + j] = sums[j] / rows
             out[2, left + j] = outliers
+            out[3, left + j] = bound
 
 
 def column_scales(x: Tensor, centers: Tensor, most_outliers: int) -> Tensor:
-    out = x.new_empty((3, x.shape[1]), dtype=torch.float64)
+    out = x.new_empty((4, x.shape[1]), dtype=torch.float64)
     run(
         _column_scales,
         _panels(x),
@@ -188,12 +198,13 @@ def _round_band(
     center = load(sides[0], left, used)
     factor = load(sides[1], left, used)
     threshold = load(sides[2], left, used)
+    limit = load(sides[3], left, used)
     zero = spread(float32(0))
     q_sum = qq_sum = e_sum = ee_sum = qe_sum = s_sum = su_sum = far_sum = far_squares = zero
     for row in range(top, min(top + _BAND, rows)):
         values = load(x, row * columns + left, used)
         u = convert((values - center) * factor, float32)
-        is_escape = maximum(u, zero - u) > LARGEST_LEVEL
+        is_escape = maximum(u, zero - u) > limit
         far = where(is_escape, u, zero)
         u = where(is_escape, zero, u)
         levels = convert(u + where(u < 0, spread(float32(-ROUNDING)), ROUNDING), int32)
@@ -244,11 +255,11 @@ def _round_to_levels(
 
 
 def round_to_levels(
-    x: Tensor, centers: Tensor, factors: Tensor, thresholds: Tensor, out: Tensor
+    x: Tensor, centers: Tensor, factors: Tensor, thresholds: Tensor, limits: Tensor, out: Tensor
 ) -> tuple[Tensor, Tensor]:
     counts = x.new_empty((x.shape[1], GROUPS), dtype=torch.int32)
     sums = x.new_zeros((9, x.shape[1]), dtype=torch.float32)
-    sides = centers.numpy(), factors.numpy(), thresholds.numpy()
+    sides = centers.numpy(), factors.numpy(), thresholds.numpy(), limits.numpy()
     results = counts.numpy(), sums.numpy(), out.numpy()
     run(_round_to_levels, _panels(x), x.numel(), x.numpy(), sides, *results)
     return counts, sums

@@ -8,7 +8,6 @@ from onebit_torch.kernels.level_format import (
     ESCAPE,
     GROUP_OF_BYTE,
     GROUPS,
-    LARGEST_LEVEL,
     MOST_VALUES,
     OUTLIER_RATIO,
     ROUNDING,
@@ -21,6 +20,7 @@ from onebit_torch.kernels.level_format import (
 # A size's bin is its exponent and first binary digit, as float64. They span 2⁻²⁵⁶ to 2²⁵⁶.
 BINS = 1024
 BIN_SHIFT = 51
+BIN_START = 0.8  # of its middle, at the least
 FIRST_BIN = 2 * (1023 - 256)
 BIN_SIZES = (((torch.arange(BINS, device="cpu") + FIRST_BIN) * 2 + 1) << (BIN_SHIFT - 1)).view(
     torch.float64
@@ -28,7 +28,8 @@ BIN_SIZES = (((torch.arange(BINS, device="cpu") + FIRST_BIN) * 2 + 1) << (BIN_SH
 
 
 def column_scales(x: Tensor, centers: Tensor, most_outliers: int) -> Tensor:
-    """Return (3, columns) float64: each column's scale, its mean of x - centre, and its outliers.
+    """Return (4, columns) float64: the scale, the mean of x - centre, the number of outliers, and a
+    size that parts them from the rest, or infinity.
 
     The scale is the root mean square of x - centre without the outliers, with each size taken as
     the middle of its bin. It is NaN if a size is not finite, or in the last bin. The outliers are
@@ -48,7 +49,8 @@ def column_scales(x: Tensor, centers: Tensor, most_outliers: int) -> Tensor:
     are_outliers = (are_few & (squares * below > OUTLIER_RATIO**2 * sums_below)).cumsum(0) > 0
     scales = (sums.masked_fill(are_outliers, 0).sum(0) / len(x)).sqrt()
     scales = scales.masked_fill(counts[-1] > 0, torch.nan)
-    return torch.stack([scales, deviations.mean(0), (counts * are_outliers).sum(0)])
+    bounds = squares.sqrt().where(are_outliers, torch.inf).amin(0) * BIN_START
+    return torch.stack([scales, deviations.mean(0), (counts * are_outliers).sum(0), bounds])
 
 
 def distinct_values(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,11 +69,12 @@ def distinct_values(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def round_to_levels(
-    x: Tensor, centers: Tensor, factors: Tensor, thresholds: Tensor, out: Tensor
+    x: Tensor, centers: Tensor, factors: Tensor, thresholds: Tensor, limits: Tensor, out: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Write the int8 levels q = sign(u) floor(|u| + 0.4) of u = (x - centre) × factor to `out`.
 
-    Where |u| exceeds 127, the level is `ESCAPE`, and the value joins only the last two sums.
+    Where |u| exceeds its column's float32 limit, which is at most 127, the level is `ESCAPE`, and
+    the value joins only the last two sums.
 
     Returns:
         The int32 counts (columns, groups) of the levels, and float32 sums (9, columns) of q, q², e,
@@ -79,7 +82,7 @@ def round_to_levels(
         threshold, and else 0.
     """
     u = ((x - centers) * factors).float()
-    is_kept = u.abs() <= LARGEST_LEVEL
+    is_kept = u.abs() <= limits
     far = u.masked_fill(is_kept, 0)
     u = u.where(is_kept, 0)
     q = (u.abs() + ROUNDING).floor() * u.sign()
