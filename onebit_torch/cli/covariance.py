@@ -19,8 +19,8 @@ from onebit_torch.cli.job import (
     second_pass,
     steps_for,
     synthetic,
-    with_progress,
 )
+from onebit_torch.cli.progress import with_progress
 from onebit_torch.estimators.baselines import ExactMoments
 from onebit_torch.estimators.bits_or_sums import WIDEST_SUMS
 from onebit_torch.estimators.covariance import Covariance

@@ -1,14 +1,13 @@
 """What a command hands to the runner."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
-
-from tqdm import tqdm
+from typing import Any
 
 from onebit_torch.checks import require_integer
+from onebit_torch.cli.progress import with_progress
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.lightning.tracking import Errors
@@ -20,9 +19,7 @@ from onebit_torch.tables.table import Table
 _FEWEST_STEPS = 64  # enough for a curve, and for checkpoints
 _LARGEST_STEP = 1 << 20  # entries
 WIDEST_MATRIX = 20_000  # columns, up to which a result names them all; d × d text takes 4 GB
-_QUIET_SECONDS = 2  # shorter work shows no progress
 Batches = Callable[[], Iterable[tuple[Any, ...]]]
-T = TypeVar("T")
 
 
 @dataclass
@@ -48,21 +45,9 @@ def second_pass(options: Any, batches: Batches, steps: int) -> Iterable[tuple[An
     return with_progress(batches(), steps, "Refining")
 
 
-def with_progress(steps: Iterable[T], count: int | None, title: str) -> Iterator[T]:
-    """Yield the steps, with a bar from the first on if they take more than a moment."""
-    yield from tqdm(
-        steps, title, count, leave=False, mininterval=bar_interval(), delay=_QUIET_SECONDS
-    )
-
-
 def columns_note(names: list[str]) -> dict[str, Any]:
     """Return what the summary says of the columns used."""
     return {"columns": names} if len(names) <= WIDEST_MATRIX else {"column_count": len(names)}
-
-
-def bar_interval() -> float:
-    """Return the seconds between two states of a bar. In a log, a line now and then is enough."""
-    return 0.1 if sys.stderr.isatty() else 10
 
 
 def _limited_rows(rows: int, width: int) -> int:

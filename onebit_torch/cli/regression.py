@@ -20,8 +20,8 @@ from onebit_torch.cli.job import (
     second_pass,
     steps_for,
     synthetic,
-    with_progress,
 )
+from onebit_torch.cli.progress import with_progress
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.baselines import ExactMoments, ExactRegression, StoredRows
 from onebit_torch.estimators.bits_or_sums import WIDEST_SUMS

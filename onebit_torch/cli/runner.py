@@ -24,7 +24,8 @@ from tqdm import tqdm
 from onebit_torch.checks import require_integer
 from onebit_torch.cli.advice import advice
 from onebit_torch.cli.folder import Folder, settings_of
-from onebit_torch.cli.job import Job, bar_interval
+from onebit_torch.cli.job import Job
+from onebit_torch.cli.progress import bar_interval
 from onebit_torch.distributed.pooling import merged
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.holding.memory_limits import sums_bytes
