@@ -28,9 +28,13 @@ _SINGULAR_POWER = 0.75  # of eps: a smaller pivot leaves under a quarter of the 
 _GRADIENT_STEPS = 200  # for each round in which the Newton step fails
 
 
-def _objective(Q: Tensor, b: Tensor, weights: Tensor, x: Tensor) -> float:
-    """Return x'Qx/2 - b'x + Σ weight |x|."""
-    return float(x @ torch.addmv(b, Q, x, beta=-1, alpha=0.5) + weights @ x.abs())
+def _is_better(Q: Tensor, b: Tensor, weights: Tensor, new: Tensor, old: Tensor) -> bool:
+    """Return whether x'Qx/2 - b'x + Σ weight |x| is lower at `new`.
+
+    The difference is computed as such. That of two objectives would be lost in their rounding.
+    """
+    halfway_gradient = torch.addmv(b, Q, new + old, beta=-1, alpha=0.5)
+    return float((new - old) @ halfway_gradient + weights @ (new.abs() - old.abs())) < 0
 
 
 def _newton_step(Q: Tensor, b: Tensor, weights: Tensor, signs: Tensor) -> Tensor | None:
@@ -68,7 +72,7 @@ def _solve_working_set(
     If that step fails to lower the objective, up to `steps` proximal gradient steps replace it.
     """
     newton = _newton_step(Q, b, weights, signs)
-    if newton is not None and _objective(Q, b, weights, newton) < _objective(Q, b, weights, x):
+    if newton is not None and _is_better(Q, b, weights, newton, x):
         return newton, True
     require_convex(Q, whole=True)
     return descend(Quadratic(Q, b), L1(weights), x, tol / (10 * len(b) ** 0.5), steps).x, False
