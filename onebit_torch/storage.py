@@ -66,6 +66,15 @@ def save_tensors(path: PathLike, kind: str, tensors: dict[str, Tensor], details:
     write_bytes(path, safetensors.torch.save(tensors, metadata))
 
 
+def kind_of(path: PathLike) -> str | None:
+    """Return what a saved file says that it is, or None."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return (file.metadata() or {}).get("kind")
+    except safetensors.SafetensorError:
+        return None
+
+
 def load_tensors(path: PathLike, kind: str) -> tuple[dict[str, Tensor], Any]:
     """Return the tensors and details that `save_tensors` wrote. Damage raises ValueError."""
     try:

@@ -19,6 +19,7 @@ _RESULTS = (
     "pairs.png",
     "coefficients.csv",
     "coefficients.png",
+    "cross_validation.png",
     "row_factors.csv",
     "column_factors.csv",
     "completion.png",

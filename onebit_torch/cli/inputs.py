@@ -17,6 +17,8 @@ from onebit_torch.tables.records import WHITESPACE
 from onebit_torch.tables.table import Table
 
 _SPELLED = {"tab": "\t", r"\t": "\t", "space": WHITESPACE}
+_DIALECT_FLAGS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "na", "transpose")
+_COMMONEST = "\0"  # stands for the category without an indicator, whose name a file does not hold
 _MOST_SKIPPED = 10**6  # the rows at the end are held until the file is over
 _MANY_ROWS = 0.05  # the share of skipped rows from which the columns to blame are named
 
@@ -26,7 +28,7 @@ def quantizer(options: Any, role: int = 0) -> Quantizer:
     return Quantizer(options.bits, options.scheme, seed=make_seed(options.seed, role))
 
 
-def _comma_separated(value: Any) -> list[str]:
+def comma_separated(value: Any) -> list[str]:
     """Return the parts of a flag's text, or of a number or a list in YAML."""
     if value is None:
         return []
@@ -37,7 +39,7 @@ def _comma_separated(value: Any) -> list[str]:
 def _skipped_rows(value: Any) -> tuple[int, int]:
     """Return how many rows --skip-rows leaves out at the top and at the end."""
     try:
-        counts = [0, *map(int, _comma_separated(value))]
+        counts = [0, *map(int, comma_separated(value))]
     except ValueError:
         counts = []
     if not counts or sum(n > 0 for n in counts) > 1 or sum(n < 0 for n in counts) > 1:
@@ -53,8 +55,16 @@ def _is_valid_delimiter(delimiter: str) -> bool:
     return bool(delimiter) and delimiter.isascii() and set(delimiter).isdisjoint('"\r\n')
 
 
-def open_table(options: Any, keeps_empty_rows: bool = False) -> Table:
-    """Open FILE as the flags describe it, with --transpose and --drop applied."""
+def refuse_dialect_flags(options: Any, subject: str) -> None:
+    """Raise if a flag says how to read a table, where there is none."""
+    for name in _DIALECT_FLAGS:
+        is_given = options.transpose if name == "transpose" else getattr(options, name) is not None
+        if is_given:
+            raise ValueError(f"--{name.replace('_', '-')} is for {subject}. Leave it out.")
+
+
+def open_table(options: Any, keeps_empty_rows: bool = False, path: str | None = None) -> Table:
+    """Open FILE, or `path`, as the flags describe it, with --transpose and --drop applied."""
     delimiter = _SPELLED.get(options.delimiter, options.delimiter)
     if delimiter is not None and not _is_valid_delimiter(delimiter):
         raise ValueError(f"--delimiter must be ASCII, 'tab' or 'space', not {delimiter!r}.")
@@ -66,10 +76,10 @@ def open_table(options: Any, keeps_empty_rows: bool = False) -> Table:
         options.header,
         skip_first,
         skip_last,
-        missing=tuple(_comma_separated(options.na)),
+        missing=tuple(comma_separated(options.na)),
         keeps_empty_rows=keeps_empty_rows,
     )
-    table = Table(Path(options.file), hints)
+    table = Table(Path(path or options.file), hints)
     names = _names(table, getattr(options, "drop", None))
     if options.transpose:  # --drop may name the file's columns as well as its lines
         own = set(map(str.casefold, table.names))
@@ -125,6 +135,42 @@ def features(
             )
     reader = FeatureReader(table, columns, sorted(texts), targets_to_read)
     return reader, reader.learn_features(automatic, options.missing == "mean")
+
+
+def reader_of_names(
+    table: Table, names: list[str] | None, width: int, purpose: str, others: Sequence[int] = ()
+) -> tuple[FeatureReader, Features]:
+    """Return what reads a packed matrix's columns from a table, and then its columns `others`.
+
+    Columns are found by their names, or by their places if those are missing or repeat. A name
+    such as cut=Ideal, at the end, may be an indicator that `--categories` made.
+    """
+    if names is None or len(set(names)) < len(names):
+        columns = table.numeric_columns(others)
+        if names is not None:
+            known = set(names)
+            columns = [column for column in columns if table.names[column] in known]
+        found = [table.names[column] for column in columns]
+        if len(found) != width or found != (names or found):
+            raise ValueError(
+                f"{table.path} must have the {width:,} columns that were packed, in their order, "
+                f"for {purpose}. It has {len(found):,} of numbers."
+            )
+        return FeatureReader(table, columns, (), others), Features(found)
+    table.allow_absent(names)
+    present = set(map(str.casefold, table.names))
+    plain = list(names)
+    categories: dict[str, list[str]] = {}
+    while plain and plain[-1].casefold() not in present:
+        name, _, value = plain[-1].partition("=")
+        if name.casefold() not in present:
+            break
+        plain.pop()
+        categories = {name: categories.get(name, [_COMMONEST])} | categories
+        categories[name].insert(1, value)
+    columns = [table.find(name, purpose) for name in plain]
+    texts = [table.find(name, purpose) for name in categories]
+    return FeatureReader(table, columns, texts, others), Features(plain, categories)
 
 
 def _print_columns_with_gaps(table: Table, options: Any) -> None:

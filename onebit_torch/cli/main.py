@@ -25,13 +25,15 @@ _JOBS = {
     "pack": "Store a table as a .1bit file.",
 }
 _FORMATS = (
-    "a table: text, .xlsx, Parquet, Feather, .npy, .npz, .safetensors, .mtx, .arff, svmlight "
-    "or .1bit; - reads a pipe"
+    "a table: text, .xlsx, Parquet, Feather, .npy, .npz, .safetensors, .mtx, .arff, svmlight, "
+    "PLINK's .bed or .1bit; - reads a pipe"
 )
 _CONVERSIONS = {
-    "predict": "Apply a saved regression or completion to a table, by the names of its columns.",
+    "predict": "Apply a saved fit to a table, by the names of its columns.",
     "unpack": "Write a .1bit file as a table.",
 }
+_FIT = "Fit a sparse, logistic or ridge regression on a .1bit file, and cross-validate it."
+_MODULES = {"pack": "packing", "unpack": "packing", "predict": "predicting", "fit": "fitting"}
 _DEFAULT_SCHEME = "rotated_columns"
 # torch, C++ and the threading module each report it as a RuntimeError, in their own words.
 _OUT_OF_MEMORY = re.compile(
@@ -70,7 +72,12 @@ def _add_table_flags(parser: ArgumentParser, job: str) -> None:
         add("--layout", default="auto", choices=["auto", "long", "wide"], help="a list or a matrix")
     else:
         add("--categories", metavar="auto|A,B", help="give each value of these an indicator column")
-        add("--missing", default="skip", choices=["skip", "mean"], help="for a row with a gap")
+        add(
+            "--missing",
+            default=None if job == "pack" else "skip",
+            choices=["skip", "mean"],
+            help="for a row with a gap" + ("; skip, but levels refuse it" if job == "pack" else ""),
+        )
     _add_dialect_flags(parser)
 
 
@@ -161,10 +168,19 @@ def _job_parser(job: str, description: str) -> ArgumentParser:
     add = parser.add_argument
     add("--config", action="config", help="a YAML file of these options")
     _add_table_flags(parser, job)
-    add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
+    if job == "pack":
+        add(
+            "--bits",
+            type=int | float,
+            default=1,
+            metavar="N",
+            help="1 to 8; for levels, any from 0.5",
+        )
+    else:
+        add("--bits", type=int, default=1, metavar="N", help="for each number, 1 to 8")
     add(
         "--scheme",
-        choices=["rotated_columns", "subtractive", "plain"],
+        choices=["rotated_columns", "subtractive", "plain", *["levels"] * (job == "pack")],
         help=f"{'calibrated rows' if job == 'pack' else _DEFAULT_SCHEME} if left out",
     )
     add(
@@ -189,11 +205,40 @@ def _conversion_parser(job: str, description: str) -> ArgumentParser:
     parser = _Parser(description=description, print_config=None)
     add = parser.add_argument
     if job == "predict":
-        add("run", help="the --out of a regression or a completion")
+        add("run", help="the --out of a fit, a regression or a completion")
         _add_dialect_flags(parser)
     add("file", help=_FORMATS if job == "predict" else "a .1bit file, or a folder")
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet to write")
     add("--overwrite", action="store_true", help="replace that file")
+    return parser
+
+
+def _fit_parser() -> ArgumentParser:
+    parser = _Parser(description=_FIT, print_config=None)
+    add = parser.add_argument
+    add("--config", action="config", help="a YAML file of these options")
+    add("file", help="a .1bit file, or a folder of them")
+    add("--targets", metavar="TABLE", help="with a row for each of FILE's; else FILE's own labels")
+    add("--target", metavar="A,B", help="the columns to predict, unless there is only one")
+    add("--covariates", metavar="A,B", help="columns of numbers to fit without a penalty")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--groups", metavar="COLUMN", help="rows that share a value stay in one fold")
+    add(
+        "--model",
+        default="auto",
+        choices=["auto", "elastic_net", "logistic", "ridge"],
+        help="auto is logistic for text or two values, and ridge for several targets",
+    )
+    add("--alpha", type=float | None, metavar="X", help="cross-validated if left out")
+    add("--l1-ratio", dest="l1_ratio", type=float | None, metavar="X", help="1 if left out")
+    add("--cv", type=int | None, metavar="N", help="folds of consecutive rows; 5 if left out")
+    add("--class-weight", dest="class_weight", choices=["balanced"], help="for logistic")
+    add("--standardize", type=bool, default=True, metavar="true|false", help="before the penalty")
+    add("--refine", metavar="TABLE", help="FILE's exact rows, to solve on the chosen columns")
+    _add_dialect_flags(parser)
+    add("--device", default="auto", choices=["auto", "cpu", "cuda"], help="where to compute")
+    add("--out", metavar="DIR", help="for the results; runs/fit-N if left out")
+    add("--overwrite", action="store_true", help="replace earlier results")
     return parser
 
 
@@ -204,6 +249,7 @@ def _parser() -> ArgumentParser:
     jobs = parser.add_subcommands(dest="job")
     for job, description in _JOBS.items():
         jobs.add_subcommand(job, _job_parser(job, description), help=description)
+    jobs.add_subcommand("fit", _fit_parser(), help=_FIT)
     for job, description in _CONVERSIONS.items():
         jobs.add_subcommand(job, _conversion_parser(job, description), help=description)
     return parser
@@ -253,9 +299,8 @@ def _imported(name: str) -> ModuleType:
 
 
 def _run(job: str, options: Any) -> None:
-    if job in ("pack", *_CONVERSIONS):
-        module = "predicting" if job == "predict" else "packing"
-        getattr(_imported(module), job)(options)
+    if job in _MODULES:
+        getattr(_imported(_MODULES[job]), job)(options)
     else:
         _imported("runner").run(job, options, _DEFAULT_SCHEME)
 

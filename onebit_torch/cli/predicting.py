@@ -8,9 +8,12 @@ import numpy as np
 import torch
 
 from onebit_torch.cli import inputs, ratings
-from onebit_torch.cli.streams import new_file, write_table
+from onebit_torch.cli.streams import as_text, new_file, write_table
 from onebit_torch.estimators.fits import CompletionFit, RegressionFit, load_fit
+from onebit_torch.packed.matrix import PackedMatrix
 from onebit_torch.spelling import TextIndex
+from onebit_torch.storage import kind_of
+from onebit_torch.tables.binary_sources import PackedSource
 from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
@@ -65,6 +68,63 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
         yield fit.predict_ids(users[codes[:, 0]].tolist(), items[codes[:, 1]].tolist()).numpy()
 
 
+def _rows_for(model: Any, table: Table) -> Iterator[tuple[Any, np.ndarray | None, np.ndarray]]:
+    """Yield a model's input in blocks, with any covariates, and the mask of rows that have gaps."""
+    found = getattr(model, "feature_names_in_", getattr(model, "repeated_names_", None))
+    names = None if found is None else found.tolist()
+    covariates = [table.find(name, _NEEDED) for name in getattr(model, "covariate_names_", ())]
+    width = model.n_features_in_
+    source = table.source
+    if isinstance(source, PackedSource) and source.dataset.names == names and not covariates:
+        matrix = PackedMatrix(table.path)
+        yield matrix, None, np.zeros(len(matrix), bool)
+        return
+    reader, features = inputs.reader_of_names(table, names, width, _NEEDED, covariates)
+    is_used = np.append(np.atleast_2d(model.coef_).any(0), np.ones(len(covariates), bool))
+    for values in reader.every_row(features):
+        is_gap = np.isnan(values)
+        values = np.where(is_gap, 0, values)
+        if len(values):
+            extra = values[:, width:] if covariates else None
+            yield torch.from_numpy(values[:, :width]), extra, (is_gap & is_used).any(1)
+
+
+def _by_model(model: Any, table: Table, is_text: bool) -> Iterator[list[np.ndarray]]:
+    """Yield the columns of a model's predictions in blocks. Classes get their probabilities too."""
+    for x, covariates, has_gap in _rows_for(model, table):
+        is_classes = hasattr(model, "classes_")
+        values = (model.predict_proba if is_classes else model.predict)(x, covariates)
+        columns = list(np.where(has_gap, np.nan, values.reshape(len(values), -1).T))
+        if is_classes:
+            labels = np.array([(as_text if is_text else str)(str(c)) for c in model.classes_])
+            columns.insert(0, np.where(has_gap, "", labels[values.argmax(1)]))
+        yield columns
+
+
+def _names_of_outputs(model: Any) -> list[str]:
+    if hasattr(model, "classes_"):
+        return ["prediction", *(f"probability of {label}" for label in model.classes_)]
+    if model.coef_.ndim == 1:
+        return ["prediction"]
+    targets = getattr(model, "target_names_", range(1, len(model.coef_) + 1))
+    return [f"prediction of {target}" for target in targets]
+
+
+def _as_columns(blocks: Iterator[np.ndarray], outputs: int) -> Iterator[list[np.ndarray]]:
+    return (list(block.reshape(len(block), outputs).T) for block in blocks)
+
+
+def _load(run: Path) -> Any:
+    if kind_of(run) != "model":
+        return load_fit(run)
+    from onebit_torch import models  # which brings scikit-learn, and takes a second
+
+    model = models.load(run)
+    if not hasattr(model, "coef_"):
+        raise ValueError(f"{run} holds a {type(model).__name__}, which predicts nothing.")
+    return model
+
+
 def predict(options: Any) -> None:
     """Apply a saved fit to a table, and write a prediction for each of its rows."""
     run = Path(options.run)
@@ -72,28 +132,30 @@ def predict(options: Any) -> None:
         run /= "fit.safetensors"
         if not run.exists():
             raise ValueError(
-                f"{run.parent} holds no fit. Give the --out of a regression or completion."
+                f"{run.parent} holds no fit. Give the --out of a fit, regression or completion."
             )
-    fit = load_fit(run)
+    fit = _load(run)
     out = new_file(options)
     table = inputs.open_table(options, keeps_empty_rows=True)
     if out.exists() and out.samefile(run):
         raise ValueError("--out is the fit itself. Choose another.")
     if isinstance(fit, RegressionFit):
-        blocks = _by_regression(fit, table)
         outputs = fit.intercept.numel()
+        blocks = _as_columns(_by_regression(fit, table), outputs)
+        names = ["prediction"] if outputs == 1 else [f"prediction{k + 1}" for k in range(outputs)]
+    elif isinstance(fit, CompletionFit):
+        blocks = _as_columns(_by_completion(fit, table, options), 1)
+        names = ["prediction"]
     else:
-        blocks = _by_completion(fit, table, options)
-        outputs = 1
-    names = ["prediction"] if outputs == 1 else [f"prediction{k + 1}" for k in range(outputs)]
+        blocks = _by_model(fit, table, is_text=out.suffix != ".parquet")
+        names = _names_of_outputs(fit)
     gaps = 0
 
     def counted() -> Iterator[list[np.ndarray]]:
         nonlocal gaps
-        for block in blocks:
-            columns = block.reshape(len(block), outputs).T
-            gaps += int(np.isnan(columns[0]).sum())
-            yield list(columns)
+        for columns in blocks:
+            gaps += int(np.isnan(columns[-1]).sum())
+            yield columns
 
     rows = write_table(out, names, counted())
     inputs.notes_on(table, options)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
@@ -15,8 +15,12 @@ def bar_interval() -> float:
     return 0.1 if sys.stderr.isatty() else 10
 
 
+def bar(title: str, total: int | None, unit: str = "it", steps: Any = None) -> Any:
+    """Return a bar that shows once the work has taken more than a moment."""
+    interval = bar_interval()
+    return tqdm(steps, title, total, False, mininterval=interval, unit=unit, delay=_QUIET_SECONDS)
+
+
 def with_progress(steps: Iterable[T], count: int | None, title: str) -> Iterator[T]:
-    """Yield the steps, with a bar from the first on if they take more than a moment."""
-    yield from tqdm(
-        steps, title, count, leave=False, mininterval=bar_interval(), delay=_QUIET_SECONDS
-    )
+    """Yield the steps, with a bar from the first on."""
+    yield from bar(title, count, steps=steps)

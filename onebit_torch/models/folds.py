@@ -18,7 +18,7 @@ class Fold(NamedTuple):
     test: np.ndarray
 
 
-def _splitter(cv: Any, y: np.ndarray, is_classes: bool) -> Any:
+def splitter_for(cv: Any, y: np.ndarray, is_classes: bool) -> Any:
     if not isinstance(cv, Integral):
         return check_cv(cv, y, classifier=is_classes)
     cv = int(cv)
@@ -52,7 +52,7 @@ def folds_of(cv: Any, y: np.ndarray, weights: np.ndarray, is_classes: bool) -> l
     With `is_classes`, y numbers the classes from 0.
     """
     rows = len(y)
-    splits = _splitter(cv, y, is_classes).split(np.zeros((rows, 1)), y)
+    splits = splitter_for(cv, y, is_classes).split(np.zeros((rows, 1)), y)
     folds = [Fold(_counted(train, rows), _counted(test, rows)) for train, test in splits]
     if not any(fold.test @ weights for fold in folds):
         raise ValueError("cv holds out no row that has a weight. Give it splits, as a list.")

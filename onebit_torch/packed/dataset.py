@@ -68,6 +68,18 @@ class PackedDataset(Dataset[Any]):
                 packet, labels = file.chunk(number)
                 yield packet, None if labels is None else file.widened(labels)
 
+    def blocks(self, rows: int) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield all rows flattened, with any labels: a packet at a time, or `rows` of levels."""
+        for file in self._files:
+            if file.index.levels is None:
+                for number in range(len(file.index.chunks)):
+                    packet, stored = file.chunk(number)
+                    yield packet.decode(), None if stored is None else file.widened(stored)
+                continue
+            for top in range(0, file.rows, rows):
+                x, *labels = file.read(np.arange(top, min(top + rows, file.rows)), False, "cpu")
+                yield x.view(len(x), -1), labels[0] if labels else None
+
     def feed(self, estimator: Estimator) -> Estimator:
         """Update an estimator with the file's packets as they are.
 

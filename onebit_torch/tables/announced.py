@@ -12,6 +12,7 @@ import numpy as np
 from onebit_torch.tables import arff, text
 from onebit_torch.tables.binary_sources import ArraySource
 from onebit_torch.tables.dialect import Announcement, Hints
+from onebit_torch.tables.plink import missing_phenotypes
 from onebit_torch.tables.records import WHITESPACE, normalised, records
 from onebit_torch.tables.sources import Source, numbered
 from onebit_torch.tables.sparse_source import SparseSource
@@ -23,7 +24,6 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SVMLIGHT_LINE = re.compile(rf"{_NUMBER}(\s+qid:\d+)?(\s+(0|[1-9]\d*):[^\s:]+)*\s*")
 _SVMLIGHT_SUFFIXES = {".svm", ".svmlight", ".libsvm"}
 _PLINK_HEADER = re.compile(r"#?FID\s+IID\s+(SID\s+)?PAT\s+MAT\s+SEX\s+PHENOTYPE\b")
-_PLINK_MISSING = -9.0
 _ORANGE_KINDS = {"c": "number", "continuous": "number", "t": "date", "time": "date"}
 _ORANGE_KINDS |= dict.fromkeys(("d", "discrete", "s", "string", "text"), "text")
 _ORANGE_FLAG = re.compile(r"((class|meta|ignore|weight|[cmiw]|\S+=\S*)( +|$))*")
@@ -130,10 +130,7 @@ def _plink(path: Path, hints: Hints, scratch: Path) -> Source:
     source.roles = dict.fromkeys(range(names.index("SEX")), "identifier")
     source.target = names.index("PHENOTYPE")
     phenotypes = next(source.batches([source.target])).values
-    seen = set(phenotypes[np.isfinite(phenotypes)].tolist()) - {_PLINK_MISSING}
-    is_case_control = 2 in seen and seen <= {0, 1, 2}
-    codes = [_PLINK_MISSING, 0.0] if is_case_control else [_PLINK_MISSING]
-    source.missing_codes = {source.target: codes}
+    source.missing_codes = {source.target: missing_phenotypes(phenotypes)}
     return source
 
 

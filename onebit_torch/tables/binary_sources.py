@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset
 import safetensors
+from torch import Tensor
 
 from onebit_torch.packed.dataset import PackedDataset
 from onebit_torch.tables.numbers import as_numbers
@@ -285,12 +286,16 @@ class PackedSource(Source):
         """Read the whole file, so that damage is found early, and return its number of packets."""
         return sum(1 for _ in self.dataset.packets())
 
+    def decoded(self) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Yield blocks of rows (rows, entries of a row), each with any labels."""
+        return self.dataset.blocks(batch_rows(len(self.names)))
+
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         wanted = np.array(numbers, np.int64)
         done = 0
-        for packet, labels in self.dataset.packets():
-            arrays = [packet.decode().double().numpy()]
+        for x, labels in self.decoded():
+            arrays = [x.double().numpy()]
             if labels is not None:
                 arrays.append(labels.reshape(len(labels), -1).numpy())
             yield _batch_of_arrays(arrays, wanted, texts, done)
-            done += packet.shape[0]
+            done += len(x)

@@ -44,6 +44,10 @@ class FeatureReader:
         self._texts = texts
         self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
 
+    @property
+    def rows(self) -> int:
+        return self._scan.rows
+
     def learn_features(self, automatic: bool, fill: bool) -> Features:
         """Return the table's categories, and with `fill` the column means for its gaps.
 

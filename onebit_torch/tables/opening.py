@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from onebit_torch.packed import container
+from onebit_torch.tables import plink
 from onebit_torch.tables.announced import announced_reader
 from onebit_torch.tables.binary_sources import (
     ArraySource,
@@ -114,6 +115,8 @@ def _by_format(path: Path, hints: Hints, scratch: Path, is_unpacked: bool = Fals
         magic = file.read(10)
     if magic.startswith(container.MAGIC) or path.suffix == ".1bit":
         return PackedSource(path)
+    if magic.startswith(plink.MAGIC):
+        return plink.BedSource(path)
     if magic.startswith(b"PAR1") or path.suffix == ".parquet":
         return ArrowSource(path, "parquet")
     if magic.startswith(b"ARROW1") or path.suffix == ".feather":
