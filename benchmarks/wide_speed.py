@@ -9,7 +9,7 @@ import torch
 import onebit_torch as ob
 from benchmarks.measure import Setup, fed, median_seconds, milliseconds, table
 from benchmarks.real_tables import wide
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 
 _PAIRS = 10_000
 _BLOCK = 2048  # columns; their products with the rest take 300 MB
@@ -41,7 +41,7 @@ def run(setup: Setup) -> str:
     unit = torch.nn.functional.normalize(x - x.mean(0), dim=0).numpy()
     torch.manual_seed(100)
     estimator = fed(ob.Covariance().to(setup.device), [x])
-    matrix = CodedMatrix.of(estimator.totals().held.parts[0], seen)
+    matrix = RotatedSketch.of(estimator.totals().held.parts[0], seen)
     vector = torch.randn(matrix.rows, device=setup.device)
     plain = vector[:seen].cpu().numpy()
     by_column = np.asfortranarray(unit)

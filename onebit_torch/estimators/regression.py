@@ -20,7 +20,7 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.bits.fit import fit_from_bits
 from onebit_torch.estimators.bits.held import HeldBits
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits_or_sums import BitsOrSumsEstimator, Keep
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.holding.coding import Part
@@ -130,7 +130,7 @@ class _Regression(BitsOrSumsEstimator):
         """Return the variance that coding added to a typical column of a part, over its own."""
         totals = self._require_totals()
         if isinstance(totals.held, HeldBits):
-            shares = CodedMatrix.of(totals.held.parts[part], self.n_samples).noise()
+            shares = RotatedSketch.of(totals.held.parts[part], self.n_samples).noise()
         else:
             sums = self._column_sums()[part]
             shares = (sums.noise / sums.variance).abs()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 
 _SPARE_VECTORS = 10  # beyond twice those wanted; more widen the gap that sets the convergence
 _TOLERANCE = 1e-4  # of an eigenvalue's change in a step. The coding noise is far larger.
@@ -12,7 +12,7 @@ _SAMPLED_COLUMNS = 4096  # among which the shared noise is measured
 _BAND = 512  # of them at a time
 
 
-def _covariance_times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
+def _covariance_times(matrix: RotatedSketch, std: Tensor, vectors: Tensor) -> Tensor:
     """Return the decoded rows' covariance, less each column's own noise, times (d, m) vectors."""
     scaled = vectors * std.unsqueeze(1)
     sizes = scaled.norm(dim=0).clamp_min(torch.finfo(scaled.dtype).tiny)  # keeps float32 in range
@@ -27,7 +27,7 @@ def _covariance_times(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tens
     return product.mul_(std.unsqueeze(1))
 
 
-def _shared_noise(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
+def _shared_noise(matrix: RotatedSketch, std: Tensor, vectors: Tensor) -> Tensor:
     """Estimate V'NV (m, m), where N is the noise that correlated columns share, off the diagonal.
 
     All of N would take d² steps. This is the estimate of Horvitz and Thompson (1952) from a sample
@@ -53,7 +53,7 @@ def _shared_noise(matrix: CodedMatrix, std: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
-def _eigenvalue_bias(matrix: CodedMatrix, std: Tensor, values: Tensor) -> Tensor:
+def _eigenvalue_bias(matrix: RotatedSketch, std: Tensor, values: Tensor) -> Tensor:
     """Return how far coding noise has raised each of these eigenvalues.
 
     In n rows, the noise of the columns that vary less than a component adds to its eigenvalue.
@@ -63,7 +63,7 @@ def _eigenvalue_bias(matrix: CodedMatrix, std: Tensor, values: Tensor) -> Tensor
     return ((1 - covered) * noise).sum(1) / matrix.samples
 
 
-def leading_components(matrix: CodedMatrix, count: int) -> tuple[Tensor, Tensor]:
+def leading_components(matrix: RotatedSketch, count: int) -> tuple[Tensor, Tensor]:
     """Return the largest eigenvalues (count,) of the mean products, and eigenvectors (d, count).
 
     Subspace iteration from a random start (Halko, Martinsson and Tropp, 2011) finds a basis V. The

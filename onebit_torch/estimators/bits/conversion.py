@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.held import HeldBits, HeldColumns
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits.noise import pair_variances
 from onebit_torch.estimators.holding.totals import Totals
 from onebit_torch.estimators.sums.coding_noise import BlockSums, ProductNoise
@@ -19,13 +19,13 @@ from onebit_torch.estimators.sums.tails import Tails
 _BAND = 512  # rows of the sums at a time, which bounds the temporaries
 
 
-def column_sums(held: HeldColumns, matrix: CodedMatrix) -> ColumnSums:
+def column_sums(held: HeldColumns, matrix: RotatedSketch) -> ColumnSums:
     """Return the sums of each column, with the noise of all coding."""
     noise = matrix.noise() * matrix.std.square() * matrix.samples
     return ColumnSums(held.sums.mean.clone(), held.sums.variance.clone(), noise, 0 * noise)
 
 
-def _scatter(held: HeldBits, matrix: CodedMatrix, pair_noise: Tensor | None) -> Scatter:
+def _scatter(held: HeldBits, matrix: RotatedSketch, pair_noise: Tensor | None) -> Scatter:
     """Return the scatter of x, and fill any `pair_noise` (d, d) with the coding variances."""
     norms = matrix.std * matrix.samples**0.5
     scatter = norms.new_zeros(matrix.width, matrix.width)
@@ -44,7 +44,7 @@ def _scatter(held: HeldBits, matrix: CodedMatrix, pair_noise: Tensor | None) -> 
     return Scatter(columns, scatter.triu_(), tails.to(held.device, copy=True))
 
 
-def _covariance_sums(totals: Totals[HeldBits], x: CodedMatrix) -> CovarianceSums:
+def _covariance_sums(totals: Totals[HeldBits], x: RotatedSketch) -> CovarianceSums:
     noise = ProductNoise.empty(x.width, totals.held.device, pairs=True)
     if not totals.tally.exact_moments:
         variance = x.std.square()
@@ -53,8 +53,8 @@ def _covariance_sums(totals: Totals[HeldBits], x: CodedMatrix) -> CovarianceSums
     return CovarianceSums(_scatter(totals.held, x, noise.pair_noise), noise)
 
 
-def _regression_sums(held: HeldBits, x: CodedMatrix) -> RegressionSums:
-    y = CodedMatrix.of(held.parts[1], x.samples)
+def _regression_sums(held: HeldBits, x: RotatedSketch) -> RegressionSums:
+    y = RotatedSketch.of(held.parts[1], x.samples)
     cross = torch.stack([x.transposed_times(response) for response in y.decoded()], 1)
     cross *= x.samples * torch.outer(x.std, y.std)
     blocks = BlockSums.empty(x.width, y.width, held.device)
@@ -69,7 +69,7 @@ def as_sums(totals: Totals) -> Totals:
     held = totals.held
     if not isinstance(held, HeldBits):
         return totals
-    x = CodedMatrix.of(held.parts[0], totals.tally.samples)
+    x = RotatedSketch.of(held.parts[0], totals.tally.samples)
     has_responses = len(held.parts) > 1
     sums = _regression_sums(held, x) if has_responses else _covariance_sums(totals, x)
     return replace(totals, held=sums)

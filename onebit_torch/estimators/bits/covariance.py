@@ -10,7 +10,7 @@ from torch import Tensor
 from onebit_torch.estimators.bits.components import leading_components
 from onebit_torch.estimators.bits.conversion import column_sums
 from onebit_torch.estimators.bits.held import HeldBits
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits.noise import matched_variances
 from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.estimators.holding.totals import Totals
@@ -38,7 +38,7 @@ def _tile_corners(width: int) -> Iterator[tuple[int, range]]:
 
 
 def _tiles(
-    matrix: CodedMatrix, units: Tensor | None = None, offsets: Tensor | None = None
+    matrix: RotatedSketch, units: Tensor | None = None, offsets: Tensor | None = None
 ) -> Iterator[Tile]:
     """Yield tiles of the correlations ρ that cover the upper triangle.
 
@@ -75,7 +75,7 @@ class BitsCovariance:
         self._samples = totals.tally.samples
         self._about_zero = about_zero
         self._bessel = bessel_factor(totals.tally, about_zero)
-        self._matrix = CodedMatrix.of(totals.held.parts[0], self._samples, about_zero)
+        self._matrix = RotatedSketch.of(totals.held.parts[0], self._samples, about_zero)
         self._std = self._matrix.std * self._bessel**0.5
 
     def strongest(self, count: int, progress: Progress | None) -> Entries:

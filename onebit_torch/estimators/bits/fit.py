@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.held import HeldBits
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.estimators.selection.narrow import Choice, Design, Moments, least_squares_choice
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
@@ -27,9 +27,9 @@ _TOLERANCE = 1e-5  # of a given Lasso, whose products are float32
 
 
 class BitsDesign(WideDesign):
-    """The standardised columns of a `CodedMatrix` Z, as the operator Z'Z + RIDGE I."""
+    """The standardised columns of a `RotatedSketch` Z, as the operator Z'Z + RIDGE I."""
 
-    def __init__(self, matrix: CodedMatrix) -> None:
+    def __init__(self, matrix: RotatedSketch) -> None:
         self.matrix = matrix
         self.samples = matrix.samples
         self.noise = matrix.noise()
@@ -159,7 +159,7 @@ def _as_smoother(design: BitsDesign, found: WideChoice, support: Tensor) -> tupl
 
 
 def _standard_errors(
-    cross: Tensor, x: CodedMatrix, y: CodedMatrix, smoother: Choice, design: Design
+    cross: Tensor, x: RotatedSketch, y: RotatedSketch, smoother: Choice, design: Design
 ) -> Tensor:
     """Return the (m,) errors of the smoother's coefficients, from coding noise and shrinkage.
 
@@ -187,7 +187,7 @@ def _automatic_choice(moments: WideMoments, design: BitsDesign) -> WideChoice:
     return found
 
 
-def _fit_response(design: BitsDesign, y: CodedMatrix, penalty: float | None) -> ResponseFit:
+def _fit_response(design: BitsDesign, y: RotatedSketch, penalty: float | None) -> ResponseFit:
     """Fit the one column of y. A `penalty` of None is chosen automatically."""
     x = design.matrix
     coef, errors, scores = x.std.new_zeros(3, x.width)
@@ -225,8 +225,8 @@ def fit_from_bits(held: HeldBits, samples: int, program: Program) -> list[Respon
     With a given penalty it is the Lasso of `fit_from_sums`. Otherwise `choose_wide` selects it.
     """
     about_zero = not program.fit_intercept
-    x = CodedMatrix.of(held.parts[0], samples, about_zero)
-    y = CodedMatrix.of(held.parts[1], samples, about_zero)
+    x = RotatedSketch.of(held.parts[0], samples, about_zero)
+    y = RotatedSketch.of(held.parts[1], samples, about_zero)
     design = BitsDesign(x)
     responses = (y.columns(slice(k, k + 1)) for k in range(y.width))
     return [_fit_response(design, response, program.penalty) for response in responses]

@@ -102,7 +102,7 @@ def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class CodedMatrix:
+class RotatedSketch:
     """The matrix Z (rows, d): the rows of `runs`, then those of `exact` times `inverse_norms`.
 
     Its columns have unit norm, but for the coding noise, and a constant column is zero. Products
@@ -118,7 +118,7 @@ class CodedMatrix:
     samples: int
 
     @classmethod
-    def of(cls, held: HeldColumns, samples: int, about_zero: bool = False) -> "CodedMatrix":
+    def of(cls, held: HeldColumns, samples: int, about_zero: bool = False) -> "RotatedSketch":
         """Standardise the held columns of so many rows, about their means or about zero."""
         sums = held.sums
         if not (sums.mean.sum() + sums.variance.sum()).isfinite():
@@ -152,7 +152,7 @@ class CodedMatrix:
     def _run_rows(self) -> list[int]:
         return [8 * run.planes.shape[1] for run in self.runs]
 
-    def columns(self, index: Index) -> "CodedMatrix":
+    def columns(self, index: Index) -> "RotatedSketch":
         """Return the matrix of these columns alone, still as bits."""
 
         def taken(tensor: Tensor) -> Tensor:
@@ -161,7 +161,7 @@ class CodedMatrix:
             return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
 
         runs = [_StandardisedRun(*map(taken, run)) for run in self.runs]
-        return CodedMatrix(
+        return RotatedSketch(
             runs=runs,
             exact=[taken(rows) for rows in self.exact],
             inverse_norms=taken(self.inverse_norms),
@@ -205,14 +205,14 @@ class CodedMatrix:
             total += part.to(rows.dtype) @ rows
         return total.mul_(self.inverse_norms).add_(by_digit.sum(0))
 
-    def gram(self, other: "CodedMatrix") -> Tensor:
+    def gram(self, other: "RotatedSketch") -> Tensor:
         """Return Z'W, where W is other columns of the same matrix."""
         out = self.exact_columns() @ other.exact_columns().T
         for ours, theirs in zip(self.runs, other.runs, strict=True):
             ours.add_gram(theirs, out)
         return out
 
-    def correlations(self, other: "CodedMatrix", out: Tensor | None = None) -> Tensor:
+    def correlations(self, other: "RotatedSketch", out: Tensor | None = None) -> Tensor:
         """Return the unbiased correlations of our columns with `other`'s, (ours, theirs).
 
         Only that of a column with itself is biased: it keeps its `input_noise`.

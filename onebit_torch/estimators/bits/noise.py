@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.kernels.rotation import relative_noise
 
 _LARGEST_CORRELATION = 0.9999  # even equal codes do not prove a larger one
 
 
-def _factors(matrix: CodedMatrix) -> Tensor:
+def _factors(matrix: RotatedSketch) -> Tensor:
     """Return F (blocks, columns), such that F'F is the variance for uncorrelated columns.
 
     A block of r rows with relative noise v adds v (2 + v) / r, times its share of each of the two
@@ -45,7 +45,7 @@ def _packet_variance(first: Tensor, second: Tensor, samples: int) -> Tensor:
     return (first + second + first * second) / samples
 
 
-def pair_variances(left: CodedMatrix, right: CodedMatrix, correlations: Tensor) -> Tensor:
+def pair_variances(left: RotatedSketch, right: RotatedSketch, correlations: Tensor) -> Tensor:
     """Return the variance of each of the (left, right) correlations."""
     from_bits = _factors(left).T @ _factors(right) * _remaining_share(correlations, left.bits)
     return from_bits + _packet_variance(
@@ -53,7 +53,7 @@ def pair_variances(left: CodedMatrix, right: CodedMatrix, correlations: Tensor) 
     )
 
 
-def matched_variances(left: CodedMatrix, right: CodedMatrix, correlations: Tensor) -> Tensor:
+def matched_variances(left: RotatedSketch, right: RotatedSketch, correlations: Tensor) -> Tensor:
     """Return the variance of the correlation of each column of `left` with the same of `right`."""
     from_bits = torch.linalg.vecdot(_factors(left), _factors(right), dim=0)
     from_bits = from_bits * _remaining_share(correlations, left.bits)

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 import onebit_torch as ob
-from onebit_torch.estimators.bits.matrix import CodedMatrix
+from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits.noise import pair_variances
 from tests.estimators.bits.tables import given
 
 
 def matrix_of(x, bits):
     totals = given(ob.Covariance(bits=bits, keep="bits"), x).totals()
-    return CodedMatrix.of(totals.held.parts[0], len(x))
+    return RotatedSketch.of(totals.held.parts[0], len(x))
 
 
 @pytest.mark.parametrize("bits", [1, 2, 5, 8])
