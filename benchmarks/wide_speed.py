@@ -46,7 +46,7 @@ def run(setup: Setup) -> str:
     plain = vector[:seen].cpu().numpy()
     by_column = np.asfortranarray(unit)
     rivals: dict[str, Callable[[], object]] = {
-        "ours": lambda: matrix.transposed_times(vector),
+        "ours": lambda: matrix.transposed_times(vector.unsqueeze(1)),
         "by row": lambda: plain @ unit,
         "by column": lambda: plain @ by_column,
     }

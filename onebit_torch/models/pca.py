@@ -22,7 +22,7 @@ _SMALL_GRAM = 1024  # lines, up to which decomposing it is quicker than iteratin
 _LARGEST_GRAM = 16_384  # its float64 eigendecomposition takes 8 GB
 _SHARE_FOR_GRAM = 0.1  # of all components; for more, iterating is the slower way
 _SPARE_VECTORS = 10  # more than those wanted, which widen the gap that sets the convergence
-_TOLERANCE = 1e-5  # of the largest eigenvalue, which is ten times the rounding of the products
+_TOLERANCE = 1e-4  # a variance's relative error is near its square
 _NO_VARIANCE = 1e-12  # of the largest eigenvalue; float64's rounding leaves less
 _MOST_PRODUCTS = 300
 
@@ -52,7 +52,7 @@ def _by_products(matrix: Standardized, weights: Tensor, count: int) -> tuple[Ten
     if not found.converged:
         message = f"PCA stopped with the residual {found.residual:.2g}. Ask for fewer components."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return values, found.x
+    return values[:count], found.x[:, :count]
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):

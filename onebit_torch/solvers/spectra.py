@@ -10,6 +10,7 @@ from onebit_torch.solvers.solution import Solution
 
 _DECODED_ENTRIES = 1 << 23  # at a time; a long inner dimension makes a product efficient
 _BAND = 512  # lines of a Gram matrix that are computed together, up to the diagonal
+_ROUNDING = 2e-6  # of float32 products, as a share of √(λ × the largest λ)
 _KRYLOV_BLOCKS = 6  # between restarts; more would save few products, and take more memory
 
 
@@ -50,12 +51,14 @@ def gram_of_columns(matrix: Standardized, weights: Tensor) -> Tensor:
 def leading_eigenvectors(
     times: Callable[[Tensor], Tensor], start: Tensor, count: int, tol: float, limit: int
 ) -> tuple[Tensor, Solution]:
-    """Return a semi-definite Q's largest `count` eigenvalues, and their vectors as a solution.
+    """Return a symmetric Q's largest eigenvalues, and their vectors as a solution.
 
     This is block Lanczos, restarted from the best vectors so far (Musco and Musco, 2015). `start`
-    (m, block) is random, with more than `count` columns, and `times` multiplies such a block by Q.
-    The residual is the largest |Q v - λ v|, over the largest λ.
+    (m, block) is random, and `times` multiplies such a block by Q. A whole block comes back, whose
+    first `count` vectors have converged. The residual is their largest |Q v - λ v| over λ.
     """
+    if 2 * start.shape[1] > len(start):  # there is no room for a second block
+        start = torch.eye(len(start), dtype=start.dtype, device=start.device)
     size = start.shape[1]
     basis = torch.linalg.qr(start).Q
     products = times(basis)
@@ -67,11 +70,12 @@ def leading_eigenvectors(
         vectors = basis @ rotation
         images = products @ rotation
         residuals = images - vectors * values
-        residual = float(residuals[:, :count].norm(dim=0).max()) / (float(values[0]) or 1.0)
-        if not residual > tol or iterations >= limit:
-            return values[:count], Solution(
-                vectors[:, :count], residual <= tol, iterations, residual
-            )
+        largest = values.abs().max().clamp_min(torch.finfo(values.dtype).tiny)
+        rounding = _ROUNDING * (largest * values.abs().clamp_min(_ROUNDING**2 * largest)).sqrt()
+        shares = (residuals.norm(dim=0) - rounding).clamp_min(0) / values.abs()
+        residual = float(shares[:count].nan_to_num(0).max())
+        if residual <= tol or iterations >= limit or size == len(basis):
+            return values, Solution(vectors, residual <= tol, iterations, residual)
         if basis.shape[1] + size > min(_KRYLOV_BLOCKS * size, len(basis)):
             basis = vectors
             products = images

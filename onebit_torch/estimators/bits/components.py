@@ -1,12 +1,15 @@
-"""The leading eigenvectors of a covariance, by subspace iteration on the decoded rows."""
+"""The leading eigenvectors of a covariance, from products with the decoded rows."""
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.matrix import RotatedSketch
+from onebit_torch.solvers.spectra import leading_eigenvectors
 
 _SPARE_VECTORS = 10  # beyond twice those wanted; more widen the gap that sets the convergence
-_TOLERANCE = 1e-4  # of an eigenvalue's change in a step. The coding noise is far larger.
+_TOLERANCE = 3e-3  # an eigenvalue's error is near its square. The coding noise is far larger.
 _MOST_STEPS = 40  # which only a flat spectrum needs, whose vectors are arbitrary anyway
 _SAMPLED_COLUMNS = 4096  # among which the shared noise is measured
 _BAND = 512  # of them at a time
@@ -43,10 +46,10 @@ def _shared_noise(matrix: RotatedSketch, std: Tensor, vectors: Tensor) -> Tensor
     cutoff = priorities.values[_SAMPLED_COLUMNS:].sum()
     weights = (cutoff / sizes[sample]).nan_to_num(0, 0).clamp_min(1)
     loadings = loadings[sample] * weights.unsqueeze(1)
-    columns = matrix.columns(sample)
+    columns = matrix.restricted(sample)
     total = loadings.new_zeros(vectors.shape[1], vectors.shape[1])
     for top in range(0, len(sample), _BAND):
-        band = columns.columns(slice(top, top + _BAND))
+        band = columns.restricted(slice(top, top + _BAND))
         noise = band.gram(columns).sub_(band.correlations(columns)).double()
         noise.diagonal(top).zero_()
         total += loadings[top : top + _BAND].T @ noise @ loadings
@@ -66,24 +69,18 @@ def _eigenvalue_bias(matrix: RotatedSketch, std: Tensor, values: Tensor) -> Tens
 def leading_components(matrix: RotatedSketch, count: int) -> tuple[Tensor, Tensor]:
     """Return the largest eigenvalues (count,) of the mean products, and eigenvectors (d, count).
 
-    Subspace iteration from a random start (Halko, Martinsson and Tropp, 2011) finds a basis V. The
-    result is the eigendecomposition of V'CV, less the coding noise, for the covariance C.
+    The result is the eigendecomposition of V'CV, less the coding noise, for the covariance C and
+    its leading eigenvectors V as they decode.
     """
     unit = float(matrix.std.max()) or 1.0
     std = matrix.std / unit
     size = min(2 * count + _SPARE_VECTORS, matrix.width)
     generator = torch.Generator().manual_seed(0)
-    product = torch.randn(matrix.width, size, generator=generator, device="cpu").to(std)
-    values = std.new_zeros(count)
-    for _ in range(_MOST_STEPS):
-        vectors = torch.linalg.qr(product).Q
-        product = _covariance_times(matrix, std, vectors)
-        projected = vectors.T @ product
-        before = values
-        values = torch.linalg.eigvalsh(projected)[-count:]
-        if ((values - before).abs() <= _TOLERANCE * values.abs()).all():
-            break
-    values, rotation = torch.linalg.eigh(projected - _shared_noise(matrix, std, vectors))
+    start = torch.randn(matrix.width, size, generator=generator, device="cpu").to(std)
+    times = partial(_covariance_times, matrix, std)
+    values, found = leading_eigenvectors(times, start, count, _TOLERANCE, _MOST_STEPS)
+    vectors = found.x
+    values, rotation = torch.linalg.eigh(values.diag() - _shared_noise(matrix, std, vectors))
     values = values[-count:].flip(0)
     vectors = vectors @ rotation[:, -count:].flip(1)
     values = (values - _eigenvalue_bias(matrix, std, values)).clamp_min(0)

@@ -32,8 +32,8 @@ def _scatter(held: HeldBits, matrix: RotatedSketch, pair_noise: Tensor | None) -
     for top in range(0, matrix.width, _BAND):
         down = slice(top, top + _BAND)
         across = slice(top, None)
-        left = matrix.columns(down)
-        right = matrix.columns(across)
+        left = matrix.restricted(down)
+        right = matrix.restricted(across)
         correlations = left.correlations(right).double()
         units = torch.outer(norms[down], norms[across])
         scatter[down, across] = correlations * units
@@ -55,7 +55,7 @@ def _covariance_sums(totals: Totals[HeldBits], x: RotatedSketch) -> CovarianceSu
 
 def _regression_sums(held: HeldBits, x: RotatedSketch) -> RegressionSums:
     y = RotatedSketch.of(held.parts[1], x.samples)
-    cross = torch.stack([x.transposed_times(response) for response in y.decoded()], 1)
+    cross = x.transposed_times(y.dense_columns().T.double())
     cross *= x.samples * torch.outer(x.std, y.std)
     blocks = BlockSums.empty(x.width, y.width, held.device)
     blocks.co_variances.addr_(x.std.square(), y.std.square(), alpha=x.samples)

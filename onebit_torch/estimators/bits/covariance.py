@@ -51,12 +51,12 @@ def _tiles(
     )
     for left, tops in _tile_corners(matrix.width):
         end = min(left + tile_columns, matrix.width)
-        strip = matrix.columns(slice(left, end))
+        strip = matrix.restricted(slice(left, end))
         for top in tops:
             down = slice(top, top + tile_rows)
             across = slice(max(left, top), end)
-            right = strip if top <= left else strip.columns(slice(top - left, None))
-            band = matrix.columns(down)
+            right = strip if top <= left else strip.restricted(slice(top - left, None))
+            band = matrix.restricted(down)
             values, scores = memory[:, : band.width * right.width].unflatten(1, (band.width, -1))
             torch.abs(band.correlations(right, values), out=scores)
             if units is not None:
@@ -86,7 +86,7 @@ class BitsCovariance:
         return found._replace(values=found.values.clamp(-1, 1))
 
     def correlations_among(self, columns: Tensor) -> Tensor:
-        chosen = self._matrix.columns(columns)
+        chosen = self._matrix.restricted(columns)
         return chosen.correlations(chosen).double().clamp_(-1, 1).fill_diagonal_(1)
 
     def pair_errors(self, entries: Entries) -> Tensor:
@@ -97,8 +97,8 @@ class BitsCovariance:
             entries.values.split(_ERROR_STRIP),
             strict=True,
         ):
-            left = self._matrix.columns(rows)
-            right = self._matrix.columns(cols)
+            left = self._matrix.restricted(rows)
+            right = self._matrix.restricted(cols)
             variances.append(matched_variances(left, right, values))
         return torch.cat(variances).sqrt()
 

@@ -19,7 +19,6 @@ from onebit_torch.estimators.selection.wide import (
     choose_wide,
 )
 from onebit_torch.estimators.sums.coding_noise import SupportNoise, coefficient_variances
-from onebit_torch.solvers.operators import Operator
 from onebit_torch.solvers.working_sets import lasso
 
 _LARGEST_BLOCK = 8192  # columns: their Gram matrix takes 0.5 GB, and its eigenvalues a minute
@@ -27,9 +26,10 @@ _TOLERANCE = 1e-5  # of a given Lasso, whose products are float32
 
 
 class BitsDesign(WideDesign):
-    """The standardised columns of a `RotatedSketch` Z, as the operator Z'Z + RIDGE I."""
+    """The standardised columns of a `RotatedSketch` Z, as the operator Z'Z + ridge I."""
 
-    def __init__(self, matrix: RotatedSketch) -> None:
+    def __init__(self, matrix: RotatedSketch, ridge: float = RIDGE) -> None:
+        self._ridge = ridge
         self.matrix = matrix
         self.samples = matrix.samples
         self.noise = matrix.noise()
@@ -40,11 +40,16 @@ class BitsDesign(WideDesign):
 
     def times(self, x: Tensor) -> Tensor:
         support = x.nonzero().squeeze(1)
-        fitted = self.matrix.columns(support).times(x[support])
-        return self.matrix.transposed_times(fitted).add_(x, alpha=RIDGE)
+        fitted = self.matrix.restricted(support).times(x[support, None])
+        return self.matrix.transposed_times(fitted)[:, 0].add_(x, alpha=self._ridge)
 
     def block(self, index: Tensor, like: Tensor) -> Tensor:
         """Return the (m, m) block of these columns, reusing what the latest block had of them."""
+        if len(index) > _LARGEST_BLOCK:
+            raise ValueError(
+                f"The penalty admits over {_LARGEST_BLOCK // 2:,} columns. Give a larger one, or "
+                "'auto', or use keep='sums'."
+            )
         places = self._places[index]
         new = (places < 0).nonzero().squeeze(1)
         if len(new) == len(index):
@@ -53,19 +58,19 @@ class BitsDesign(WideDesign):
             known = places.clamp_min(0)
             gram = self._gram.index_select(0, known).gather(1, known.expand(len(index), -1))
         if len(new):
-            columns = self.matrix.columns(index)
-            products = columns.columns(new).gram(columns)
+            columns = self.matrix.restricted(index)
+            products = columns.restricted(new).gram(columns)
             gram.scatter_(1, new.expand(len(index), -1), products.T)
             gram.index_copy_(0, new, products)
             places = torch.arange(len(index), device=index.device)
             self._places = torch.full_like(self._places, -1).index_copy_(0, index, places)
             self._gram = gram
         block = gram.double()
-        block.diagonal().add_(RIDGE)
+        block.diagonal().add_(self._ridge)
         return block
 
     def correlations(self, index: Tensor) -> Tensor:
-        columns = self.matrix.columns(index)
+        columns = self.matrix.restricted(index)
         return columns.correlations(columns).double().fill_diagonal_(1)
 
     def dense(self) -> tuple[Tensor, Design]:
@@ -77,29 +82,6 @@ class BitsDesign(WideDesign):
         return self._dense
 
 
-class _GramInDataUnits(Operator):
-    """The decoded Gram matrix of the columns as the user gave them, not standardised."""
-
-    def __init__(self, design: BitsDesign) -> None:
-        self._design = design
-        self._std = design.matrix.std
-        self._ridge_to_remove = 0.0 if design.noise.any() else RIDGE  # exact rows stay exact
-
-    def times(self, x: Tensor) -> Tensor:
-        x = x * self._std
-        return (self._design.times(x) - self._ridge_to_remove * x) * self._std
-
-    def block(self, index: Tensor, like: Tensor) -> Tensor:
-        if len(index) > _LARGEST_BLOCK:
-            raise ValueError(
-                f"The penalty admits over {_LARGEST_BLOCK // 2:,} columns. Give a larger one, or "
-                "'auto', or use keep='sums'."
-            )
-        gram = self._design.block(index, like)
-        gram.diagonal().sub_(self._ridge_to_remove)
-        return gram * torch.outer(self._std[index], self._std[index])
-
-
 def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tuple[Tensor, Tensor]:
     """Return the Lasso's standardised (d,) solution at a given penalty, and each column's score.
 
@@ -107,14 +89,17 @@ def _given_lasso(moments: WideMoments, design: BitsDesign, penalty: float) -> tu
     again on those, without their noise.
     """
     std = design.matrix.std
-    x = lasso(_GramInDataUnits(design), moments.cross * std, penalty, tol=_TOLERANCE).x
-    scores = (moments.cross - design.times(x * std)).abs() * std + (x * std).abs() * std
+    weights = penalty / std.where(std > 0, 1)  # a constant column is zero, whatever its weight
+    is_exact = not design.noise.any()  # exact rows stay exact, and so get no ridge
+    gram = BitsDesign(design.matrix, 0.0) if is_exact else design
+    x = lasso(gram, moments.cross, weights, tol=_TOLERANCE).x
+    scores = ((moments.cross - gram.times(x)).abs() + x.abs()) * std
     support = x.nonzero().squeeze(1)
-    if len(support) and design.noise.any():
-        gram = design.restricted(support).repaired * torch.outer(std[support], std[support])
-        cross = (moments.cross * std)[support]
-        x[support] = lasso(gram, cross, penalty, start=x[support], tol=_TOLERANCE).x
-    return x * std, scores
+    if len(support) and not is_exact:
+        repaired = design.restricted(support).repaired
+        cross = moments.cross[support]
+        x[support] = lasso(repaired, cross, weights[support], start=x[support], tol=_TOLERANCE).x
+    return x, scores
 
 
 def _ridge_if_better(moments: WideMoments, design: BitsDesign, found: WideChoice) -> WideChoice:
@@ -194,9 +179,9 @@ def _fit_response(design: BitsDesign, y: RotatedSketch, penalty: float | None) -
     y_std = float(y.std)
     if not y_std:
         return ResponseFit(coef, errors, ("none", 0.0), scores, 0.0)
-    decoded = y.decoded()[0]
-    cross = x.transposed_times(decoded)
-    moments = WideMoments(design, cross, float(decoded.double().square().sum()), float(y.noise()))
+    decoded = y.dense_columns().T.double()
+    cross = x.transposed_times(decoded)[:, 0]
+    moments = WideMoments(design, cross, float(decoded.square().sum()), float(y.noise()))
     if penalty is None:
         found = _automatic_choice(moments, design)
         coef = found.candidate.coef
@@ -213,7 +198,7 @@ def _fit_response(design: BitsDesign, y: RotatedSketch, penalty: float | None) -
             restricted = design.restricted(support, floored=True)
             smoother = least_squares_choice(restricted, coef[support], coef)
         errors[support] = _standard_errors(
-            cross[support], x.columns(support), y, smoother, restricted
+            cross[support], x.restricted(support), y, smoother, restricted
         )
     units = torch.where(x.std > 0, y_std / x.std, 0.0)
     return ResponseFit(coef * units, errors * units, kind, scores, float(coef @ cross) * y_std**2)
@@ -228,5 +213,5 @@ def fit_from_bits(held: HeldBits, samples: int, program: Program) -> list[Respon
     x = RotatedSketch.of(held.parts[0], samples, about_zero)
     y = RotatedSketch.of(held.parts[1], samples, about_zero)
     design = BitsDesign(x)
-    responses = (y.columns(slice(k, k + 1)) for k in range(y.width))
+    responses = (y.restricted(slice(k, k + 1)) for k in range(y.width))
     return [_fit_response(design, response, program.penalty) for response in responses]

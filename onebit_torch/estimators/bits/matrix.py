@@ -19,8 +19,10 @@ from onebit_torch.estimators.sums.columns import ROUNDING
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.kernels.reference.products import LARGEST_WEIGHT
 from onebit_torch.kernels.reference.tables import codebook
+from onebit_torch.matrix.base import Matrix
 
 Index = Tensor | slice
+_ALL = slice(None)
 
 _DIGITS = 4  # of base 62, to which a vector is rounded: 24 bits, as in float32
 _COUNTED_BITS = 5  # the levels of more bits exceed the kernel's weights
@@ -102,7 +104,7 @@ def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class RotatedSketch:
+class RotatedSketch(Matrix):
     """The matrix Z (rows, d): the rows of `runs`, then those of `exact` times `inverse_norms`.
 
     Its columns have unit norm, but for the coding noise, and a constant column is zero. Products
@@ -149,10 +151,22 @@ class RotatedSketch:
     def rows(self) -> int:
         return sum(self._run_rows()) + sum(map(len, self.exact))
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.width
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float32
+
+    @property
+    def device(self) -> torch.device:
+        return self.std.device
+
     def _run_rows(self) -> list[int]:
         return [8 * run.planes.shape[1] for run in self.runs]
 
-    def columns(self, index: Index) -> "RotatedSketch":
+    def restricted(self, index: Index) -> "RotatedSketch":
         """Return the matrix of these columns alone, still as bits."""
 
         def taken(tensor: Tensor) -> Tensor:
@@ -174,31 +188,33 @@ class RotatedSketch:
         """Return the part of Z' that is not coded, as (columns, exact rows)."""
         return (torch.cat(self.exact) * self.inverse_norms).float().T
 
-    def decoded(self) -> Tensor:
-        """Return Z' (columns, rows). Call it on few columns."""
-        return torch.cat([*(run.decoded() for run in self.runs), self.exact_columns()], 1)
+    def dense_columns(self, index: Index = _ALL) -> Tensor:
+        part = self if index is _ALL else self.restricted(index)
+        return torch.cat([*(run.decoded() for run in part.runs), part.exact_columns()], 1)
 
     def decoded_strips(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices that cover the columns, each with its part of Z'."""
         width = max(_STRIP_ENTRIES // self.rows, 1)
         for left in range(0, self.width, width):
             strip = slice(left, left + width)
-            columns = self if width >= self.width else self.columns(strip)
-            yield strip, columns.decoded()
+            yield strip, self.dense_columns(_ALL if width >= self.width else strip)
 
-    def times(self, coef: Tensor) -> Tensor:
-        """Return Z coef, (rows,). It decodes every column, so choose the nonzero ones first."""
-        total = coef.new_zeros(self.rows, dtype=torch.float32)
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return Z V. It decodes every column, so restrict it to the nonzero ones first."""
+        total = vectors.new_zeros(vectors.shape[1], self.rows, dtype=torch.float32)
         for strip, values in self.decoded_strips():
-            total.addmv_(values.T, coef[strip].float())
-        return total
+            total.addmm_(vectors[strip].T.float(), values)
+        return total.T.double()
 
-    def transposed_times(self, vector: Tensor) -> Tensor:
-        """Return Z' vector, (columns,) float64, straight from the bits."""
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        """Return Z'R, straight from the bits."""
+        return torch.stack([self._transposed_times(own) for own in vectors.T.float()], 1)
+
+    def _transposed_times(self, vector: Tensor) -> Tensor:
         parts = vector.split([*self._run_rows(), *map(len, self.exact)])
         by_digit = vector.new_zeros(_DIGITS if self.runs else 0, self.width)
         for run, part in zip(self.runs, parts, strict=False):
-            digits, scales = _as_digits(part.view(-1, run.size))
+            digits, scales = _as_digits(part.reshape(-1, run.size))
             run.add_products(digits, scales, by_digit)
         total = torch.zeros_like(self.std)
         for rows, part in zip(self.exact, parts[len(self.runs) :], strict=True):

@@ -17,12 +17,14 @@ def matrix_of(x, bits):
 @pytest.mark.parametrize("bits", [1, 2, 5, 8])
 def test_products_equal_those_of_the_decoded_rows(bits, device):
     matrix = matrix_of(torch.randn(2500, 70, device=device).cumsum(0), bits)
-    decoded = matrix.decoded().double()
+    decoded = matrix.dense_columns().double()
     vector = torch.randn(matrix.rows, device=device) ** 3
     close = {"rtol": 1e-5, "atol": 1e-5}
-    torch.testing.assert_close(matrix.transposed_times(vector), decoded @ vector.double(), **close)
+    torch.testing.assert_close(
+        matrix.transposed_times(vector[:, None])[:, 0], decoded @ vector.double(), **close
+    )
     some = torch.tensor([69, 3, 4], device=device)
-    found = matrix.columns(some).gram(matrix.columns(slice(2, 40)))
+    found = matrix.restricted(some).gram(matrix.restricted(slice(2, 40)))
     torch.testing.assert_close(found.double(), decoded[some] @ decoded[2:40].T, **close)
 
 
@@ -33,7 +35,7 @@ def test_correlations_are_unbiased_and_know_their_noise(bits, rho):
     second = rho * first + (1 - rho**2) ** 0.5 * torch.randn(2048, 300)
     x = torch.cat([first, second], 1)
     matrix, exact = matrix_of(x, bits), x.T.corrcoef().diagonal(300)
-    left, right = matrix.columns(slice(0, 300)), matrix.columns(slice(300, 600))
+    left, right = matrix.restricted(slice(0, 300)), matrix.restricted(slice(300, 600))
     found = left.correlations(right)
     scores = (found.diagonal() - exact) / pair_variances(left, right, found).diagonal().sqrt()
     assert scores.mean().abs() < 4 / 300**0.5
