@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -112,7 +113,7 @@ class LevelCoder:
         every = x.shape[1] // _SAMPLED_COLUMNS | 1  # odd, since layers have even widths
         if every < 5 or self._last_choice is not None:
             return guess
-        sample = x[:, ::every].contiguous()
+        sample = torch.from_numpy(x.numpy().take(np.arange(0, x.shape[1], every), 1))
         share = sample.shape[1] / x.shape[1] * (1 - _SLACK / 4)
         code = self._code(sample, survey.of_columns(every))
         return _search(code, guess, share * allowed, sample.numel(), _SLACK / 2)[1]
@@ -133,7 +134,7 @@ class LevelCoder:
         escape_bits = 8 * (4 + x.itemsize)
         survey = survey_of(x, math.ceil(_OUTLIERS_SHARE * self.bits * len(x) / escape_bits))
         if len(self._room) < x.numel():
-            self._room = self._room.new_empty(x.numel())
+            self._room = torch.from_numpy(np.empty(x.numel(), np.int8))  # in huge pages
         allowed = self._allowed_bytes(x, survey)
         code = self._code(x, survey)
         coded = code(2**_FINEST) if len(survey.few.columns) == x.shape[1] else None

@@ -5,10 +5,10 @@ import torch
 from numpy import int8, int64, uint8, uint16, uint64
 from torch import Tensor
 
+from onebit_torch.kernels.cpu.lanes import prefetch
 from onebit_torch.kernels.cpu.level_statistics import count_below
 from onebit_torch.kernels.cpu.level_strips import read_strip, shares_of
 from onebit_torch.kernels.cpu.runtime import inlined, kernel, run
-from onebit_torch.kernels.cpu.vectors import use_wide_vectors
 from onebit_torch.kernels.level_format import (
     BYTES,
     ESCAPE,
@@ -19,7 +19,20 @@ from onebit_torch.kernels.level_format import (
     strips_of,
 )
 
+_AHEAD = 16  # rows to prefetch: the hardware does not follow a stride of more than a page
 _STREAMS = 4  # segments that are parsed together, since each step waits for the one before
+
+
+@inlined
+def _without_escapes(source: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = source[j] if source[j] != int8(ESCAPE) else int8(0)
+
+
+@inlined
+def _gather(source: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = source[order[j]]
 
 
 @kernel
@@ -34,19 +47,24 @@ def _arrange_levels(
     out: np.ndarray,
 ) -> None:
     """A task is one row."""
-    use_wide_vectors()
     line = np.empty(out.shape[1], int8)
+    places = order.view(np.uint32)
+    # Signs are most of these columns, and need only their first edge and two levels.
+    first_edges = edges[:, 0].copy()
+    has_one_edge = np.isinf(edges[:, 1])
+    first_levels = levels[:, :2].copy()
     for row in range(first, last):
         target = out[row]
-        for j in range(len(line)):
-            line[j] = 0 if target[j] == ESCAPE else target[j]
+        _without_escapes(target, line)
         for k, column in enumerate(columns):
             value = x[row, column]
+            if has_one_edge[k] and target[column] != ESCAPE:
+                line[column] = first_levels[k, uint64(value > first_edges[k])]
+                continue
             place = count_below(edges, k, value)
             if target[column] != ESCAPE or edges[k, place] == value:
                 line[column] = levels[k, place]
-        for j in range(len(line)):
-            target[j] = line[uint64(order[j])]
+        _gather(line, places, target)
 
 
 def arrange_levels(
@@ -62,6 +80,8 @@ def _copy_segment(levels: np.ndarray, strip: Strip, segment: int, out: np.ndarra
     top = segment * strip.segment_rows
     rows = max(min(strip.segment_rows, strip.rows - top), 0)
     for row in range(rows):
+        for line in range(0, strip.width, 64):
+            prefetch(levels, (top + row + _AHEAD) * levels.shape[1] + strip.position + line)
         source = levels[top + row, strip.position :]
         target = out[row * strip.width :]
         for j in range(strip.width):

@@ -11,6 +11,7 @@ from onebit_torch.kernels.cpu.lanes import (
     load,
     maximum,
     minimum,
+    prefetch,
     reinterpret,
     spread,
     store,
@@ -36,6 +37,7 @@ from onebit_torch.kernels.reference.level_encoding import (
 
 _PANEL = 512  # columns; a row of them is long enough for the hardware to prefetch
 _BAND = 8  # rows whose sums stay in registers
+_LINE = _PANEL + 64  # between a panel's lines, which a power of two would put in one cache set
 _PITCH = BINS + 32  # between two columns' bins; a power of two would crowd a few cache sets
 _SQUARES = BIN_SIZES.square().numpy()
 _MAGNITUDE = 2**63 - 1  # the bits of a float64 without its sign
@@ -94,6 +96,7 @@ def _column_scales(
                 total = load(sums, j, LANES)
                 highest = load(tops, j, LANES)
                 for i in range(band):
+                    prefetch(x, (top + i + _BAND) * columns + left + j)
                     values = load(x, (top + i) * columns + left + j, used)
                     deviations = convert(values - center, float64)
                     total = total + deviations
@@ -183,32 +186,30 @@ def distinct_values(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @inlined
-def _add(sums: np.ndarray, line: int, column: int, used: int, value: np.ndarray) -> None:
-    place = line * sums.shape[1] + column
-    store(sums, place, used, load(sums, place, used) + value)
-
-
-@inlined
 def _round_band(
-    x: np.ndarray, top: int, left: int, sides: tuple, sums: np.ndarray, out: np.ndarray
+    x: np.ndarray, top: int, left: int, sides: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
-    """Round up to 16 columns of one band of rows, and add to their sums."""
+    """Round up to 16 columns of one band of rows, and add to their sums.
+
+    `sides`, `sums` and `out` are those of a panel, and start at these columns.
+    """
     rows, columns = x.shape
     used = min(columns - left, LANES)
-    center = load(sides[0], left, used)
-    factor = load(sides[1], left, used)
-    threshold = load(sides[2], left, used)
-    limit = load(sides[3], left, used)
+    center = load(sides, 0, LANES)
+    factor = load(sides, _LINE, LANES)
+    threshold = load(sides, 2 * _LINE, LANES)
+    limit = convert(load(sides, 3 * _LINE, LANES), float32)
     zero = spread(float32(0))
     q_sum = qq_sum = e_sum = ee_sum = qe_sum = s_sum = su_sum = far_sum = far_squares = zero
     for row in range(top, min(top + _BAND, rows)):
+        prefetch(x, (row + _BAND) * columns + left)
         values = load(x, row * columns + left, used)
         u = convert((values - center) * factor, float32)
         is_escape = maximum(u, zero - u) > limit
         far = where(is_escape, u, zero)
         u = where(is_escape, zero, u)
         levels = convert(u + where(u < 0, spread(float32(-ROUNDING)), ROUNDING), int32)
-        store(out, row * columns + left, used, convert(where(is_escape, ESCAPE, levels), int8))
+        store(out, (row - top) * _LINE, LANES, convert(where(is_escape, ESCAPE, levels), int8))
         q = convert(levels, float32)
         e = u - q
         s = where(is_escape, zero, where(values > threshold, 1, zero))
@@ -223,7 +224,15 @@ def _round_band(
         far_squares = far_squares + far * far
     totals = q_sum, qq_sum, e_sum, ee_sum, qe_sum, s_sum, su_sum, far_sum, far_squares
     for line, total in enumerate(totals):
-        _add(sums, line, left, used, total)
+        store(sums, line * _LINE, LANES, load(sums, line * _LINE, LANES) + total)
+
+
+@inlined
+def _keep_row(level_bytes: np.ndarray, tallies: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = level_bytes[j]
+    for j in range(len(out)):
+        tallies[uint64(j * GROUPS) + GROUP_OF_BYTE[level_bytes[j]]] += 1
 
 
 @kernel
@@ -231,27 +240,33 @@ def _round_to_levels(
     first: int,
     last: int,
     x: np.ndarray,
-    sides: tuple,
+    sides: np.ndarray,
     counts: np.ndarray,
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
     use_wide_vectors()
     rows, columns = x.shape
-    level_bytes = out.view(uint8)
+    levels = np.zeros(_BAND * _LINE, int8)
+    level_bytes = levels.view(uint8)
     for left in range(first * _PANEL, last * _PANEL, _PANEL):
         width = min(_PANEL, columns - left)
-        tallies = np.zeros((width, GROUPS), int16)  # half the size of `counts`, for the first cache
+        own_sides = np.zeros(len(sides) * _LINE, x.dtype)
+        for line in range(len(sides)):
+            for j in range(width):
+                own_sides[line * _LINE + j] = sides[line, left + j]
+        own_sums = np.zeros(len(sums) * _LINE, float32)
+        tallies = np.zeros(_PANEL * GROUPS, int16)  # half the size of `counts`, for the first cache
         for top in range(0, rows, _BAND):
             for j in range(0, width, LANES):
-                _round_band(x, top, left + j, sides, sums, out)
-                for row in range(top, min(top + _BAND, rows)):
-                    for own in range(j, min(j + LANES, width)):
-                        group = GROUP_OF_BYTE[level_bytes[uint64(row), uint64(left + own)]]
-                        tallies[uint64(own), group] += 1
+                _round_band(x, top, left + j, own_sides[j:], own_sums[j:], levels[j:])
+            for row in range(min(_BAND, rows - top)):
+                _keep_row(level_bytes[row * _LINE :], tallies, out[top + row, left : left + width])
         for j in range(width):
             for group in range(GROUPS):
-                counts[left + j, group] = tallies[j, group]
+                counts[left + j, group] = tallies[j * GROUPS + group]
+            for line in range(len(sums)):
+                sums[line, left + j] = own_sums[line * _LINE + j]
 
 
 def round_to_levels(
@@ -259,7 +274,7 @@ def round_to_levels(
 ) -> tuple[Tensor, Tensor]:
     counts = x.new_empty((x.shape[1], GROUPS), dtype=torch.int32)
     sums = x.new_zeros((9, x.shape[1]), dtype=torch.float32)
-    sides = centers.numpy(), factors.numpy(), thresholds.numpy(), limits.numpy()
+    sides = torch.stack([centers, factors, thresholds, limits]).numpy()
     results = counts.numpy(), sums.numpy(), out.numpy()
     run(_round_to_levels, _panels(x), x.numel(), x.numpy(), sides, *results)
     return counts, sums
