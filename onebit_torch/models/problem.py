@@ -16,7 +16,7 @@ from onebit_torch.solvers.paths import PathSolver
 from onebit_torch.solvers.penalties import ElasticPenalty
 from onebit_torch.solvers.row_losses import RowLoss
 
-_ROUGH = 1e-2  # of the penalty. A tighter fit hardly changes the held-out loss.
+_ROUGH = 0.03  # of the penalty, so a seventh of the way to the next one
 _SMALLEST_SHARE = 1e-3  # of the first penalty; a smaller one is solved no more tightly
 _RIDGE_SHARE = 0.1  # in place of that share for a ridge, whose gradient has no threshold to meet
 _APPROACH_RATIO = 0.6  # between the penalties on the way to a given one

@@ -18,8 +18,8 @@ _GOOD_RATE = 0.4  # a step that leaves more of the violation has a stale Hessian
 _FORCING = 0.03  # of the violation, to which a step's own problem is solved
 _LASSO_ROUNDS = 30  # in one step; the next step goes on from where it ended
 _BLOCK_ENTRIES = 1 << 20  # of the columns that are copied at once for a Hessian
-# Added to the Hessian's diagonal, as a share of it. It outweighs the rounding, so equal columns do
-# not make it singular, and it changes only the steps, not the optimum.
+# Added to the Hessian's diagonal, as a share of it. With it, equal columns do not make it
+# singular, nor the gradient's rounding a step huge. It changes the steps, and not the optimum.
 _DAMPING = {torch.float32: 1e-5, torch.float64: 1e-9}
 
 
@@ -30,22 +30,21 @@ def _hessian(objective: Objective, columns: Tensor, at: Iterate, coordinates: Te
     by_output = [(outputs == output).nonzero().squeeze(1) for output in range(count)]
     diagonal, coupling = objective.loss.curvature(at.predictions[0])
     roots = objective.weights[0].sqrt()
-    hessian = columns.new_zeros(len(coordinates), len(coordinates))
+    hessian = roots.new_zeros(len(coordinates), len(coordinates))
     height = max(_BLOCK_ENTRIES // len(coordinates), 1)
     for top in range(0, columns.shape[1], height):
         rows = slice(top, top + height)
-        block = columns[:, rows].index_select(0, coordinates // count)
-        block *= roots[rows].to(block.dtype)
-        scaled = block * diagonal[rows].T.sqrt().to(block.dtype)[outputs]
+        block = columns[:, rows].index_select(0, coordinates // count) * roots[rows]
+        scaled = block * diagonal[rows].T.sqrt()[outputs]
         if coupling is None:
             hessian.addmm_(scaled, scaled.T)
             continue
         for own in by_output:
             hessian[own[:, None], own] += scaled[own] @ scaled[own].T
-        block *= coupling[rows].T.to(block.dtype)[outputs]
+        block *= coupling[rows].T[outputs]
         hessian.addmm_(block, block.T, alpha=-1)
-    damping = _DAMPING[hessian.dtype]
-    hessian = objective.ranks.total(hessian).double()
+    damping = _DAMPING[columns.dtype]
+    hessian = objective.ranks.total(hessian)
     hessian.diagonal().add_(hessian.diagonal() + damping * hessian.diagonal().max(), alpha=damping)
     return hessian
 

@@ -19,9 +19,8 @@ from onebit_torch.solvers.solution import ConvergenceWarning
 _LARGEST_HESSIAN = 4096  # coordinates: it takes 134 MB, and a few copies of that to solve
 _MOST_HELD_BYTES = 1 << 29  # of a working set's columns. Beyond it, the whole matrix serves.
 _FEWEST_JOINING = 64  # coordinates of a fit; fewer would be no quicker
-_JOINING_SHARE = 0.5  # of the support. Most violators repeat each other, and will not stay.
-_NEAR = 0.1  # of its penalty: a coordinate that is so near to violating joins too
-_MOST_ROUNDS = 100  # a working set can grow by half in each
+_NEAR = 0.12  # of its penalty: a coordinate that is so near to violating joins too
+_MOST_ROUNDS = 100  # a working set can double in each
 _SMALL_HESSIAN = 1 << 23  # products, up to which Newton alone is the quickest
 _FEWEST_ITERATIONS = 30  # of quasi-Newton, which cost about as much as Newton on a few coordinates
 _ITERATIONS_PER_COORDINATE = 0.5  # and for many
@@ -90,7 +89,7 @@ class PathSolver:
         l1 = objective.penalty.l1
         is_used = (self.coefs != 0) | (l1 == 0)
         support = int(is_used.sum(1).max())
-        most = min(max(int(_JOINING_SHARE * support), _FEWEST_JOINING), len(l1))
+        most = min(max(support, _FEWEST_JOINING), len(l1))
         largest, joining = violations.masked_fill(is_used, -torch.inf).topk(most, sorted=False)
         is_joining = largest > -_NEAR * l1[joining]
         return is_used | torch.zeros_like(is_used).scatter_(1, joining, is_joining)

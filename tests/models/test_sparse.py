@@ -42,6 +42,13 @@ def test_the_fit_is_optimal(size, classes, l1_ratio, device):
     assert violation(model, x, y, None, covariates) > 0.1
 
 
+def test_many_rows_of_float32_leave_the_multinomial_hessian_definite(monkeypatch):
+    monkeypatch.setattr(views, "_SMALL_ENTRIES", 0)
+    x = activations(4096, 8).numpy()
+    labels = classes_of(x[:, 0] / x[:, 0].std() + torch.randn(4096).numpy(), 5)
+    assert violation(Logistic(0.02).fit(x, labels), x.astype(float), labels) < 1e-3
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("l1_ratio", [1, 0.3])
 def test_alpha_means_what_it_does_in_scikit_learn(l1_ratio, fit_intercept):
