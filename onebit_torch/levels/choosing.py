@@ -32,6 +32,7 @@ _FINEST_STEP = 1 / 32  # the levels then reach four deviations
 _COARSEST_BESIDE_SIGNS = 2.8  # beyond it, ever more columns would need their sign's whole bit
 _PRICE_SPREAD = 0.2  # over the columns, so that like ones do not all change their code at once
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # whose multiples spread evenly
+_BELOW = 0.999  # of the sign's error, so that rounding cannot lift a stretched column above it
 _EXACTNESS = 0.01  # the error that is as bad as losing a column's exact values, at the most
 # The bits that words take at these entropies, as measured on Gaussian and Laplace levels.
 _ENTROPIES = torch.tensor([0.0, 0.25, 1.0, 2.0, 4.0, 5.0, 6.0, 7.0, 8.0], device="cpu")
@@ -68,7 +69,7 @@ class Spread(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """A least-squares line from levels to values, in steps, and its squared error."""
+    """A line from levels to values, in steps, and its squared error."""
 
     offset: Tensor
     gain: Tensor
@@ -121,12 +122,27 @@ def _relevelling(x: Tensor, survey: Survey, signs: Tensor, exact: Tensor) -> tup
     return tuple(torch.cat([of_signs, of_few[exact]]) for of_signs, of_few in pairs)
 
 
+def _stretched(line: _Line, mean_level: Tensor, explained: Tensor, most_error: Tensor) -> _Line:
+    """Raise the gain until the decoded column has its true variance, or its error is `most_error`.
+
+    Least squares shrinks a column. A model that leans on many shrunk columns then overshoots on
+    exact rows, by far more than the few percent that this adds to the error.
+    """
+    full = (1 + line.error / explained).sqrt() - 1
+    allowed = ((most_error - line.error).clamp_min(0) / explained).sqrt()
+    extra = torch.where(explained > 0, full.minimum(allowed), 0.0)
+    offset = line.offset - extra * line.gain * mean_level
+    return _Line(offset, (1 + extra) * line.gain, line.error + extra**2 * explained)
+
+
 def _fitted_lines(sums: Tensor, kept: Tensor) -> _Line:
     """Return the line of each of the three codes, (3, columns), from `round_to_levels`' sums."""
     q, qq, e, ee, qe, s, su = sums[:7]
     rounded = _line(kept, q, qq, e, ee, qe)  # fitted to e, whose sums lose fewer digits than u's
     rounded = rounded._replace(gain=rounded.gain + 1)
     sign = _line(kept, s, s, q + e, qq + 2 * qe + ee, su)
+    explained = rounded.gain**2 * (qq - q * q / kept)
+    rounded = _stretched(rounded, q / kept, explained, _BELOW * sign.error)
     exact = _Line(*torch.zeros_like(sums[:3]))
     return _Line(*map(torch.stack, zip(rounded, sign, exact, strict=True)))
 

@@ -58,7 +58,8 @@ def _by_products(matrix: Standardized, weights: Tensor, count: int) -> tuple[Ten
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Model):
     """The leading principal components of a matrix as it decodes, as scikit-learn's `PCA` has them.
 
-    Levels are shrunk, so their variances lie below those of the exact rows.
+    Coding turns some of the shared variance into noise, so the leading variances lie below those
+    of the exact rows.
 
     Args:
         n_components: None means all that have any variance.

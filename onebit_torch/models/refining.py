@@ -18,7 +18,7 @@ _FEWEST_CANDIDATES = 1024
 _MOST_ENTRIES = 1 << 26  # of the candidates beyond the support: 256 MB
 _BATCH_ENTRIES = 1 << 22  # that are read from an array at once
 _COMPARED_ENTRIES = 1 << 23  # that are decoded at once
-# Of the decoded columns' variance. Its own rows give it all, and rows in another order none.
+# Of the decoded columns' variance. Its own rows give it nearly all, and rows in another order none.
 _LEAST_AGREEMENT = 0.5
 
 

@@ -54,7 +54,7 @@ class PackedDataset(Dataset[Any]):
         for file in self._files:
             if file.index.levels is not None:
                 raise ValueError(
-                    f"{file.path} holds levels, whose values are shrunk, and so would bias "
+                    f"{file.path} holds levels, whose errors do not average out, and would bias "
                     f"{purpose}. Use `onebit fit` or `onebit_torch.models`, or another scheme."
                 )
             calibration = file.calibration(0) if file.rows else None

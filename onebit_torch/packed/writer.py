@@ -42,8 +42,8 @@ class PackedWriter:
         quantizer: None codes each row by itself, with a calibration from the first rows, and a new
             one when the error grows. Rows of under 16 entries get `Quantizer(bits)` instead,
             unless some are huge.
-        scheme: "levels" codes for the least error, as `pack_matrix` does. The rows come back
-            shrunk, so they cannot feed an estimator or `corrected_mse`.
+        scheme: "levels" codes for the least error, as `pack_matrix` does. Their errors do not
+            average out, so they cannot feed an estimator or `corrected_mse`.
         bits: for each entry; None means 1. Levels take any number from 0.5 to 8.
         seed: of the default's rotations. None takes one from torch's generator.
         basis: spend the bits on the principal axes, which the file then holds. The rows come back

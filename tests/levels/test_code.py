@@ -110,6 +110,17 @@ def test_units_do_not_matter(dtype, shift, scale):
     assert column_errors(ob.pack_matrix(moved, bits=2), moved).mean() < 1.15 * expected
 
 
+def test_a_model_on_many_like_columns_overshoots_little_on_exact_rows():
+    factor = torch.randn(4000, 1)
+    x = torch.nn.functional.gelu(factor + 2 * torch.randn(4000, 300) - 1)
+    matrix = ob.pack_matrix(x, bits=1)
+    torch.testing.assert_close(matrix.to_dense().var(0), x.var(0), rtol=0.01, atol=0)
+    model = ob.models.Ridge(1e4).fit(matrix, factor[:, 0])
+    overshoot = model.predict(x).std() / model.predict(matrix).std() - 1
+    # With least-squares gains it would be about the whole relative error.
+    assert 0 < overshoot < 0.7 * matrix.relative_error
+
+
 @pytest.mark.parametrize("bits", [1, 6])
 def test_the_stated_error_is_the_true_one(bits):
     x = activations(9000, 100) + torch.linspace(0, 1, 9000)[:, None]

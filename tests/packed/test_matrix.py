@@ -103,7 +103,7 @@ def test_a_data_set_keeps_the_shape_and_type_of_its_rows(tmp_path, dtype):
 def test_levels_refuse_what_needs_an_unbiased_code(tmp_path):
     path = tmp_path / "x.1bit"
     ob.pack_matrix(torch.randn(99, 4), path)
-    with pytest.raises(ValueError, match="shrunk"):
+    with pytest.raises(ValueError, match="do not average out"):
         ob.PackedDataset(path, noise=True)
     with pytest.raises(ValueError, match=r"onebit_torch\.models"):
         ob.PackedDataset(path).feed(ob.Covariance())
