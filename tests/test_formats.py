@@ -254,3 +254,20 @@ def test_the_entries_of_lightning_checkpoints_load():
     feed.load_state_dict({"version": 1, "ranks": ranks})
     feed.on_train_start(module.trainer, module)
     assert module.estimator.n_samples == feed.result.n_samples == 40
+
+
+@pytest.mark.parametrize("name", ["levels1", "levels8", "levels_float64"])
+def test_stored_levels_decode_as_they_did(name):
+    expected = safetensors.torch.load_file(V3 / "levels_expected.safetensors")
+    matrix = ob.PackedMatrix(V3 / f"{name}.1bit")
+    assert torch.equal(matrix.to_dense(), expected[name])
+    assert torch.equal(matrix.labels, torch.arange(len(matrix)))
+
+
+@pytest.mark.parametrize("name", ["ElasticNet", "Logistic", "Ridge", "PCA"])
+def test_stored_models_predict_as_they_did(name):
+    expected = safetensors.torch.load_file(V3 / "levels_expected.safetensors")
+    model = ob.models.load(FIXTURES / f"{name}.model")
+    method = {"Logistic": "predict_proba", "PCA": "transform"}.get(name, "predict")
+    found = getattr(model, method)(expected["levels8"][:5])
+    torch.testing.assert_close(torch.from_numpy(found), expected[name])
