@@ -28,7 +28,6 @@ from onebit_torch.cli.job import Job
 from onebit_torch.cli.progress import bar_interval
 from onebit_torch.distributed.pooling import merged
 from onebit_torch.estimators.base import Estimator
-from onebit_torch.estimators.holding.memory_limits import sums_bytes
 from onebit_torch.lightning.module import EstimatorModule
 from onebit_torch.storage import write_bytes
 
@@ -151,14 +150,14 @@ def _held_bytes(total: Estimator) -> int:
 
 
 def _print_sizes(total: Estimator, held: int) -> None:
-    """Print the memory of the bits, if they are kept, beside that of the rows and the sums."""
+    """Print the memory of the bits, if they are kept, beside that of float32."""
     if total.widths is None or not getattr(total, "keeps_bits", False):
         return
     width = total.widths[0]
     held_size = tqdm.format_sizeof(held, "B")
     rows = tqdm.format_sizeof(4 * total.n_samples * width, "B")
-    sums = tqdm.format_sizeof(sums_bytes(width), "B")
-    print(f"Held {held_size}. As float32 the rows take {rows}, and their d × d sums {sums}.")
+    sums = tqdm.format_sizeof(4 * width**2, "B")
+    print(f"Held {held_size}. As float32 the rows take {rows}, and one d × d matrix {sums}.")
 
 
 def _report_results(job: Job, module: EstimatorModule, folder: Folder, options: Any) -> None:

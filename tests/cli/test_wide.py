@@ -35,7 +35,7 @@ def test_a_refined_regression_is_written_scored_and_applied(table, capsys):
     assert summary["refined_error"]["held_out_r2"] > 0.97 and summary["error"]["held_out_r2"] > 0.9
     assert summary["full_precision_error"]["held_out_r2"] > 0.97
     assert summary["column_count"] == WIDTH - 1 and summary["held_bytes"] < table.nbytes / 15
-    assert "their d × d sums 24.7GB" in capsys.readouterr().out
+    assert "one d × d matrix 1.76GB" in capsys.readouterr().out
     for tag, key in (("error", "error"), ("refined", "refined_error")):
         logged = curve("out/tensorboard", f"{tag}/held_out_r2")[-1][1]
         assert logged == pytest.approx(summary[key]["held_out_r2"])
