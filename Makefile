@@ -8,6 +8,7 @@ NEWEST ?= .venv-newest
 .PHONY: demo test test-triton test-gpu test-install test-slow test-newest lint bench docs
 
 demo: .venv/.base
+	$(BIN)/python examples/many_questions.py
 	$(BIN)/onebit regression --config configs/wide.yaml
 
 test: .venv/.dev

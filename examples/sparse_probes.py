@@ -1,25 +1,23 @@
-"""Find sparse probes among all 18,432 MLP neurons of distilgpt2, inside a Lightning loop.
+"""Store all 18,432 MLP neurons of distilgpt2 once as bits, and probe them for several features.
 
-Their sums would take 19 GB. The estimator holds one bit of each activation, and a second pass makes
-the probes exact. It needs `pip install '.[huggingface]'`, and downloads the model.
+It needs `pip install '.[huggingface]'`, and downloads the model.
 """
 
+from collections.abc import Iterator
 from pydoc_data.topics import topics  # Python's own manual stands in for your text
-from typing import Any
 
+import numpy as np
 import torch
-from lightning import Trainer
+from sklearn.metrics import roc_auc_score
 from torch import Tensor
-from torch.utils.data import DataLoader
 from transformers import AutoModel, AutoTokenizer
 
 import onebit_torch as ob
 
 NAME = "distilbert/distilgpt2"
 LENGTH = 32
-TRAINING = 64
+TRAINING = 48
 HELD_OUT = 16
-FEATURES = ["position", "token length"]
 
 torch.manual_seed(0)
 tokenizer = AutoTokenizer.from_pretrained(NAME)
@@ -30,36 +28,46 @@ for block in model.h:
 
 
 @torch.no_grad()
-def neurons_and_features(sequences: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Return (tokens, neurons) and (tokens, features)."""
-    tokens = torch.stack(sequences)
-    layers.clear()
-    model(tokens)
-    positions = torch.arange(LENGTH).repeat(len(tokens))
-    lengths = torch.tensor([len(tokenizer.decode(token)) for token in tokens.flatten()])
-    return torch.cat(layers, -1).flatten(0, 1), torch.stack([positions, lengths], 1).float()
+def neurons(sequences: Tensor) -> Iterator[Tensor]:
+    """Yield (tokens, neurons), for eight sequences at a time."""
+    for batch in sequences.split(8):
+        layers.clear()
+        model(batch)
+        yield torch.cat(layers, -1).flatten(0, 1)
+
+
+def features(sequences: Tensor) -> dict[str, np.ndarray]:
+    """Return a number, a rare label and one of three classes, for each token."""
+    words = np.array([tokenizer.decode(token) for token in sequences.flatten()])
+    is_word = np.char.isalpha(np.char.strip(words))
+    return {
+        "position": np.tile(np.arange(LENGTH), len(sequences)),
+        "follows a comma": np.roll(words == ",", 1),
+        "kind": np.select([~is_word, np.char.startswith(words, " ")], ["other", "start"], "inside"),
+    }
 
 
 text = " ".join(" ".join(topics.values()).split())[:100_000]
 tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"]).unfold(0, LENGTH, LENGTH)
-sequences: Any = list(tokens[torch.randperm(len(tokens))])
-loader = DataLoader(sequences[:TRAINING], 8, collate_fn=neurons_and_features)
-x, y = neurons_and_features(sequences[TRAINING : TRAINING + HELD_OUT])
+seen, unseen = tokens[torch.randperm(len(tokens))[: TRAINING + HELD_OUT]].split(TRAINING)
 
+X = ob.pack_matrix(neurons(seen), bits=1)  # give a path to keep it
+print(f"times smaller than float32: {32 / X.bits_per_entry:.1f}")
+y = features(seen)
+new_x = torch.cat(list(neurons(unseen)))
+new_y = features(unseen)
 
-def unexplained(fit: Any) -> dict[str, float]:
-    """Return 1 - R² of each feature on the held-out tokens. TensorBoard gets their curves."""
-    shares = (fit.predict(x) - y).square().mean(0) / y.var(0)
-    return dict(zip(FEATURES, shares.tolist(), strict=True))
+position = ob.models.ElasticNet(cv=3).fit(X, y["position"])
+print(f"position, R² from bits: {position.score(new_x, new_y['position']):.3f}")
+position.set_params(alpha=position.alpha_).fit(X, y["position"], refine=neurons(seen))
+print(f"position, R² refined: {position.score(new_x, new_y['position']):.3f}")
 
+comma = ob.models.Logistic(cv=3).fit(X, y["follows a comma"])
+area = roc_auc_score(new_y["follows a comma"], comma.decision_function(new_x))
+print(f"share that follows a comma: {y['follows a comma'].mean():.3f}")
+print(f"follows a comma, AUC: {area:.3f}")
+layer, neuron = divmod(int(abs(comma.coef_ * new_x.std(0).numpy()).argmax()), layers[0].shape[-1])
+print(f"  from {np.count_nonzero(comma.coef_)} neurons, led by {neuron} of layer {layer}")
 
-module = ob.lightning.EstimatorModule(ob.SparseRegression(), unexplained, every=4)
-Trainer(max_epochs=1, devices=1, enable_checkpointing=False).fit(module, loader)
-probes: Any = module.result
-print(f"times smaller than float32: {4 * probes.n_samples * x.shape[1] / probes.nbytes:.1f}")
-
-for stage, fit in (("from bits", probes.compute()), ("refined", probes.refine(loader))):
-    for (feature, share), coef in zip(unexplained(fit).items(), fit.coef.T, strict=True):
-        layer, neuron = divmod(int((coef * x.std(0)).abs().argmax()), x.shape[1] // len(model.h))
-        print(f"{feature}, {stage}: {1 - share:.3f}")
-        print(f"  R² from {coef.count_nonzero()} neurons, led by {neuron} of layer {layer}")
+kind = ob.models.Logistic(cv=3).fit(X, y["kind"])
+print(f"start of a word, inside one or other, accuracy: {kind.score(new_x, new_y['kind']):.3f}")

@@ -54,10 +54,18 @@ def test_local_steps():
     assert found["times fewer bytes than float32"] > 500
 
 
-def test_sparse_probes(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_sparse_probes(capsys):
     found = run("sparse_probes.py", capsys)
-    assert found["times smaller than float32"] > 20
-    assert found["position, refined"] > found["position, from bits"] > 0.9
-    assert found["token length, refined"] > found["token length, from bits"] > 0.7
-    assert list(tmp_path.rglob("events.out.tfevents.*"))
+    assert found["times smaller than float32"] > 31
+    assert found["position, R² refined"] > found["position, R² from bits"] > 0.9
+    assert found["share that follows a comma"] < 0.05 and found["follows a comma, AUC"] > 0.95
+    assert found["start of a word, inside one or other, accuracy"] > 0.95
+
+
+def test_many_questions(capsys):
+    runpy.run_path(str(EXAMPLES / "many_questions.py"))
+    output = capsys.readouterr().out
+    found = figures(output)
+    assert found["times smaller than float32"] > 31 and "[7, 4000, 12345]" in output
+    assert found["its R² on new rows"] > 0.93 and found["AUC for a rare label"] > 0.98
+    assert found["R² of a ridge for three factors"] > 0.95
