@@ -11,6 +11,10 @@ from benchmarks.measure import Setup
 from onebit_torch.storage import write_bytes
 
 NAMES = (
+    "matrix_accuracy",
+    "matrix_speed",
+    "model_speed",
+    "matrix_scale",
     "accuracy",
     "intervals",
     "convergence",

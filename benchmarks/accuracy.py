@@ -24,7 +24,7 @@ class Case(NamedTuple):
     names: list[str]  # one for each score
     build: Callable[..., Estimator]
     trial: Callable[[int], Trial]
-    targets: list[str]  # of the first score, from 1 bit up
+    most_bits: int = 1
 
 
 def _synthetic(kind: Any, d: int, structure: int, n: int, norm: str, seed: int) -> Trial:
@@ -90,8 +90,7 @@ def _rows(case: Case, bits: int, device: torch.device) -> list[list[object]]:
         ours, *rivals = np.array(by_seed)[:, :, k].T
         figures = f"{ours.mean():.3f} ({ours.min():.3f} to {ours.max():.3f})"
         beside = (f"{r.mean():.3f}" for r in rivals)
-        target = "" if k else case.targets[bits - 1]
-        rows.append([name, f"{np.mean(spent):.2f}", figures, *beside, target])
+        rows.append([name, f"{np.mean(spent):.2f}", figures, *beside])
     return rows
 
 
@@ -108,36 +107,34 @@ def _cases(setup: Setup) -> list[Case]:
             ["sp500: relative Frobenius distance to the sample covariance", "off the diagonal"],
             ob.Covariance,
             partial(_sample_covariance, numbers(setup.data / "sp500.csv")),
-            ["≤ 0.045", "≤ 0.022"],
+            most_bits=2,
         ),
         Case(
             ["banded covariance, d=1000, n=2700, `sparse=True`: relative error off the diagonal"],
             _AlwaysThresholded,
             _banded_covariance,
-            ["", "", "", ""],
+            most_bits=4,
         ),
-        Case(["the same from plain `compute()`"], ob.Covariance, _banded_covariance, ["", ""]),
-        Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse, ["≤ 0.06"]),
-        Case(["1-bit CS, the same"], ob.CompressedSensing, sparse, ["≤ 0.10"]),
+        Case(["the same from plain `compute()`"], ob.Covariance, _banded_covariance, most_bits=2),
+        Case(["QC-CS, d=n=2400, s=6: ℓ2 error"], ob.SparseRegression, sparse),
+        Case(["1-bit CS, the same"], ob.CompressedSensing, sparse),
         Case(
             ["diamonds: held-out R²"],
             ob.SparseRegression,
             regression(numbers(setup.data / "diamonds.csv", "price")),
-            ["≥ 0.83", "≥ 0.845"],
+            most_bits=2,
         ),
-        Case(["mnist label on pixels: held-out R²"], ob.SparseRegression, digits, ["≥ 0.56"]),
-        Case(["the same with exact pixels"], ob.CompressedSensing, digits, ["≥ 0.56"]),
+        Case(["mnist label on pixels: held-out R²"], ob.SparseRegression, digits),
+        Case(["the same with exact pixels"], ob.CompressedSensing, digits),
         Case(
             ["completion, d=100, r=2, n=10,000: Frobenius error"],
             partial(ob.MatrixCompletion, (100, 100)),
             partial(_synthetic, CompletionProblem, 100, 2, 10_000, "frobenius"),
-            ["≤ 0.18"],
         ),
         Case(
             ["movielens: held-out RMSE"],
             partial(ob.MatrixCompletion, shape),
             partial(_held_out, (users, films, stars), False),
-            ["≤ 0.888"],
         ),
     ]
 
@@ -146,8 +143,8 @@ def run(setup: Setup) -> str:
     rows = [
         row
         for case in _cases(setup)
-        for bits in range(1, len(case.targets) + 1)
+        for bits in range(1, case.most_bits + 1)
         for row in _rows(case, bits, setup.device)
     ]
     rivals = " | ".join(f"fewer rows at {bits} bits" for bits in _RIVAL_BITS)
-    return table(f"problem | true bits | mean and range of 10 seeds | {rivals} | target", rows)
+    return table(f"problem | true bits | mean and range of 10 seeds | {rivals}", rows)

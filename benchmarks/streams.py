@@ -9,7 +9,7 @@ _ROWS = 65_536  # two whole packets of the narrow stream, and eight of the wide 
 _SHORT_STREAM = 8000
 
 
-def _row(rows: int, width: int, target: str, device: torch.device) -> list[object]:
+def _row(rows: int, width: int, device: torch.device) -> list[object]:
     x = torch.randn(_ROWS, width, device=device)
     batches = x.split(rows)
     estimator = ob.Covariance()
@@ -27,12 +27,10 @@ def _row(rows: int, width: int, target: str, device: torch.device) -> list[objec
     each = [f"{1e6 * seconds / len(batches):,.0f} µs" for seconds in times.values()]
     bits = fed(ob.Covariance(), [x[:_SHORT_STREAM]], rows).bits_per_entry
     ratio = f"{times['ours'] / times['exact']:.1f}×"
-    return [f"{rows} × {width}", f"{bits:.2f}", *each, ratio, target]
+    return [f"{rows} × {width}", f"{bits:.2f}", *each, ratio]
 
 
 def run(setup: Setup) -> str:
-    sizes = (1, 20, ""), (32, 20, "≤ 8×"), (256, 20, "≤ 8×"), (256, 768, "≤ 1×")
-    header = (
-        f"batch | true bits over {_SHORT_STREAM:,} rows | an update | `addmm_` | ratio | target"
-    )
+    sizes = (1, 20), (32, 20), (256, 20), (256, 768)
+    header = f"batch | true bits over {_SHORT_STREAM:,} rows | an update | `addmm_` | ratio"
     return table(header, [_row(*size, setup.device) for size in sizes])

@@ -16,7 +16,6 @@ from benchmarks.measure import Setup, fed, median_seconds, milliseconds, table
 from benchmarks.real_tables import wide
 
 _RESPONSES = {"neurons": ["entropy", "token length", "position"], "mice": ["CD8+ cells"]}
-_TARGETS = {"neurons": "0.05; 0.015", "mice": "0.12; 0.04"}
 _SEEDS = range(100, 105)
 _RATIO, _POINTS = 0.7, 20  # of the peers' path, which is as coarse as ours
 _TOLERANCE = 1e-3  # of the peers, ten times their default, since ours is loose too
@@ -73,7 +72,7 @@ def _rows(name: str, setup: Setup) -> list[list[object]]:
         shown = [f"{statistics.median(own):.3f} (worst {max(own):.3f})" for own in gaps]
         speeds = [f"{seconds[peer] / seconds['ours']:.1f}×" for peer in peers]
         times = [f"{size:,}", milliseconds(seconds["ours"]), *speeds]
-        rows.append([f"{name}: {response}", f"{best:.3f}", *shown, _TARGETS[name], *times])
+        rows.append([f"{name}: {response}", f"{best:.3f}", *shown, *times])
     return rows
 
 
@@ -82,7 +81,7 @@ def run(setup: Setup) -> str:
         warnings.filterwarnings("ignore", module="celer|skglm|sklearn")
         rows = [row for name in _RESPONSES for row in _rows(name, setup)]
     header = (
-        "response | skglm's best R² | below it, from bits | refined | targets | columns used "
+        "response | skglm's best R² | below it, from bits | refined | columns used "
         "| `compute()` | speed over skglm | over celer"
     )
     return table(header, rows)

@@ -52,7 +52,7 @@ def run(setup: Setup) -> str:
     }
     products = median_seconds(rivals, 9, warm=2)
     product = min(products["by row"], products["by column"])
-    rows: list[list[Any]] = [["X'r", products["ours"], product, "", "5×"]]
+    rows: list[list[Any]] = [["X'r", products["ours"], product, ""]]
 
     found: dict[str, set[int]] = {}
 
@@ -66,13 +66,11 @@ def run(setup: Setup) -> str:
         "exact": lambda: found.update(exact=_blocked_pairs(unit)),
     }
     seconds = median_seconds(rivals, 3)
-    for name, title, target in (("bits", "", "4×; 90%"), ("refined", ", refined", "99%")):
+    for name, title in (("bits", ""), ("refined", ", refined")):
         share = f"{len(found[name] & found['exact']) / _PAIRS:.1%}"
-        rows.append(
-            [f"10,000 strongest pairs{title}", seconds[name], seconds["exact"], share, target]
-        )
+        rows.append([f"10,000 strongest pairs{title}", seconds[name], seconds["exact"], share])
     return table(
-        "job | from bits | NumPy | speed | found | target",
+        "job | from bits | NumPy | speed | found",
         (
             [job, milliseconds(own), milliseconds(peer), f"{peer / own:.1f}×", *rest]
             for job, own, peer, *rest in rows
