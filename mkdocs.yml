@@ -5,6 +5,7 @@ theme: {name: readthedocs, highlightjs: false}
 validation: {anchors: warn, unrecognized_links: warn}
 nav:
   - README.md
+  - docs/matrix.md
   - docs/schemes.md
   - docs/estimators.md
   - docs/wide.md
@@ -16,6 +17,8 @@ nav:
   - docs/formats.md
   - docs/paper.md
   - docs/benchmarks.md
+  - docs/benchmarks_streams.md
+  - docs/benchmarks_training.md
   - docs/architecture.md
   - docs/reference.md
 plugins:

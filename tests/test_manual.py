@@ -52,7 +52,7 @@ REFERENCE = dict(
 
 
 def test_the_reference_lists_every_public_name():
-    packages = ob, ob.solvers, ob.distributed, ob.lightning, ob.huggingface
+    packages = ob, ob.models, ob.solvers, ob.distributed, ob.lightning, ob.huggingface
     assert {f"{p.__name__}.{name}" for p in packages for name in p.__all__} <= set(REFERENCE)
 
 
