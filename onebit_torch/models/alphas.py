@@ -13,6 +13,7 @@ from onebit_torch.solvers.penalties import ElasticPenalty
 _LASSO_RATIO = 0.8  # between neighbours; the held-out loss is flat within that
 RIDGE_RATIO = 0.5  # a ridge's fit changes more slowly
 RANGE = 1e-6  # from the first penalty to the last, so that effects far smaller than others enter
+_WIDEST_RANGE = 1e-16  # whatever the units; float64 resolves no more
 RIDGE_REACH = 1e3  # a ridge of so many times a column's variance leaves next to no fit
 
 
@@ -40,10 +41,14 @@ def falling(first: float, last: float, ratio: float) -> np.ndarray:
 
 def automatic_alphas(penalty: ElasticPenalty, null_gradients: Tensor) -> np.ndarray:
     """Return falling penalties, from one at which the fit is empty, or for a ridge nearly so."""
-    is_ridged = penalty.l2 > 0
-    variance = float((1 / penalty.l2[is_ridged]).mean()) if is_ridged.any() else math.inf
+    variances = 1 / penalty.l2[penalty.l2 > 0]  # of the columns, in the penalty's units
     is_selecting = penalty.l1 > 0
     if not is_selecting.any():
-        return falling(RIDGE_REACH * variance, RANGE * variance, RIDGE_RATIO)
+        first = RIDGE_REACH * float(variances.mean())
+        return falling(first, RANGE * float(variances.min()), RIDGE_RATIO)
     first = float((null_gradients / penalty.l1)[is_selecting].max()) or 1.0
-    return falling(first, min(RANGE * first, variance / RIDGE_REACH), _LASSO_RATIO)
+    # The column in the smallest units has the heaviest weight, and enters last.
+    last = RANGE * (float(null_gradients.max() / penalty.l1.max()) or 1.0)
+    if len(variances):
+        last = min(last, float(variances.min()) / RIDGE_REACH)
+    return falling(first, max(last, _WIDEST_RANGE * first), _LASSO_RATIO)

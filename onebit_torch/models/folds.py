@@ -7,8 +7,7 @@ import numpy as np
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 
 _LEAST_GAIN = 1e-3  # of the held-out loss, or of its fall so far, for a penalty to be progress
-_PATIENCE = 3  # costly penalties without progress
-_CHEAP_PATIENCE = 12  # the same for cheap ones. Columns that help only together come late.
+_PATIENCE = 3  # penalties that overfit, since the last progress
 
 
 class Fold(NamedTuple):
@@ -69,7 +68,6 @@ class Patience:
         self._first: Any = None
         self._best: Any = None
         self._stalls = 0
-        self._costly_stalls = 0
 
     def is_progress(self, loss: Any) -> bool:
         """Note the next penalty's loss, or that of each target, and return whether any gained."""
@@ -80,11 +78,16 @@ class Patience:
         gains = loss < self._best - least
         self._best = np.where(gains, loss, self._best)
         if gains.any():
-            self._stalls = self._costly_stalls = 0
+            self._stalls = 0
         return bool(gains.any())
 
-    def gives_up(self, is_costly: bool) -> bool:
-        """Note a penalty that was no progress, and return whether the path should end."""
-        self._stalls += 1
-        self._costly_stalls += is_costly
-        return self._costly_stalls >= _PATIENCE or self._stalls >= _CHEAP_PATIENCE
+    def gives_up(self, overfits: bool) -> bool:
+        """Note a penalty that was no progress, and return whether the path should end.
+
+        One that does not overfit says nothing: the loss is also flat before small effects enter.
+        """
+        self._stalls += overfits
+        return self._stalls >= _PATIENCE
+
+    def is_worse(self, loss: Any, factor: float) -> bool:
+        return bool(np.all(loss > factor * self._best))

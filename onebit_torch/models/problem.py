@@ -20,8 +20,10 @@ _ROUGH = 0.03  # of the penalty, so a seventh of the way to the next one
 _SMALLEST_SHARE = 1e-3  # of the first penalty; a smaller one is solved no more tightly
 _RIDGE_SHARE = 0.1  # in place of that share for a ridge, whose gradient has no threshold to meet
 _APPROACH_RATIO = 0.6  # between the penalties on the way to a given one
-_COSTLY_GROWTH = 16  # coordinates, beyond those of the best fit so far
-_COSTLY_SUPPORT = 256
+_COSTLY_SUPPORT = 256  # coordinates; a path with fewer is cheap to follow
+# Of the training loss at the last progress. Below these, a costly and a cheap fit overfit.
+_COSTLY_OVERFIT = 0.97
+_CHEAP_OVERFIT = 0.5
 
 
 class Validation(NamedTuple):
@@ -93,8 +95,8 @@ class Problem(NamedTuple):
     def validate(self, trains: Tensor, tests: Tensor, candidates: np.ndarray | None) -> Validation:
         """Cross-validate, given the rows' weights (folds, rows) in training and when held out.
 
-        Candidates are all tried, and the least loss wins. Without them, the path ends once it has
-        stopped gaining, and the first, empty fit wins unless the best one is clearly better.
+        Candidates are all tried, and the least loss wins. Without them, the path ends once it only
+        overfits, and the first, empty fit wins unless the best one is clearly better.
         """
         solver = self.solver(trains)
         alphas = candidates
@@ -107,19 +109,20 @@ class Problem(NamedTuple):
         patience = Patience()
         sums: list[Tensor] = []
         kept: dict[str, tuple[int, Tensor, Tensor]] = {}
-        best_support = 0.0
+        best_training = 0.0
         for number, _ in enumerate(self.follow(solver, alphas)):
             losses = self.loss.value(solver.predictions)
             sums.append(self.ranks.total((losses * tests).sum(1)))
             if not number or sums[-1].sum() < sums[kept["best"][0]].sum():
                 kept["best"] = number, losses, solver.coefs[0].clone()
                 kept.setdefault("first", kept["best"])
-            support = int(solver.coefs.count_nonzero()) / len(trains)
+            training = float(self.ranks.total((losses * trains).sum()))
             if patience.is_progress(float(sums[-1].sum())):
-                best_support = support
+                best_training = training
                 continue
-            is_costly = support >= min(best_support + _COSTLY_GROWTH, _COSTLY_SUPPORT)
-            if candidates is None and patience.gives_up(is_costly):
+            is_costly = solver.coefs.count_nonzero() > _COSTLY_SUPPORT * len(trains)
+            overfits = training < best_training * (_COSTLY_OVERFIT if is_costly else _CHEAP_OVERFIT)
+            if candidates is None and patience.gives_up(overfits):
                 break
         gains = kept["first"][1] - kept["best"][1]
         is_empty = candidates is None and not self._is_clear_gain(gains, tests)

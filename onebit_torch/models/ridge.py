@@ -16,9 +16,11 @@ from onebit_torch.models.design import Coefficients, Design, Path
 from onebit_torch.models.folds import Fold, Patience, folds_of
 from onebit_torch.solvers.ridge import RidgeSolver, RidgeSolvers
 
-# Of the eigenvalues' sum, and of their mean. Between these, the fit goes from none to all.
+# Of the eigenvalues' sum, and of the least column's part of it. Between these, the fit goes from
+# none to all.
 _FIRST_ALPHA = 100.0
 _LAST_ALPHA = 1e-5
+_OVERFIT = 1.02  # times the least held-out error so far
 _ROUNDING = 1e-3  # of the coefficients, beyond which the fit is redone in float64
 _GROUP_ENTRIES = 1 << 22  # in the float64 coefficients or residuals of the targets solved at once
 
@@ -36,14 +38,14 @@ class _RidgeProblem:
         self._unit = 1.0 if standardize else float(variances.max()) ** 0.5 or 1.0
         matrix = design.columns if standardize else design.columns.in_one_unit(self._unit)
         self._to_standardized = (matrix.inverse_scales / inverse_scales).nan_to_num(0)
-        self._power = float(weights.sum() * (variances.sign() if standardize else variances).sum())
+        powers = weights.sum() * (variances.sign() if standardize else variances)
+        self._powers = powers[powers > 0] if powers.any() else powers + 1
         self._solvers = RidgeSolvers(matrix, design.free)
+        self.is_iterative = self._solvers.is_iterative
 
     def automatic_alphas(self) -> np.ndarray:
-        power = self._power or 1.0
-        return falling(
-            _FIRST_ALPHA * power, _LAST_ALPHA * power / self._design.columns.shape[1], RIDGE_RATIO
-        )
+        first = _FIRST_ALPHA * float(self._powers.sum())
+        return falling(first, _LAST_ALPHA * float(self._powers.min()), RIDGE_RATIO)
 
     def _groups(self) -> Iterator[slice]:
         size = max(_GROUP_ENTRIES // max(self._solvers.matrix.shape), 1)
@@ -52,7 +54,7 @@ class _RidgeProblem:
     def _fold_errors(self, fold: Fold, alphas: np.ndarray, may_stop: bool) -> np.ndarray:
         """Return the weighted sums (penalties, targets) of one fold's held-out squared errors.
 
-        With `may_stop`, they are infinite from where no target gains any more.
+        With `may_stop`, they are infinite from where all targets overfit.
         """
         train, test = (self._weights * self._weights.new_tensor(counts) for counts in fold)
         rows = test.nonzero().squeeze(1)
@@ -70,8 +72,9 @@ class _RidgeProblem:
                 )
                 errors = (residuals - fitted).addmm_(free, on_free).square_()
                 sums[number, group] = (test[rows] @ errors).numpy(force=True)
-                is_stall = may_stop and not patience.is_progress(sums[number, group])
-                if is_stall and patience.gives_up(self._solvers.is_iterative):
+                loss = sums[number, group]
+                is_stall = may_stop and not patience.is_progress(loss)
+                if is_stall and patience.gives_up(patience.is_worse(loss, _OVERFIT)):
                     break
         return sums
 
@@ -166,9 +169,12 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
         self, problem: _RidgeProblem, y: np.ndarray, weights: np.ndarray, candidates: Any
     ) -> np.ndarray:
         """Cross-validate, and return each target's penalty."""
+        may_stop = (
+            candidates is None and problem.is_iterative
+        )  # else a penalty costs next to nothing
         folds = folds_of(self.cv, y, weights, is_classes=False)
         alphas = problem.automatic_alphas() if candidates is None else candidates
-        sums = problem.held_out_errors(folds, alphas, may_stop=candidates is None)
+        sums = problem.held_out_errors(folds, alphas, may_stop)
         tried = int(np.isfinite(sums).all(1).any(1).sum())
         sizes = np.array([fold.test @ weights for fold in folds])
         with np.errstate(invalid="ignore"):  # a fold that holds out no weight has no loss

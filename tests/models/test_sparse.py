@@ -195,3 +195,13 @@ def test_bad_input_is_named_and_leaves_the_fit():
         np.testing.assert_array_equal(model.predict_proba(x), before)
     with pytest.raises(ValueError, match="fitted with 0 covariates"):
         model.predict(x, y)
+
+
+@pytest.mark.parametrize("kind", [ElasticNet, Logistic, ob.models.Ridge])
+def test_a_flat_start_of_the_path_does_not_end_it(kind):
+    x = activations(400, 20).double().numpy()
+    x /= x.std(0)
+    y = x[:, 1] - x[:, 2] + 0.1 * torch.randn(400).numpy()
+    y = y > np.median(y) if kind is Logistic else y
+    x[:, 0] *= 1e5
+    assert kind(standardize=False).fit(x, y).score(x, y) > 0.9
