@@ -22,6 +22,7 @@ _FIRST_ALPHA = 100.0
 _LAST_ALPHA = 1e-5
 _OVERFIT = 1.02  # times the least held-out error so far
 _ROUNDING = 1e-3  # of the coefficients, beyond which the fit is redone in float64
+_FOLD_ROUNDING = 1e-2  # the same in a fold, whose loss changes by the square of that
 _GROUP_ENTRIES = 1 << 22  # in the float64 coefficients or residuals of the targets solved at once
 
 
@@ -58,7 +59,7 @@ class _RidgeProblem:
         """
         train, test = (self._weights * self._weights.new_tensor(counts) for counts in fold)
         rows = test.nonzero().squeeze(1)
-        solver = self._solvers.solver(train, rows)
+        solver = self._precise_solver(train, rows, alphas.min(), _FOLD_ROUNDING)
         free = self._solvers.free[rows]
         sums = np.full((len(alphas), self._y.shape[1]), np.inf)
         for group in self._groups():
@@ -82,17 +83,24 @@ class _RidgeProblem:
         """Return `_fold_errors` as (penalties, folds, targets)."""
         return np.stack([self._fold_errors(fold, alphas, may_stop) for fold in folds], 1)
 
-    def solver(self, smallest_alpha: float) -> RidgeSolver:
-        """Return the solver on all rows, in float64 if float32 would spoil this penalty."""
-        no_rows = self._weights.new_zeros(0, dtype=torch.int64)
-        solver = self._solvers.solver(self._weights, no_rows)
+    def _precise_solver(
+        self, weights: Tensor, held_out: Tensor, alpha: float, rounding: float
+    ) -> RidgeSolver:
+        """Return a solver, in float64 from now on if float32 would spoil more at this penalty."""
+        solver = self._solvers.solver(weights, held_out)
         matrix = self._solvers.matrix
-        is_spoilt = solver.rounding_error(smallest_alpha / self._unit**2) > _ROUNDING
-        if not is_spoilt or matrix.dtype == torch.float64:
+        if (
+            matrix.dtype == torch.float64
+            or solver.rounding_error(alpha / self._unit**2) <= rounding
+        ):
             return solver
         del solver
         self._solvers = RidgeSolvers(matrix.in_float64(), self._design.free)
-        return self._solvers.solver(self._weights, no_rows)
+        return self._solvers.solver(weights, held_out)
+
+    def solver(self, smallest_alpha: float) -> RidgeSolver:
+        no_rows = self._weights.new_zeros(0, dtype=torch.int64)
+        return self._precise_solver(self._weights, no_rows, smallest_alpha, _ROUNDING)
 
     def coefficients(self, solver: RidgeSolver, alphas: np.ndarray) -> Coefficients:
         """Return the fit with one penalty for each target."""

@@ -98,3 +98,12 @@ def test_all_components_give_the_rows_back():
     model = PCA().fit(matrix)
     assert model.n_components_ == 39
     np.testing.assert_allclose(model.inverse_transform(model.transform(x)), x, atol=1e-6)
+
+
+def test_folds_are_solved_in_float64_where_float32_would_mislead(monkeypatch):
+    monkeypatch.setattr(views, "_SMALL_ENTRIES", 0)
+    x = torch.randn(400, 60).numpy()
+    y = x[:, 1:].sum(1)
+    x[:, 0] *= 1e4
+    fits = [Ridge([1, 1e3, 1e6], standardize=False).fit(own, y) for own in (x, x.astype(float))]
+    np.testing.assert_allclose(fits[0].cv_losses_, fits[1].cv_losses_, rtol=1e-3)
