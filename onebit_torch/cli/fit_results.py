@@ -79,6 +79,7 @@ def write(model: Any, matrix: PackedMatrix, skipped_rows: int, folder: Folder) -
     if hasattr(model, "alphas_"):
         name = "log loss" if hasattr(model, "classes_") else "squared error"
         losses = np.atleast_3d(model.cv_losses_)
+        losses = losses[:, ~np.isnan(losses[0, :, 0])]  # a fold may have had nothing to score
         places = (model.alphas_[:, None] == model.alpha_).argmax(0)
         chosen = float(losses[places, :, np.arange(len(places))].mean())
         summary |= {"held_out_loss": chosen, "held_out_loss_at_first_alpha": losses[0].mean()}

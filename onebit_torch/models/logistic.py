@@ -1,5 +1,6 @@
 """Logistic regression with an elastic net."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -91,10 +92,25 @@ class Logistic(ClassifierMixin, SparseModel):
     def _folds(self, rows: Rows) -> list[Fold]:
         folds = folds_of(self.cv, rows.y, rows.weights, is_classes=True)
         remedy = "Use splits that train on every class, or give alpha as a number."
+        scored = []
         for number, fold in enumerate(folds):
-            place = f"The training part of fold {number}"
-            self._require_classes(rows.y, rows.weights * fold.train, place, remedy)
-        return folds
+            weights = rows.weights * fold.train
+            self._require_classes(rows.y, weights, f"The training part of fold {number}", remedy)
+            # A class that a fold never saw has an infinite loss there, whatever the penalty.
+            is_known = (np.bincount(rows.y, weights, len(self.classes_)) > 0)[rows.y]
+            scored.append(fold._replace(test=fold.test * is_known))
+        held, kept = (sum(fold.test @ rows.weights for fold in own) for own in (folds, scored))
+        if not kept:
+            raise ValueError(
+                f"Every fold holds out only classes that it does not train on. {remedy}"
+            )
+        if kept < held:
+            warnings.warn(
+                f"Some folds hold out a class that they do not train on. Those rows, "
+                f"{1 - kept / held:.1%} of the weight, take no part in choosing alpha.",
+                stacklevel=4,
+            )
+        return scored
 
     def _loss(self, y: Tensor) -> RowLoss:
         count = len(self.classes_)

@@ -205,3 +205,12 @@ def test_a_flat_start_of_the_path_does_not_end_it(kind):
     y = y > np.median(y) if kind is Logistic else y
     x[:, 0] *= 1e5
     assert kind(standardize=False).fit(x, y).score(x, y) > 0.9
+
+
+def test_a_class_that_a_fold_never_saw_does_not_decide_the_penalty():
+    x = activations(300, 30).double().numpy()
+    labels = classes_of(x[:, 0], 3)
+    labels[270:] = 3
+    with pytest.warns(UserWarning, match="do not train on"):
+        model = Logistic(cv=TimeSeriesSplit(3)).fit(x, labels)
+    assert model.score(x[:270], labels[:270]) > 0.8
