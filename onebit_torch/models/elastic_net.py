@@ -7,6 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
+from onebit_torch.models.base import LinearModel
 from onebit_torch.models.design import Coefficients
 from onebit_torch.models.inputs import as_numbers
 from onebit_torch.models.problem import Validation
@@ -38,6 +39,8 @@ class ElasticNet(RegressorMixin, SparseModel):
         alphas_, cv_losses_: if it was chosen, those tried, and each fold's held-out mean squared
             error, (penalties, folds).
     """
+
+    score = LinearModel.score  # in place of the mixin's, which takes no covariates
 
     def __init__(
         self,
@@ -83,7 +86,3 @@ class ElasticNet(RegressorMixin, SparseModel):
     def _shaped(self, found: Coefficients) -> Coefficients:
         intercept = found.intercept[0] + self._y_mean
         return Coefficients(found.coef[0], intercept, found.covariate_coef[0])
-
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """Returns (rows,), for exact or packed rows."""
-        return self._linear_predictions(X, covariates)

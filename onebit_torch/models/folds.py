@@ -4,7 +4,15 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+from sklearn.model_selection import (
+    GroupKFold,
+    GroupShuffleSplit,
+    KFold,
+    LeaveOneGroupOut,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
 
 _LEAST_GAIN = 1e-3  # of the held-out loss, or of its fall so far, for a penalty to be progress
 _PATIENCE = 3  # penalties that overfit, since the last progress
@@ -51,6 +59,8 @@ def folds_of(cv: Any, y: np.ndarray, weights: np.ndarray, is_classes: bool) -> l
     With `is_classes`, y numbers the classes from 0.
     """
     rows = len(y)
+    if isinstance(cv, GroupKFold | StratifiedGroupKFold | LeaveOneGroupOut | GroupShuffleSplit):
+        raise ValueError("This cv needs groups. Pass cv=list(splitter.split(y, y, groups)).")
     splits = splitter_for(cv, y, is_classes).split(np.zeros((rows, 1)), y)
     folds = [Fold(_counted(train, rows), _counted(test, rows)) for train, test in splits]
     if not any(fold.test @ weights for fold in folds):

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import assert_all_finite, column_or_1d
 from torch import Tensor
 
+from onebit_torch.models.base import LinearModel
 from onebit_torch.models.design import Coefficients
 from onebit_torch.models.folds import Fold, folds_of
 from onebit_torch.models.inputs import as_array, require_rows, require_some_weight
@@ -40,6 +41,8 @@ class Logistic(ClassifierMixin, SparseModel):
             the second.
         alpha_, alphas_, cv_losses_: as for `ElasticNet`, with the mean log loss.
     """
+
+    score = LinearModel.score  # in place of the mixin's, which takes no covariates
 
     def __init__(
         self,

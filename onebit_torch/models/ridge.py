@@ -143,6 +143,8 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
 
     alpha_: Any
 
+    score = LinearModel.score  # in place of the mixin's, which takes no covariates
+
     def __init__(
         self,
         alpha: Any = "cv",
@@ -168,7 +170,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
         weights = inputs.as_weights(sample_weight, rows)
         inputs.require_some_weight(weights.sum())
         shares = inputs.on_device(weights, data)
-        extra = inputs.as_covariates(covariates, rows)
+        extra = self._checked_covariates(covariates, rows)
         design = Design(data, extra, shares, self.fit_intercept, Ranks())
         targets = inputs.on_device(y.reshape(rows, -1), data)
         return _RidgeProblem(design, targets, shares, self.standardize), y, weights
@@ -229,7 +231,3 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
             fits = [problem.coefficients(solver, np.full(y[0].size, alpha)) for alpha in found]
         parts = map(np.stack, zip(*fits, strict=True))
         return Path(found, *(part if y.ndim == 2 else part[:, 0] for part in parts))
-
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """Returns (rows,) or (rows, targets), for exact or packed rows."""
-        return self._linear_predictions(X, covariates)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
-from torch import Tensor
 
 from onebit_torch.storage import PathLike, save_tensors
 
@@ -19,11 +18,11 @@ def fitted_names(model: BaseEstimator) -> list[str]:
 
 def _plain(value: Any) -> Any:
     """Return a parameter or a label as JSON holds it. A dict becomes pairs, to keep its keys."""
-    if isinstance(value, np.generic | np.ndarray | Tensor):
+    if hasattr(value, "tolist"):  # an array, a tensor or a Series
         value = value.tolist()
     if isinstance(value, dict):
         return {"pairs": [[_plain(key), _plain(entry)] for key, entry in value.items()]}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [_plain(entry) for entry in value]
     if value is None or isinstance(value, bool | str | Real):
         return value

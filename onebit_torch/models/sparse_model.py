@@ -89,7 +89,7 @@ class SparseModel(LinearModel, ABC):
             count = data.shape[0]
             y = self._checked_targets(y, count)
             weights = inputs.as_weights(sample_weight, count)
-            extra = inputs.as_covariates(covariates, count)
+            extra = self._checked_covariates(covariates, count)
         if ranks.count > 1:
             settings = {name: repr(value) for name, value in self.get_params().items()}
             names = list(getattr(self, "feature_names_in_", ()))

@@ -214,3 +214,12 @@ def test_a_class_that_a_fold_never_saw_does_not_decide_the_penalty():
     with pytest.warns(UserWarning, match="do not train on"):
         model = Logistic(cv=TimeSeriesSplit(3)).fit(x, labels)
     assert model.score(x[:270], labels[:270]) > 0.8
+
+
+def test_covariates_are_found_by_their_names():
+    matrix, _, y = packed_problem(100, 70)
+    covariates = pd.DataFrame({"age": 50 + 9 * y, "sex": np.arange(100) % 2})
+    model = ElasticNet(0.1).fit(matrix, y, covariates=covariates)
+    assert model.score(matrix, y, covariates=covariates[["sex", "age"]]) == pytest.approx(1)
+    with pytest.raises(ValueError, match="lacks the columns"):
+        model.predict(matrix, covariates.rename(columns={"age": "weight"}))
