@@ -99,3 +99,13 @@ def by_names(values: Any, names: list[str] | None, name: str) -> Any:
             "them, or pass an array to match the columns by their place."
         )
     return values.select(names) if hasattr(type(values), "select") else values[names]
+
+
+def row_range(array: Any, top: int, bottom: int) -> Any:
+    """Return these rows of a tensor, an array or a DataFrame, or of SciPy's CSR matrix as dense."""
+    if isinstance(array, Tensor) and array.layout != torch.strided:
+        raise ValueError("A sparse tensor cannot be read by rows. Give SciPy's, or dense batches.")
+    if getattr(array, "format", "csr") != "csr" and hasattr(array, "tocsr"):
+        raise ValueError("This sparse matrix cannot be read by rows. Convert it with .tocsr().")
+    rows = getattr(array, "iloc", array)[top:bottom]
+    return rows.toarray() if hasattr(rows, "toarray") else rows

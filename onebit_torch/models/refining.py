@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from onebit_torch.arrays import as_tensor, by_names
+from onebit_torch.arrays import as_tensor, by_names, row_range
 from onebit_torch.checks import require_finite
 from onebit_torch.matrix.base import DataMatrix
 from onebit_torch.matrix.views import Standardized
@@ -18,8 +18,13 @@ _FEWEST_CANDIDATES = 1024
 _MOST_ENTRIES = 1 << 26  # of the candidates beyond the support: 256 MB
 _BATCH_ENTRIES = 1 << 22  # that are read from an array at once
 _COMPARED_ENTRIES = 1 << 23  # that are decoded at once
-# Of the decoded columns' variance. Its own rows give it nearly all, and rows in another order none.
-_LEAST_AGREEMENT = 0.5
+# The product of exact and decoded values, over the decoded ones' square, is near 1 for levels, less
+# for a noisy code, and 0 for other rows.
+_LEAST_AGREEMENT = 0.1
+_MOST_AGREEMENT = 2.0
+_LEAST_ROW_AGREEMENT = 0.25  # for one row of levels
+_FEWEST_WITNESSES = 64  # columns, with which one row can be judged
+_MOST_STRAYS = 0.01  # of the decoded rows' squares, in rows that disagree
 
 
 def candidates(coef: Tensor, gradient: Tensor, penalty: ElasticPenalty, rows: int) -> Tensor:
@@ -43,7 +48,7 @@ def _batches(exact: Any, width: int) -> Iterator[Any]:
         return
     height = max(_BATCH_ENTRIES // width, 1)
     for top in range(0, exact.shape[0], height):
-        yield getattr(exact, "iloc", exact)[top : top + height]
+        yield row_range(exact, top, top + height)
 
 
 def exact_columns(exact: Any, data: DataMatrix, names: list[str] | None, index: Tensor) -> Tensor:
@@ -66,7 +71,7 @@ def exact_columns(exact: Any, data: DataMatrix, names: list[str] | None, index: 
 
 def require_same_rows(exact: Tensor, decoded: Standardized, index: Tensor, weights: Tensor) -> None:
     """Raise unless the exact columns go with the decoded ones, row by row and in their units."""
-    agreement = expected = 0.0
+    agreement, expected = decoded.zeros(2, len(exact))
     shares = weights / weights.sum().clamp_min(1e-300)
     size = max(_COMPARED_ENTRIES // len(exact), 1)
     for start in range(0, len(index), size):
@@ -76,9 +81,16 @@ def require_same_rows(exact: Tensor, decoded: Standardized, index: Tensor, weigh
         theirs -= (theirs @ shares.to(theirs.dtype)).unsqueeze(1)
         ours = (exact[:, own] - decoded.centers[columns].to(exact.dtype)).T.to(theirs.dtype)
         ours = ours * decoded.inverse_scales[columns, None].to(theirs.dtype)
-        agreement += float(ours.mul_(theirs).sum(0).double() @ shares)
-        expected += float(theirs.square_().sum(0).double() @ shares)
-    if not _LEAST_AGREEMENT * expected <= agreement <= expected / _LEAST_AGREEMENT:
+        agreement += ours.mul_(theirs).sum(0) * shares
+        expected += theirs.square_().sum(0) * shares
+    total = expected.sum()
+    agrees = _LEAST_AGREEMENT * total <= agreement.sum() <= _MOST_AGREEMENT * total
+    witnesses = decoded.inverse_scales[index].count_nonzero()
+    if decoded.data.is_compact and witnesses >= _FEWEST_WITNESSES:
+        agrees &= (
+            expected[agreement < _LEAST_ROW_AGREEMENT * expected].sum() <= _MOST_STRAYS * total
+        )
+    if not agrees:
         raise ValueError(
             "refine does not hold the rows that X was packed from. Give the same rows and columns, "
             "in the same order and units, and without shuffling."

@@ -8,7 +8,7 @@ from typing import IO, Any
 import torch
 from torch import Tensor
 
-from onebit_torch.arrays import by_names, column_names
+from onebit_torch.arrays import by_names, column_names, row_range
 from onebit_torch.packed.chunk_writer import ChunkWriter
 from onebit_torch.packed.coders import LevelChunks
 from onebit_torch.packed.file import PackedFile
@@ -32,8 +32,7 @@ def _chunks_of(array: Any, coder: LevelChunks) -> Iterator[Any]:
     top = 0
     while top < rows:
         bottom = rows if rows - top < most_rows else top + max(chunk_rows, 1)
-        chunk = getattr(array, "iloc", array)[top:bottom]
-        yield chunk.toarray() if hasattr(chunk, "toarray") else chunk  # SciPy's sparse rows
+        yield row_range(array, top, bottom)
         top = bottom
 
 
@@ -48,6 +47,12 @@ def _rows_and_labels(batch: Any) -> tuple[Any, Any]:
     return parts[0], parts[1] if len(parts) == 2 else None
 
 
+def _with_nan(x: Any) -> Any:
+    """Return a DataFrame of nullable columns with NaN for its NA, and anything else as it is."""
+    is_nullable = hasattr(x, "iloc") and any(hasattr(kind, "na_value") for kind in x.dtypes)
+    return x.astype(float) if is_nullable else x
+
+
 def _mean_filler(batches: Iterable[Any], coder: LevelChunks) -> Callable[[Any], Tensor]:
     """Read all batches, and return a function that sets a batch's NaN to its columns' means."""
     names = None
@@ -55,7 +60,7 @@ def _mean_filler(batches: Iterable[Any], coder: LevelChunks) -> Callable[[Any], 
     for batch in batches:
         x, _ = _rows_and_labels(batch)
         names = names or column_names(x)
-        values = coder.as_values(by_names(x, names, "x")).flatten(1)
+        values = coder.as_values(_with_nan(by_names(x, names, "x"))).flatten(1)
         if sums.ndim and values.shape[1:] != sums.shape:
             raise ValueError("The batches have unlike numbers of columns. Keep them the same.")
         for part in values.split(_SUMMED_ROWS):
@@ -64,7 +69,7 @@ def _mean_filler(batches: Iterable[Any], coder: LevelChunks) -> Callable[[Any], 
     means = sums / counts.clamp_min(1)  # a column without any value is constant, at 0
 
     def filled(x: Any) -> Tensor:
-        values = coder.as_values(by_names(x, names, "x"))
+        values = coder.as_values(_with_nan(by_names(x, names, "x")))
         return torch.where(values.isnan(), means.to(values.dtype).view(values.shape[1:]), values)
 
     return filled

@@ -135,7 +135,7 @@ def test_missing_values_are_refused_by_name_or_set_to_the_mean(tmp_path):
     with pytest.raises(ValueError, match=r"row 20000, column 'b'.*missing='mean'"):
         ob.pack_matrix(frame, tmp_path / "x.1bit")
     assert not list(tmp_path.iterdir())
-    for data in (frame, [frame[:7], frame[7:]]):
+    for data in (frame, [frame[:7], frame[7:]], frame.astype("Float32")):
         matrix = ob.pack_matrix(data, bits=4, missing="mean")
         assert matrix.names == ["a", "b", "c"]
         np.testing.assert_allclose(matrix.to_dense(), frame.fillna(frame.mean()), rtol=1e-6)

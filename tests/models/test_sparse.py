@@ -165,6 +165,7 @@ def test_refining_gives_the_fit_of_the_exact_rows(classes):
         assert violation(model.fit(matrix, y, refine=rows), x, y) < 1e-4
     for rows, cause in (
         (exact.flip(0), "same order"),
+        (torch.cat([exact[:40].flip(0), exact[40:]]), "same order"),
         (exact[1:], "399 rows"),
         (exact.T, "columns"),
     ):
