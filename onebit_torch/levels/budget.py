@@ -11,7 +11,7 @@ from torch import Tensor
 from onebit_torch.devices import no_grad_no_autocast
 from onebit_torch.levels.choosing import Spread
 from onebit_torch.levels.coding import Coded, code_chunk
-from onebit_torch.levels.survey import Survey, survey_of
+from onebit_torch.levels.survey import Survey, huge_rows, survey_of
 
 _FEWEST_BITS = 0.5  # a word holds at most 32 levels, so no coded column takes under 0.375
 _MOST_BITS = 8
@@ -19,6 +19,10 @@ _SCARCEST_BITS = 0.45  # for the levels alone; with fewer, nearly all would have
 _INDEX_BYTES = 130  # that a chunk adds to its file's index, at the most
 _FILE_BYTES = 260  # of the rest of that index, and the file's first and last bytes
 _OUTLIERS_SHARE = 0.25  # of the budget, that a column may spend on its own outliers
+_MOST_HUGE = 0.1  # of the rows, which then cost 6.4 bits for each entry of all
+_MOST_PARTS = 9
+_SHORTEST_PART = 16  # rows; a part's side information costs as much as one or two exact rows
+_LOST = 0.99  # of a column's variance, as its error
 _FINEST = -10.0  # log₂ of the coarseness; at this price every column of few values is exact
 _COARSEST = 4.0  # and at this one, nearly every level is 0
 _SLACK = 0.03  # the share of the budget that may stay unused, which costs 4% more error at one bit
@@ -32,6 +36,13 @@ def checked_bits(bits: object) -> float:
     if not is_number or not _FEWEST_BITS <= float(bits) <= _MOST_BITS:  # type: ignore[arg-type]
         raise ValueError(f"bits must be a number from 0.5 to 8 for levels, not {bits!r}.")
     return float(bits)  # type: ignore[arg-type]
+
+
+def even_parts(x: Tensor) -> list[int]:
+    """Return the rows of each part of a chunk that is cut where its baseline or its units jump."""
+    runs = huge_rows(x).unique_consecutive(return_counts=True)[1]
+    is_jump = len(runs) <= _MOST_PARTS and runs.min() >= _SHORTEST_PART
+    return runs.tolist() if is_jump else [len(x)]
 
 
 def _search(
@@ -78,6 +89,7 @@ class LevelCoder:
 
     def __init__(self, bits: float) -> None:
         self.bits = checked_bits(bits)
+        self.has_drowned_rows = False  # beside more huge ones than can be stored exactly
         self._dictionaries: list[bytes] = []
         self._last_choice: float | None = None
         self._spread: Spread | None = None
@@ -92,6 +104,11 @@ class LevelCoder:
         if spread is None:
             return 0.0, 0.0
         return float(spread.error.sum()), float(spread.scatter.sum())
+
+    def lost_columns(self) -> int:
+        """Count the columns that vary, of which nothing but the mean is left."""
+        spread = self._spread
+        return 0 if spread is None else int((spread.error > _LOST * spread.scatter).sum())
 
     def _allowed_bytes(self, x: Tensor, survey: Survey) -> float:
         """Return the budget. It rises by what would otherwise leave the levels too little."""
@@ -132,7 +149,12 @@ class LevelCoder:
     def encode(self, x: Tensor, start: int) -> list[bytes | memoryview]:
         """Return the bytes of a chunk (rows, columns) on the CPU, for a file of `start` bytes."""
         escape_bits = 8 * (4 + x.itemsize)
-        survey = survey_of(x, math.ceil(_OUTLIERS_SHARE * self.bits * len(x) / escape_bits))
+        is_huge = huge_rows(x)
+        if is_huge.sum() > _MOST_HUGE * len(x):
+            self.has_drowned_rows = True
+            is_huge = torch.zeros_like(is_huge)
+        most_outliers = math.ceil(_OUTLIERS_SHARE * self.bits * len(x) / escape_bits)
+        survey = survey_of(x, is_huge, most_outliers)
         if len(self._room) < x.numel():
             self._room = torch.from_numpy(np.empty(x.numel(), np.int8))  # in huge pages
         allowed = self._allowed_bytes(x, survey)

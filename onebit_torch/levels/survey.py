@@ -12,6 +12,7 @@ from onebit_torch.kernels.level_format import LARGEST_LEVEL, MOST_VALUES, OUTLIE
 _MEDIAN_ROUNDS = 5  # of medians of three, so of 243 rows. A rough centre costs next to nothing.
 _WITNESS_COLUMNS = 64  # that judge whether a row is huge throughout
 _FEWEST_WITNESSES = 4  # huge values in a row; fewer are outliers of their columns
+_BESIDE_HUGE_ROWS = 8  # deviations, which under 2% of any column's ordinary values exceed
 _SMALLEST_TABLE = 4  # each size of table needs strips of its own, so there are few sizes
 
 
@@ -70,15 +71,15 @@ def _rough_medians(x: Tensor) -> Tensor:
     return median(rows)
 
 
-def _huge_rows(x: Tensor, centers: Tensor) -> int:
-    """Count the rows in which most values are outliers, as in a row that has the wrong units."""
-    every = -(-x.shape[1] // _WITNESS_COLUMNS)
-    sizes = (x[:, ::every] - centers[::every]).abs_()
+def huge_rows(x: Tensor) -> Tensor:
+    """Mark the rows in which most values are outliers, as in a row that has the wrong units."""
+    witnesses = x[:, :: -(-x.shape[1] // _WITNESS_COLUMNS)].contiguous()
+    sizes = (witnesses - _rough_medians(witnesses)).abs_()
     is_informative = sizes > 0
     typical = sizes.where(is_informative, torch.nan).T.contiguous().nanmedian(1).values
     huge = (sizes > OUTLIER_RATIO * typical).sum(1)
     needed = min(_FEWEST_WITNESSES, sizes.shape[1])
-    return int(((2 * huge > is_informative.sum(1)) & (huge >= needed)).sum())
+    return (2 * huge > is_informative.sum(1)) & (huge >= needed)
 
 
 def _few_values(x: Tensor) -> FewValues:
@@ -107,11 +108,24 @@ def _few_values(x: Tensor) -> FewValues:
     return FewValues(columns, values, levels, counts, offsets[:, 0], gains[:, 0], tables, sizes)
 
 
-def survey_of(x: Tensor, most_outliers: int) -> Survey:
-    """Describe x (rows, columns). Besides huge rows, a column may have so many outliers."""
+def _scales_beside(x: Tensor, centers: Tensor, is_huge: Tensor, most_outliers: int) -> Tensor:
+    """Return `column_scales` of the ordinary rows, with most values of huge ones as outliers."""
+    found: Tensor = select("column_scales", x.device)(x[~is_huge], centers, most_outliers)
+    scales, _, outliers, bounds = found
+    torch.minimum(bounds, _BESIDE_HUGE_ROWS * scales, out=bounds)
+    outliers += ((x[is_huge] - centers).abs_() > bounds).sum(0)
+    return found
+
+
+def survey_of(x: Tensor, is_huge: Tensor, most_outliers: int) -> Survey:
+    """Describe x (rows, columns). Besides the huge rows, a column may have so many outliers."""
     centers = _rough_medians(x)
-    allowed = most_outliers + _huge_rows(x, centers)
-    scales, means, outliers, bounds = select("column_scales", x.device)(x, centers, allowed)
+    huge = int(is_huge.sum())
+    found = select("column_scales", x.device)(x, centers, most_outliers + huge)
+    if huge > most_outliers:  # so many that their smaller values close the gap to the others
+        beside = _scales_beside(x, centers, is_huge, most_outliers)
+        found = beside.where((beside[0] > 0) & found[0].isfinite(), found)
+    scales, means, outliers, bounds = found
     if not scales.isfinite().all():
         require_finite(x)
         column = int((~scales.isfinite()).nonzero()[0])

@@ -125,10 +125,12 @@ class ChunkWriter:
         self._waiting.append(parts)
 
     def _write_chunk(self, parts: list[Tensor]) -> None:
+        sizes = self._coder.parts(parts[0]) if len(parts[0]) else []
+        for rows, *labels in zip(*(part.split(sizes) for part in parts if sizes), strict=True):
+            self._write_part(rows, labels)
+
+    def _write_part(self, rows: Tensor, labels: list[Tensor]) -> None:
         assert self._index is not None
-        rows, *labels = parts
-        if not len(rows):
-            return
         calibration, pieces = self._coder.encode(rows, self._file.tell())
         narrow = _narrowest(labels[0].numpy()) if labels else None
         stored = b"" if narrow is None else narrow.tobytes()

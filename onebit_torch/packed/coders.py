@@ -11,7 +11,7 @@ from torch import Tensor
 from onebit_torch.arrays import as_floats, as_tensor
 from onebit_torch.checks import first_non_finite, require_finite
 from onebit_torch.devices import working_dtype
-from onebit_torch.levels.budget import LevelCoder
+from onebit_torch.levels.budget import LevelCoder, even_parts
 from onebit_torch.packed.calibrating import Calibrator
 from onebit_torch.packed.container import LEVELS_START, START, Index, Levels
 from onebit_torch.packed.errors import ErrorSums, ordinary_error
@@ -33,6 +33,10 @@ _NOTABLE_BYTES = 2048  # less excess than this is nothing to anybody
 Pieces = Sequence[bytes | memoryview]
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
+
+
 class ChunkCoder(Protocol):
     """What a `ChunkWriter` needs of a scheme. One coder serves one file."""
 
@@ -46,6 +50,9 @@ class ChunkCoder(Protocol):
 
     def chunk_rows(self, width: int) -> tuple[int, int]:
         """Return the rows of a chunk, and how many must be waiting before one is coded."""
+
+    def parts(self, x: Tensor) -> list[int]:
+        """Return the rows of the chunks into which a collected one is best cut."""
 
     def encode(self, x: Tensor, start: int) -> tuple[bytes, Pieces]:
         """Return any new calibration, and the chunk's bytes, for a file of `start` bytes."""
@@ -87,6 +94,9 @@ class PacketChunks:
     def chunk_rows(self, width: int) -> tuple[int, int]:
         rows = min(_CHUNK_ROWS, _CHUNK_ENTRIES // width)
         return rows, rows
+
+    def parts(self, x: Tensor) -> list[int]:
+        return [len(x)]
 
     def _needs_row_scales(self, x: Tensor, packet: Packet) -> bool:
         """Return whether huge rows have set the range, so that the others get too much noise."""
@@ -158,6 +168,9 @@ class LevelChunks:
         rows = min(rows, _CHUNK_ENTRIES // width)
         return rows, rows + rows // 4  # so the last chunk is never mostly side information
 
+    def parts(self, x: Tensor) -> list[int]:
+        return even_parts(x)
+
     def encode(self, x: Tensor, start: int) -> tuple[bytes, Pieces]:
         return b"", self._coder.encode(
             x.to(working_dtype(self._dtype or x.dtype)).contiguous(), start
@@ -171,11 +184,20 @@ class LevelChunks:
         bits = self._coder.bits
         budget = bits * entries / 8
         if size - budget > max(_NOTABLE_EXCESS * budget, _NOTABLE_BYTES):
-            warnings.warn(
-                f"The matrix takes {8 * size / entries:.2f} bits an entry, not {bits:g}. "
-                "Its columns' offsets and gains, and its outliers, which are kept exactly, leave "
-                "too little of that. Give more bits or more rows, or mend rows in the wrong units.",
-                stacklevel=2,
+            _warn(
+                f"The matrix takes {8 * size / entries:.2f} bits an entry, not {bits:g}. Its "
+                "columns' offsets and gains, and its outliers, which are kept exactly, leave too "
+                "little of that. Give more bits or more rows, or mend rows in the wrong units."
+            )
+        if self._coder.has_drowned_rows:
+            _warn(
+                "Over a tenth of some chunk's rows lie far outside the others, which therefore "
+                "lose their detail. Bring them to one scale, or pack the two kinds apart."
+            )
+        if self._coder.lost_columns():
+            _warn(
+                f"{self._coder.lost_columns():,} columns decode as constants at {bits:g} bit, so no "
+                "model can use them. Give at least 1 bit."
             )
 
     def relative_error(self) -> float:

@@ -147,3 +147,29 @@ def test_missing_values_are_refused_by_name_or_set_to_the_mean(tmp_path):
 def test_other_budgets_are_refused(bits):
     with pytest.raises(ValueError, match=r"from 0\.5 to 8"):
         ob.pack_matrix(torch.randn(9, 3), bits=bits)
+
+
+@pytest.mark.parametrize("jump", [lambda x: x + 1000 * torch.randn(x.shape[1]), lambda x: 1e3 * x])
+def test_a_jump_of_the_baseline_or_the_units_starts_a_chunk(jump):
+    x = torch.randn(3000, 100)
+    x[2000:] = jump(x[2000:])
+    matrix = ob.pack_matrix([(x, torch.arange(3000))], bits=2)
+    assert matrix.bits_per_entry < 2.01 and torch.equal(matrix.labels, torch.arange(3000))
+    for rows in (slice(2000), slice(2000, None)):
+        assert column_errors(matrix, x, rows).mean() < 0.16
+
+
+def test_frequent_large_rows_keep_the_others_or_warn():
+    x = activations(3000, 100)
+    x[::16] *= 100
+    with pytest.warns(UserWarning, match="bits an entry"):
+        matrix = ob.pack_matrix(x)
+    assert column_errors(matrix, x, torch.arange(3000) % 16 > 0).mean() < 0.25
+    x[1::4] *= 1e4
+    with pytest.warns(UserWarning, match="lose their detail"):
+        assert ob.pack_matrix(x).bits_per_entry <= 1
+
+
+def test_columns_that_are_lost_below_one_bit_are_counted():
+    with pytest.warns(UserWarning, match=r"\d+ columns decode as constants"):
+        ob.pack_matrix((torch.rand(2, 2000, 50) < 0.5).sum(0), bits=0.5)
