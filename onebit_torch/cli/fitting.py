@@ -14,6 +14,7 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 from onebit_torch.cli import fit_results, inputs
 from onebit_torch.cli.folder import Folder
 from onebit_torch.cli.row_values import RowValues
+from onebit_torch.matrix.ranks import AllRanks, Ranks
 from onebit_torch.models import ElasticNet, Logistic, Ridge
 from onebit_torch.models.folds import splitter_for
 from onebit_torch.packed.matrix import PackedMatrix
@@ -54,7 +55,7 @@ def _kind_of_model(values: RowValues, targets: list[int], options: Any) -> str:
         return kind
     if values.is_text(targets[0]):
         return "logistic"
-    y = values.numbers(targets)
+    y = values.numbers(targets, are_targets=True)
     return "logistic" if len(np.unique(y[~np.isnan(y)])) == 2 else "elastic_net"
 
 
@@ -67,7 +68,11 @@ def _question(values: RowValues, options: Any) -> Question:
     if set(targets) & set(covariates):
         raise ValueError("A column is both a --target and among --covariates. Choose one.")
     kind = _kind_of_model(values, targets, options)
-    y = values.texts(targets[0]) if kind == "logistic" else values.numbers(targets)
+    y = (
+        values.texts(targets[0], is_target=True)
+        if kind == "logistic"
+        else values.numbers(targets, are_targets=True)
+    )
     known = values.numbers([*covariates, *weights])
     ids = values.texts(groups[0]) if groups else None
     has_gap = (y == "" if kind == "logistic" else np.isnan(y).any(1)) | np.isnan(known).any(1)
@@ -139,7 +144,7 @@ def _device(name: str) -> torch.device:
 @contextmanager
 def _own_share(options: Any, kind: str) -> Iterator[tuple[PackedMatrix, slice]]:
     """Yield this process's shards, and their place among all rows. Join torchrun's group."""
-    files = [file for file in files_of(options.file) if file.rows]
+    files = [file for file in files_of(options.file, any_label_type=True) if file.rows]
     rank = int(os.environ.get("RANK", "0"))
     ranks = int(os.environ.get("WORLD_SIZE", "1"))
     if ranks > len(files) or (ranks > 1 and kind == "ridge"):
@@ -162,12 +167,15 @@ def _own_share(options: Any, kind: str) -> Iterator[tuple[PackedMatrix, slice]]:
             dist.destroy_process_group()
 
 
-def _exact_rows(options: Any, matrix: PackedMatrix, own: slice) -> Iterator[np.ndarray]:
-    """Yield this process's rows of the table of --refine."""
+def _exact_rows(
+    options: Any, matrix: PackedMatrix, means: np.ndarray, own: slice
+) -> Iterator[np.ndarray]:
+    """Yield this process's rows of the table of --refine, with gaps filled as they were packed."""
     table = Table(Path(options.refine), Hints())
     reader, features = inputs.reader_of_names(table, matrix.names, matrix.shape[1], "--refine")
     done = 0
     for values in reader.every_row(features):
+        values = np.where(np.isnan(values), means, values)
         yield values[max(own.start - done, 0) : max(own.stop - done, 0)]
         done += len(values)
     if done != len(matrix):
@@ -184,12 +192,16 @@ def fit(options: Any) -> None:
     question = _question(RowValues(matrix, options), options)
     model = _model(question, options)
     with _own_share(options, question.kind) as (shards, own):
+        sums = shards.T @ torch.ones(len(shards), dtype=torch.float64)
+        ranks = AllRanks() if dist.is_initialized() else Ranks()
+        means = ranks.total(sums).numpy(force=True) / len(matrix)
         covariates = question.covariates[own] if question.covariate_names else None
-        exact = None if options.refine is None else _exact_rows(options, matrix, own)
+        exact = None if options.refine is None else _exact_rows(options, matrix, means, own)
         model.fit(shards, question.y[own], question.weights[own], covariates, exact)
     if own.start:
         return
-    # `onebit predict` finds the columns by these, which are saved with the model.
+    # `onebit predict` fills gaps and finds the columns by these, which are saved with the model.
+    model.column_means_ = means
     model.target_names_ = np.array(question.target_names, object)
     model.covariate_names_ = np.array(question.covariate_names, object)
     if matrix.names is not None and not hasattr(model, "feature_names_in_"):

@@ -206,6 +206,8 @@ def _conversion_parser(job: str, description: str) -> ArgumentParser:
     add = parser.add_argument
     if job == "predict":
         add("run", help="the --out of a fit, a regression or a completion")
+        add("--covariates", metavar="TABLE", help="those of `onebit fit`, if FILE lacks them")
+        add("--missing", choices=["mean"], help="for `onebit fit`: fill a gap, and do not give nan")
         _add_dialect_flags(parser)
     add("file", help=_FORMATS if job == "predict" else "a .1bit file, or a folder")
     add("--out", required=True, metavar="FILE", help="a .csv or .parquet to write")

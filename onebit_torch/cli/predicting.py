@@ -14,6 +14,7 @@ from onebit_torch.packed.matrix import PackedMatrix
 from onebit_torch.spelling import TextIndex
 from onebit_torch.storage import kind_of
 from onebit_torch.tables.binary_sources import PackedSource
+from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.sources import numbered
 from onebit_torch.tables.table import Table
@@ -68,30 +69,54 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
         yield fit.predict_ids(users[codes[:, 0]].tolist(), items[codes[:, 1]].tolist()).numpy()
 
 
-def _rows_for(model: Any, table: Table) -> Iterator[tuple[Any, np.ndarray | None, np.ndarray]]:
-    """Yield a model's input in blocks, with any covariates, and the mask of rows that have gaps."""
+def _rows_for(model: Any, table: Table, covariates: list[int]) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield a model's columns in blocks, each with these columns of covariates."""
     found = getattr(model, "feature_names_in_", getattr(model, "repeated_names_", None))
     names = None if found is None else found.tolist()
-    covariates = [table.find(name, _NEEDED) for name in getattr(model, "covariate_names_", ())]
-    width = model.n_features_in_
     source = table.source
     if isinstance(source, PackedSource) and source.dataset.names == names and not covariates:
         matrix = PackedMatrix(table.path)
-        yield matrix, None, np.zeros(len(matrix), bool)
+        yield matrix, np.zeros((len(matrix), 0))
         return
+    width = model.n_features_in_
     reader, features = inputs.reader_of_names(table, names, width, _NEEDED, covariates)
-    is_used = np.append(np.atleast_2d(model.coef_).any(0), np.ones(len(covariates), bool))
     for values in reader.every_row(features):
-        is_gap = np.isnan(values)
-        values = np.where(is_gap, 0, values)
         if len(values):
-            extra = values[:, width:] if covariates else None
-            yield torch.from_numpy(values[:, :width]), extra, (is_gap & is_used).any(1)
+            yield values[:, :width], values[:, width:]
 
 
-def _by_model(model: Any, table: Table, is_text: bool) -> Iterator[list[np.ndarray]]:
+def _with_covariates(model: Any, table: Table, options: Any) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield `_rows_for`, with the covariates of the table itself, or of --covariates."""
+    names = getattr(model, "covariate_names_", ())
+    if options.covariates is None:
+        purpose = f"{_NEEDED}, unless --covariates gives them"
+        yield from _rows_for(model, table, [table.find(name, purpose) for name in names])
+        return
+    if not len(names):
+        raise ValueError("This fit has no covariates. Leave --covariates out.")
+    second = Table(Path(options.covariates), Hints(keeps_empty_rows=True))
+    scan = second.scan([second.find(name, _NEEDED) for name in names])
+    covariates = np.concatenate([values for values, _ in scan.blocks()])
+    done = 0
+    for x, _ in _rows_for(model, table, []):
+        done += len(x)
+        if done <= len(covariates):
+            yield x, covariates[done - len(x) : done]
+    if done != len(covariates):
+        raise ValueError(f"{second.path} has {len(covariates):,} rows, and FILE {done:,}.")
+
+
+def _by_model(model: Any, table: Table, options: Any) -> Iterator[list[np.ndarray]]:
     """Yield the columns of a model's predictions in blocks. Classes get their probabilities too."""
-    for x, covariates, has_gap in _rows_for(model, table):
+    is_text = not options.out.endswith(".parquet")
+    is_used = np.atleast_2d(model.coef_).any(0)  # a gap in another column does no harm
+    for x, extra in _with_covariates(model, table, options):
+        has_gap = np.isnan(extra).any(1)
+        if isinstance(x, np.ndarray):
+            is_gap = np.isnan(x)
+            has_gap |= (is_gap & is_used).any(1) & (options.missing is None)
+            x = torch.from_numpy(np.where(is_gap, getattr(model, "column_means_", 0), x))
+        covariates = np.nan_to_num(extra) if extra.shape[1] else None
         is_classes = hasattr(model, "classes_")
         values = (model.predict_proba if is_classes else model.predict)(x, covariates)
         columns = list(np.where(has_gap, np.nan, values.reshape(len(values), -1).T))
@@ -135,6 +160,10 @@ def predict(options: Any) -> None:
                 f"{run.parent} holds no fit. Give the --out of a fit, regression or completion."
             )
     fit = _load(run)
+    if options.missing and not hasattr(fit, "column_means_"):
+        raise ValueError("--missing is for what `onebit fit` wrote. Leave it out.")
+    if options.covariates and isinstance(fit, RegressionFit | CompletionFit):
+        raise ValueError("--covariates is for what `onebit fit` wrote. Leave it out.")
     out = new_file(options)
     table = inputs.open_table(options, keeps_empty_rows=True)
     if out.exists() and out.samefile(run):
@@ -147,7 +176,7 @@ def predict(options: Any) -> None:
         blocks = _as_columns(_by_completion(fit, table, options), 1)
         names = ["prediction"]
     else:
-        blocks = _by_model(fit, table, is_text=out.suffix != ".parquet")
+        blocks = _by_model(fit, table, options)
         names = _names_of_outputs(fit)
     gaps = 0
 

@@ -9,6 +9,7 @@ import numpy as np
 from onebit_torch.cli import inputs
 from onebit_torch.packed.matrix import PackedMatrix
 from onebit_torch.spelling import canonical
+from onebit_torch.tables.plink import MISSING, missing_phenotypes
 from onebit_torch.tables.table import Table
 
 # Fewer than the marks of a missing number, since "none" and "-" may well name a class.
@@ -25,10 +26,14 @@ class RowValues:
     def __init__(self, matrix: PackedMatrix, options: Any) -> None:
         self._rows = len(matrix)
         self._table: Table | None = None
+        self._is_plink = False
         if options.targets is not None:
             self._table = inputs.open_table(options, keeps_empty_rows=True, path=options.targets)
             self.names = self._table.names
             self._place = options.targets
+            self._is_plink = "IID" in self.names[:2] or self.names[0] == "#IID"
+            if self._is_plink:
+                print(f"The IIDs of {self._place} are not checked. Keep them in the .fam's order.")
             return
         inputs.refuse_dialect_flags(options, "the table of --targets")
         labels = matrix.labels
@@ -76,19 +81,22 @@ class RowValues:
             )
         return values
 
-    def numbers(self, columns: list[int]) -> np.ndarray:
+    def numbers(self, columns: list[int], are_targets: bool = False) -> np.ndarray:
         """Return (rows, len(columns)) float64."""
         if not columns:
             return np.zeros((self._rows, 0))
         if self._table is None:
             return self._labels[:, columns]
         blocks = [values for values, _ in self._table.scan(columns).blocks()]
-        return self._checked(np.concatenate([np.zeros((0, len(columns))), *blocks]))
+        values = self._checked(np.concatenate([np.zeros((0, len(columns))), *blocks]))
+        for own in values.T if self._is_plink else ():
+            own[np.isin(own, missing_phenotypes(own) if are_targets else MISSING)] = np.nan
+        return values
 
-    def texts(self, column: int) -> np.ndarray:
+    def texts(self, column: int, is_target: bool = False) -> np.ndarray:
         """Return one column's (rows,) texts, in which 2.0 is 2."""
         if self._table is None or not self.is_text(column):
-            return _as_texts(self.numbers([column])[:, 0])
+            return _as_texts(self.numbers([column], is_target)[:, 0])
         scan = self._table.scan([], [column])
         texts = ["" if text.lower() in _NO_CLASS else canonical(text) for text in scan.levels[0]]
         levels = np.array(texts, object)

@@ -95,7 +95,7 @@ class PackedMatrix(Stacked):
     __array_ufunc__ = None
 
     def __init__(self, path: PathLike) -> None:
-        self._open(files_of(path), torch.device("cpu"))
+        self._open(files_of(path, any_label_type=True), torch.device("cpu"))
 
     def _open(self, files: Sequence[PackedFile], device: torch.device) -> None:
         self._files = [file for file in files if file.rows]

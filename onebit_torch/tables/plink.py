@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,14 +10,14 @@ import pyarrow as pa
 from onebit_torch.tables.sources import Batch, Source, batch_rows, by_row_number, require_width
 
 MAGIC = b"\x6c\x1b"
-_MISSING = -9.0
+MISSING = -9.0
 
 
 def missing_phenotypes(phenotypes: np.ndarray) -> list[float]:
     """Return the numbers that mark a missing phenotype: -9, and among cases and controls 0."""
-    seen = set(phenotypes[np.isfinite(phenotypes)].tolist()) - {_MISSING}
+    seen = set(phenotypes[np.isfinite(phenotypes)].tolist()) - {MISSING}
     is_case_control = 2 in seen and seen <= {0, 1, 2}
-    return [_MISSING, 0.0] if is_case_control else [_MISSING]
+    return [MISSING, 0.0] if is_case_control else [MISSING]
 
 
 def _as_number(text: str) -> float:
@@ -24,6 +25,15 @@ def _as_number(text: str) -> float:
         return float(text)
     except ValueError:
         return np.nan
+
+
+def _variant_names(bed: Any) -> list[str]:
+    """Name each variant with its counted allele, as PLINK's .raw does. Cohorts often differ in it."""
+    parts = zip(bed.sid, bed.chromosome, bed.bp_position, bed.allele_1, strict=True)
+    return [
+        f"{chromosome}:{place}_{allele}" if name == "." else f"{name}_{allele}"
+        for name, chromosome, place, allele in parts
+    ]
 
 
 class BedSource(Source):
@@ -44,7 +54,7 @@ class BedSource(Source):
                 raise ValueError(f"It needs {path.with_suffix(suffix).name} beside it. Copy that.")
         try:
             self._bed = open_bed(path.resolve())  # a path, which is never taken for an address
-            self.names = [*map(str, self._bed.sid), "PHENOTYPE"]
+            self.names = [*_variant_names(self._bed), "PHENOTYPE"]
             self._phenotypes = np.array([_as_number(text) for text in self._bed.pheno])
         except (ValueError, IndexError, AssertionError) as error:
             raise ValueError(

@@ -131,13 +131,27 @@ def test_genotypes_are_read_from_plink_and_their_gaps_are_named(tmp_path, monkey
     x[3:9, 4] = np.nan
     to_bed("g.bed", x, {"sid": [f"rs{k}" for k in range(50)], "pheno": cases.astype(str)})
     command = "pack g.bed --scheme levels --bits 2.5 --target PHENOTYPE --out g.1bit"
-    assert_fails_in_one_line(command, "missing values in 'rs4' (6)", capsys)
+    assert_fails_in_one_line(command, "missing values in 'rs4_A1' (6)", capsys)
     ok(f"{command} --missing mean")
     filled = np.where(np.isnan(x), np.nanmean(x, 0), x)
     np.testing.assert_allclose(ob.PackedMatrix("g.1bit").to_dense(), filled, rtol=1e-6)
     summary = run("fit g.1bit --cv 3")
     assert summary["classes"] == [1, 2] and summary["skipped_rows"] == 2
     assert (predictions("g.1bit").prediction == cases).mean() > 0.8
+
+    age = torch.randn(600).numpy()
+    about = pd.DataFrame({"FID": 1, "IID": range(600), "ill": cases, "age": age})
+    about.to_csv("about.txt", sep=" ", index=False)
+    flags = "--target ill --covariates age --alpha 0.001 --refine g.bed --overwrite"
+    summary = run(f"fit g.1bit --targets about.txt {flags}")
+    assert summary["classes"] == [1, 2] and summary["skipped_rows"] == 2
+    found = predictions("g.bed --covariates about.txt --missing mean")
+    np.testing.assert_allclose(found, predictions("g.1bit --covariates about.txt"), atol=1e-5)
+    assert predictions("g.bed --covariates about.txt").prediction.isna().sum() == 6
+    Path("g.bim").write_text(Path("g.bim").read_text().replace("A1\tA2", "A2\tA1", 1))
+    assert_fails_in_one_line(
+        "predict out g.bed --covariates about.txt --out p.csv", "rs0_A1", capsys
+    )
     Path("g.bed").write_bytes(Path("g.bed").read_bytes()[:-5])
     assert_fails_in_one_line(f"{command} --overwrite", "g.bed", capsys)
 
