@@ -196,8 +196,8 @@ class LevelChunks:
             )
         if self._coder.lost_columns():
             _warn(
-                f"{self._coder.lost_columns():,} columns decode as constants at {bits:g} bit, so no "
-                "model can use them. Give at least 1 bit."
+                f"{self._coder.lost_columns():,} columns decode as constants at {bits:g} bit, so "
+                "no model can use them. Give at least 1 bit."
             )
 
     def relative_error(self) -> float:

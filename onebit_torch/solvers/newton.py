@@ -21,6 +21,8 @@ _BLOCK_ENTRIES = 1 << 20  # of the columns that are copied at once for a Hessian
 # Added to the Hessian's diagonal, as a share of it. With it, equal columns do not make it
 # singular, nor the gradient's rounding a step huge. It changes the steps, and not the optimum.
 _DAMPING = {torch.float32: 1e-5, torch.float64: 1e-9}
+# Standardised columns start near 1. That of a separated class falls until only rounding is left.
+_LEAST_CURVATURE = 1e-12
 
 
 def _hessian(objective: Objective, columns: Tensor, at: Iterate, coordinates: Tensor) -> Tensor:
@@ -43,9 +45,8 @@ def _hessian(objective: Objective, columns: Tensor, at: Iterate, coordinates: Te
             hessian[own[:, None], own] += scaled[own] @ scaled[own].T
         block *= coupling[rows].T[outputs]
         hessian.addmm_(block, block.T, alpha=-1)
-    damping = _DAMPING[columns.dtype]
     hessian = objective.ranks.total(hessian)
-    hessian.diagonal().add_(hessian.diagonal() + damping * hessian.diagonal().max(), alpha=damping)
+    hessian.diagonal().mul_(1 + _DAMPING[columns.dtype]).add_(_LEAST_CURVATURE)
     return hessian
 
 

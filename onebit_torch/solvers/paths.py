@@ -52,8 +52,10 @@ class PathSolver:
         self._is_free = (l1 == 0) & (l2 == 0)
         self.coefs = matrix.zeros(fits, len(l1))
         self.predictions = matrix.zeros(fits, matrix.shape[0], objective.loss.outputs)
+        self._rounding = 0.0  # of a gradient, which is all there is where free columns explain y
         if self._is_free.any():
             sizes = objective.summed(objective.loss.gradient(self.predictions).square().sum(2))
+            self._rounding = _FINEST[torch.float64] * float(sizes.max().sqrt())
             own, coordinates = self._restricted(objective, self._is_free)
             for fit, size in enumerate(sizes.sqrt().tolist()):
                 self._newton(own, coordinates, fit, self._is_free, _FINEST[matrix.dtype] * size)
@@ -151,7 +153,7 @@ class PathSolver:
         scale = float(self.null_gradients.max())
         if not scale:
             return
-        bound = max(tol, _FINEST[objective.matrix.dtype]) * scale
+        bound = max(max(tol, _FINEST[objective.matrix.dtype]) * scale, self._rounding)
         violations = objective.penalty.violation(self.coefs, self.gradients)
         inside = 0.0
         for _ in range(_MOST_ROUNDS):

@@ -28,7 +28,7 @@ def _as_number(text: str) -> float:
 
 
 def _variant_names(bed: Any) -> list[str]:
-    """Name each variant with its counted allele, as PLINK's .raw does. Cohorts often differ in it."""
+    """Name each variant with its counted allele, in which cohorts often differ, as a .raw does."""
     parts = zip(bed.sid, bed.chromosome, bed.bp_position, bed.allele_1, strict=True)
     return [
         f"{chromosome}:{place}_{allele}" if name == "." else f"{name}_{allele}"

@@ -93,10 +93,10 @@ def test_outliers_do_not_drown_the_other_values(make, factor):
 
 def test_many_rows_in_the_wrong_units_cost_bits_and_say_so():
     x = torch.randn(3000, 100)
-    x[:150] *= 1e4
+    x[::20] *= 1e4
     with pytest.warns(UserWarning, match=r"takes [34]\.\d+ bits an entry, not 1"):
         matrix = ob.pack_matrix(x)
-    assert column_errors(matrix, x, slice(150, None)).mean() < 0.42
+    assert column_errors(matrix, x, torch.arange(3000) % 20 > 0).mean() < 0.42
 
 
 @pytest.mark.parametrize(
