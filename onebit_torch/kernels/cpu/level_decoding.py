@@ -45,7 +45,7 @@ def _decode_rows(first: int, last: int, arrays: Arrays, rows: np.ndarray, out: n
             for row in range(count):
                 if row == 0 or within == 0:
                     entries = min(within + count - row, strip.segment_rows) * strip.width
-                    unpack_segment(arrays, strip, segment, entries, tile, 0)
+                    unpack_segment(arrays, strip, segment, entries, tile, 0, within * strip.width)
                     segment += 1
                 decode_line(arrays.reals, strip, tile[within * strip.width :], values)
                 target = out[line + row]

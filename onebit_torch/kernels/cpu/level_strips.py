@@ -89,10 +89,28 @@ def read_strip(strips: np.ndarray, number: int) -> Strip:
 
 
 @inlined
+def _levels_in_four(data: np.ndarray, start: int, lengths: np.ndarray) -> int:
+    four = _load_eight(data, start)
+    total = 0
+    for k in range(4):
+        total += int(lengths[uint64((four >> 12 * k) & 0xFFF)])
+    return total
+
+
+@inlined
 def unpack_segment(
-    arrays: Arrays, strip: Strip, segment: int, entries: int, tile: np.ndarray, place: int
+    arrays: Arrays,
+    strip: Strip,
+    segment: int,
+    entries: int,
+    tile: np.ndarray,
+    place: int,
+    wanted: int,
 ) -> None:
-    """Write a segment's first `entries` levels to the tile from `place` on, and up to 128 more."""
+    """Write a segment's first `entries` levels to the tile from `place` on, and up to 128 more.
+
+    Those before the tile's place `wanted` may be left out, which needs only the words' lengths.
+    """
     data = arrays.data
     start = arrays.starts[strip.first_segment + segment]
     stop = arrays.starts[strip.first_segment + segment + 1]
@@ -100,6 +118,12 @@ def unpack_segment(
     if strip.kind == WORDS:
         words = arrays.words[strip.dictionary]
         lengths = arrays.lengths[strip.dictionary]
+        while place < wanted and start < stop:
+            after = place + _levels_in_four(data, start, lengths)
+            if after > wanted:
+                break
+            place = after
+            start += 6
         while place < end and start < stop:
             four = _load_eight(data, start)
             for k in range(4):
@@ -133,7 +157,7 @@ def unpack_tile(arrays: Arrays, strip: Strip, top: int, tile: np.ndarray) -> int
     segment = top // strip.segment_rows
     for row in range(0, rows, strip.segment_rows):
         entries = min(strip.segment_rows, rows - row) * strip.width
-        unpack_segment(arrays, strip, segment, entries, tile, row * strip.width)
+        unpack_segment(arrays, strip, segment, entries, tile, row * strip.width, 0)
         segment += 1
     return rows
 
