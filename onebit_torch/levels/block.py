@@ -151,8 +151,7 @@ def _is_possible(block: Block, rows: int, known_dictionaries: int) -> bool:
         return False
     if (dictionaries >= np.where(kinds == WORDS, available, 1)).any():
         return False
-    sizes = np.sort(block.labels, kind="stable")
-    sizes = table_sizes[sizes]
+    sizes = table_sizes[np.sort(block.labels, kind="stable")]
     if not np.isin(table_sizes, _TABLE_SIZES).all() or sizes.sum() != len(block.tables):
         return False
     if not all(np.isfinite(reals).all() for reals in block[:4]) or not block.gains[sizes > 0].all():

@@ -57,9 +57,8 @@ class AllRanks(Ranks):
         text = torch.frombuffer(bytearray(json.dumps(own).encode()), dtype=torch.uint8)
         sizes = torch.zeros(self.count, dtype=torch.int64, device="cpu")
         sizes[self.rank] = len(text)
-        parts = torch.zeros(
-            int((sizes := self.total(sizes)).sum()), dtype=torch.uint8, device="cpu"
-        )
+        sizes = self.total(sizes)
+        parts = torch.zeros(int(sizes.sum()), dtype=torch.uint8, device="cpu")
         parts.split(sizes.tolist())[self.rank].copy_(text)
         return [json.loads(p.numpy().tobytes()) for p in self.total(parts).split(sizes.tolist())]
 

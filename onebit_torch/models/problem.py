@@ -38,6 +38,14 @@ class Validation(NamedTuple):
     start: Tensor
 
 
+class _Point(NamedTuple):
+    """One penalty of a path: its number, each row's loss in each fold, and a fold's fit."""
+
+    number: int
+    losses: Tensor
+    coef: Tensor
+
+
 class Problem(NamedTuple):
     """min Σ w loss / Σ w + alpha × penalty, over the rows of all ranks."""
 
@@ -108,14 +116,14 @@ class Problem(NamedTuple):
         sizes = self.ranks.total(tests.sum(1))
         patience = Patience()
         sums: list[Tensor] = []
-        kept: dict[str, tuple[int, Tensor, Tensor]] = {}
+        first = best = None
         best_training = 0.0
         for number, _ in enumerate(self.follow(solver, alphas)):
             losses = self.loss.value(solver.predictions)
             sums.append(self.ranks.total((losses * tests).sum(1)))
-            if not number or sums[-1].sum() < sums[kept["best"][0]].sum():
-                kept["best"] = number, losses, solver.coefs[0].clone()
-                kept.setdefault("first", kept["best"])
+            if best is None or sums[-1].sum() < sums[best.number].sum():
+                best = _Point(number, losses, solver.coefs[0].clone())
+                first = first or best
             training = float(self.ranks.total((losses * trains).sum()))
             if patience.is_progress(float(sums[-1].sum())):
                 best_training = training
@@ -124,8 +132,8 @@ class Problem(NamedTuple):
             overfits = training < best_training * (_COSTLY_OVERFIT if is_costly else _CHEAP_OVERFIT)
             if candidates is None and patience.gives_up(overfits):
                 break
-        gains = kept["first"][1] - kept["best"][1]
-        is_empty = candidates is None and not self._is_clear_gain(gains, tests)
-        best, _, start = kept["first" if is_empty else "best"]
+        assert first is not None and best is not None
+        if candidates is None and not self._is_clear_gain(first.losses - best.losses, tests):
+            best = first
         means = (torch.stack(sums) / sizes).numpy(force=True)
-        return Validation(alphas[: len(sums)], means, best, start)
+        return Validation(alphas[: len(sums)], means, best.number, best.coef)

@@ -69,9 +69,8 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
         self, problem: RidgeProblem, y: np.ndarray, weights: np.ndarray, candidates: Any
     ) -> np.ndarray:
         """Cross-validate, and return each target's penalty."""
-        may_stop = (
-            candidates is None and problem.is_iterative
-        )  # else a penalty costs next to nothing
+        # Unless it is solved by iteration, one more penalty costs next to nothing.
+        may_stop = candidates is None and problem.is_iterative
         folds = folds_of(self.cv, y, weights, is_classes=False)
         alphas = problem.automatic_alphas() if candidates is None else candidates
         sums = problem.held_out_errors(folds, alphas, may_stop)

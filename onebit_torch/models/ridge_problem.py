@@ -84,10 +84,8 @@ class RidgeProblem:
         """Return a solver, in float64 from now on if float32 would spoil more at this penalty."""
         solver = self._solvers.solver(weights, held_out)
         matrix = self._solvers.matrix
-        if (
-            matrix.dtype == torch.float64
-            or solver.rounding_error(alpha / self._unit**2) <= rounding
-        ):
+        is_precise = solver.rounding_error(alpha / self._unit**2) <= rounding
+        if is_precise or matrix.dtype == torch.float64:
             return solver
         del solver
         self._solvers = RidgeSolvers(matrix.in_float64(), self._design.free)
