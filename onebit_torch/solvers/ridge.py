@@ -19,6 +19,9 @@ from onebit_torch.solvers.spectra import gram_of_columns, gram_of_rows
 
 _LARGEST_GRAM = 12_000  # lines: its eigendecomposition takes 2.3 GB, and minutes
 _COLLINEAR = 1e-10  # of the largest singular value of Z, below which one counts as 0
+# A repeated row adds an eigenvalue of 0 that no coefficient sees. In a fold, this share of the
+# smallest is taken for such, and does not call for float64.
+_REPEATED_ROWS = 0.05
 _TOLERANCE = 1e-6  # of conjugate gradients, which is near the rounding of float32 products
 _MOST_PRODUCTS = 2000
 
@@ -71,7 +74,7 @@ class RidgeSolver(Protocol):
 
 
 class _Spectrum:
-    """The eigenvalues and eigenvectors of a Gram matrix, of which `null` are 0 by construction."""
+    """The eigenvalues and eigenvectors of a Gram matrix, of which `null` do not matter."""
 
     def __init__(self, gram: Tensor, null: int = 0) -> None:
         values, self.vectors = torch.linalg.eigh(gram)
@@ -102,7 +105,8 @@ class _ByRows:
         basis = projection.basis[self._used].to(gram.dtype)
         own = gram[self._used[:, None], self._used].mul_(self._roots).mul_(self._roots.T)
         own.addmm_(basis, basis.T @ own, alpha=-1)
-        self._spectrum = _Spectrum(own.addmm_(own @ basis, basis.T, alpha=-1), basis.shape[1])
+        null = basis.shape[1] + (int(_REPEATED_ROWS * len(own)) if len(held_out) else 0)
+        self._spectrum = _Spectrum(own.addmm_(own @ basis, basis.T, alpha=-1), null)
         del own
         vectors = self._spectrum.vectors
         self._duals = vectors.addmm_(basis, basis.T @ vectors, alpha=-1).mul_(self._roots)
