@@ -26,7 +26,7 @@ _CHUNK_ENTRIES = 1 << 27  # the rows that wait for a chunk take at most 512 MB a
 _NARROWEST_ROW = 16  # below this, a row's scale would cost more than its values at one bit
 _EXCESSIVE_ERROR = 10  # the ordinary rows' relative error at one bit; even data has 1 to 3
 _FEWEST_LEVELS = 1 << 18  # in a chunk of narrow rows, so that its fixed costs stay under 1%
-_MOST_NARROW_ROWS = 1 << 14  # and a quarter more stay within `MAX_LEVEL_ROWS`
+_MOST_NARROW_ROWS = 1 << 14  # and a sixth more stay within `MAX_LEVEL_ROWS`
 _NOTABLE_EXCESS = 0.1  # of the budget
 _NOTABLE_BYTES = 2048  # less excess than this is nothing to anybody
 
@@ -166,7 +166,7 @@ class LevelChunks:
     def chunk_rows(self, width: int) -> tuple[int, int]:
         rows = min(max(_CHUNK_ROWS, _FEWEST_LEVELS // width), _MOST_NARROW_ROWS)
         rows = min(rows, _CHUNK_ENTRIES // width)
-        return rows, rows + rows // 4  # so the last chunk is never mostly side information
+        return rows, rows + rows // 6  # so the last chunk is never mostly side information
 
     def parts(self, x: Tensor) -> list[int]:
         return even_parts(x)
