@@ -14,13 +14,15 @@ from onebit_torch.packed.matrix import PackedMatrix
 from onebit_torch.storage import write_bytes
 from onebit_torch.tables.sources import numbered
 
+_MOST_SHOWN = 20  # classes, among which a misspelt one will stand out
 _MOST_LISTED = 20_000  # columns; of more, only those that the fit uses are listed
 
 
 def _output_names(model: Any) -> list[str]:
     outputs = len(np.atleast_2d(model.coef_))
     if outputs == 1:
-        return ["coefficient"]
+        is_binary = hasattr(model, "classes_")
+        return [f"coefficient for {model.classes_[1]}" if is_binary else "coefficient"]
     return [str(name) for name in getattr(model, "classes_", model.target_names_)]
 
 
@@ -75,7 +77,9 @@ def write(model: Any, matrix: PackedMatrix, skipped_rows: int, folder: Folder) -
     print(f"at alpha {'about ' * np.ndim(model.alpha_)}{np.median(model.alpha_):.3g}.")
     scalars = {"fit/columns_used": float(used)}
     if hasattr(model, "classes_"):
-        summary["classes"] = model.classes_.tolist()
+        classes = model.classes_.tolist()
+        summary["classes"] = classes
+        print(f"It has {len(classes)} classes, as they are spelt: {classes[:_MOST_SHOWN]}.")
     if hasattr(model, "alphas_"):
         name = "log loss" if hasattr(model, "classes_") else "squared error"
         losses = np.atleast_3d(model.cv_losses_)

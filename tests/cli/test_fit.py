@@ -137,6 +137,7 @@ def test_genotypes_are_read_from_plink_and_their_gaps_are_named(tmp_path, monkey
     np.testing.assert_allclose(ob.PackedMatrix("g.1bit").to_dense(), filled, rtol=1e-6)
     summary = run("fit g.1bit --cv 3")
     assert summary["classes"] == [1, 2] and summary["skipped_rows"] == 2
+    assert cells("out/coefficients.csv")[0] == ["column", "coefficient for 2"]
     assert (predictions("g.1bit").prediction == cases).mean() > 0.8
 
     age = torch.randn(600).numpy()
