@@ -1,4 +1,4 @@
-"""Running a command, and its exit code. Nothing heavy is imported until the flags are known to be good."""
+"""Running a command. Nothing heavy is imported until its flags are known to be good."""
 
 import atexit
 import gc
