@@ -154,7 +154,7 @@ def test_a_mistake_gives_one_line(command, message, capsys):
 
 def test_help_and_import_load_nothing_heavy():
     code = (
-        "import sys, onebit_torch.cli.main as m; m._parser().format_help();"
+        "import sys, onebit_torch.cli.main as m; m.command_parser().format_help();"
         "assert 'torch' not in sys.modules;"
         "import onebit_torch as ob; ob.Covariance();"
         "assert not {'lightning', 'numba'} & set(sys.modules)"
