@@ -116,9 +116,9 @@ class LevelCoder:
         side = x.shape[1] * (2 * x.itemsize + 1) + _FILE_BYTES
         budget = self.bits * x.numel() / 8
         outliers = int(survey.outliers.sum()) * (4 + x.itemsize)
-        huge_rows = max(outliers - _OUTLIERS_SHARE * budget, 0)
+        excess = max(outliers - _OUTLIERS_SHARE * budget, 0)
         least = max(budget / 2, _SCARCEST_BITS * x.numel() / 8)
-        return max(budget - index + huge_rows, side + outliers + least)
+        return max(budget - index + excess, side + outliers + least)
 
     def _code(self, x: Tensor, survey: Survey) -> Callable[[float], Coded]:
         known = self._dictionaries
