@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 
@@ -27,6 +29,17 @@ def saturate(values: Tensor, dtype: torch.dtype) -> Tensor:
 def float64_device(device: torch.device) -> torch.device:
     """Return `device`, or the CPU if it has no float64."""
     return device if widest_float(device) == torch.float64 else torch.device("cpu")
+
+
+def collective_device(group: Any = None) -> torch.device:
+    """Return the CPU if the group serves it, or else the accelerator.
+
+    A group that was made without naming a backend serves only the accelerator.
+    """
+    served = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    if "cpu" in served:
+        return torch.device("cpu")
+    return torch.device(served[0], torch.accelerator.current_device_index())
 
 
 def destination(fn: Callable[[Tensor], Tensor], device: torch.device) -> torch.device:

@@ -8,20 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from onebit_torch.devices import collective_device
 from onebit_torch.estimators.base import Estimator
 
 AnyEstimator = TypeVar("AnyEstimator", bound=Estimator)
-
-
-def collective_device(group: Any = None) -> torch.device:
-    """Return the CPU if the group serves it, or else the accelerator.
-
-    A group that was made without naming a backend serves only the accelerator.
-    """
-    served = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
-    if "cpu" in served:
-        return torch.device("cpu")
-    return torch.device(served[0], torch.accelerator.current_device_index())
 
 
 def gathered(state: Mapping[str, Tensor], group: Any = None) -> list[dict[str, Tensor]]:

@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from onebit_torch.devices import collective_device
+
 
 class Ranks:
     """One process, which holds all rows. Sums over rows go through `total`, whoever holds them."""
@@ -40,8 +42,7 @@ class AllRanks(Ranks):
     def __init__(self) -> None:
         self.rank = dist.get_rank()
         self.count = dist.get_world_size()
-        is_nccl = dist.get_backend() == "nccl"
-        self._link = torch.device("cuda", torch.cuda.current_device()) if is_nccl else "cpu"
+        self._link = collective_device()
 
     def total(self, own: Tensor) -> Tensor:
         sent = own.to(self._link).contiguous()
