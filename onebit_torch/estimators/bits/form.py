@@ -12,6 +12,7 @@ from onebit_torch.devices import float64_device, working_dtype
 from onebit_torch.estimators.arguments import rows_and_columns
 from onebit_torch.estimators.bits import runs
 from onebit_torch.estimators.bits.held import Block, HeldBits, HeldColumns
+from onebit_torch.estimators.bits.layout import Layout
 from onebit_torch.estimators.holding.backlog import power_of_two_at_most, require_codable
 from onebit_torch.estimators.holding.coding import Coder, Part, summarise, warn_of_caveat
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
@@ -68,6 +69,7 @@ class _Contents(NamedTuple):
 
     blocks: list[Sequence[Block]]  # each has an entry for each part
     tails: _TailSample | None
+    key: Tensor | None  # of the rotation, if they are coded
 
 
 def suits_shared_rotation(quantizer: Quantizer) -> bool:
@@ -124,7 +126,7 @@ def _tail_sample(rows: _DecodedPart, bits: int) -> _TailSample:
 
 def _exact_contents(parts: Sequence[_DecodedPart]) -> _Contents:
     """Return the batch as one block of rows that are not coded."""
-    return _Contents([[_exact_block(part) for part in parts]], None)
+    return _Contents([[_exact_block(part) for part in parts]], None, None)
 
 
 def _coded_contents(parts: Sequence[_DecodedPart], key: Tensor, bits: int) -> _Contents:
@@ -133,7 +135,7 @@ def _coded_contents(parts: Sequence[_DecodedPart], key: Tensor, bits: int) -> _C
     by_part = [_coded_blocks(x, key, bits)]
     by_part += [_coded_blocks(y, key, _RESPONSE_BITS) for y in ys]
     tails = None if ys else _tail_sample(x, bits)
-    return _Contents(list(zip(*by_part, strict=True)), tails)
+    return _Contents(list(zip(*by_part, strict=True)), tails, key)
 
 
 def _tally_of_packets(sent: Sequence[Part], decoded: Sequence[_DecodedPart]) -> Tally:
@@ -207,15 +209,18 @@ class BitsForm(Form[HeldBits]):
 
     def empty(self, widths: Sequence[int], device: torch.device) -> HeldBits:
         tails = Tails.empty(widths[0], device) if self.parts == 1 else None
-        return HeldBits([HeldColumns.empty(width, device) for width in widths], tails)
+        parts = [HeldColumns.empty(width, device) for width in widths]
+        return HeldBits(parts, tails, Layout.empty())
 
     def add(self, held: HeldBits, contents: _Contents, weights: SumWeights) -> None:
         before = held.parts[0].sums.variance / max(weights.past, 1)
-        past = weights.past
+        top = 0
         for blocks in contents.blocks:
             for part, block in zip(held.parts, blocks, strict=True):
-                part.add(block, SumWeights(1.0, past, block.rows))
-            past += blocks[0].rows
+                part.add(block, SumWeights(1.0, weights.past + top, block.rows))
+            if held.layout is not None:
+                held.layout = held.layout.with_block(blocks[0].rows, contents.key, top)
+            top += blocks[0].rows
         if held.tails is not None and contents.tails is not None:
             columns = held.parts[0].with_coding_noise()
             held.tails = held.tails.restandardised(before, columns.variance / weights.total)
@@ -226,6 +231,8 @@ class BitsForm(Form[HeldBits]):
         our_variance = ours.parts[0].sums.variance / weights.past
         for part, other in zip(ours.parts, theirs.parts, strict=True):
             part.merge(other, weights)
+        if ours.layout is not None:
+            ours.layout = None if theirs.layout is None else ours.layout.merged(theirs.layout)
         if ours.tails is not None and theirs.tails is not None:
             columns = ours.parts[0].with_coding_noise()
             variance = columns.variance / weights.total
@@ -239,9 +246,20 @@ class BitsForm(Form[HeldBits]):
 
     def load(self, saved: State, device: torch.device) -> HeldBits:
         parts = [HeldColumns.load(saved, f"part{k}_", device) for k in range(self.parts)]
-        if len({part.rows for part in parts}) > 1:
+        x = parts[0]
+        if any((part.rows, part.block_sizes) != (x.rows, x.block_sizes) for part in parts):
             raise TypeError("its x and y have unlike numbers of rows")
+        layout = None
+        if "layout" in saved:
+            layout = Layout.load(saved["layout"], x.block_sizes, x.rows[1])
         if self.parts > 1:
-            return HeldBits(parts, None)
-        tails = Tails.empty(parts[0].width, torch.device("meta")).filled(saved, device)
-        return HeldBits(parts, tails)
+            return HeldBits(parts, None, layout)
+        tails = Tails.empty(x.width, torch.device("meta")).filled(saved, device)
+        return HeldBits(parts, tails, layout)
+
+    def could_hold(self, held: HeldBits, samples: int) -> bool:
+        if held.layout is not None:
+            return samples == held.layout.rows
+        blocks = held.parts[0].block_sizes
+        least = sum(max(size - rotation.MOST_PADDING, 1) for size in blocks)
+        return least <= samples < sum(held.parts[0].rows)

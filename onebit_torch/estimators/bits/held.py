@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from onebit_torch.estimators.bits.layout import Layout
 from onebit_torch.estimators.bits.runs import StoredRun, compact
 from onebit_torch.estimators.holding.totals import State, SumWeights
 from onebit_torch.estimators.sums.columns import ColumnSums
@@ -64,6 +65,11 @@ class HeldColumns:
         coded = sum(run.rows for run in self.runs)
         exact = sum(map(len, self.exact))
         return coded, exact
+
+    @property
+    def block_sizes(self) -> list[int]:
+        """The rows of each coded block, with its padding."""
+        return [run.size for run in self.runs for _ in range(len(run.deviations))]
 
     def rounding_error(self) -> Tensor:
         """Return how much the rounded side information adds to each column's sum of squares."""
@@ -162,6 +168,7 @@ class HeldBits:
 
     parts: list[HeldColumns]
     tails: Tails | None  # of x, for a covariance
+    layout: Layout | None  # None if any of the rows come from a state of version 3
 
     @property
     def device(self) -> torch.device:
@@ -174,6 +181,8 @@ class HeldBits:
 
     def tensors(self) -> State:
         state = self.tails.tensors() if self.tails else {}
+        if self.layout is not None:
+            state["layout"] = self.layout.table
         for k, part in enumerate(self.parts):
             state |= part.tensors(f"part{k}_")
         return state

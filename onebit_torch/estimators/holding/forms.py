@@ -66,6 +66,10 @@ class Form(ABC, Generic[H]):
     def load(self, saved: State, device: torch.device) -> H:
         """Return a copy of what `tensors()` gave. Damage raises TypeError or KeyError."""
 
+    def could_hold(self, held: H, samples: int) -> bool:
+        """Return whether what is held can stand for so many rows, as far as it tells."""
+        return True
+
     def migrated(self, saved: State, tally: Tally) -> State:
         """Return a state of version 1 with what later versions added."""
         return saved

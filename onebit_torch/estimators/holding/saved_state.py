@@ -19,7 +19,8 @@ from onebit_torch.state_fields import (
 
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
-VERSION = 3  # the newest; a state that has nothing of it is written as version 2
+VERSION = 4  # the newest; a state is written as the oldest from 2 on that has all its tensors
+_SINCE_VERSION_4 = {"layout"}
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
 
 
@@ -60,19 +61,21 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
 
 
 def write(options: dict[str, Any], rows: Accumulator, warm_start: Sums, names: Names) -> State:
-    """Return an estimator's state, as version 2 unless it needs the flags of version 3."""
+    """Return an estimator's state, in the oldest version that can hold it."""
     totals = rows.coded
     tally = Tally() if totals is None else totals.tally
     flags = _Flags(
         holds_bits=bool(rows.samples) and rows.form.holds_bits,
         exact_moments=totals is not None and tally.exact_moments,
     )
-    state = _header(VERSION if any(flags) else 2, options, tally)
-    if any(flags):
+    held = {} if totals is None else totals.held.tensors()
+    version = VERSION if _SINCE_VERSION_4 & held.keys() else 3 if any(flags) else 2
+    state = _header(version, options, tally)
+    if version >= 3:
         state["flags"] = record_to_tensor(flags, torch.bool)
     if totals is not None:
         state["dtype"] = torch.zeros((), dtype=totals.dtype, device="cpu")
-        state |= totals.held.tensors()
+        state |= held
     if rows.backlog is not None and rows.waiting:
         state |= rows.backlog.tensors()
     state |= warm_start.tensors()
@@ -104,6 +107,18 @@ def holds_bits(saved: State) -> bool:
     return _flags(saved).holds_bits
 
 
+def _counts_agree(counts: _Counts, weights: _Weights, decay: float) -> bool:
+    """Return whether every row has the same entries, and a weight that `decay` can give it."""
+    samples = counts.samples
+    if samples <= 0:
+        return not any(counts) and not any(weights)
+    if counts.entries % samples or min(counts) < 0:
+        return False
+    if decay == 1:
+        return weights == (samples, samples)
+    return all(0 < weight <= samples for weight in weights)
+
+
 def read_tally(saved: State, options: dict[str, Any]) -> Tally:
     """Return the saved tally, after checking the state's version and its options against ours."""
     version, *text = saved["format"][:_LONGEST_OPTIONS].tolist()
@@ -118,6 +133,8 @@ def read_tally(saved: State, options: dict[str, Any]) -> Tally:
         raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
     counts = record_from_tensor(_Counts, saved["counts"])
     weights = record_from_tensor(_Weights, saved["weights"])
+    if not _counts_agree(counts, weights, options["decay"]):
+        raise TypeError("its count of samples disagrees with its weights or its entries")
     return Tally(
         **counts._asdict(),
         **weights._asdict(),
@@ -131,12 +148,16 @@ def read_rows(
 ) -> Accumulator:
     """Return the coded and the waiting rows, on `device` or else where the state is."""
     backlog = Backlog.load(saved, parts, form.backlog_capacity)
+    if not tally.samples and "dtype" in saved:
+        raise TypeError("it holds rows, and counts no samples")
     if backlog is None and not tally.samples:
         return Accumulator(form, device)
     device = device or float64_device(saved["clipped" if tally.samples else "backlog_0"].device)
     totals = None
     if tally.samples:
         held = form.load(saved, device)
+        if not form.could_hold(held, tally.samples):
+            raise TypeError("its count of samples disagrees with its rows")
         totals = Totals(held, tally.to(device), working_dtype(saved["dtype"].dtype))
         if backlog is not None and backlog.widths != list(form.widths(held)):
             raise TypeError("its backlog has another width than its sums")

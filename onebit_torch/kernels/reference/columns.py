@@ -13,7 +13,7 @@ from onebit_torch.kernels.reference.statistics import moments
 from onebit_torch.kernels.reference.tables import codebook, table
 
 
-def _column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:
+def column_signs(groups: int, columns: int, key: Sequence[int], like: Tensor) -> Tensor:
     """Return the random signs of three rounds of rotation, (3, 8 × groups, columns).
 
     Each byte of a plane draws two dithers, of whose bits it uses 8 for each round.
@@ -69,7 +69,7 @@ def encode_columns(
     count, groups = rotation.extent(len(matrix))
     planes = x.new_empty((bits, groups, columns), dtype=torch.uint8)
     side = x.new_empty((3, count, columns))
-    signs = _column_signs(groups, 1 if shared else columns, key, x)
+    signs = column_signs(groups, 1 if shared else columns, key, x)
     if not columns:
         return planes, side
     for block, (top, size) in enumerate(rotation.blocks(len(matrix))):
@@ -108,7 +108,7 @@ def decode_columns(
     out = means.new_empty((outer * inner, columns))
     wide = widest_float(planes.device)
     points = _group_values(planes)
-    signs = _column_signs(groups, columns, key, planes)
+    signs = column_signs(groups, columns, key, planes)
     for block, (top, size) in enumerate(rotation.blocks(len(out))):
         values = points[None, top + table(rotation.places, size, planes)]
         rounds = rotation.rounds(size)
