@@ -123,12 +123,14 @@ def _grow_working_sets(
         iterations += 1
 
 
-def _require_symmetric_on_support(Q: Tensor, x: Tensor) -> None:
+def _require_symmetric_on_supports(Q: Tensor, path: Tensor) -> None:
+    """Raise unless Q x = Q'x for each row x of `path`."""
     # Only these rows and columns enter the optimality conditions, and all of Q is slow to read.
-    support = x.nonzero().squeeze(1)
-    by_rows = x[support] @ Q.index_select(0, support)
-    by_columns = Q.index_select(1, support) @ x[support]
-    if (by_rows - by_columns).norm() > _ASYMMETRY * by_rows.norm():
+    support = path.any(0).nonzero().squeeze(1)
+    values = path.index_select(1, support)
+    by_rows = values @ Q.index_select(0, support)
+    by_columns = values @ Q.index_select(1, support).T
+    if ((by_rows - by_columns).norm(dim=1) > _ASYMMETRY * by_rows.norm(dim=1)).any():
         raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
 
 
@@ -159,8 +161,8 @@ def lasso_path(
         found = solve_lasso(Q, b, l1, x, tol, max_iterations)
         x = found.x
         solutions.append(solution_or_warning("lasso", x, found.iterations, found.residual, tol))
-    if isinstance(Q, Tensor):
-        _require_symmetric_on_support(Q, x)
+    if isinstance(Q, Tensor) and solutions:
+        _require_symmetric_on_supports(Q, torch.stack([solution.x for solution in solutions]))
     return solutions
 
 

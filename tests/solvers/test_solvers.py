@@ -136,6 +136,15 @@ def test_an_asymmetric_matrix_is_refused():
             solvers.lasso(matrix, b, 0.1)
 
 
+def test_a_path_is_refused_if_any_of_its_solutions_meets_an_asymmetry():
+    Q, b = torch.eye(600), torch.zeros(600)
+    Q[590, 0], b[0], b[1] = 0.05, 0.5, 1
+    assert solvers.lasso_path(Q, b, [0.7, 2.0])[0].x.nonzero().tolist() == [[1]]
+    for last in (0.7, 2.0):
+        with pytest.raises(ValueError, match="symmetric"):
+            solvers.lasso_path(Q, b, [0.1, last])
+
+
 def minimiser(variable, expression, bound=None):
     constraints = [] if bound is None else [cp.abs(variable) <= bound]
     cp.Problem(cp.Minimize(expression), constraints).solve(cp.CLARABEL)
