@@ -64,9 +64,25 @@ class Calibration:
     """Each column's centre and size, and perhaps principal axes. Get one from `fit` or `load`.
 
     It never changes. A packet names it by `fingerprint`, a hash of its contents.
+
+    Args:
+        kinds: for each column, 0 if it is usual, 1 if rare, and 2 if spiky.
+        rare: in place of `kinds`, whether each column is rare.
     """
 
-    def __init__(self, centers: Tensor, sizes: Tensor, kinds: Tensor, basis: Basis | None) -> None:
+    def __init__(
+        self,
+        centers: Tensor,
+        sizes: Tensor,
+        kinds: Tensor | None = None,
+        basis: Basis | None = None,
+        *,
+        rare: Tensor | None = None,
+    ) -> None:
+        if kinds is None and rare is not None:
+            kinds = _RARE * rare.bool()
+        elif kinds is None or rare is not None:
+            raise TypeError("Calibration takes either kinds or rare. Give one of the two.")
         self.centers = centers
         self.sizes = sizes
         self.basis = basis

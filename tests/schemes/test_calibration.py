@@ -23,6 +23,23 @@ def table(rows, width=6):
     return x
 
 
+def test_the_constructor_takes_the_arguments_of_every_release():
+    fitted = ob.Calibration.fit(table(2000))
+    columns, rare = (fitted.centers, fitted.sizes), torch.arange(6) == 1
+    built = [
+        ob.Calibration(*columns, rare, None),
+        ob.Calibration(*columns, rare=rare, basis=None),
+        ob.Calibration(*columns, rare=2.0 * rare),
+        ob.Calibration(*columns, kinds=rare.long(), basis=None),
+    ]
+    assert len({calibration.to_bytes() for calibration in built}) == 1
+    assert torch.equal(built[1].rare, rare)
+    assert torch.equal(ob.Calibration(*columns, kinds=2 * rare, basis=None).spiky, rare)
+    for options in ({}, {"kinds": rare, "rare": rare}):
+        with pytest.raises(TypeError, match="kinds or rare"):
+            ob.Calibration(*columns, **options)
+
+
 def sent(quantizer, row):
     return ob.Packet.from_bytes(quantizer.encode(row).to_bytes(), calibration=quantizer.calibration)
 
