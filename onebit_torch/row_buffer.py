@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import no_grad_no_autocast
+from onebit_torch.rollback import Attributes
 
 Rows = Tensor | np.ndarray
 
@@ -24,7 +25,12 @@ class RowBuffer:
         self._tensors = [part.new_empty((reserved, *part.shape[1:])) for part in like]
         self._arrays: dict[int, np.ndarray] = {}  # views of those, through which a copy is quick
         self._reserved = reserved
+        self._saved_rows = 0  # that the last savepoint counts in these tensors
         self.rows = 0
+
+    def savepoint(self) -> list[Attributes]:
+        self._saved_rows = self.rows
+        return [self.__dict__]
 
     @property
     def nbytes(self) -> int:
@@ -49,17 +55,25 @@ class RowBuffer:
     @no_grad_no_autocast()
     def _reallocate(self, k: int, dtype: torch.dtype) -> None:
         old = self._tensors[k]
-        self._tensors[k] = old.new_empty((self._reserved, *old.shape[1:]), dtype=dtype)
-        self._tensors[k][: self.rows] = old[: self.rows]
+        new = old.new_empty((self._reserved, *old.shape[1:]), dtype=dtype)
+        new[: self.rows] = old[: self.rows]
+        self._tensors = [*self._tensors[:k], new, *self._tensors[k + 1 :]]
         self._arrays = {}
+
+    def _renew(self, end: int) -> None:
+        """Go on in other tensors, with room for `end` rows."""
+        if end > self._reserved:
+            self._reserved = 1 << (end - 1).bit_length()
+        for k, tensor in enumerate(self._tensors):
+            self._reallocate(k, tensor.dtype)
+        self._saved_rows = 0
 
     def append(self, parts: Sequence[Rows]) -> None:
         """Add a batch. An array must be float32 or float64."""
         end = self.rows + parts[0].shape[0]
-        if end > self._reserved:
-            self._reserved = 1 << (end - 1).bit_length()
-            for k, tensor in enumerate(self._tensors):
-                self._reallocate(k, tensor.dtype)
+        overwrites_saved_rows = self.rows < self._saved_rows and self.rows < end
+        if overwrites_saved_rows or end > self._reserved:
+            self._renew(end)
         for k, part in enumerate(parts):
             tensor = self._tensors[k]
             if isinstance(part, np.ndarray) and tensor.is_cpu and part.itemsize <= tensor.itemsize:

@@ -1,7 +1,6 @@
 """What every estimator shares: its options, its counts of bits, merging, and saving."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -21,6 +20,7 @@ from onebit_torch.estimators.holding.totals import State, Sums, Tally, Totals
 from onebit_torch.quantize.keys import KeyStream
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.rollback import Attributes, atomic
 
 _DEFAULT_SCHEME = "rotated_columns"
 
@@ -29,7 +29,8 @@ class Estimator(nn.Module):
     """The base of the estimators. `decay` multiplies the weight of the past at each update.
 
     A subclass checks a batch, hands its parts to `_add`, and computes from `totals()`. What is
-    held is neither buffers nor parameters, so casts and DDP's broadcasts leave it alone.
+    held is neither buffers nor parameters, so casts and DDP's broadcasts leave it alone. Every
+    method that changes it is `atomic`, so an error or an interrupt leaves all as it was.
     """
 
     _part_names: tuple[str, ...]
@@ -43,6 +44,7 @@ class Estimator(nn.Module):
         self._rows = Accumulator(form)
         self._warm_start = Sums()
         self._defaults: list[str] = []
+        self._last_coder: tuple[tuple[Any, ...], Coder] | None = None
         self.column_names: Names = {}
 
     def _set_quantizers(self, bits: int | None, **given: Quantizer | None) -> None:
@@ -57,12 +59,25 @@ class Estimator(nn.Module):
             quantizer = Quantizer(bits, _DEFAULT_SCHEME) if quantizer is None else quantizer
             setattr(self, name, checked_quantizer(quantizer, name))
 
+    def savepoint(self) -> list[Attributes]:
+        """Return what `atomic` must put back. This is for the library's own use."""
+        states = [self.__dict__, self._warm_start.__dict__, *self._rows.savepoint()]
+        for quantizer in self._modules.values():
+            if quantizer is not None:
+                states.append(quantizer.__dict__)
+        return states
+
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         """Return a quantizer for each part of a batch. None keeps the part exact."""
         raise NotImplementedError
 
     def _coder(self) -> Coder:
-        return Coder(self._part_names, self._part_quantizers(), self.check_finite, self.decay)
+        """Return the coder. It is kept, since building one takes a fifth of a row's update."""
+        sources = (self.check_finite, self.decay, *self._modules.values())
+        if self._last_coder is None or self._last_coder[0] != sources:
+            coder = Coder(self._part_names, self._part_quantizers(), self.check_finite, self.decay)
+            self._last_coder = sources, coder
+        return self._last_coder[1]
 
     def _warm_start_like(self, saved: State | None) -> Sums:
         """Return an empty warm start for `compute`, with the sizes of any `saved` one."""
@@ -108,7 +123,7 @@ class Estimator(nn.Module):
         return self._rows.widths
 
     def _width(self, part: int) -> int | None:
-        widths = self.widths
+        widths = self._rows.widths
         return None if widths is None else widths[part]
 
     def _require_totals(self) -> Totals:
@@ -119,8 +134,7 @@ class Estimator(nn.Module):
 
     @property
     def tally(self) -> Tally:
-        totals = self.totals()
-        return Tally() if totals is None else totals.tally
+        return self._rows.tally(self._coder())
 
     @property
     def n_samples(self) -> int:
@@ -146,6 +160,7 @@ class Estimator(nn.Module):
     def _empty_accumulator(self) -> Accumulator:
         return Accumulator(self._rows.form, self._rows.device)
 
+    @atomic
     def reset(self) -> None:
         """Forget the data. The dither goes on with fresh keys."""
         self._rows = self._empty_accumulator()
@@ -175,8 +190,9 @@ class Estimator(nn.Module):
         """
         parts = []
         names = self.column_names
-        for part, values in zip(self._part_names, batch, strict=True):
-            own = column_names(values)
+        for k, values in enumerate(batch):
+            part = self._part_names[k]
+            own = None if type(values) is torch.Tensor else column_names(values)
             if own:
                 names = {part: own} | names
                 if len(own) <= len(names[part]):  # otherwise its width is refused
@@ -190,9 +206,10 @@ class Estimator(nn.Module):
 
     def _add(self, *parts: Any) -> None:
         """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
-        if math.prod(parts[0].shape):
+        if 0 not in parts[0].shape:
             self._rows.add(parts, self._coder())
 
+    @atomic
     @no_grad_no_autocast()
     def merge(self, other: "Estimator") -> Self:
         """Add the rows that `other` has seen. It must have our type and options, and is unchanged.
@@ -231,6 +248,7 @@ class Estimator(nn.Module):
     def _merge_totals(self, theirs: Totals) -> None:
         self._rows.merge(theirs, self._coder())
 
+    @atomic
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         source = self._rows.device or torch.device("cpu")
         target = destination(fn, source)
@@ -269,11 +287,13 @@ class Estimator(nn.Module):
                 "state_dict() returned."
             ) from error
 
+    @atomic
     def _load(self, saved: State) -> None:
-        """Load a saved state. Nothing changes until all of it has been checked."""
         tally = saved_state.read_tally(saved, self.options())
-        for name in self.quantizers():
-            KeyStream.load(saved[f"{name}._extra_state"])
+        streams = {
+            quantizer: KeyStream.load(saved[f"{name}._extra_state"])
+            for name, quantizer in self.quantizers().items()
+        }
         names = saved_state.read_names(saved)
         form = self._saved_form(saved)
         saved = saved_state.migrated(saved, tally, form)
@@ -285,3 +305,6 @@ class Estimator(nn.Module):
         self._adapt_to(rows.widths)
         self._warm_start = warm_start
         self.column_names = names
+        # torch loads these too, but later, and an interrupt may come in between.
+        for quantizer, stream in streams.items():
+            quantizer.stream = stream

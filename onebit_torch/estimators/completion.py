@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,11 +21,12 @@ from onebit_torch.estimators.arguments import (
 )
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.fits import CompletionFit
-from onebit_torch.estimators.holding.totals import State, Sums
+from onebit_torch.estimators.holding.totals import State, Sums, Totals
 from onebit_torch.estimators.selection import low_rank
 from onebit_torch.estimators.sums.entries import EntryForm, Observations
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.rollback import atomic
 from onebit_torch.solvers import Nuclear, SquaredEntries, admm
 from onebit_torch.solvers.factored import factored_nuclear
 
@@ -97,6 +98,7 @@ class MatrixCompletion(Estimator):
         self.max_rank = require_integer(max_rank, "max_rank", 1)
         self._warm_start: _Factors = self._warm_start_like(None)
 
+    @atomic
     def update(self, rows: Tensor, cols: Tensor, values: Tensor | Packet) -> None:
         """Add the observations matrix[rows[k], cols[k]] ≈ values[k].
 
@@ -118,6 +120,7 @@ class MatrixCompletion(Estimator):
         self._add((rows * self.shape[1] + cols).unsqueeze(1), as_rows(values))
         self._warm_start.solved = _UNSOLVED
 
+    @atomic
     @no_grad_no_autocast()
     def compute(self) -> CompletionFit:
         """Solve for the entries so far. It starts from the last fit, so calling it often is cheap.
@@ -126,6 +129,8 @@ class MatrixCompletion(Estimator):
             A fit with factors (rows, rank) and (columns, rank), and the offsets.
         """
         totals = self._require_totals()
+        totals = replace(totals, held=totals.held.compacted())
+        self._rows.rearrange(totals)
         seen = totals.held.observations(self.shape, centred=self.offsets)
         last = self._warm_start.to(totals.held.device)
         scale = seen.scale
@@ -189,11 +194,9 @@ class MatrixCompletion(Estimator):
     def _part_quantizers(self) -> Sequence[Quantizer | None]:
         return [None, self.quantizer]
 
-    def merge(self, other: Estimator) -> Self:
-        """Add the entries of another completion with the same options. Returns this one."""
-        super().merge(other)
+    def _merge_totals(self, theirs: Totals) -> None:
+        super()._merge_totals(theirs)
         self._warm_start.solved = _UNSOLVED
-        return self
 
     def _warm_start_like(self, saved: State | None) -> _Factors:
         size = 1 if saved is None else max(saved["left"].shape[1], 1)

@@ -38,6 +38,7 @@ from onebit_torch.estimators.sums.covariance import DenseCovariance, as_correlat
 from onebit_torch.estimators.sums.covariance_sums import CovarianceForm
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.rollback import atomic
 
 _CANDIDATES_PER_PAIR = 4  # for a second pass; a strong pair's rank from bits is seldom further off
 _SPARE_CANDIDATES = 10_000  # which cost little, and cover a short list among near ties
@@ -101,6 +102,7 @@ class Covariance(BitsOrSumsEstimator):
         self.assume_centered = automatic if assume_centered is None else assume_centered
         self._require_possible_keep()
 
+    @atomic
     def update(self, x: Tensor | Packet) -> None:
         """Add a batch (..., d), or its packet. A 1-D x is one column."""
         x, names = self._checked(x)

@@ -34,6 +34,7 @@ from onebit_torch.estimators.sums.regression_sums import RegressionForm
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
 from onebit_torch.quantize.settings import Setting, check_setting, resolve
+from onebit_torch.rollback import atomic
 
 _Y_BUDGET = Fraction(1, 20)  # bit an entry: what the default spends, at most, on more bits for y
 
@@ -231,6 +232,7 @@ class SparseRegression(_Regression):
             affordable = math.ceil(_Y_BUDGET * sum(widths) / widths[1]) - 1
             self.y_quantizer.bits = min(self._least_y_bits + affordable, 8)
 
+    @atomic
     def update(self, x: Tensor | Packet, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y, (...) or (..., k). Either may be a packet."""
         batch, names = self._converted(x, y)
@@ -273,6 +275,7 @@ class CompressedSensing(_Regression):
             None if x_truncate is None else check_setting(x_truncate, "x_truncate", ())
         )
 
+    @atomic
     def update(self, x: Tensor, y: Tensor | Packet) -> None:
         """Add rows x (..., d) and their responses y, (...) or (..., k), or y's packet."""
         batch, names = self._converted(x, y)

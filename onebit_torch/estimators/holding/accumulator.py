@@ -1,7 +1,7 @@
 """The rows of one estimator: those that are coded and held, and those that still wait."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,28 +9,55 @@ from torch import Tensor
 
 from onebit_torch.devices import float64_device, no_grad_no_autocast
 from onebit_torch.estimators.holding.backlog import Backlog, as_cheap_rows, require_codable
+from onebit_torch.estimators.holding.coded_rows import CodedRows
 from onebit_torch.estimators.holding.coding import Coder, split_to_fit_packets
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
 from onebit_torch.estimators.holding.received import as_waiting_rows
 from onebit_torch.estimators.holding.totals import SumWeights, Tally, Totals
 from onebit_torch.quantize.packet import Packet
+from onebit_torch.rollback import Attributes
 from onebit_torch.row_buffer import Rows
 
 
-@dataclass
 class Accumulator:
     """Takes batches, and holds them in a `Form`.
 
     Small batches wait in a backlog until they fill a packet. Whatever reads the totals sees them
     as the packet that they would make now. That packet is then dropped, so reading never changes
     what comes later.
+
+    It adds to its sums in place until the first `savepoint`. From then on it can be rolled back.
     """
 
-    form: Form
-    device: torch.device | None = None  # until moved, the first batch decides
-    coded: Totals | None = None
-    backlog: Backlog | None = None
-    _preview: Totals | None = field(default=None, init=False)  # `coded` with the backlog
+    def __init__(
+        self,
+        form: Form,
+        device: torch.device | None = None,
+        coded: Totals | None = None,
+        backlog: Backlog | None = None,
+    ) -> None:
+        self.form = form
+        self.device = device  # until moved, the first batch decides
+        self.backlog = backlog
+        self._coded = None if coded is None else CodedRows.of(coded)
+        self._is_shared = False  # whether a savepoint holds the sums, which must then stay intact
+        self._preview: Totals | None = None  # `coded` with the backlog
+
+    def savepoint(self) -> list[Attributes]:
+        self._is_shared = self._coded is not None
+        self._preview = None  # which makes room for the copy of the sums
+        waiting = [] if self.backlog is None else self.backlog.savepoint()
+        return [self.__dict__, *waiting]
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._add_queue()  # whose batches cannot all be pickled
+        return vars(self)
+
+    @property
+    def coded(self) -> Totals | None:
+        """The totals of the rows that do not wait. The caller must not change them."""
+        self._add_queue()
+        return None if self._coded is None else self._coded.base
 
     @property
     def waiting(self) -> int:
@@ -39,20 +66,21 @@ class Accumulator:
 
     @property
     def samples(self) -> int:
-        return self.waiting + (self.coded.tally.samples if self.coded else 0)
+        return self.waiting + (0 if self._coded is None else self._coded.tally.samples)
 
     @property
     def nbytes(self) -> int:
         """The bytes of the coded rows, and of the buffer for waiting ones."""
         waiting = 0 if self.backlog is None else self.backlog.nbytes
-        return waiting + (self.coded.nbytes if self.coded else 0)
+        coded = self.coded
+        return waiting + (coded.nbytes if coded else 0)
 
     @property
     def widths(self) -> Sequence[int] | None:
         """The columns of each part of the batches so far, or None before the first."""
         if self.backlog is not None:
             return self.backlog.widths
-        return None if self.coded is None else self.form.widths(self.coded.held)
+        return None if self._coded is None else self.form.widths(self._coded.base.held)
 
     def free_idle_backlog(self) -> None:
         """Free a buffer in which no row waits. It may be larger than all the bits."""
@@ -65,12 +93,23 @@ class Accumulator:
             self.free_idle_backlog()
             return self.coded
         if self._preview is None:
-            with no_grad_no_autocast(), coder.rewinding(always=True):
-                copied = None
-                if self.coded is not None:
-                    copied = self.coded.to(self.coded.held.device, copy=True)
-                self._preview = self._add_backlog_to(copied, coder)
+            self._add_queue()
+            with no_grad_no_autocast():
+                rows = self._with_backlog(coder.for_a_trial())
+            self._preview = rows.totals(self.form, copy=self._coded is not None)
         return self._preview
+
+    def rearrange(self, totals: Totals) -> None:
+        """Hold these in place of what `totals()` just returned. They stand for the same rows."""
+        if self.waiting:
+            self._preview = totals
+        else:
+            self._coded = CodedRows.of(totals)
+
+    def tally(self, coder: Coder) -> Tally:
+        """Return the tally of `totals`, which costs nothing unless rows wait."""
+        counted = self.totals(coder) if self.waiting else self._coded
+        return Tally() if counted is None else counted.tally
 
     def add(self, parts: Sequence[Any], coder: Coder) -> None:
         """Take a batch whose parts are packets, or (rows, columns) tensors of checked shapes."""
@@ -78,22 +117,23 @@ class Accumulator:
             self._collect(parts, coder)
             return
         with no_grad_no_autocast():
-            with coder.rewinding():
-                pieces = split_to_fit_packets(parts)
-                batches = [self.form.code(piece, coder, self.device) for piece in pieces]
+            pieces = split_to_fit_packets(parts)
+            batches = [self.form.code(piece, coder, self.device) for piece in pieces]
             self.flush(coder)
             for k, batch in enumerate(batches):
                 decay = coder.decay if k == 0 else 1  # the pieces are one update
-                self.coded = self._add_batch_to(self.coded, batch, decay)
+                self._keep(self._with_batch(batch, decay))
             self.device = batches[0].device
 
     def _collect(self, parts: Sequence[Any], coder: Coder) -> None:
         """Copy a batch into the backlog. Every small batch comes here, so it does little else."""
-        received = [isinstance(part, Packet) for part in parts]
-        rows = [as_waiting_rows(p) if isinstance(p, Packet) else as_cheap_rows(p) for p in parts]
-        if coder.check_finite:
-            for k, part in enumerate(rows):
-                require_codable(part, coder.names[k])
+        received = []
+        rows = []
+        for k, part in enumerate(parts):
+            received.append(isinstance(part, Packet))
+            rows.append(as_waiting_rows(part) if received[k] else as_cheap_rows(part))
+            if coder.check_finite:
+                require_codable(rows[k], coder.names[k])
         backlog = self.backlog
         if backlog is None or backlog.received != received:
             backlog = self._start_backlog(parts, rows, received, coder)
@@ -135,28 +175,34 @@ class Accumulator:
         """Code the waiting rows now."""
         self._preview = None
         if self.backlog is not None and self.backlog.rows:
-            self.coded = self._add_backlog_to(self.coded, coder)
+            self._keep(self._with_backlog(coder))
             self.backlog.clear()
 
-    def _add_backlog_to(self, totals: Totals | None, coder: Coder) -> Totals:
-        """Code the waiting rows, and return `totals` with them. The backlog stays as it is."""
+    def _with_backlog(self, coder: Coder) -> CodedRows:
+        """Code the waiting rows, and return the others with them. The backlog stays as it is."""
         assert self.backlog is not None
-        updates = len(self.backlog.lengths) - 1
         weights = self.backlog.weights(coder.decay) if coder.decay < 1 else None
         parts = self.backlog.as_batch(None if self.form.weighs_each_row else weights)
         batch = self.form.code(parts, coder, self.device)
-        return self._add_batch_to(totals, batch, coder.decay**updates, weights)
+        return self._with_batch(batch, coder.decay**self.backlog.updates, weights)
 
-    def _add_batch_to(
-        self, totals: Totals | None, batch: CodedBatch, decay: float, weights: Tensor | None = None
-    ) -> Totals:
-        """Return the totals after a batch. What they hold is changed in place."""
-        if totals is None:
-            totals = Totals(self.form.empty(batch.widths, batch.device), Tally(), batch.dtype)
-        tally = batch.tally.weighted(weights)
-        sum_weights = SumWeights(decay, decay * totals.tally.weight, tally.weight, weights)
-        self.form.add(totals.held, batch.contents, sum_weights)
-        return replace(totals, tally=totals.tally.plus(tally, decay))
+    def _with_batch(
+        self, batch: CodedBatch, decay: float, weights: Tensor | None = None
+    ) -> CodedRows:
+        return (self._coded or CodedRows.empty(self.form, batch)).plus(batch, decay, weights)
+
+    def _keep(self, rows: CodedRows) -> None:
+        """Hold these rows. Their queue is added now, unless that takes a copy that can wait."""
+        self._coded = rows
+        is_cheap = not self._is_shared or self.form.holds_bits  # a copy shares the bits
+        if is_cheap or rows.is_worth_a_copy:
+            self._add_queue()
+
+    def _add_queue(self) -> None:
+        """Add the queued batches. Reading does this too, so it works in one assignment."""
+        if self._coded is not None and self._coded.queue is not None:
+            self._coded = CodedRows.of(self._coded.totals(self.form, copy=self._is_shared))
+            self._is_shared = False
 
     def merge(self, theirs: Totals, coder: Coder) -> None:
         """Add totals of our form and widths, which stay unchanged."""
@@ -164,20 +210,22 @@ class Accumulator:
             self.flush(coder)
         self._preview = None
         self.device = self.device or theirs.held.device
-        ours = self.coded
-        if ours is None:
-            self.coded = theirs.to(self.device, copy=True)
+        if self._coded is None:
+            self._coded = CodedRows.of(theirs.to(self.device, copy=True))
             return
+        ours = self._coded.totals(self.form, copy=self._is_shared)
         theirs = theirs.to(self.device)
         self.form.merge(
             ours.held, theirs.held, SumWeights(1.0, ours.tally.weight, theirs.tally.weight)
         )
-        self.coded = replace(ours, tally=ours.tally.plus(theirs.tally))
+        self._coded = CodedRows.of(replace(ours, tally=ours.tally.plus(theirs.tally)))
+        self._is_shared = False
 
     def move(self, device: torch.device) -> None:
         self.device = device
-        if self.coded is not None:
-            self.coded = self.coded.to(device)
+        coded = self.coded
+        if coded is not None:
+            self._coded = CodedRows.of(coded.to(device))
         self._preview = None
         if self.backlog is not None:
             self.backlog.move(device)

@@ -12,6 +12,7 @@ from onebit_torch.devices import working_dtype
 from onebit_torch.estimators.holding.received import Received, decoded_width
 from onebit_torch.estimators.holding.totals import State
 from onebit_torch.estimators.holding.weighting import evenly_weighted
+from onebit_torch.rollback import Attributes
 from onebit_torch.row_buffer import RowBuffer, Rows
 
 Capacity = Callable[[Sequence[int]], int]  # from the widths of the parts to a number of rows
@@ -68,8 +69,7 @@ class Backlog:
 
     Attributes:
         capacity: the rows that make one packet.
-        lengths: the rows that each update brought, oldest first, from which decay weighs them. The
-            first is what was left over from the update that filled the last packet.
+        updates: how many have begun since the last packet was filled.
         received: for each part of a batch, whether it holds decoded packets, and not exact rows.
         calibrations: for each such part, that of its last packet.
     """
@@ -86,7 +86,11 @@ class Backlog:
         ]
         self.capacity = capacity(stored_widths)
         self._buffer = RowBuffer([_in_stored_dtype(part) for part in like], self.capacity)
-        self.lengths = [0]
+        self.updates = 0
+        self._starts: list[int] = []  # each update's first row; a rollback may leave more entries
+
+    def savepoint(self) -> list[Attributes]:
+        return [self.__dict__, *self._buffer.savepoint()]
 
     @property
     def rows(self) -> int:
@@ -96,16 +100,24 @@ class Backlog:
     def nbytes(self) -> int:
         return self._buffer.nbytes
 
+    def _lengths(self) -> Tensor:
+        """Return the rows that each update brought, oldest first, from which decay weighs them.
+
+        The first is what was left over from the update that filled the last packet.
+        """
+        return torch.tensor([0, *self._starts[: self.updates], self.rows], device="cpu").diff()
+
     def clear(self) -> None:
         self._buffer.clear()
-        self.lengths = [0]
+        self.updates = 0
+        self._starts = []
 
     def append(self, parts: Sequence[Rows], new_update: bool) -> None:
         """Add rows that fit within the capacity."""
-        self._buffer.append(parts)
         if new_update:
-            self.lengths.append(0)
-        self.lengths[-1] += parts[0].shape[0]
+            self._starts[self.updates :] = [self._buffer.rows]
+            self.updates += 1
+        self._buffer.append(parts)
 
     def as_batch(self, weights: Tensor | None) -> list[Any]:
         """Return the parts of one batch. With `weights`, its rows are mixed to have even ones."""
@@ -121,8 +133,8 @@ class Backlog:
 
     def weights(self, decay: float) -> Tensor:
         """Return each waiting row's weight, decay to the power of the later updates, on the CPU."""
-        ages = torch.arange(len(self.lengths) - 1, -1, -1, dtype=torch.float64, device="cpu")
-        return (decay**ages).repeat_interleave(torch.tensor(self.lengths, device="cpu"))
+        ages = torch.arange(self.updates, -1, -1, dtype=torch.float64, device="cpu")
+        return (decay**ages).repeat_interleave(self._lengths())
 
     def move(self, device: torch.device) -> None:
         self._buffer.move(device)
@@ -131,7 +143,7 @@ class Backlog:
         parts = {f"backlog_{k}": part for k, part in enumerate(self._buffer.parts())}
         if any(self.received):
             parts["backlog_received"] = torch.tensor(self.received, device="cpu")
-        return {"backlog_lengths": torch.tensor(self.lengths, device="cpu"), **parts}
+        return {"backlog_lengths": self._lengths(), **parts}
 
     @classmethod
     def load(cls, saved: State, count: int, capacity: Capacity) -> "Backlog | None":
@@ -147,5 +159,6 @@ class Backlog:
         if not are_counts or len(rows) > 1 or not 0 < rows.pop() < backlog.capacity:
             raise TypeError("its backlog has the wrong number of rows")
         backlog.append(parts, new_update=False)
-        backlog.lengths = lengths.tolist()
+        backlog._starts = lengths.cumsum(0)[:-1].tolist()
+        backlog.updates = len(lengths) - 1
         return backlog

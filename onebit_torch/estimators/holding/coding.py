@@ -1,8 +1,8 @@
 """Turning the parts of a batch into packets, and packets into what the sums need."""
 
+import copy
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -52,7 +52,8 @@ class Coder(NamedTuple):
 
     def gains_from_waiting(self, parts: Sequence[Part]) -> bool:
         """Return whether this batch makes better packets together with later ones."""
-        for quantizer, part in zip(self.quantizers, parts, strict=True):
+        for k, part in enumerate(parts):  # a strict zip is slow beside a row's update
+            quantizer = self.quantizers[k]
             if isinstance(part, Packet):
                 if not can_wait(part):
                     return False
@@ -63,29 +64,20 @@ class Coder(NamedTuple):
                     return False
         return True
 
-    @contextmanager
-    def rewinding(self, always: bool = False) -> Iterator[None]:
-        """Put each quantizer's stream of keys back if the block raises, or `always`."""
-        streams = {q: q.stream for q in self.quantizers if q is not None}
-        rewind = True
-        try:
-            yield
-            rewind = always
-        finally:
-            if rewind:
-                for quantizer, stream in streams.items():
-                    quantizer.stream = stream
+    def for_a_trial(self) -> "Coder":
+        """Return a coder that makes the same packets, and uses up none of our keys."""
+        copies = {quantizer: copy.copy(quantizer) for quantizer in self.quantizers}
+        return self._replace(quantizers=[copies[quantizer] for quantizer in self.quantizers])
 
     def as_packets(self, parts: Sequence[Part]) -> list[Part]:
-        """Return the parts, as packets where they have a quantizer. A refusal uses up no key."""
+        """Return the parts, as packets where they have a quantizer."""
         coded: list[Part] = []
-        with self.rewinding():
-            for name, quantizer, part in zip(self.names, self.quantizers, parts, strict=True):
-                if quantizer is not None and not isinstance(part, Received):
-                    used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
-                    packet = _packet_with_unused_key(part, quantizer, used_keys)
-                    part = _checked_packet(packet, part, name, self.check_finite)
-                coded.append(part)
+        for name, quantizer, part in zip(self.names, self.quantizers, parts, strict=True):
+            if quantizer is not None and not isinstance(part, Received):
+                used_keys = [earlier.key for earlier in coded if isinstance(earlier, Packet)]
+                packet = _packet_with_unused_key(part, quantizer, used_keys)
+                part = _checked_packet(packet, part, name, self.check_finite)
+            coded.append(part)
         return coded
 
 

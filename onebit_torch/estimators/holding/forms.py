@@ -21,7 +21,7 @@ S = TypeVar("S", bound=Sums)
 class CodedBatch(NamedTuple):
     """A batch that has passed every check, so that adding it cannot fail."""
 
-    contents: Any  # what `Form.add` needs
+    contents: Any  # what `Form.add` needs. That may run later, so it is no view of the given rows
     widths: list[int]
     tally: Tally  # with a weight of 1 for each row
     dtype: torch.dtype  # of the results

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -100,18 +100,19 @@ class EntryLog(Sums):
         self.cell_totals = summed_by_cell(self.cell_totals)
         self.cell_squares = summed_by_cell(self.cell_squares)
 
-    def _compact(self) -> None:
-        """Leave one record for each cell, and none for a cell whose weight has decayed away."""
-        self.coalesce(len(self.cells))
-        kept = self.cell_weights > _SMALLEST_WEIGHT
-        self.cells = self.cells[kept]
-        self.cell_weights = self.cell_weights[kept]
-        self.cell_totals = self.cell_totals[kept]
-        self.cell_squares = self.cell_squares[kept]
+    def compacted(self) -> "EntryLog":
+        """Return a log with one record for each cell, and none whose weight has decayed away."""
+        log = replace(self)
+        log.coalesce(len(log.cells))
+        kept = log.cell_weights > _SMALLEST_WEIGHT
+        log.cells = log.cells[kept]
+        log.cell_weights = log.cell_weights[kept]
+        log.cell_totals = log.cell_totals[kept]
+        log.cell_squares = log.cell_squares[kept]
+        return log
 
     def observations(self, shape: tuple[int, int], centred: bool) -> Observations:
-        """Return the standardised cells. This compacts the log, which changes no result."""
-        self._compact()
+        """Return the standardised cells of a log that is `compacted`."""
         cells = self.cells
         weights, totals, squares = self._moments
         if not totals.sum().isfinite() or cells.min() < 0 or cells.max() >= math.prod(shape):
@@ -138,7 +139,7 @@ class EntryForm(SumsForm[EntryLog]):
     weighs_each_row = True
 
     def summaries(self, coded: Sequence[Part]) -> list[Any]:
-        return [coded[0], summarise(coded[1])]
+        return [torch.as_tensor(coded[0]).clone(), summarise(coded[1])]
 
     def empty(self, widths: Sequence[int], device: torch.device) -> EntryLog:
         return EntryLog.empty(0, device)
