@@ -163,6 +163,6 @@ class LevelCoder:
         if coded is None or coded.block.nbytes > allowed:
             guess = self._first_guess(x, survey, allowed)
             coded, self._last_choice = _search(code, guess, allowed, x.numel(), _SLACK)
-        self._dictionaries += coded.block.new_dictionaries()
+        self._dictionaries = self._dictionaries + coded.block.new_dictionaries()  # see `rollback`
         self._add_spread(coded.spread)
         return coded.block.to_parts(start)

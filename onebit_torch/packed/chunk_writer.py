@@ -12,6 +12,7 @@ from torch import Tensor
 from onebit_torch.arrays import as_tensor, by_names, column_names
 from onebit_torch.packed.coders import ChunkCoder
 from onebit_torch.packed.container import LABEL_DTYPES, MAX_ROW_ENTRIES, Chunk, Index
+from onebit_torch.rollback import Attributes, atomic
 from onebit_torch.row_buffer import RowBuffer
 
 
@@ -31,7 +32,11 @@ def _as_labels(labels: Any) -> np.ndarray:
 
 
 class ChunkWriter:
-    """Writes a whole .1bit file to an open one: batches by `write`, then the end by `finish`."""
+    """Writes a whole .1bit file to an open one: batches by `write`, then the end by `finish`.
+
+    Attributes:
+        rows: how many it has taken, written or waiting.
+    """
 
     def __init__(
         self,
@@ -48,9 +53,21 @@ class ChunkWriter:
         self._index: Index | None = None
         self._waiting: RowBuffer | None = None  # the rows, and their labels if they have any
         self._frame_columns: list[list[str] | None] = [None, None]  # the first DataFrames' columns
-        self._rows = 0
-        self._is_broken = False
-        file.write(coder.start)
+        self.rows = 0
+        # A rollback leaves more than these in the index and the file; see `_drop_leftovers`.
+        self._chunks = 0
+        self._bytes = file.write(coder.start)
+
+    def savepoint(self) -> list[Attributes]:
+        waiting = [] if self._waiting is None else self._waiting.savepoint()
+        return [vars(self), *self._coder.savepoint(), *waiting]
+
+    def _drop_leftovers(self, index: Index) -> None:
+        """Remove the chunks and the bytes of any batch that was rolled back."""
+        del index.chunks[self._chunks :]
+        if self._file.tell() != self._bytes:
+            self._file.truncate(self._bytes)
+            self._file.seek(self._bytes)
 
     def _checked_index(self, x: Tensor, labels: np.ndarray | None, found: list[Any]) -> Index:
         """Return the file's index, after checking the batch's shapes, types and names."""
@@ -84,6 +101,7 @@ class ChunkWriter:
             )
         return self._index
 
+    @atomic
     def write(self, x: Any, labels: Any = None, is_chunk: bool = False) -> None:
         """Add a batch. One that `is_chunk` is coded where it lies, and no rows may be waiting."""
         x = by_names(x, self._frame_columns[0], "x")
@@ -93,20 +111,17 @@ class ChunkWriter:
         exact = None if labels is None else _as_labels(labels)
         index = self._checked_index(x, exact, found)
         rows = x.reshape(len(x), math.prod(index.row_shape))
-        self._coder.accept(rows, self._rows, index.names)
+        self._coder.accept(rows, self.rows, index.names)
         self._index = index
         self._frame_columns = [
             old or new for old, new in zip(self._frame_columns, found, strict=True)
         ]
-        self._rows += len(rows)
+        self.rows += len(rows)
         parts = [rows] if exact is None else [rows, torch.from_numpy(exact)]
-        was_broken = self._is_broken
-        self._is_broken = True  # unless the whole batch gets through
         if is_chunk:
             self._write_chunk(parts)
         else:
             self._collect(parts)
-        self._is_broken = was_broken
 
     def _collect(self, parts: list[Tensor]) -> None:
         """Add a checked batch to the waiting rows, and write each chunk that it fills."""
@@ -131,7 +146,8 @@ class ChunkWriter:
 
     def _write_part(self, rows: Tensor, labels: list[Tensor]) -> None:
         assert self._index is not None
-        calibration, pieces = self._coder.encode(rows, self._file.tell())
+        self._drop_leftovers(self._index)
+        calibration, pieces = self._coder.encode(rows, self._bytes)
         narrow = _narrowest(labels[0].numpy()) if labels else None
         stored = b"" if narrow is None else narrow.tobytes()
         label_dtype = None if narrow is None else narrow.dtype.name
@@ -142,13 +158,14 @@ class ChunkWriter:
         self._index.chunks.append(
             Chunk(len(rows), size, len(stored), label_dtype, checksum, len(calibration))
         )
+        self._chunks += 1
+        self._bytes = self._file.tell()
 
     def finish(self, name: object) -> None:
         """Write the waiting rows and the index. `name` is what an error calls the file."""
         if self._index is None:
             raise ValueError(f"No rows were written, so {name} is left as it was.")
-        if self._is_broken:
-            raise ValueError(f"A batch was only partly written, so {name} is left as it was.")
+        self._drop_leftovers(self._index)
         if self._waiting is not None:
             self._write_chunk(self._waiting.parts())
             self._waiting = None

@@ -19,6 +19,7 @@ from onebit_torch.quantize import wire
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.rollback import Attributes, Revertible
 from onebit_torch.schemes.calibration import MAX_BASIS_WIDTH, Calibration
 
 _CHUNK_ROWS = 4096  # enough for a calibration, and for side information to cost 0.02 bit an entry
@@ -37,7 +38,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
 
 
-class ChunkCoder(Protocol):
+class ChunkCoder(Revertible, Protocol):
     """What a `ChunkWriter` needs of a scheme. One coder serves one file."""
 
     start: bytes
@@ -79,6 +80,9 @@ class PacketChunks:
         self._calibration: Calibration | None = None
         self._errors = ErrorSums()
         self._chunks = 0
+
+    def savepoint(self) -> list[Attributes]:
+        return [vars(part) for part in (self, self._quantizer, self._calibrator, self._errors)]
 
     def as_values(self, x: Any) -> Tensor:
         return as_floats(x, "x")
@@ -141,6 +145,9 @@ class LevelChunks:
     def __init__(self, bits: float) -> None:
         self._coder = LevelCoder(bits)
         self._dtype: torch.dtype | None = None
+
+    def savepoint(self) -> list[Attributes]:
+        return [vars(self), vars(self._coder)]
 
     def as_values(self, x: Any) -> Tensor:
         values = as_tensor(x, "x").cpu()

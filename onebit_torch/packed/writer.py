@@ -68,6 +68,12 @@ class PackedWriter:
         self._coder = self._new_coder()
         self._names = [None if given is None else list(given) for given in (names, label_names)]
         self._writer: ChunkWriter | None = None
+        self._finished_rows = 0
+
+    @property
+    def n_samples(self) -> int:
+        """How many rows it has taken. After an interrupted `write`, go on from here."""
+        return self._finished_rows if self._writer is None else self._writer.rows
 
     @property
     def relative_error(self) -> float:
@@ -89,6 +95,7 @@ class PackedWriter:
         try:
             self._exit.__exit__(*exception)
         finally:
+            self._finished_rows = self.n_samples
             self._writer = None
 
     def _finish(self, error: type[BaseException] | None, *details: Any) -> None:
@@ -96,7 +103,7 @@ class PackedWriter:
             self._writer.finish(self._path)
 
     def write(self, x: Tensor, labels: Tensor | None = None) -> None:
-        """Add rows (n, ...) and their labels (n, ...). A refused batch changes nothing."""
+        """Add rows (n, ...) and their labels (n, ...): all, or none if it raises midway."""
         if self._writer is None:
             raise ValueError("Use the writer in a block: `with PackedWriter(path) as writer:`.")
         self._writer.write(x, labels)
