@@ -297,7 +297,7 @@ class Estimator(nn.Module):
         names = saved_state.read_names(saved)
         form = self._saved_form(saved)
         saved = saved_state.migrated(saved, tally, form)
-        rows = saved_state.read_rows(saved, tally, form, len(self._part_names), self._rows.device)
+        rows = saved_state.read_rows(saved, tally, form, self._coder(), self._rows.device)
         warm_start = self._warm_start_like(None)
         if rows.samples and rows.device is not None:
             warm_start = self._warm_start_like(saved).filled(saved, rows.device)

@@ -148,7 +148,7 @@ class Backlog:
     @classmethod
     def load(cls, saved: State, count: int, capacity: Capacity) -> "Backlog | None":
         """Return the backlog that `tensors` saved, for batches of `count` parts, or None."""
-        if "backlog_lengths" not in saved:
+        if not any(name.startswith("backlog_") for name in saved):
             return None
         parts = [saved[f"backlog_{k}"] for k in range(count)]
         lengths = saved["backlog_lengths"]

@@ -70,6 +70,10 @@ class Form(ABC, Generic[H]):
         """Return whether what is held can stand for so many rows, as far as it tells."""
         return True
 
+    def could_weigh(self, held: H, weight: float) -> bool:
+        """Return whether the rows that are held can have this total weight, as far as they tell."""
+        return True
+
     def migrated(self, saved: State, tally: Tally) -> State:
         """Return a state of version 1 with what later versions added."""
         return saved

@@ -1,6 +1,7 @@
 """The form of an estimator's `state_dict`. docs/formats.md is its specification."""
 
 import ast
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ import torch
 from onebit_torch.devices import float64_device, working_dtype
 from onebit_torch.estimators.holding.accumulator import Accumulator
 from onebit_torch.estimators.holding.backlog import Backlog
+from onebit_torch.estimators.holding.coding import Coder
 from onebit_torch.estimators.holding.forms import Form
-from onebit_torch.estimators.holding.totals import State, Sums, Tally, Totals
+from onebit_torch.estimators.holding.totals import WEIGHT_ROUNDING, State, Sums, Tally, Totals
 from onebit_torch.state_fields import (
     json_from_tensor,
     json_to_tensor,
@@ -22,6 +24,7 @@ Names = dict[str, list[str]]  # the columns of each part of a batch that came as
 VERSION = 4  # the newest; a state is written as the oldest from 2 on that has all its tensors
 _SINCE_VERSION_4 = {"layout"}
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
+_MOST_BYTES_PER_ENTRY = 1 << 16  # a packet of one entry takes under 1,000, with its header
 
 
 class _Counts(NamedTuple):
@@ -107,16 +110,31 @@ def holds_bits(saved: State) -> bool:
     return _flags(saved).holds_bits
 
 
-def _counts_agree(counts: _Counts, weights: _Weights, decay: float) -> bool:
-    """Return whether every row has the same entries, and a weight that `decay` can give it."""
-    samples = counts.samples
-    if samples <= 0:
-        return not any(counts) and not any(weights)
-    if counts.entries % samples or min(counts) < 0:
+def _weights_agree(samples: int, weights: _Weights, decay: float) -> bool:
+    """Return whether so many rows, with weights from 0 to 1, can have these sums."""
+    weight, squared = weights
+    if weight == squared == samples:
+        return True
+    # Without decay, only rows from before `decay` was set to 1 weigh less. Then all three differ.
+    if decay == 1 and not squared < weight < samples:
         return False
-    if decay == 1:
-        return weights == (samples, samples)
-    return all(0 < weight <= samples for weight in weights)
+    slack = 1 + WEIGHT_ROUNDING
+    is_ordered = 0 < squared <= slack * weight and weight <= slack * samples
+    return is_ordered and weight**2 <= slack * samples * squared  # Cauchy-Schwarz
+
+
+def _counts_agree(counts: _Counts, clipped: int) -> bool:
+    """Return whether the bytes and the clipped values are possible for so many entries."""
+    if counts.samples <= 0:
+        return not any(counts)
+    has_bytes = min(counts.entries, 1) <= counts.bytes <= _MOST_BYTES_PER_ENTRY * counts.entries
+    return has_bytes and 0 <= clipped <= counts.entries
+
+
+def _coded_width(widths: Sequence[int], coder: Coder) -> int:
+    """Return how many entries of each row are coded."""
+    pairs = zip(widths, coder.quantizers, strict=True)
+    return sum(width for width, quantizer in pairs if quantizer is not None)
 
 
 def read_tally(saved: State, options: dict[str, Any]) -> Tally:
@@ -133,21 +151,26 @@ def read_tally(saved: State, options: dict[str, Any]) -> Tally:
         raise ValueError(f"The state was saved by an unlike estimator: {unlike}.")
     counts = record_from_tensor(_Counts, saved["counts"])
     weights = record_from_tensor(_Weights, saved["weights"])
-    if not _counts_agree(counts, weights, options["decay"]):
-        raise TypeError("its count of samples disagrees with its weights or its entries")
+    if saved["counts"].dtype != torch.int64:
+        raise TypeError("its counts are not integers")
+    clipped = saved["clipped"].view(()).to(torch.int64, copy=True) if counts.samples else 0
+    if not _counts_agree(counts, int(clipped)):
+        raise TypeError("its counts of samples, entries, bytes and clipped values disagree")
+    if not _weights_agree(counts.samples, weights, options["decay"]):
+        raise TypeError("its count of samples disagrees with its weights")
     return Tally(
         **counts._asdict(),
         **weights._asdict(),
-        clipped=saved["clipped"].view(()).to(torch.int64, copy=True) if counts.samples else 0,
+        clipped=clipped,
         exact_moments=_flags(saved).exact_moments,
     )
 
 
 def read_rows(
-    saved: State, tally: Tally, form: Form, parts: int, device: torch.device | None
+    saved: State, tally: Tally, form: Form, coder: Coder, device: torch.device | None
 ) -> Accumulator:
     """Return the coded and the waiting rows, on `device` or else where the state is."""
-    backlog = Backlog.load(saved, parts, form.backlog_capacity)
+    backlog = Backlog.load(saved, len(coder.names), form.backlog_capacity)
     if not tally.samples and "dtype" in saved:
         raise TypeError("it holds rows, and counts no samples")
     if backlog is None and not tally.samples:
@@ -156,8 +179,11 @@ def read_rows(
     totals = None
     if tally.samples:
         held = form.load(saved, device)
-        if not form.could_hold(held, tally.samples):
+        entries = tally.samples * _coded_width(form.widths(held), coder)
+        if tally.entries != entries or not form.could_hold(held, tally.samples):
             raise TypeError("its count of samples disagrees with its rows")
+        if not form.could_weigh(held, tally.weight):
+            raise TypeError("its weights disagree with its rows")
         totals = Totals(held, tally.to(device), working_dtype(saved["dtype"].dtype))
         if backlog is not None and backlog.widths != list(form.widths(held)):
             raise TypeError("its backlog has another width than its sums")

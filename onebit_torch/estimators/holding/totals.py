@@ -11,6 +11,8 @@ from torch import Tensor
 
 State = dict[str, Tensor]
 
+WEIGHT_ROUNDING = 1e-7  # of a sum of weights: what a billion float64 additions can lose at worst
+
 
 @dataclass
 class Sums:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from onebit_torch.estimators.holding.coding import Part, summarise
 from onebit_torch.estimators.holding.forms import SumsForm
-from onebit_torch.estimators.holding.totals import State, Sums, SumWeights
+from onebit_torch.estimators.holding.totals import WEIGHT_ROUNDING, State, Sums, SumWeights
 from onebit_torch.solvers.sparse import Cells
 
 _SMALLEST_WEIGHT = 1e-12  # a cell whose weight has decayed below this is forgotten
@@ -157,6 +157,10 @@ class EntryForm(SumsForm[EntryLog]):
 
     def widths(self, held: EntryLog) -> Sequence[int]:
         return [1, 1]
+
+    def could_weigh(self, held: EntryLog, weight: float) -> bool:
+        # The cells that were forgotten weighed far less than the rounding that this allows.
+        return math.isclose(held.cell_weights.sum(), weight, rel_tol=WEIGHT_ROUNDING)
 
     def load(self, saved: State, device: torch.device) -> EntryLog:
         return EntryLog.empty(len(saved["cells"]), torch.device("meta")).filled(saved, device)
