@@ -73,30 +73,40 @@ class EstimatorModule(LightningModule):
     def on_train_start(self) -> None:
         self._in_step = ranks_are_in_step(self.trainer)
         saved = self._resumed
-        self._resumed = None
         self._step = self.trainer.global_step  # not 0 if this trainer fits again
         self._done = self._step
         if not saved:
             self.tracker.start(self.trainer)
             return
         if len(saved["ranks"]) != self.trainer.world_size:
+            self._resumed = None
             raise ValueError(
                 f"The checkpoint is from {len(saved['ranks'])} ranks. Resume on as many, so "
                 "that each reads the same rows."
             )
         self.tracker.restore(saved["ranks"], self.trainer)
         self._done = saved["batches"][self.global_rank]
+        self._resumed = None  # last, so that a checkpoint has the rows and their count throughout
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._step += 1
         if self._step > self._done:
-            parts = self._without_repeats(batch, batch_idx)
-            if parts:
-                self.estimator.update(*parts)
-            self._done = self._step
+            self._feed(self._without_repeats(batch, batch_idx))
             if self._in_step and self.tracker.is_due(self._step):
                 self._report()
         self._count_optimizer_step()
+
+    def _feed(self, parts: list[Any]) -> None:
+        """Update the estimator, and count the batch as done if and only if it got in."""
+        samples = self.estimator.n_samples
+        try:
+            if parts:
+                self.estimator.update(*parts)
+            self._done = self._step
+        except BaseException:  # Lightning may now save a checkpoint
+            if self.estimator.n_samples != samples:
+                self._done = self._step
+            raise
 
     def _without_repeats(self, batch: Any, batch_index: int) -> list[Any]:
         """Return the arguments for `update`, without the rows that DistributedSampler repeated."""
@@ -138,11 +148,16 @@ class EstimatorModule(LightningModule):
         state.update({f"estimator.{name}": value for name, value in total.items()})
         checkpoint[_KEY]["merged"] = True
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def _place(self) -> dict[str, Any]:
+        """Return each rank's state and its count of batches. Every rank must call this."""
+        if self._resumed:  # the fit was stopped before it took them up
+            return self._resumed
         ranks = self.tracker.rank_states()
         counts = gathered({"done": torch.tensor(self._done)})
-        done = [int(count["done"]) for count in counts]
-        checkpoint[_KEY] = {"version": _VERSION, "ranks": ranks, "batches": done}
+        return {"ranks": ranks, "batches": [int(count["done"]) for count in counts]}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {"version": _VERSION, **self._place()}
         self._put_all_rows(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
