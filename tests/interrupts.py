@@ -57,6 +57,12 @@ def interrupt(action, moment):
 
     try:
         _traced(action, on_line)
-    except error:
+    except (error, ValueError) as raised:
+        # Python's parser reports deep nesting as MemoryError, so a loader turns that to a refusal.
+        first = raised
+        while first.__cause__:
+            first = first.__cause__
+        if not isinstance(first, error):
+            raise
         return True
     return False
