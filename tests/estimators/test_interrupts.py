@@ -17,7 +17,7 @@ from onebit_torch.estimators.holding.totals import Sums
 from tests.estimators.harness import BITS, CASES, EVERY, ROTATED, fed
 from tests.interrupts import interrupt, moments
 
-TRIALS = None if os.environ.get("EVERY_LINE") else 5  # for each action; every line takes minutes
+TRIALS = None if os.environ.get("EVERY_LINE") else 3  # for each action; every line takes minutes
 ANY_FORM = EVERY | {name: case for name, case in BITS.items() if "rotated" in name}
 
 

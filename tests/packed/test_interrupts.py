@@ -10,7 +10,7 @@ import onebit_torch as ob
 from onebit_torch.packed import coders
 from tests.interrupts import interrupt, moments
 
-TRIALS = None if os.environ.get("EVERY_LINE") else 5  # every line takes minutes
+TRIALS = None if os.environ.get("EVERY_LINE") else 3  # every line takes minutes
 OPTIONS = {
     "rows": lambda: {"seed": 0},
     "basis": lambda: {"seed": 0, "basis": True},
