@@ -3,22 +3,18 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from onebit_torch.tables import arff, text
-from onebit_torch.tables.binary_sources import ArraySource
 from onebit_torch.tables.dialect import Announcement, Hints
+from onebit_torch.tables.matrix_market import matrix_market
 from onebit_torch.tables.plink import missing_phenotypes
 from onebit_torch.tables.records import WHITESPACE, normalised, records
 from onebit_torch.tables.sources import Source, numbered
 from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.wide_text import announced_source
 
-_MOST_SPARSE_ROWS = 10**8  # each takes 8 bytes even if it is empty
 _SAMPLE_LINES = 50
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SVMLIGHT_LINE = re.compile(rf"{_NUMBER}(\s+qid:\d+)?(\s+(0|[1-9]\d*):[^\s:]+)*\s*")
@@ -37,25 +33,6 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _first_lines(path: Path, hints: Hints, count: int) -> list[str]:
     return [line for _, line in islice(text.lines(path, hints.encoding), count)]
-
-
-def _matrix_market(path: Path, hints: Hints, scratch: Path) -> Source:
-    """Open a Matrix Market file, dense or sparse, with SciPy's reader."""
-    import scipy.io
-
-    plain = text.plain_copy(path, hints.encoding, scratch / "matrix.mtx")
-    try:
-        rows, columns, entries, layout, field, _ = scipy.io.mminfo(plain)
-        if field == "complex" or max(rows, columns) > _MOST_SPARSE_ROWS:
-            raise ValueError(f"it is complex, or has a side of over {_MOST_SPARSE_ROWS:,}")
-        if entries > plain.stat().st_size:
-            raise ValueError(f"it is too short for its {entries:,} entries")
-        matrix = scipy.io.mmread(plain, spmatrix=False)
-    except (ValueError, OverflowError) as error:
-        raise ValueError(f"This Matrix Market file cannot be read: {error}. Mend it.") from None
-    if layout == "array":
-        return ArraySource({"": partial(np.asarray, matrix)})
-    return SparseSource(matrix, numbered(columns))
 
 
 def _svmlight(path: Path, hints: Hints, scratch: Path) -> Source:
@@ -185,7 +162,7 @@ def announced_reader(path: Path, hints: Hints) -> Reader | None:
     start = text.start_of(path, hints.encoding)
     lines = start.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     if start[:14].lower() == "%%matrixmarket":
-        return _matrix_market
+        return matrix_market
     if re.match(r"(?:[ \t]*(?:%.*)?\n)*+[ \t]*@relation\b", start, re.IGNORECASE):
         return _arff
     if re.match(r"#1\.[23]\s*\n\d+\s+\d+", start):
