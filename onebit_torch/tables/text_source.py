@@ -16,6 +16,7 @@ import pyarrow.csv
 
 from onebit_torch.tables import dialect, text
 from onebit_torch.tables.numbers import MISSING_SPELLINGS, is_number
+from onebit_torch.tables.quotes import require_whole_rows
 from onebit_torch.tables.records import Record, normalised, records, sample
 from onebit_torch.tables.sources import Batch, Source, batch_of, numbered
 
@@ -105,7 +106,8 @@ class TextSource(Source):
         whole = [row for row in rows if len(row.cells) == len(found.header)]
         if not whole:
             raise ValueError(
-                f"No line from {first_line} on has the header's {len(found.header)} cells."
+                f"No line from {first_line} on has the header's {len(found.header)} cells. Check "
+                "the lines, and their quotation marks."
             )
         return found._replace(first_line=first_line, rows=dialect.with_gaps(whole, hints.missing))
 
@@ -195,8 +197,13 @@ class TextSource(Source):
         if held:
             yield held[0], self._without_footer(held[1], tally)
 
+    def require_no_stray_quote(self, chunk: str, first_line: int) -> None:
+        if '"' in chunk:
+            require_whole_rows(chunk, first_line, self._delimiter, self.kinds)
+
     def _ragged_line_error(self, chunk: str, first_line: int) -> ValueError:
         """Return an error that names the chunk's first line with a wrong number of cells."""
+        self.require_no_stray_quote(chunk, first_line)
         for line, cells in records(chunk, self._delimiter, first_line):
             if len(cells) != len(self.names):
                 return ValueError(
@@ -277,6 +284,8 @@ class TextSource(Source):
         if table is None:
             return None, Counter(blank=line_count(chunk))
         tally = self._lines_without_row(chunk, len(table))
+        if tally["inside a quoted cell"]:
+            self.require_no_stray_quote(chunk, line)
         record = partial(self._record, chunk, line, len(table))
         columns = [table.column(str(index)).combine_chunks() for index in (*numbers, *texts)]
         batch = batch_of(

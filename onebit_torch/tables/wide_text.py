@@ -136,6 +136,8 @@ class WideTextSource(TextSource):
         tally = Counter(blank=line_count(chunk) - len(lines))
         if not lines:
             return None, tally
+        if tally["blank"]:
+            self.require_no_stray_quote(chunk, line)
         width = len(self.names)
         if (pc.list_value_length(rows).to_numpy() != width).any():
             raise self._ragged_line_error(chunk, line)

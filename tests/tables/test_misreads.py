@@ -76,3 +76,41 @@ def test_a_triangle_is_mirrored(read):
     assert read(mtx("array real symmetric", "2 2\n1\n2\n3\n"))[0] == [[1, 2], [2, 3]]
     assert read(mtx("array real skew-symmetric", "2 2\n2\n"))[0] == [[0, -2], [2, 0]]
     assert read(mtx("coordinate pattern symmetric", "2 2 2\n1 1\n2 1\n"))[0] == [[1, 1], [1, 0]]
+
+
+HEADS = {
+    "gct": "#1.2\n12\t2\nName\tDescription\ta\tb\n",
+    "geo": "!Series_title\tx\n!series_matrix_table_begin\nID_REF\tabout\ta\tb\n",
+    "orange": "name\tabout\ta\tb\ns\ts\tc\tc\nmeta\tmeta\n",
+    "tsv": "name\tabout\ta\tb\n",
+    "csv": "name\tabout\ta\tb\n",
+}
+GENES = [[k % 5, k % 3 + 0.5] for k in range(12)]
+
+
+def genes(form, about=(), rows=12):
+    about = dict(about)
+    lines = (f"g{k}\t{about.get(k, 'x')}\t{a}\t{b}\n" for k, (a, b) in enumerate(GENES[:rows]))
+    content = HEADS[form] + "".join(lines) + "!series_matrix_table_end\n" * (form == "geo")
+    return content.replace("\t", ",") if form == "csv" else content
+
+
+@pytest.mark.parametrize("form", HEADS)
+@pytest.mark.parametrize(
+    "about",
+    [{4: '"5 prime', 6: '3" end'}, {0: '"5', 1: 'to 3"'}, {10: '"', 11: '"'}, {7: '"never closed'}],
+)
+def test_a_stray_quotation_mark_joins_no_rows(read, form, about):
+    with pytest.raises(ValueError, match="quotation mark"):
+        read(genes(form, about))
+    assert read(genes(form, {2: '3" end', 5: '"a ""b"""', 8: "5' end"}))[0] == GENES
+
+
+def test_a_stray_quotation_mark_is_found_in_a_last_column_and_a_wide_table(read, monkeypatch):
+    rows = "1.5\t2\tx\n" * 30
+    with pytest.raises(ValueError, match="mark on line 32 joins the lines up to 62"):
+        read(f'a\tb\tc\n{rows}3\t4\t"open\n{rows}')
+    monkeypatch.setattr("onebit_torch.tables.wide_text._WIDEST_BY_COLUMN", 2)
+    with pytest.raises(ValueError, match="quotation mark"):
+        read(genes("gct", {4: '"5 prime', 6: '3" end'}))
+    assert len(read('a,text\n1,"hello\n2, and bye"\n3,x\n4,y\n', delimiter=",")[0]) == 3
