@@ -78,23 +78,44 @@ def _gct(path: Path, hints: Hints, scratch: Path) -> Source:
         raise ValueError("Line 2 of a GCT file must have two or four counts. Mend it.")
     if len(counts) == 2:  # version 1.2 has one column of descriptions, and no rows of metadata
         counts += [1, 0]
-    _, samples, metadata_columns, metadata_rows = counts
+    rows, samples, metadata_columns, metadata_rows = counts
     names = _cells(header, "\t")
     if len(names) != 1 + metadata_columns + samples:
         raise ValueError(f"Line 3 has {len(names)} names, which line 2 does not announce. Mend it.")
     kinds = dict.fromkeys(range(1 + metadata_columns), "text")
-    return announced_source(path, hints, Announcement("\t", names, [3], 4 + metadata_rows, kinds))
+    announcement = Announcement("\t", names, [3], 4 + metadata_rows, kinds, rows)
+    return announced_source(path, hints, announcement)
 
 
 def _series_matrix(path: Path, hints: Hints, scratch: Path) -> Source:
     """Open the table in a series matrix file of the Gene Expression Omnibus (GEO)."""
     lines = text.lines(path, hints.encoding)
-    begins = any(line.startswith("!series_matrix_table_begin") for _, line in lines)
-    header = next(lines, None) if begins else None
-    if header is None:
+    longest_sample = 0
+    for _, line in lines:
+        if line.startswith("!Sample_data_row_count"):
+            longest_sample = max(map(int, re.findall(r"\d+", line)), default=0)
+        if line.startswith("!series_matrix_table_begin"):
+            break
+    number, header = next(lines, (0, ""))
+    rows = 0
+    has_end = False
+    for _, line in lines:
+        has_end = line.startswith("!series_matrix_table_end")
+        if has_end:
+            break
+        rows += bool(line.strip())
+    if not rows:
         raise ValueError("This GEO file has no table. Use the series' supplementary files.")
-    number, line = header
-    announcement = Announcement("\t", _cells(line, "\t"), [number], number + 1, {0: "text"})
+    if not has_end:
+        raise ValueError("It is cut short before !series_matrix_table_end. Fetch it again.")
+    if rows < longest_sample:
+        raise ValueError(
+            f"It announces {longest_sample:,} rows, and has {rows:,}. Fetch it again, or remove "
+            "the line !Sample_data_row_count."
+        )
+    if any(line.startswith("!series_matrix_table_begin") for _, line in lines):
+        raise ValueError("It holds several GEO tables. Keep one in a file.")
+    announcement = Announcement("\t", _cells(header, "\t"), [number], number + 1, {0: "text"}, rows)
     return announced_source(path, hints, announcement)
 
 

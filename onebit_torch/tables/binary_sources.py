@@ -164,11 +164,16 @@ def _cell(column: Callable[[int], pa.Array], row: int, at: int) -> object:
 def mapped_array(path: Path) -> np.ndarray:
     """Return the array of a .npy file, mapped into memory. Pickles are never loaded."""
     try:
-        array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
+        array: np.memmap = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises many kinds
         raise ValueError(
             f"The .npy file is damaged, or holds objects ({error}). Save numbers."
         ) from None
+    if array.offset + array.nbytes < path.stat().st_size:
+        raise ValueError(
+            f"The .npy file goes on after the array of shape {array.shape} that it announces, as "
+            "when several were saved into it. Join them with np.concatenate, and save that."
+        )
     return array
 
 

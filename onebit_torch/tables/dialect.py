@@ -36,6 +36,7 @@ class Announcement(NamedTuple):
     header_lines: list[int]
     first_line: int
     kinds: dict[int, str]
+    rows: int | None = None  # if it counts them
 
 
 class Dialect(NamedTuple):

@@ -42,6 +42,8 @@ def _from_workbook(path: Path, hints: Hints, scratch: Path) -> Source:
     ):
         try:
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            for sheet in sheets:
+                sheet.reset_dimensions()  # some writers announce too few cells
             filled = [sheet for sheet in sheets if _has_cells(sheet)]
             if filled:
                 sheet = filled[0]

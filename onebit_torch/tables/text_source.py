@@ -47,6 +47,7 @@ class TextSource(Source):
         found = self._find_dialect(hints, announcement)
         self._dialect = found
         self._is_announced = announcement is not None
+        self._announced_rows = None if announcement is None else announcement.rows
         declared = {} if announcement is None else announcement.kinds
         self.kinds = [declared.get(k, kind) for k, kind in enumerate(self._column_kinds(found))]
         self._delimiter = normalised("", found.delimiter)[1]
@@ -297,16 +298,26 @@ class TextSource(Source):
         )
         return batch, tally
 
+    def _require_announced_rows(self, rows: int) -> None:
+        if self._announced_rows not in (None, rows):
+            raise ValueError(
+                f"It announces {self._announced_rows:,} rows, and has {rows:,}. Fetch it again if "
+                "it was cut short, or else mend the count."
+            )
+
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         tally: Counter[str] = Counter()
+        rows = self._skipped
         waiting: deque[Future[tuple[Batch | None, Counter[str]]]] = deque()
 
         def ready(most: int) -> Iterator[Batch]:
             """Yield the oldest batches, until at most `most` chunks are still being parsed."""
+            nonlocal rows
             while len(waiting) > most:
                 batch, others = waiting.popleft().result()
                 tally.update(others)
                 if batch is not None:
+                    rows += len(batch.values)
                     yield batch
 
         with ThreadPoolExecutor(_THREADS) as pool:
@@ -314,4 +325,5 @@ class TextSource(Source):
                 waiting.append(pool.submit(self._parse_chunk, line, chunk, numbers, texts))
                 yield from ready(_THREADS)
             yield from ready(0)
+        self._require_announced_rows(rows)
         self.other_lines = +tally  # without the reasons that count zero

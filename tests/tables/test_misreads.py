@@ -114,3 +114,41 @@ def test_a_stray_quotation_mark_is_found_in_a_last_column_and_a_wide_table(read,
     with pytest.raises(ValueError, match="quotation mark"):
         read(genes("gct", {4: '"5 prime', 6: '3" end'}))
     assert len(read('a,text\n1,"hello\n2, and bye"\n3,x\n4,y\n', delimiter=",")[0]) == 3
+
+
+def test_announced_rows_are_counted(read):
+    whole = genes("gct")
+    counted = "!Sample_data_row_count\t12\t12\n!series_matrix_table_begin"
+    assert read(whole, skip_first=2, skip_last=1)[0] == GENES[2:-1]
+    for content in (
+        genes("gct", rows=11),
+        whole + "g\tx\t1\t2\n",
+        whole.rpartition("\tx")[0],  # its last line would pass for a remark
+        whole.replace("#1.2\n12\t2", "#1.3\n12\t2\t1\t1"),
+        genes("geo", rows=11).replace("!series_matrix_table_begin", counted),
+    ):
+        for transpose in (False, True):
+            with pytest.raises(ValueError, match="announces 12 rows, and has 1[13]"):
+                read(content, transpose)
+    with pytest.raises(ValueError, match="cut short"):
+        read(genes("geo").rpartition("!")[0])
+    with pytest.raises(ValueError, match="several GEO tables"):
+        read(genes("geo") * 2)
+
+
+def test_nothing_is_lost_beyond_the_size_that_a_binary_file_announces(read, tmp_path):
+    with (tmp_path / "t").open("wb") as file:
+        np.save(file, GENES)
+        np.save(file, GENES)
+    with pytest.raises(ValueError, match="goes on after"):
+        read(None)
+    book = openpyxl.Workbook()
+    for row in (["a", "b"], *GENES):
+        book.active.append(row)
+    book.save(tmp_path / "book")
+    with zipfile.ZipFile(tmp_path / "book") as old, zipfile.ZipFile(tmp_path / "t", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, re.sub(b'dimension ref=".*?"', b'dimension ref="A1:A5"', old.read(name))
+            )
+    assert read(None)[0] == GENES
