@@ -59,7 +59,7 @@ def _arff(path: Path, hints: Hints, scratch: Path) -> Source:
     """Open an ARFF file. Dense rows are copied to a CSV file first."""
     attributes, is_sparse, lines = arff.read_head(path, hints.encoding)
     if is_sparse:
-        return arff.sparse_source(attributes, lines)
+        return arff.sparse_source(attributes, lines, hints.missing)
     first_line = arff.copy_as_csv(lines, scratch / "rows.csv")
     names = [attribute.name for attribute in attributes]
     kinds = {column: attribute.kind for column, attribute in enumerate(attributes)}

@@ -3,7 +3,7 @@
 import csv
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onebit_torch.tables import text
+from onebit_torch.tables.numbers import is_missing
 from onebit_torch.tables.sources import require_width
 from onebit_torch.tables.sparse_source import SparseSource
 
@@ -117,10 +118,13 @@ def _sparse_entries(line: str) -> Iterator[tuple[int, str]]:
         yield int(column), _unquoted(value)
 
 
-def sparse_source(attributes: list[Attribute], lines: Lines) -> SparseSource:
+def sparse_source(
+    attributes: list[Attribute], lines: Lines, missing: Sequence[str]
+) -> SparseSource:
     """Read sparse rows into a table.
 
-    An absent number is 0, and an absent nominal value is the first that was declared.
+    An absent number is 0, and an absent nominal value is the first that was declared. `missing`
+    has the user's marks of a gap.
     """
     from scipy.sparse import csr_array
 
@@ -142,10 +146,14 @@ def sparse_source(attributes: list[Attribute], lines: Lines) -> SparseSource:
                     values.append(np.nan)
                 elif column in levels:
                     values.append(levels[column].setdefault(value, len(levels[column])))
+                elif value in missing or is_missing(value):
+                    values.append(np.nan)
                 else:
                     values.append(float(value))
         except ValueError:
             raise ValueError(f"Line {number} is no row like {{0 1.5, 3 a}}. Mend it.") from None
+        if len(set(columns[starts[-1] :])) < len(columns) - starts[-1]:  # they would be added up
+            raise ValueError(f"Line {number} gives one attribute two values. Mend it.")
         starts.append(len(values))
     shape = (len(starts) - 1, len(attributes))
     matrix = csr_array((np.array(values), np.array(columns), np.array(starts)), shape)

@@ -20,7 +20,6 @@ from onebit_torch.tables.binary_sources import (
     safetensors_source,
 )
 from onebit_torch.tables.dialect import Hints
-from onebit_torch.tables.numbers import as_number
 from onebit_torch.tables.sources import Source
 from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.text_source import TextSource
@@ -149,6 +148,6 @@ def open_source(path: Path, hints: Hints, scratch: Path) -> Source:
     if isinstance(source, PackedSource):
         raise ValueError("A .1bit file is read whole. Give --skip-rows and --na to `onebit pack`.")
     if isinstance(source, SparseSource):
-        source.trim(first, hints.skip_last, [as_number(mark, ".") for mark in hints.missing])
+        source.trim(first, hints.skip_last, hints.missing)
         return source
     return TrimmedSource(source, first, hints.skip_last, hints.missing)

@@ -89,7 +89,8 @@ class Table:
     def list_entries(self) -> None:
         """Turn a sparse matrix into a list of user, item and value. Leave any other table."""
         if isinstance(self.source, SparseSource):
-            self._use_source(self.source.as_list())
+            with self._errors_naming_file():
+                self._use_source(self.source.as_list())
 
     def allow_absent(self, names: Sequence[str]) -> None:
         """Add as zeros those of these columns that lie beyond the last one of an svmlight file."""

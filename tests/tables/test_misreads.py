@@ -152,3 +152,35 @@ def test_nothing_is_lost_beyond_the_size_that_a_binary_file_announces(read, tmp_
                 name, re.sub(b'dimension ref=".*?"', b'dimension ref="A1:A5"', old.read(name))
             )
     assert read(None)[0] == GENES
+
+
+ARFF = "@relation r\n@attribute x real\n@attribute c {red,green,2}\n@attribute y {-1,1,9}\n@data\n"
+
+
+@pytest.mark.parametrize("mark", ["0", "1", "2", "2.0", "9", "red", "green", "-1"])
+def test_sparse_arff_has_the_values_and_gaps_of_the_dense_one(tmp_path, mark):
+    found = []
+    for rows in (
+        "2,green,1\n0,red,-1\n1,2,9\ngone,red,?\n",
+        "{0 2,1 green,2 1}\n{}\n{0 1,1 '2',2 9}\n{0 gone,2 ?}\n",
+    ):
+        (tmp_path / "t").write_text(ARFF + rows)
+        table = Table(tmp_path / "t", Hints(missing=(mark, "gone")))
+        (batch,) = table.source.batches([0, 2], [1])
+        found.append((batch.values.tolist(), batch.texts[0].to_pylist()))
+    np.testing.assert_equal(*found)
+
+
+def test_sparse_arff_places_are_never_taken_for_values(read):
+    with pytest.raises(ValueError, match="Line 6 gives one attribute two values"):
+        read(ARFF + "{1 green,1 green}\n")
+    with pytest.raises(ValueError, match="'c' is text"):
+        read(ARFF + "{0 1,1 green}\n")[1].list_entries()
+
+
+def test_a_mark_is_a_gap_in_a_sparse_matrix_however_it_is_turned(read):
+    content = mtx("coordinate integer general", "2 2 2\n1 2 9\n2 2 4\n")
+    np.testing.assert_equal(read(content, True, missing=("9",))[0], [[0, 0], [np.nan, 4]])
+    table = read(content, missing=("9",))[1]
+    table.list_entries()
+    np.testing.assert_equal(next(table.source.batches([2])).values[:, 0], [np.nan, 4])
