@@ -188,6 +188,7 @@ def fit(options: Any) -> None:
     for given in (options.targets, options.refine):
         if given is not None and any(Path(given).samefile(path) for path in folder.files()):
             raise ValueError(f"The results would replace {given}. Choose another --out.")
+    inputs.require_packed(options.file)
     matrix = PackedMatrix(options.file)
     question = _question(RowValues(matrix, options), options)
     model = _model(question, options)

@@ -11,10 +11,13 @@ from torch import Tensor
 
 from onebit_torch.quantize.keys import make_seed
 from onebit_torch.quantize.quantizer import Quantizer
+from onebit_torch.tables import plink
 from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.features import FeatureReader, Features
 from onebit_torch.tables.records import WHITESPACE
 from onebit_torch.tables.table import Table
+from onebit_torch.tables.text import head
+from onebit_torch.tables.unread import refuse_unread_format
 
 _SPELLED = {"tab": "\t", r"\t": "\t", "space": WHITESPACE}
 _DIALECT_FLAGS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "na", "transpose")
@@ -61,6 +64,20 @@ def refuse_dialect_flags(options: Any, subject: str) -> None:
         is_given = options.transpose if name == "transpose" else getattr(options, name) is not None
         if is_given:
             raise ValueError(f"--{name.replace('_', '-')} is for {subject}. Leave it out.")
+
+
+def require_packed(name: str) -> None:
+    """Raise if a command that takes only .1bit files is given another format that is known."""
+    path = Path(name)
+    try:
+        refuse_unread_format(path)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error} Then `onebit pack` it.") from None
+    if path.is_file() and head(path).startswith(plink.MAGIC):
+        raise ValueError(
+            f"{path} is a PLINK .bed file, and not a .1bit file. Make one with `onebit pack "
+            "--scheme levels`."
+        )
 
 
 def open_table(options: Any, keeps_empty_rows: bool = False, path: str | None = None) -> Table:

@@ -99,6 +99,7 @@ def pack(options: Any) -> None:
 def unpack(options: Any) -> None:
     """Write the decoded rows of a .1bit file, and its labels, as a table."""
     out = new_file(options)
+    inputs.require_packed(options.file)
     source = PackedSource(Path(options.file))
 
     def blocks() -> Iterator[list[np.ndarray]]:

@@ -24,6 +24,7 @@ from onebit_torch.tables.sources import Source
 from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.text_source import TextSource
 from onebit_torch.tables.trimmed import TrimmedSource
+from onebit_torch.tables.unread import refuse_unread_format
 from onebit_torch.tables.wide_text import text_source
 
 
@@ -82,6 +83,11 @@ def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
             raise ValueError("It is a pickle from torch.save. Save the tensor as .safetensors.")
         is_npz = bool(members) and all(name.endswith(".npy") for name in members)
         tables = [name for name in members if not _is_documentation(name)]
+        if set(members) >= {"format.npy", "shape.npy", "data.npy"}:
+            raise ValueError(
+                "It is a SciPy sparse .npz, which is not read. Convert it with "
+                "`scipy.io.mmwrite(NAME, scipy.sparse.load_npz(FILE))`."
+            )
         if not is_npz and len(tables) != 1:
             raise ValueError(
                 f"The archive holds {len(tables)} files, {tables[:5]}. Unpack the one to read."
@@ -106,6 +112,7 @@ def _from_archive(path: Path, hints: Hints, scratch: Path) -> Source:
 
 def _by_format(path: Path, hints: Hints, scratch: Path, is_unpacked: bool = False) -> Source:
     """Open a file by its first bytes, or failing that by its suffix. Copies go into `scratch`."""
+    refuse_unread_format(path)
     if path.is_dir():
         if any(path.glob("*.1bit")):
             return PackedSource(path)
@@ -126,8 +133,6 @@ def _by_format(path: Path, hints: Hints, scratch: Path, is_unpacked: bool = Fals
         return ArraySource({"": partial(mapped_array, path)})
     if magic[4:9] == b"\0\0\0\0{" or path.suffix == ".safetensors":
         return safetensors_source(path)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("It is a workbook in the old .xls format. Save it as .xlsx or CSV.")
     if not magic.startswith(b"PK\x03\x04"):
         reader = announced_reader(path, hints)
         return text_source(path, hints) if reader is None else reader(path, hints, scratch)

@@ -51,7 +51,10 @@ class BedSource(Source):
             ) from None
         for suffix in (".bim", ".fam"):
             if not path.with_suffix(suffix).is_file():
-                raise ValueError(f"It needs {path.with_suffix(suffix).name} beside it. Copy that.")
+                raise ValueError(
+                    f"It is a PLINK .bed file, and needs {path.with_suffix(suffix).name} beside "
+                    "it. Keep the three files together, outside any pipe or archive."
+                )
         try:
             self._bed = open_bed(path.resolve())  # a path, which is never taken for an address
             self.names = [*_variant_names(self._bed), "PHENOTYPE"]

@@ -8,6 +8,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -38,36 +39,52 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_FALLBACK, _as_windows_text)
 
 
-def _open_bytes(path: Path) -> Any:
-    """Open the file for its bytes, decompressed if it is gzip, bz2 or xz."""
+def _opener(path: Path) -> Any:
+    """Return the function that opens the file, and decompresses it if it is gzip, bz2 or xz."""
     with path.open("rb") as file:
         start = file.read(10)
-    for magic, open_compressed in _COMPRESSIONS.items():
-        if re.match(magic, start):
-            return open_compressed(path, "rb")
-    return path.open("rb")
+    return next((own for magic, own in _COMPRESSIONS.items() if re.match(magic, start)), open)
 
 
-def _head(path: Path) -> bytes:
+def is_compressed(path: Path) -> bool:
+    return _opener(path) is not open
+
+
+@contextmanager
+def _open_bytes(path: Path) -> Iterator[Any]:
+    """Open the file for its decompressed bytes."""
+    try:
+        with _opener(path)(path, "rb") as file:
+            yield file
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):  # the disk's fault, and not the file's
+            raise
+        raise ValueError(
+            f"{path} is a damaged gzip, bz2 or xz file ({error}). Fetch it again."
+        ) from None
+
+
+def head(path: Path) -> bytes:
+    """Return the file's first bytes, decompressed."""
     with _open_bytes(path) as file:
-        return file.read(4096)
+        return bytes(file.read(4096))
 
 
 def _encoding_of(path: Path) -> str:
     """Return the encoding that a byte-order mark or many zero bytes show, and otherwise UTF-8."""
-    head = _head(path)
+    start = head(path)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
+        if start.startswith(mark):
             return encoding
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     return "utf-8-sig"
 
 
 def guessed_code_page(path: Path) -> bool:
     """Return whether the start of the file is not Unicode, and so is read as Windows-1252."""
     try:
-        codecs.getincrementaldecoder(_encoding_of(path))().decode(_head(path))
+        codecs.getincrementaldecoder(_encoding_of(path))().decode(head(path))
     except UnicodeError:
         return True
     return False
@@ -100,7 +117,10 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
     """Yield (number of the first line, text) for about a million characters of whole lines."""
     try:
         errors = "strict" if encoding else _FALLBACK
-        with io.TextIOWrapper(_open_bytes(path), encoding or _encoding_of(path), errors) as file:
+        with (
+            _open_bytes(path) as raw,
+            io.TextIOWrapper(raw, encoding or _encoding_of(path), errors) as file,
+        ):
             line = 1
             while text := _read_chunk(file, path):
                 if "\0" in text:
@@ -112,12 +132,6 @@ def chunks(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
                 line += text.count("\n")
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"{path} cannot be decoded ({error}). Name its --encoding.") from None
-    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-        if getattr(error, "errno", None):  # the disk's fault, and not the file's
-            raise
-        raise ValueError(
-            f"{path} is a damaged gzip, bz2 or xz file ({error}). Fetch it again."
-        ) from None
 
 
 def start_of(path: Path, encoding: str | None) -> str:
