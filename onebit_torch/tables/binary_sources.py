@@ -26,6 +26,7 @@ from onebit_torch.tables.sources import (
 )
 
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+_STRINGS = pa.string(), pa.large_string()
 _LISTS = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
 
 
@@ -61,6 +62,9 @@ class ArrowSource(Source):
         for field in self._data.schema:
             self._add_columns_of(field)
         index = _pandas_index(self._data.schema)
+        for place, field in enumerate(self._data.schema):
+            if field.type in _STRINGS and (place == 0 or field.name in index):
+                self.label = self.names.index(field.name)
         if len(index) < len(self._data.schema):
             self.roles = {k: "index" for k, name in enumerate(self.names) if name in index}
 

@@ -51,8 +51,11 @@ class EndRows:
         self._last += [_Row(values[k].copy(), place, k) for k in tails]
         del self._last[:-_MOST_ROWS]
 
-    def notes(self, totals: ColumnTotals, source: Source) -> list[str]:
-        """Return a remark on the end rows that are far out, if any are. `totals` include them."""
+    def notes(self, totals: ColumnTotals, source: Source, beyond: tuple[int, int]) -> list[str]:
+        """Return a remark on the end rows that are far out, if any are. `totals` include them.
+
+        `beyond` counts the rows above and below these ends, which were left out as no data.
+        """
         others = deepcopy(totals)
         for row in (*self.first, *self._last):
             others.add(row.values[None], -1)
@@ -61,5 +64,7 @@ class EndRows:
         if not first and not last:
             return []
         places = ", ".join(row.place(row.number) for row in first + last)
-        flag = source.flag_to_drop(len(first), len(last))
+        above = len(first) + beyond[0] if first else 0
+        below = len(last) + beyond[1] if last else 0
+        flag = source.flag_to_drop(above, below)
         return [f"Kept {places}, far outside all other rows. If that is not data, add {flag}."]

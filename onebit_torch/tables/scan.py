@@ -14,6 +14,7 @@ from tqdm import tqdm
 from onebit_torch.tables.end_rows import EndRows
 from onebit_torch.tables.sources import Batch, Source, require_numbers
 from onebit_torch.tables.summaries import LAST_ROWS, SUMMARY_LABEL, ColumnTotals
+from onebit_torch.tables.tallies import Tallies
 
 _QUIET_SECONDS = 2  # a shorter reading shows no progress
 
@@ -97,24 +98,40 @@ class Scan:
         """Read the whole source, and leave out rows of totals at either end."""
         first_row = None
         ends = EndRows()
-        batches = with_progress(self._source.batches([*self._columns, *empty], texts))
+        tallies = Tallies()
+        tallied = []
+        label = self._source.label
+        labels = [] if label is None or keeps_every_row else [label]
+        batches = with_progress(self._source.batches([*self._columns, *empty], [*texts, *labels]))
         for batch, is_last in _with_last_marked(batches):
             values = batch.values[:, : len(self._columns)]
             self.totals.add(values)
             if is_last and batch.text and not keeps_every_row:
                 values = self._without_summaries(batch, values)
             self._require_numbers(batch, values, empty)
+            if labels:
+                is_tally = tallies.among(as_ids(batch.texts[-1][: len(values)]))
+                if is_tally.any():
+                    tallied.append(values[is_tally])
+                    values = values[~is_tally]
+                    batch = batch.take(np.flatnonzero(~is_tally))
             if first_row is None and batch.text and len(values):
                 first_row = (values[:1].copy(), batch.text(0), batch.place(0))
             ends.add(values, batch.place)
-            self._store(values, batch.texts, most_levels)
+            self._store(values, batch.texts[: len(texts)], most_levels)
         if keeps_every_row:
             return
+        last_summaries = self.summary_rows
         if first_row and not self.summary_rows and self._remove_if_summary(*first_row):
             self._skipped = 1
             self.rows -= 1
             ends.first.clear()
-        self.notes += ends.notes(self.totals, self._source)
+        for values in tallied:  # only now, since a row of totals would include them
+            self.totals.add(values, -1)
+        self.summary_rows += len(tallies.names)
+        self.notes += tallies.left_out_notes() + tallies.doubtful_notes()
+        beyond = tallies.leading, tallies.trailing + last_summaries
+        self.notes += ends.notes(self.totals, self._source, beyond)
 
     def _store(self, values: np.ndarray, texts: list[pa.Array], most_levels: float) -> None:
         """Count a block's rows, number its texts, and write both to the copy if one is kept."""
@@ -191,4 +208,4 @@ class Scan:
                 offset += self._file.readinto(block.data)
             values, codes = np.split(block[:, skipped:].T, [len(self._columns)], 1)
             yield values, codes.astype(np.int64)
-            skipped = 0
+            skipped = 0 if rows else skipped

@@ -34,6 +34,17 @@ class Batch(NamedTuple):
             None if text is None else lambda row: text(start + row),
         )
 
+    def take(self, rows: np.ndarray) -> "Batch":
+        """Return the rows with these indices."""
+        text = self.text
+        return Batch(
+            self.values[rows],
+            [column.take(rows) for column in self.texts],
+            lambda row, column: self.cell(int(rows[row]), column),
+            lambda row: self.place(int(rows[row])),
+            None if text is None else lambda row: text(int(rows[row])),
+        )
+
 
 class Source:
     """A table in some format: the names and kinds of its columns, and its rows in batches."""
@@ -50,6 +61,7 @@ class Source:
         # What the format itself says: why a column is no measurement, and which is the target.
         self.roles: dict[int, str] = {}
         self.target: int | None = None
+        self.label: int | None = None  # a column of text that may name the rows
         self.missing_codes: dict[int, list[float]] = {}  # the numbers that mark a gap, by column
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:

@@ -50,6 +50,7 @@ class TextSource(Source):
         self._announced_rows = None if announcement is None else announcement.rows
         declared = {} if announcement is None else announcement.kinds
         self.kinds = [declared.get(k, kind) for k, kind in enumerate(self._column_kinds(found))]
+        self.label = self.kinds.index("text") if "text" in self.kinds[:2] else None
         self._delimiter = normalised("", found.delimiter)[1]
         unnamed = numbered(len(found.rows[0].cells))
         self.names = unnamed if found.header is None else found.header

@@ -19,6 +19,7 @@ from onebit_torch.tables.sources import (
     require_numbers,
 )
 from onebit_torch.tables.summaries import ColumnTotals
+from onebit_torch.tables.tallies import Tallies
 
 
 class _Strip(NamedTuple):
@@ -68,6 +69,10 @@ class TransposedSource(Source):
         self.names = numbered(width) if label is None else [source.names[label], *names]
         self.kinds = ["text"] * self._label_columns + kinds
         self.other_lines = source.other_lines
+        tallies = Tallies()
+        is_tally = tallies.among(pa.array(names, pa.string()))
+        self.roles = dict.fromkeys((1 + np.flatnonzero(is_tally)).tolist(), "counter's summary")
+        self.notes = tallies.doubtful_notes()
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
         names = self._row_names[:first_rows] + self._row_names[len(self._row_names) - last_rows :]

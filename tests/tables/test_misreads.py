@@ -128,7 +128,7 @@ def test_announced_rows_are_counted(read):
         genes("geo", rows=11).replace("!series_matrix_table_begin", counted),
     ):
         for transpose in (False, True):
-            with pytest.raises(ValueError, match="announces 12 rows, and has 1[13]"):
+            with pytest.raises(ValueError, match=r"announces 12 rows, and has 1[13]"):
                 read(content, transpose)
     with pytest.raises(ValueError, match="cut short"):
         read(genes("geo").rpartition("!")[0])
@@ -184,3 +184,39 @@ def test_a_mark_is_a_gap_in_a_sparse_matrix_however_it_is_turned(read):
     table = read(content, missing=("9",))[1]
     table.list_entries()
     np.testing.assert_equal(next(table.source.batches([2])).values[:, 0], [np.nan, 4])
+
+
+HTSEQ = [
+    "__no_feature",
+    "__ambiguous",
+    "__too_low_aQual",
+    "__not_aligned",
+    "__alignment_not_unique",
+]
+STAR = ["N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"]
+COUNTS = [f"g{k}\t{a}\t{b}\n" for k, (a, b) in enumerate(GENES)]
+
+
+@pytest.mark.parametrize("header", ["gene\ta\tb\n", ""])
+@pytest.mark.parametrize(("names", "place"), [(HTSEQ, 12), (STAR, 0), (["X__ambiguous"], 5)])
+def test_a_counters_summary_lines_are_left_out_wherever_they_stand(read, header, names, place):
+    tallies = [f"{name}\t{9000 * (k % 3)}\t{9000 * (k % 3)}\n" for k, name in enumerate(names)]
+    content = header + "".join(COUNTS[:place] + tallies + COUNTS[place:])
+    values, table = read(content)
+    assert values == GENES and table.lines["summary"] == len(names)
+    assert all(name in table.notes[0] for name in names) and len(table.notes) == 1
+    assert table.scan([1, 2]).totals.means.tolist() == np.mean(GENES, 0).tolist()
+    assert read(content, transpose=True)[0] == np.transpose(GENES).tolist()
+    assert len(read(content, keeps_empty_rows=True)[0]) == 12 + len(names)
+
+
+def test_the_flag_for_a_far_row_counts_the_summary_lines_beyond_it(read):
+    content = "gene\ta\tb\n" + "".join(COUNTS * 2) + "far\t900\t700\n__no_feature\t5\t5\n"
+    assert "--skip-rows -2." in read(content)[1].notes[-1]
+    assert read(content, skip_last=2)[0] == GENES * 2
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_line_that_may_be_a_summary_is_kept_and_named(read, transpose):
+    values, table = read("gene\ta\tb\nUNMAPPED\t1\t2\n" + "".join(COUNTS), transpose)
+    assert np.size(values) == 26 and "Kept 'UNMAPPED'" in table.notes[0]
