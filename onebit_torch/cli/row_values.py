@@ -10,6 +10,7 @@ from onebit_torch.cli import inputs
 from onebit_torch.packed.matrix import PackedMatrix
 from onebit_torch.spelling import canonical
 from onebit_torch.tables.plink import MISSING, missing_phenotypes
+from onebit_torch.tables.roles import plink_ids
 from onebit_torch.tables.table import Table
 
 # Fewer than the marks of a missing number, since "none" and "-" may well name a class.
@@ -31,7 +32,7 @@ class RowValues:
             self._table = inputs.open_table(options, keeps_empty_rows=True, path=options.targets)
             self.names = self._table.names
             self._place = options.targets
-            self._is_plink = "IID" in self.names[:2] or self.names[0] == "#IID"
+            self._is_plink = bool(plink_ids(self.names)) or self._table.path.suffix == ".fam"
             if self._is_plink:
                 print(f"The IIDs of {self._place} are not checked. Keep them in the .fam's order.")
             return

@@ -12,9 +12,10 @@ _IDENTIFIER = re.compile(r"(?i:(.*[._ -])?(id|uuid)|id[._ -].*|(user|item|movie)
 _DATE = re.compile(r"date|datetime|timestamp", re.I)
 _TIME_WORD = re.compile(r"time|date|epoch|^ts$|_ts$|_at$", re.I)
 _LOCUS = re.compile(
-    r"#?chr(om(osome)?)?|pos(ition)?|bp|cm|start|end|stop|length|entrez([._ ]?(gene)?[._ ]?id)?",
+    r"#?chr(om(osome)?)?|pos(ition)?|bp|cm|\(c\)m|start|end|stop|length|entrez([._ ]?(gene)?[._ ]?id)?",
     re.I,
 )
+_PLINK_IDS = ("FID", "IID", "SID", "PAT", "MAT")
 _SHORTEST_COUNT = 10  # fewer rows could count 0, 1, 2, ... by chance
 _EPOCHS = (6e8, 4.2e9)  # seconds from 1989 to 2103
 
@@ -44,6 +45,14 @@ def might_have_role(name: str, first: bool) -> bool:
 def is_annotation(name: str) -> bool:
     """Return whether a column describes the genes or markers on the lines, and is no sample."""
     return bool(_LOCUS.fullmatch(name))
+
+
+def plink_ids(names: list[str]) -> list[int]:
+    """Return the columns of ids that start a table of PLINK's, which is known by its IID."""
+    first = [name.removeprefix("#").upper() for name in names[: len(_PLINK_IDS)]]
+    if "IID" not in first[:2]:
+        return []
+    return [column for column, name in enumerate(first) if name in _PLINK_IDS]
 
 
 def is_date(name: str) -> bool:

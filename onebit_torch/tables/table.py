@@ -180,6 +180,7 @@ class Table:
         kinds = self.source.kinds
         first = {0} if len(names) > 1 else set()
         found = {c: "date" if roles.is_date(names[c]) else kinds[c] for c in columns}
+        found |= {c: "identifier" for c in roles.plink_ids(names) if found.get(c) == "number"}
         found |= {c: role for c, role in self.source.roles.items() if c in found}
         doubtful = [
             c

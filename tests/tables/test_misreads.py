@@ -220,3 +220,16 @@ def test_the_flag_for_a_far_row_counts_the_summary_lines_beyond_it(read):
 def test_a_line_that_may_be_a_summary_is_kept_and_named(read, transpose):
     values, table = read("gene\ta\tb\nUNMAPPED\t1\t2\n" + "".join(COUNTS), transpose)
     assert np.size(values) == 26 and "Kept 'UNMAPPED'" in table.notes[0]
+
+
+@pytest.mark.parametrize("ids", ["FID IID", "#FID IID PAT MAT", "#IID SID", "fid iid"])
+def test_plinks_ids_are_no_data(read, ids):
+    rows = (f"{7 * k} " * len(ids.split()) + f"{a} {b}\n" for k, (a, b) in enumerate(GENES))
+    assert read(f"{ids} a b\n" + "".join(rows))[0] == GENES
+    assert read("FID,MAT\n" + "".join(f"{a},{b}\n" for a, b in GENES))[0] == GENES
+
+
+def test_plinks_map_positions_are_no_sample(read):
+    rows = (f"1\trs{k}\t0\t{k}\tA\tG\t{a}\t{b}\n" for k, (a, b) in enumerate(GENES))
+    content = "CHR\tSNP\t(C)M\tPOS\tCOUNTED\tALT\ta\tb\n" + "".join(rows)
+    assert read(content, transpose=True)[0] == np.transpose(GENES).tolist()
