@@ -98,11 +98,14 @@ def open_table(options: Any, keeps_empty_rows: bool = False, path: str | None = 
     )
     table = Table(Path(path or options.file), hints)
     names = _names(table, getattr(options, "drop", None))
-    if options.transpose:  # --drop may name the file's columns as well as its lines
+    if options.transpose:  # these flags may name the file's columns as well as its lines
         own = set(map(str.casefold, table.names))
         _drop(table, [name for name in names if name.casefold() in own])
         names = [name for name in names if name.casefold() not in own]
-        table.transpose()
+        chosen = _names(table, getattr(options, "columns", None))
+        lines = table.transpose(chosen)
+        if lines != chosen:
+            options.columns = lines or None
     _drop(table, names)
     return table
 

@@ -10,6 +10,7 @@ from onebit_torch.tables.numbers import is_missing, is_number
 from onebit_torch.tables.records import Record, find_delimiter, sample, usual_width
 
 _BOUNDED = re.compile(r"\d+ ?\+|[<>≤≥]=? ?\d+|\d+ ?[-–] ?\d+|\d+ or (more|less|fewer)")
+_LIST_SEPARATOR = re.compile("[;|]")  # not a comma or a space, which may belong to one number
 _MOST_MARKED = 100_000  # cells that vote on the decimal mark, which bounds the time
 _FEW_VALUES = 20  # up to this many values, a column such as 1, 2, 3+ is a category
 
@@ -121,18 +122,25 @@ def from_rows(rows: list[Record], delimiter: str, hints: Hints) -> Dialect:
     return Dialect(delimiter, decimal, names, [row.line for row in header], rows[start].line, data)
 
 
+def _is_list(cell: str) -> bool:
+    """Return whether the cell holds several numbers, as 4;2 does."""
+    parts = [part.strip() for part in _LIST_SEPARATOR.split(cell)]
+    return len(parts) > 1 and all(is_number(part) or is_missing(part) for part in parts)
+
+
 def column_kinds(dialect: Dialect) -> list[str]:
     """Return "number", "text" or "empty" for each column.
 
-    A column of mostly numbers is one of numbers with bad cells, unless those are like "3+".
+    A column of mostly numbers is one of numbers with bad cells, unless those are like "3+" or "4;2".
     """
     numeric = set(numeric_columns(dialect.rows))
     kinds = []
     for index, cells in enumerate(zip(*(row.cells for row in dialect.rows), strict=True)):
         values = {cell for cell in cells if not is_missing(cell)}
-        others = [v for v in values if not is_number(v)] if len(values) <= _FEW_VALUES else []
-        bounded = bool(others) and all(map(_BOUNDED.fullmatch, others))
-        if index in numeric and not bounded:
+        others = [value for value in values if not is_number(value)]
+        are_bounds = len(values) <= _FEW_VALUES and all(map(_BOUNDED.fullmatch, others))
+        is_text = bool(others) and (are_bounds or all(map(_is_list, others)))
+        if index in numeric and not is_text:
             kinds.append("number")
         else:
             kinds.append("text" if values else "empty")

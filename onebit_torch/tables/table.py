@@ -61,8 +61,12 @@ class Table:
         self._scans: dict[object, Scan] = {}
         self._columns_by_name: dict[str, list[int]] = {}
 
-    def transpose(self) -> None:
-        """Make its columns of numbers the rows. A column of names gives the new header."""
+    def transpose(self, chosen: Sequence[str] = ()) -> list[str]:
+        """Make its columns of numbers the rows. A column of names gives the new header.
+
+        If any of `chosen` name columns of the file and no line, only those become rows. The other
+        names are returned.
+        """
         if isinstance(self.source, PackedSource):
             raise ValueError(
                 f"{self.path} holds packets of rows. Give --transpose to `onebit pack`."
@@ -74,6 +78,14 @@ class Table:
         empty = [c for c, why in self.left_out.items() if why == "empty" and self.names[c]]
         columns += [c for c in empty if not is_numbered(self.names[c]) or c < max(columns)]
         label = self._naming_column()
+        samples = self._samples_among(chosen, label)
+        if samples:
+            kept = {self.find(name, "--columns") for name in samples}
+            kept -= {column for column, why in self.left_out.items() if why == "dropped"}
+            self.left_out |= dict.fromkeys(set(columns) - kept, "not chosen")
+            columns = list(kept)
+            if not columns:
+                raise ValueError("--columns leaves nothing to use beside --drop.")
         source: Source
         with self._errors_naming_file():
             if isinstance(self.source, SparseSource):
@@ -85,6 +97,18 @@ class Table:
         if others:
             source.notes.append(f"Left out before transposing: {_listed(others)}.")
         self._use_source(source)
+        return [name for name in chosen if name not in samples]
+
+    def _samples_among(self, names: Sequence[str], label: int | None) -> set[str]:
+        """Return those names that a column of the file has, and that no line will have."""
+        samples = {name for name in names if set(self.namesakes(name)) - {label}}
+        if label is None or isinstance(self.source, SparseSource):
+            return {name for name in samples if not is_numbered(name.strip().casefold())}
+        lines: set[str] = set()
+        with self._errors_naming_file():
+            for batch in self.source.batches([], [label]) if samples else ():
+                lines.update(map(str.casefold, as_ids(batch.texts[0]).to_pylist()))
+        return {name for name in samples if name.strip().casefold() not in lines}
 
     def list_entries(self) -> None:
         """Turn a sparse matrix into a list of user, item and value. Leave any other table."""
@@ -131,16 +155,17 @@ class Table:
             named = str(self.path) in str(error)
             raise ValueError(str(error) if named else f"{self.path}: {error}") from None
 
-    def find(self, name: str, flag: str) -> int:
-        """Return the column of this name. Letter case counts only between names that differ in it.
-
-        `flag` says in an error what the column was wanted for.
-        """
+    def namesakes(self, name: str) -> list[int]:
+        """Return the columns of this name. Letter case counts only where names differ in it."""
         if not self._columns_by_name:
             for column, own in enumerate(self.names):
                 self._columns_by_name.setdefault(own.strip().casefold(), []).append(column)
         matches = self._columns_by_name.get(name.strip().casefold(), [])
-        matches = [column for column in matches if self.names[column] == name] or matches
+        return [column for column in matches if self.names[column] == name] or matches
+
+    def find(self, name: str, flag: str) -> int:
+        """Return the one column of this name. `flag` says in an error what it was wanted for."""
+        matches = self.namesakes(name)
         if len(matches) != 1:
             problem = f"{len(matches)} columns" if matches else "no column"
             raise ValueError(

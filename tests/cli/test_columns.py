@@ -1,0 +1,41 @@
+"""Which columns a command takes: lists, samples, a target's siblings, and names that repeat."""
+
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import onebit_torch as ob
+from onebit_torch.cli.main import main
+
+VALUES = np.random.default_rng(0).normal(size=(40, 4)).round(2)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def packed(command):
+    """Return the matrix that `pack` makes, which is the quickest way to see what was read."""
+    assert main(f"pack {command} --scheme levels --bits 8 --out t.1bit --overwrite".split()) == 0
+    return ob.PackedMatrix("t.1bit")
+
+
+@pytest.mark.parametrize("cell", ["4;2", "1.5; 2;-3", "4|2"])
+def test_a_column_of_lists_is_text_and_columns_may_name_the_samples(cell):
+    frame = pd.DataFrame(VALUES, [f"P{k}" for k in range(40)], ["Score", "a", "b", "c"])
+    frame.insert(0, "counts", [*range(30), cell, *range(9)])
+    frame.to_csv("t.tsv", sep="\t", index_label="protein")
+    assert packed("t.tsv").names == ["Score", "a", "b", "c"]
+    matrix = packed("t.tsv --transpose --columns a,b,c")
+    np.testing.assert_allclose(matrix.to_dense(), VALUES[:, 1:].T, atol=0.02)
+    matrix = packed("t.tsv --transpose --columns a,P3,b,c,P1")
+    np.testing.assert_allclose(matrix.to_dense(), VALUES[[3, 1], 1:].T, atol=0.02)
+
+
+def test_a_name_of_both_a_line_and_a_column_still_chooses_the_line():
+    pd.DataFrame(VALUES[:4], list("abcd"), list("abcd")).to_csv("t.csv")
+    assert packed("t.csv --transpose --columns a,b").shape == (4, 2)
+    np.save("t.npy", VALUES)
+    assert packed("t.npy --transpose --columns column1,column2").shape == (4, 2)
