@@ -244,6 +244,10 @@ def _could_be_header(row: Record, numeric: list[int], wanted: bool | None) -> bo
     return bool(wanted) or names_most_columns or not row.cells[0]
 
 
+def _is_filled_with_words(row: Record, numeric: list[int]) -> bool:
+    return all(row.cells) and _count_words(row, numeric) == len(numeric)
+
+
 def _first_column_labels_rows(data: list[Record]) -> bool:
     """Return whether the first cells are all different, and none is a decimal number."""
     cells = [row.cells[0] for row in data]
@@ -287,6 +291,8 @@ def find_head(rows: list[Record], width: int, wanted: bool | None) -> Head:
             return Head(full[0], None, [])
         return Head(full[0] + 1, rows[full[0]].cells, [rows[full[0]]])
     candidates = [i for i in full if i < start and _could_be_header(rows[i], numeric, wanted)]
+    if not candidates and start - 1 in full and _is_filled_with_words(rows[start - 1], numeric):
+        candidates = [start - 1]  # most of its names repeat
     if not candidates:
         return _head_without_words(rows, full, start, numeric, wanted)
 

@@ -227,6 +227,7 @@ def lines_of(header, rows=20, label="n{}"):
         ("sample,702.5,701.1,699.8", ["702.5", "701.1", "699.8"], 0),
         ("name,a,b\nn7,,\nn8,NA,NA", ["a", "b"], 2),
         ("Price,Close,High\nTicker,ZZZ,ZZZ\nDate,,", ["Close", "High"], 0),
+        ("a,a,a,b", ["a", "a", "b"], 0),
         ("Price,Close,Close\nTicker,AA,BB", ["AA", "BB"], 0),
         (",left,,right,\nname,x,y,x,y", ["left x", "left y", "right x", "right y"], 0),
     ],
