@@ -1,6 +1,6 @@
 """Users' arrays, DataFrames, Series and lists as tensors, at their own precision."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -76,20 +76,44 @@ def as_indices(values: Any, name: str) -> Tensor:
     return indices.long()
 
 
-def column_names(values: Any) -> list[str] | None:
-    """Return a DataFrame's column names if all are text and none comes twice, or else None."""
+def _text_names(values: Any) -> list[str] | None:
+    """Return a DataFrame's column names if all are text, or else None."""
     if isinstance(values, Tensor) or not hasattr(values, "columns"):
         return None
     names = list(values.column_names if hasattr(type(values), "column_names") else values.columns)
-    usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return names if usable else None
+    return names if all(isinstance(name, str) for name in names) else None
+
+
+def _has_repeats(names: list[str]) -> bool:
+    return len(set(names)) < len(names)
+
+
+def column_names(values: Any) -> list[str] | None:
+    """Return a DataFrame's column names if all are text and none comes twice, or else None."""
+    names = _text_names(values)
+    return None if names is None or _has_repeats(names) else names
+
+
+def _by_repeated_names(values: Any, present: list[str], names: list[str], name: str) -> Any:
+    """Return these columns. Those that share a name are taken in their order."""
+    places = defaultdict(list)
+    for place, own in enumerate(present):
+        places[own].append(place)
+    for own, count in Counter(names).items():
+        if len(places[own]) != count:
+            raise ValueError(
+                f"{name} has {len(places[own])} columns named {own!r}, and the earlier data had "
+                f"{count}. Give as many, or pass an array to match the columns by their place."
+            )
+    order = [places[own].pop(0) for own in names]
+    return values.iloc[:, order] if hasattr(values, "iloc") else values.select(order)
 
 
 def by_names(values: Any, names: list[str] | None, name: str) -> Any:
     """Return these columns of a DataFrame, in this order. Any other input is returned as it is."""
     if names is None:
         return values
-    present = column_names(values)
+    present = _text_names(values) if _has_repeats(names) else column_names(values)
     if present is None or present == names:
         return values
     missing = list(Counter(names) - Counter(present))
@@ -98,6 +122,8 @@ def by_names(values: Any, names: list[str] | None, name: str) -> Any:
             f"{name} lacks the columns {missing[:5]}, which the earlier data had. Add or rename "
             "them, or pass an array to match the columns by their place."
         )
+    if _has_repeats(names):
+        return _by_repeated_names(values, present, names, name)
     return values.select(names) if hasattr(type(values), "select") else values[names]
 
 

@@ -162,16 +162,13 @@ def reader_of_names(
 ) -> tuple[FeatureReader, Features]:
     """Return what reads a packed matrix's columns from a table, and then its columns `others`.
 
-    Columns are found by their names, or by their places if those are missing or repeat. A name
+    Columns are found by their names, or by their places if they have none. A name
     such as cut=Ideal, at the end, may be an indicator that `--categories` made.
     """
-    if names is None or len(set(names)) < len(names):
-        columns = table.numeric_columns(others)
-        if names is not None:
-            known = set(names)
-            columns = [column for column in columns if table.names[column] in known]
+    if names is None:
+        columns = table.numeric_columns(others, required=False)
         found = [table.names[column] for column in columns]
-        if len(found) != width or found != (names or found):
+        if len(found) != width:
             raise ValueError(
                 f"{table.path} must have the {width:,} columns that were packed, in their order, "
                 f"for {purpose}. It has {len(found):,} of numbers."
@@ -188,8 +185,8 @@ def reader_of_names(
         plain.pop()
         categories = {name: categories.get(name, [_COMMONEST])} | categories
         categories[name].insert(1, value)
-    columns = [table.find(name, purpose) for name in plain]
-    texts = [table.find(name, purpose) for name in categories]
+    columns = table.find_each(plain, purpose, "number")
+    texts = table.find_each(list(categories), purpose, "text")
     return FeatureReader(table, columns, texts, others), Features(plain, categories)
 
 

@@ -28,8 +28,8 @@ def _by_regression(fit: RegressionFit, table: Table) -> Iterator[np.ndarray]:
         Features(**fit.inputs) if fit.inputs else Features(fit.names or numbered(len(fit.coef)))
     )
     table.allow_absent(features.columns)
-    columns = [table.find(name, _NEEDED) for name in features.columns]
-    texts = [table.find(name, _NEEDED) for name in features.categories]
+    columns = table.find_each(features.columns, _NEEDED, "number")
+    texts = table.find_each(list(features.categories), _NEEDED, "text")
     reader = FeatureReader(table, columns, texts)
     used = (fit.coef != 0).view(len(fit.coef), -1).any(1)
     unknown = reader.unknown_values(features)
@@ -55,7 +55,7 @@ def _by_completion(fit: CompletionFit, table: Table, options: Any) -> Iterator[n
         raise ValueError("This fit has no ids. Use one that `onebit completion` wrote.")
     table.list_entries()
     if fit.inputs:
-        columns = [table.find(name, _NEEDED) for name in fit.inputs["columns"]]
+        columns = table.find_each(fit.inputs["columns"], _NEEDED)
     else:
         columns = ratings.candidates(table, options, 2)[:2]
         if len(columns) < 2:

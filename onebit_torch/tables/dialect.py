@@ -131,7 +131,7 @@ def _is_list(cell: str) -> bool:
 def column_kinds(dialect: Dialect) -> list[str]:
     """Return "number", "text" or "empty" for each column.
 
-    A column of mostly numbers is one of numbers with bad cells, unless those are like "3+" or "4;2".
+    A column of mostly numbers has bad cells, but is text if those are like "3+" or "4;2".
     """
     numeric = set(numeric_columns(dialect.rows))
     kinds = []

@@ -12,7 +12,8 @@ _IDENTIFIER = re.compile(r"(?i:(.*[._ -])?(id|uuid)|id[._ -].*|(user|item|movie)
 _DATE = re.compile(r"date|datetime|timestamp", re.I)
 _TIME_WORD = re.compile(r"time|date|epoch|^ts$|_ts$|_at$", re.I)
 _LOCUS = re.compile(
-    r"#?chr(om(osome)?)?|pos(ition)?|bp|cm|\(c\)m|start|end|stop|length|entrez([._ ]?(gene)?[._ ]?id)?",
+    r"#?chr(om(osome)?)?|pos(ition)?|bp|cm|\(c\)m|start|end|stop|length"
+    r"|entrez([._ ]?(gene)?[._ ]?id)?",
     re.I,
 )
 _PLINK_IDS = ("FID", "IID", "SID", "PAT", "MAT")

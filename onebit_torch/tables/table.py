@@ -174,6 +174,30 @@ class Table:
             )
         return matches[0]
 
+    def find_each(self, names: Sequence[str], flag: str, kind: str | None = None) -> list[int]:
+        """Return a column for each name. Columns that share a name are taken in their order.
+
+        If there are more of them than wanted, only those of this `kind`, "number" or "text", count.
+        """
+        remaining = {}
+        for name, count in Counter(names).items():
+            matches = self.namesakes(name)
+            own = matches
+            if len(own) > count and kind == "text":
+                own = [column for column in own if self.source.kinds[column] == "text"]
+            elif len(own) > count and kind == "number":
+                unfit = self.roles(own)
+                own = [column for column in own if column not in unfit]
+            if len(own) != count:
+                if count == 1 or not matches:
+                    self.find(name, flag)  # which raises, and lists the columns
+                raise ValueError(
+                    f"{self.path} must have {count} columns named {name!r} for {flag}, "
+                    f"and has {len(own)}. Give them all, in their first order."
+                )
+            remaining[name] = iter(own)
+        return [next(remaining[name]) for name in names]
+
     def find_all(self, name: str, flag: str) -> list[int]:
         """Return the column of this name, or all columns of the list or array of this name."""
         entries = [k for k, own in enumerate(self.names) if own.startswith(f"{name}[")]

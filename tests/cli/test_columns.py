@@ -1,5 +1,6 @@
 """Which columns a command takes: lists, samples, a target's siblings, and names that repeat."""
 
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 
 import onebit_torch as ob
 from onebit_torch.cli.main import main
+from tests.cli.helpers import assert_fails_in_one_line, cells, run
 
 VALUES = np.random.default_rng(0).normal(size=(40, 4)).round(2)
 
@@ -39,3 +41,27 @@ def test_a_name_of_both_a_line_and_a_column_still_chooses_the_line():
     assert packed("t.csv --transpose --columns a,b").shape == (4, 2)
     np.save("t.npy", VALUES)
     assert packed("t.npy --transpose --columns column1,column2").shape == (4, 2)
+
+
+@pytest.mark.parametrize("job", ["regression", "fit"])
+def test_predict_takes_columns_of_one_name_in_their_order(job, capsys):
+    frame = pd.DataFrame(VALUES[:, :3], columns=["a", "b", "a"])
+    y = VALUES[:, :3] @ [1, 2, -3]
+    frame.insert(0, "a", "text", allow_duplicates=True)
+    frame.assign(y=y).to_csv("t.csv", index=False)
+    if job == "fit":
+        packed("t.csv --target y")
+        run("fit t.1bit --alpha 1e-4")
+    else:
+        run("regression t.csv --target y --bits 8 --holdout 0")
+        moved = frame.iloc[:, [2, 1, 3]]
+        np.testing.assert_allclose(ob.load_fit("out/fit.safetensors").predict(moved), y, atol=0.1)
+    frame.iloc[:, [2, 1, 3]].to_csv("moved.csv", index=False)
+    for name in ("t.csv", "moved.csv"):
+        assert main(["predict", "out", name, "--out", "p.csv", "--overwrite"]) == 0
+        np.testing.assert_allclose(np.array(cells("p.csv")[1:], float)[:, 0], y, atol=0.1)
+    capsys.readouterr()
+    for order in ([1, 2], [1, 2, 3, 3]):
+        frame.iloc[:, order].to_csv("other.csv", index=False)
+        assert_fails_in_one_line("predict out other.csv --out q.csv", "must have 2 columns", capsys)
+    assert not Path("q.csv").exists()
