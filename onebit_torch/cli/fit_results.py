@@ -71,6 +71,8 @@ def write(model: Any, matrix: PackedMatrix, skipped_rows: int, folder: Folder) -
         "bits_per_entry": matrix.bits_per_entry,
         "alpha": np.asarray(model.alpha_).tolist(),
     }
+    if 2 * skipped_rows > len(matrix):
+        print(f"Warning: missing values leave only {summary['rows']:,} of {len(matrix):,} rows.")
     if skipped_rows:
         print(f"Skipped {skipped_rows:,} rows that lack a target, covariate, weight or group.")
     print(f"{summary['model']} uses {used:,} of {matrix.shape[1]:,} columns, ", end="")

@@ -190,22 +190,38 @@ def reader_of_names(
     return FeatureReader(table, columns, texts, others), Features(plain, categories)
 
 
-def _print_columns_with_gaps(table: Table, options: Any) -> None:
-    """Name the columns with the most gaps, and a remedy, if many rows were skipped."""
-    rows = table.skipped_rows + table.lines["used"]
-    if table.skipped_rows <= _MANY_ROWS * rows:
+def _ways_to_keep_rows(table: Table, options: Any, gaps: list[tuple[int, int]]) -> list[str]:
+    """Return the flags that would keep skipped rows. `gaps` has the worst column first."""
+    if getattr(options, "missing", None) != "skip":  # ratings have no such flag
+        return []
+    if all(column in table.targets for column, _ in gaps):
+        return []
+    worst, count = gaps[0]
+    name = table.names[worst]
+    others = set(table.gaps) - {worst, *table.targets}
+    can_drop = worst not in table.targets and bool(others) and table.namesakes(name) == [worst]
+    if can_drop and 2 * count > table.skipped_rows and not name.startswith("-"):
+        return ["--missing mean", f"--drop {shlex.quote(name)}"]
+    return ["--missing mean"]
+
+
+def _print_gaps(table: Table, options: Any) -> None:
+    """Count the skipped rows. If they are many, name the columns to blame and a remedy."""
+    skipped = table.skipped_rows
+    used = table.lines["used"]
+    is_most = skipped > used
+    if is_most:
+        print(f"Warning: missing values leave only {used:,} of {skipped + used:,} rows.")
+    print(f"Skipped {skipped:,} rows with missing values.")
+    gaps = [(column, count) for column, count in table.gaps.most_common() if count > 0]
+    if getattr(options, "missing", None) == "mean":  # the others were filled
+        gaps = [(column, count) for column, count in gaps if column in table.targets]
+    if not gaps or skipped <= _MANY_ROWS * (skipped + used):
         return
-    gaps = [(column, count) for column, count in table.gaps.most_common(3) if count > 0]
-    if not gaps:
-        return
-    shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps)
-    worst = gaps[0][0]
-    targets = named_columns(table, getattr(options, "target", None), "--target")
-    is_completion = hasattr(options, "layout")
-    remedy = ""
-    if not is_completion and worst not in (*targets, table.source.target):
-        or_fill = ", or --missing mean" if getattr(options, "missing", None) == "skip" else ""
-        remedy = f" To keep the rows, use --drop {shlex.quote(table.names[worst])}{or_fill}."
+    shown = ", ".join(f"{table.names[column]!r} ({count:,})" for column, count in gaps[:3])
+    ways = _ways_to_keep_rows(table, options, gaps)
+    flags = ", or ".join(ways if is_most else ways[::-1])
+    remedy = f" To keep the rows, use {flags}." if ways else ""
     print(f"Most gaps are in {shown}.{remedy}")
 
 
@@ -224,8 +240,7 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
     if reasons & {"index", "identifier"}:
         print("To use an index or identifier, name it in --columns.")
     if table.skipped_rows:
-        print(f"Skipped {table.skipped_rows:,} rows with missing values.")
-        _print_columns_with_gaps(table, options)
+        _print_gaps(table, options)
     for reason, where in (("above the table", "above"), ("footer", "below")):
         count = table.lines[reason]
         if count:

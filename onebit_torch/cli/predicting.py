@@ -150,6 +150,15 @@ def _load(run: Path) -> Any:
     return model
 
 
+def _way_to_fill(fit: Any, options: Any) -> str:
+    """Return a sentence on how gaps would be filled, or nothing if no flag would do it."""
+    if isinstance(fit, RegressionFit):
+        return " To fill the gaps, run the regression on its table with --missing mean."
+    if hasattr(fit, "column_means_") and not options.missing:
+        return " To fill the gaps, but for those of covariates, add --missing mean."
+    return ""
+
+
 def predict(options: Any) -> None:
     """Apply a saved fit to a table, and write a prediction for each of its rows."""
     run = Path(options.run)
@@ -190,3 +199,5 @@ def predict(options: Any) -> None:
     inputs.notes_on(table, options)
     remark = f" {gaps:,} are nan, for missing values." if gaps else ""
     print(f"Wrote {rows:,} predictions to {out}.{remark}")
+    if 2 * gaps > rows:
+        print(f"Warning: most predictions are nan.{_way_to_fill(fit, options)}")

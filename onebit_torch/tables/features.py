@@ -42,6 +42,7 @@ class FeatureReader:
         self._table = table
         self._columns = columns
         self._texts = texts
+        table.targets = targets
         self._scan = table.scan([*columns, *targets], texts, _MOST_LEVELS)
 
     @property
@@ -139,4 +140,8 @@ class FeatureReader:
             values = values[~np.isnan(values).any(1)] if has_gaps else values
             used += len(values)
             yield values
-        self._table.count_lines(self._scan, used)
+        table = self._table
+        has_targets = all(table.gaps[column] < self.rows for column in table.targets)
+        can_fill = has_targets and not features.fill
+        remedy = "Try --missing mean or --drop." if can_fill else "Choose another --target."
+        table.count_lines(self._scan, used, remedy)

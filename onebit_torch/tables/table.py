@@ -58,6 +58,7 @@ class Table:
         self.left_out: dict[int, str] = {}
         self.lines: Counter[str] = Counter()
         self.gaps: Counter[int] = Counter()
+        self.targets: Sequence[int] = ()  # whose gaps are never filled
         self._scans: dict[object, Scan] = {}
         self._columns_by_name: dict[str, list[int]] = {}
 
@@ -273,9 +274,7 @@ class Table:
         self.count_lines(scan, scan.rows)
         return scan
 
-    def count_lines(
-        self, scan: Scan, used: int, remedy: str = "Try --drop or --missing mean."
-    ) -> None:
+    def count_lines(self, scan: Scan, used: int, remedy: str = "Fill some in.") -> None:
         """Record in `lines` that `used` of the scan's rows were complete. Raise if none was."""
         own = {"used": used, "missing values": scan.rows - used, "summary": scan.summary_rows}
         self.lines = self.source.other_lines + Counter(own)
