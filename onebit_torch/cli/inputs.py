@@ -153,6 +153,10 @@ def features(
             raise ValueError(
                 f"Column {table.names[column]!r} holds a {kind}, and not numbers. Leave it out."
             )
+    for column in targets_to_read:  # which --drop may have named with the rest of its array
+        table.left_out.pop(column, None)
+    if options.columns is None:
+        table.note_siblings(targets_to_read, [*columns, *texts])
     reader = FeatureReader(table, columns, sorted(texts), targets_to_read)
     return reader, reader.learn_features(automatic, options.missing == "mean")
 

@@ -166,6 +166,8 @@ def _orange(path: Path, hints: Hints, scratch: Path) -> Source:
     for column, flag in enumerate(flags):
         if {"meta", "m", "ignore", "i", "weight", "w"} & set(flag.split()):
             source.roles[column] = "annotation"
+        if {"class", "c"} & set(flag.split()):
+            source.outcomes.append(column)
     return source
 
 

@@ -16,6 +16,7 @@ _LOCUS = re.compile(
     r"|entrez([._ ]?(gene)?[._ ]?id)?",
     re.I,
 )
+_MEMBER = re.compile(r"(.+?)(?:\[\d+\]|=.*)")
 _PLINK_IDS = ("FID", "IID", "SID", "PAT", "MAT")
 _SHORTEST_COUNT = 10  # fewer rows could count 0, 1, 2, ... by chance
 _EPOCHS = (6e8, 4.2e9)  # seconds from 1989 to 2103
@@ -54,6 +55,12 @@ def plink_ids(names: list[str]) -> list[int]:
     if "IID" not in first[:2]:
         return []
     return [column for column, name in enumerate(first) if name in _PLINK_IDS]
+
+
+def family(name: str) -> str | None:
+    """Return y for an array's column y[0], cut for the indicator cut=Ideal, and otherwise None."""
+    found = _MEMBER.fullmatch(name)
+    return None if found is None else found[1]
 
 
 def is_date(name: str) -> bool:

@@ -61,6 +61,7 @@ class Source:
         # What the format itself says: why a column is no measurement, and which is the target.
         self.roles: dict[int, str] = {}
         self.target: int | None = None
+        self.outcomes: list[int] = []  # all columns that it marks as something to predict
         self.label: int | None = None  # a column of text that may name the rows
         self.missing_codes: dict[int, list[float]] = {}  # the numbers that mark a gap, by column
 

@@ -1,6 +1,8 @@
 """The one reader of users' tables: it picks the columns, and streams their rows as numbers."""
 
 import math
+import re
+import shlex
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -256,6 +258,24 @@ class Table:
                 "--delimiter and --decimal, or name the columns with --columns."
             )
         return kept
+
+    def note_siblings(self, targets: Sequence[int], columns: Sequence[int]) -> None:
+        """Name the `columns` that belong with a target, since they may give it away."""
+        families = {roles.family(self.names[column]) for column in targets} - {None}
+        outcomes = set(self.source.outcomes) if set(targets) & set(self.source.outcomes) else set()
+        if not families and not outcomes:
+            return
+        siblings = [c for c in columns if c in outcomes or roles.family(self.names[c]) in families]
+        if not siblings:
+            return
+        names = [self.names[column] for column in siblings]
+        arrays = {re.sub(r"\[\d+\]$", "", name) for name in names}  # --drop takes a whole array
+        drop = names if any(map(self.namesakes, arrays - set(names))) else sorted(arrays)
+        note = f"The inputs include {_listed(names)}, which the file groups with the target."
+        if len(siblings) < len(columns):
+            flag = f"--drop {shlex.quote(','.join(drop))}"
+            note = f"Warning: {note} If they give it away, add {flag}."
+        self.notes.append(note)
 
     def scan(
         self, columns: Sequence[int], texts: Sequence[int] = (), most_levels: float = math.inf

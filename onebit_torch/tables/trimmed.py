@@ -31,6 +31,7 @@ class TrimmedSource(Source):
         self.notes = source.notes
         self.roles = source.roles
         self.target = source.target
+        self.outcomes = source.outcomes
         self.label = source.label
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:

@@ -65,3 +65,29 @@ def test_predict_takes_columns_of_one_name_in_their_order(job, capsys):
         frame.iloc[:, order].to_csv("other.csv", index=False)
         assert_fails_in_one_line("predict out other.csv --out q.csv", "must have 2 columns", capsys)
     assert not Path("q.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "target", "sibling", "drop"),
+    [
+        ("t.npz", "y[0]", "y[1]", "y"),
+        ("t.parquet", "y[1]", "y[0]", "y"),
+        ("t.csv", "y=u", "y=v", "y=v"),
+        ("t.tab", "u", "v", "v"),
+    ],
+)
+def test_a_targets_siblings_are_named_with_the_flag_that_drops_them(
+    name, target, sibling, drop, capsys
+):
+    x, y = VALUES[:, :2], VALUES[:, 2:]
+    np.savez("t.npz", x=x, y=y)
+    pd.DataFrame({"x": list(x), "y": list(y)}).to_parquet("t.parquet")
+    np.savetxt("t.csv", VALUES, "%g", ",", header="x[0],x[1],y=u,y=v", comments="")
+    head = "x[0]\tx[1]\tu\tv\nc\tc\tc\tc\n\t\tclass\tclass"
+    np.savetxt("t.tab", VALUES, "%g", "\t", header=head, comments="")
+    assert sibling in packed(f"{name} --target {target}").names
+    said = capsys.readouterr().out
+    assert f"include {sibling!r}" in said and f"add --drop {drop}." in said
+    assert packed(f"{name} --target {target} --drop {drop}").names == ["x[0]", "x[1]"]
+    said = capsys.readouterr().out
+    assert "Warning" not in said and repr(target) not in said
