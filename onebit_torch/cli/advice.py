@@ -48,10 +48,13 @@ def advice(job: Job, fitted: Estimator, errors: dict[str, float], options: Any) 
         f"This is far worse than full precision: {fitted.n_samples:,} rows are too few for the "
         f"noise of {spent} to average out."
     )
+    no_bits_serve = f"{cause} Even --bits 8 falls short, so look for outlying rows, or add rows."
+    if options.bits >= _TRIED_BITS[-1]:
+        return no_bits_serve
     if fitted.n_samples * sum(fitted.widths or [1]) > _MOST_TRIED_ENTRIES:
         more = math.ceil(math.log(shortfall / _CLOSE, 4))  # each bit quarters the noise
         return f"{cause} About --bits {min(options.bits + more, 8)} should serve."
     bits = _fewest_sufficient_bits(job, options)
     if bits is None:
-        return f"{cause} Even --bits 8 falls short, so look for outlying rows, or use more."
+        return no_bits_serve
     return f"{cause} With --bits {bits} it comes close."

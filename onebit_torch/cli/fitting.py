@@ -121,9 +121,8 @@ def _model(question: Question, options: Any) -> Any:
         settings["alpha"] = options.alpha
     if options.class_weight is not None:
         if question.kind != "logistic":
-            raise ValueError(
-                "--class-weight is for classes. Add --model logistic, or leave it out."
-            )
+            or_model = "Add --model logistic, or leave" if question.y.ndim == 1 else "Leave"
+            raise ValueError(f"--class-weight is for classes. {or_model} it out.")
         settings["class_weight"] = options.class_weight
     if question.kind == "ridge":
         if options.l1_ratio is not None:
@@ -171,7 +170,7 @@ def _exact_rows(
     options: Any, matrix: PackedMatrix, means: np.ndarray, own: slice
 ) -> Iterator[np.ndarray]:
     """Yield this process's rows of the table of --refine, with gaps filled as they were packed."""
-    table = Table(Path(options.refine), Hints())
+    table = Table(Path(options.refine), Hints(flags="none"))
     reader, features = inputs.reader_of_names(table, matrix.names, matrix.shape[1], "--refine")
     done = 0
     for values in reader.every_row(features):

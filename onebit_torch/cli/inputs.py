@@ -95,6 +95,7 @@ def open_table(options: Any, keeps_empty_rows: bool = False, path: str | None = 
         skip_last,
         missing=tuple(comma_separated(options.na)),
         keeps_empty_rows=keeps_empty_rows,
+        flags="all" if hasattr(options, "drop") else "reading",
     )
     table = Table(Path(path or options.file), hints)
     names = _names(table, getattr(options, "drop", None))
@@ -241,7 +242,8 @@ def notes_on(table: Table, options: Any) -> dict[str, Any]:
     could_use_text = hasattr(options, "categories") and not options.transpose
     if "text" in reasons and could_use_text and not options.categories:
         print("To use the text columns, add --categories auto.")
-    if reasons & {"index", "identifier"}:
+    ids = (column for column, why in table.left_out.items() if why in ("index", "identifier"))
+    if hasattr(options, "columns") and any(table.source.kinds[c] == "number" for c in ids):
         print("To use an index or identifier, name it in --columns.")
     if table.skipped_rows:
         _print_gaps(table, options)

@@ -84,10 +84,11 @@ def _join_negative_values(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def _system_error_message(error: BaseException) -> str | None:
+def _system_error_message(error: BaseException, job: str | None) -> str | None:
     """Return the cause and the remedy of a lack of memory or a fault of the system, else None."""
     if isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error)):
-        return "Out of memory. Use fewer columns or a smaller --batch-size, or free some memory."
+        or_batches = " or a smaller --batch-size" * (job not in _MODULES)
+        return f"Out of memory. Use fewer columns{or_batches}, or free some memory."
     if isinstance(error, OSError):
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         return f"{cause}. Check the path, its permissions and the free space."
@@ -96,17 +97,19 @@ def _system_error_message(error: BaseException) -> str | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `onebit` command, and return its exit code. A user's mistake prints one line."""
+    job = None
     try:
         parsed = command_parser().parse_args(
             _join_negative_values(sys.argv[1:] if arguments is None else arguments)
         )
-        with _rereadable(parsed[parsed.job]):
-            _run(parsed.job, parsed[parsed.job])
+        job = parsed.job
+        with _rereadable(parsed[job]):
+            _run(job, parsed[job])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (MemoryError, RuntimeError, OSError) as error:
-        message = _system_error_message(error)
+        message = _system_error_message(error, job)
         if message is None:
             raise
         print(f"onebit: {message}", file=sys.stderr)

@@ -94,7 +94,7 @@ def _with_covariates(model: Any, table: Table, options: Any) -> Iterator[tuple[A
         return
     if not len(names):
         raise ValueError("This fit has no covariates. Leave --covariates out.")
-    second = Table(Path(options.covariates), Hints(keeps_empty_rows=True))
+    second = Table(Path(options.covariates), Hints(keeps_empty_rows=True, flags="none"))
     scan = second.scan([second.find(name, _NEEDED) for name in names])
     covariates = np.concatenate([values for values, _ in scan.blocks()])
     done = 0

@@ -176,7 +176,10 @@ def _from_table(estimator: Estimator, penalty: float | str, table: Table, option
     named = options.target is not None
     target = table.find(str(options.target), "--target") if named else table.source.target
     if target is None:
-        raise ValueError(f"Name the column to predict with --target, such as {table.names[-1]!r}.")
+        usable = table.numeric_columns(required=False)[::-1]
+        example = next((c for c in usable if table.namesakes(table.names[c]) == [c]), None)
+        such = "" if example is None else f", such as {table.names[example]!r}"
+        raise ValueError(f"Name the column to predict with --target{such}.")
     reader, features = inputs.features(table, options, [target])
     width = len(features.names)
 

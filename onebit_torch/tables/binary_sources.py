@@ -17,6 +17,7 @@ from onebit_torch.packed.dataset import PackedDataset
 from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.sources import (
     Batch,
+    ColumnError,
     Source,
     batch_of,
     batch_rows,
@@ -106,9 +107,9 @@ class ArrowSource(Source):
         lengths = pc.list_value_length(column).fill_null(length).to_numpy()
         wrong = np.flatnonzero(lengths != length)
         if len(wrong):
-            raise ValueError(
+            raise ColumnError(
                 f"row {done + wrong[0] + 1}, column {name!r} has {lengths[wrong[0]]} values, and "
-                f"the first had {length}. Pad the lists, or use --drop."
+                f"the first had {length}. Pad the lists."
             )
         entries = np.full((length, len(column)), np.nan)
         values = column.flatten().cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

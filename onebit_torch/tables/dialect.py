@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from onebit_torch.tables.headers import find_head, is_row_of_codes, numeric_columns
 from onebit_torch.tables.numbers import is_missing, is_number
@@ -27,6 +27,9 @@ class Hints:
     skip_last: int = 0
     missing: tuple[str, ...] = ()
     keeps_empty_rows: bool = False  # for predictions, which must line up with the file's rows
+    # The flags that reach this table, so that no remedy names others: all, those that say how to
+    # read it, or none.
+    flags: Literal["all", "reading", "none"] = "all"
 
 
 class Announcement(NamedTuple):

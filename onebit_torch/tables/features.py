@@ -65,7 +65,7 @@ class FeatureReader:
             if len(levels) > _MOST_LEVELS or table.names[column] in categories:
                 raise ValueError(
                     f"Column {table.names[column]!r} has over {_MOST_LEVELS:,} values, or shares "
-                    "its name. Leave it out of --categories."
+                    "its name. Rename it, or name only other columns in --categories."
                 )
             table.left_out.pop(column, None)
             merged: Counter[str] = Counter()

@@ -1,5 +1,6 @@
 """What every file format provides: named columns that arrive in batches."""
 
+import shlex
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -12,6 +13,10 @@ from onebit_torch.tables.numbers import as_numbers
 MAX_COLUMNS = 1 << 21  # their names and the checks of each take seconds, and 1 GB
 _BATCH_CELLS = 1 << 18  # 2 MB of float64: enough to hide the cost of a call
 _LARGEST_BATCH = 1 << 24  # cells: 128 MB
+
+
+class ColumnError(ValueError):
+    """A fault in one column, which a command that has --drop can also leave out."""
 
 
 class Batch(NamedTuple):
@@ -74,6 +79,12 @@ class Source:
         raise NotImplementedError
 
 
+def flag_to_drop_samples(names: list[str], first_rows: int, last_rows: int) -> str:
+    """Return the flag that leaves out end rows of a transposed table, whose rows have `names`."""
+    ends = names[:first_rows] + names[len(names) - last_rows :]
+    return f"--drop {shlex.quote(','.join(ends))}"
+
+
 def batch_of(
     numbers: list[pa.Array],
     texts: list[pa.Array],
@@ -97,10 +108,10 @@ def require_numbers(
     bad = np.isinf(values)
     if bad.any():
         row, at = map(int, np.argwhere(bad)[0])
-        raise ValueError(
+        raise ColumnError(
             f"{batch.place(row)}, column {source.names[columns[at]]!r}: "
             f"{str(batch.cell(row, at))[:40]!r} is not a finite number with the decimal mark "
-            f"{source.decimal!r}. Mend or empty the cell, or use --na, --decimal or --drop."
+            f"{source.decimal!r}. Mend or empty the cell, or use --na or --decimal."
         )
 
 

@@ -14,6 +14,7 @@ from onebit_torch.tables.sources import (
     Source,
     batch_rows,
     by_row_number,
+    flag_to_drop_samples,
     numbered,
     require_width,
 )
@@ -36,9 +37,16 @@ class SparseSource(Source):
         self._rows: Any = None  # the same by rows, with repeated entries added up
         self._levels = levels or {}
         self._skipped = 0  # rows at the top, which still count in the numbers of the others
+        self._row_names: list[str] | None = None  # if the rows are a file's columns
         self._missing_numbers: list[float] = []
         self.names = names
         self.kinds = ["text" if k in self._levels else "number" for k in range(len(names))]
+
+    def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
+        if self._row_names is not None:
+            return flag_to_drop_samples(self._row_names, first_rows, last_rows)
+        skipped_last = self.other_lines["skipped"] - self._skipped
+        return super().flag_to_drop(self._skipped + first_rows, skipped_last + last_rows)
 
     def _by_rows(self) -> Any:
         if self._rows is None:
@@ -69,6 +77,7 @@ class SparseSource(Source):
         matrix = self._by_rows()[:, columns].T
         source = SparseSource(matrix, numbered(matrix.shape[1]))
         source._missing_numbers = self._missing_numbers
+        source._row_names = [self.names[column] for column in columns]
         return source
 
     def _with_gaps(self, values: np.ndarray) -> np.ndarray:

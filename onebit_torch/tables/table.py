@@ -19,9 +19,14 @@ from onebit_torch.tables.dialect import Hints
 from onebit_torch.tables.numbers import as_numbers
 from onebit_torch.tables.opening import open_source
 from onebit_torch.tables.scan import Scan, as_ids
-from onebit_torch.tables.sources import Source, is_numbered
+from onebit_torch.tables.sources import ColumnError, Source, is_numbered
 from onebit_torch.tables.sparse_source import SparseSource
 from onebit_torch.tables.transposed import TransposedSource
+
+_ABSENT_FLAGS = {
+    "reading": re.compile("--(drop|columns)"),
+    "none": re.compile("--(drop|columns|delimiter|decimal|encoding|header|skip-rows|na)"),
+}
 
 
 class Rows(NamedTuple):
@@ -47,6 +52,7 @@ class Table:
     def __init__(self, path: Path, hints: Hints) -> None:
         self.path = path
         self._scratch = tempfile.TemporaryDirectory()
+        self._flags = hints.flags
         self._keeps_every_row = hints.keeps_empty_rows
         with self._errors_naming_file():
             source = open_source(path, hints, Path(self._scratch.name))
@@ -155,8 +161,19 @@ class Table:
         except pa.ArrowException as error:
             raise ValueError(f"{self.path} is damaged, or not a table ({error}).") from None
         except ValueError as error:
-            named = str(self.path) in str(error)
-            raise ValueError(str(error) if named else f"{self.path}: {error}") from None
+            message = self._with_usable_remedy(str(error))
+            if isinstance(error, ColumnError) and self._flags == "all":
+                message += " Or leave the column out with --drop."
+            named = str(self.path) in message
+            raise ValueError(message if named else f"{self.path}: {message}") from None
+
+    def _with_usable_remedy(self, message: str) -> str:
+        """Return the message, with another remedy if it names a flag that is not at hand."""
+        flag = None if self._flags == "all" else _ABSENT_FLAGS[self._flags].search(message)
+        cause = "" if flag is None else message[: flag.start()].rpartition(". ")[0]
+        if not cause:
+            return message
+        return f"{cause}. Mend the file, or save the columns that are needed as CSV or Parquet."
 
     def namesakes(self, name: str) -> list[int]:
         """Return the columns of this name. Letter case counts only where names differ in it."""
@@ -242,9 +259,8 @@ class Table:
         for column, values in self.first_numbers(doubtful).items():
             found[column] = roles.role(names[column], values, column in first) or "number"
             if column in first and found[column] == "number" and roles.counts_rows(values):
-                self.notes.append(
-                    f"Kept {names[0]!r}, which counts up. If it is an index, --drop it."
-                )
+                remedy = " If it is an index, --drop it." * (self._flags == "all")
+                self.notes.append(f"Kept {names[0]!r}, which counts up.{remedy}")
         return {column: role for column, role in found.items() if role != "number"}
 
     def numeric_columns(self, reserved: Sequence[int] = (), required: bool = True) -> list[int]:
@@ -253,9 +269,10 @@ class Table:
         self.left_out |= self.roles(free)
         kept = [column for column in free if column not in self.left_out]
         if not kept and required:
+            or_name = ", or name the columns with --columns" * (self._flags == "all")
             raise ValueError(
                 f"{self.path} has no numeric column to use among {_listed(self.names)}. Check "
-                "--delimiter and --decimal, or name the columns with --columns."
+                f"--delimiter and --decimal{or_name}."
             )
         return kept
 
@@ -303,7 +320,8 @@ class Table:
                 self.names[column] for column, count in self.gaps.most_common(3) if count
             ]
             if not scan.rows:
-                raise ValueError(f"{self.path} has no rows of data. Check it, and --skip-rows.")
+                and_flag = ", and --skip-rows" * (self._flags != "none")
+                raise ValueError(f"{self.path} has no rows of data. Check it{and_flag}.")
             raise ValueError(
                 f"{self.path}: no row is complete ({scan.rows:,} have missing values, most in "
                 f"{_listed(most_missing)}). {remedy}"

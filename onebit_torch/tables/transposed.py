@@ -1,6 +1,5 @@
 """A table whose file has a line for each column, as genomic data often has."""
 
-import shlex
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
@@ -15,6 +14,7 @@ from onebit_torch.tables.sources import (
     Batch,
     Source,
     batch_rows,
+    flag_to_drop_samples,
     numbered,
     require_numbers,
 )
@@ -75,8 +75,7 @@ class TransposedSource(Source):
         self.notes = tallies.doubtful_notes()
 
     def flag_to_drop(self, first_rows: int, last_rows: int) -> str:
-        names = self._row_names[:first_rows] + self._row_names[len(self._row_names) - last_rows :]
-        return f"--drop {shlex.quote(','.join(names))}"
+        return flag_to_drop_samples(self._row_names, first_rows, last_rows)
 
     def _append(self, values: np.ndarray) -> None:
         """Write new columns (rows, columns) to the file, as float32 if that loses nothing."""
