@@ -107,6 +107,8 @@ def is_wide(table: Table, options: Any) -> bool:
 def wide_columns(table: Table, options: Any) -> tuple[list[int], list[int]]:
     """Return the items' columns, and a list with the column of users' names if there is one."""
     users = [0] if table.source.kinds[0] == "text" or _labels_rows(table) else []
+    if options.columns is None:
+        table.left_out |= {c: why for c, why in table.source.roles.items() if why == "phenotype"}
     named = inputs.named_columns(table, options.columns, "--columns") or range(len(table.names))
     items = [column for column in named if column not in users and column not in table.left_out]
     if len({table.names[column] for column in items}) < len(items):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from bed_reader import to_bed
 
 import onebit_torch as ob
 from onebit_torch.cli.main import main
@@ -91,3 +92,8 @@ def test_a_targets_siblings_are_named_with_the_flag_that_drops_them(
     assert packed(f"{name} --target {target} --drop {drop}").names == ["x[0]", "x[1]"]
     said = capsys.readouterr().out
     assert "Warning" not in said and repr(target) not in said
+
+
+def test_a_phenotype_is_no_item_to_complete():
+    to_bed("g.bed", (VALUES > 0).astype("f4"), {"pheno": VALUES[:, 0].astype(str)})
+    assert len(run("completion g.bed --layout wide --holdout 0")["columns"]) == 4
