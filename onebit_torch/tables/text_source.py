@@ -189,6 +189,9 @@ class TextSource(Source):
                 for number, own in enumerate(above, line):
                     reason = "header" if number in self._dialect.header_lines else "above the table"
                     tally[reason if self._blank.sub("", own) else "blank"] += 1
+                if self._dialect.header_lines and not self._is_announced and not self._skipped:
+                    top = max(self._dialect.header_lines[0] - line, 0)
+                    self.require_no_stray_quote("\n".join(above[top:]), line + top)
                 line += len(above)
             if held and len(raw) < text.CHUNK:
                 line = held[0]

@@ -106,6 +106,17 @@ def test_a_stray_quotation_mark_joins_no_rows(read, form, about):
     assert read(genes(form, {2: '3" end', 5: '"a ""b"""', 8: "5' end"}))[0] == GENES
 
 
+def test_a_stray_quotation_mark_in_a_header_swallows_no_rows(read):
+    rows = "1.5\t2\tx\n" * 9
+    for content in (
+        genes("tsv", {5: '3"'}).replace("about", '"about'),
+        f'a\tb\t"c\n{rows}1\t2\t3"\n{rows}',
+    ):
+        with pytest.raises(ValueError, match="quotation mark on line 1 "):
+            read(content)
+    assert read(f'"a\nin kg"\tb\t"c\nd"\n{rows}')[0] == [[1.5, 2]] * 9
+
+
 def test_a_stray_quotation_mark_is_found_in_a_last_column_and_a_wide_table(read, monkeypatch):
     rows = "1.5\t2\tx\n" * 30
     with pytest.raises(ValueError, match="mark on line 32 joins the lines up to 62"):
