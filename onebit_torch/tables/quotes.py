@@ -33,9 +33,9 @@ def require_whole_rows(chunk: str, first_line: int, delimiter: str, kinds: list[
     for _ in reader:
         own = [line for line in lines[start : reader.line_num] if line]
         if len(own) > 1:
-            starts_whole = own[0].count(delimiter) + 1 == len(kinds)  # as a row or a header does
-            swallowed = (_is_row(line, delimiter, kinds) for line in own[1:])
-            are_rows = rows_are_distinctive and starts_whole and all(swallowed)
+            # The first lines may be a header's, so only the last must have a row's numbers.
+            starts_whole = own[0].count(delimiter) + 1 == len(kinds)
+            are_rows = rows_are_distinctive and starts_whole and _is_row(own[-1], delimiter, kinds)
             if are_rows or not _is_well_quoted("\n".join(own), delimiter):
                 raise ValueError(
                     f"A quotation mark on line {first_line + start} joins the lines up to "

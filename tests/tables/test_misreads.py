@@ -110,6 +110,7 @@ def test_a_stray_quotation_mark_in_a_header_swallows_no_rows(read):
     rows = "1.5\t2\tx\n" * 9
     for content in (
         genes("tsv", {5: '3"'}).replace("about", '"about'),
+        genes("orange", {5: '3"'}).replace("about", '"about'),
         f'a\tb\t"c\n{rows}1\t2\t3"\n{rows}',
     ):
         with pytest.raises(ValueError, match="quotation mark on line 1 "):
