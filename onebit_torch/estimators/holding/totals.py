@@ -19,6 +19,7 @@ class Sums:
     """A dataclass of tensors and of other Sums. Its fields are what a `state_dict` holds.
 
     A field's metadata may give the `prefix` of its nested tensors, or the name it is `saved_as`.
+    Nested sums may be None, and are then left out.
     """
 
     def tensors(self, prefix: str = "") -> State:
@@ -28,7 +29,7 @@ class Sums:
             value = getattr(self, field.name)
             if isinstance(value, Sums):
                 found |= value.tensors(prefix + field.metadata.get("prefix", ""))
-            else:
+            elif value is not None:
                 found[prefix + field.metadata.get("saved_as", field.name)] = value
         return found
 
@@ -37,6 +38,8 @@ class Sums:
         changed = {}
         for field in fields(self):
             value = getattr(self, field.name)
+            if value is None:
+                continue
             changed[field.name] = (
                 value.mapped(change, prefix + field.metadata.get("prefix", ""))
                 if isinstance(value, Sums)
