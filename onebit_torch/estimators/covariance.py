@@ -21,6 +21,8 @@ from onebit_torch.estimators.bits_or_sums import BitsOrSumsEstimator, Keep
 from onebit_torch.estimators.holding.coding import Part
 from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.estimators.holding.saved_state import Names
+from onebit_torch.estimators.null.exact import ExactNull
+from onebit_torch.estimators.null.verdicts import judged, pairs_to_judge
 from onebit_torch.estimators.pairs import (
     Entries,
     Pairs,
@@ -172,19 +174,20 @@ class Covariance(BitsOrSumsEstimator):
                 `count` pairs then get their exact correlations, and are ranked by those.
 
         Returns:
-            The `Pairs`, from the strongest down.
+            The `Pairs`, from the strongest down. They say which are `within_noise`.
         """
         count = require_integer(count, "count", 1)
         if refine is not None:
             return self._refined_pairs(count, require_batches(refine, self.decay))
         with no_grad_no_autocast():
             source = self._dense_or_bits()
-            found = source.strongest(count, self.progress)
-            return self._as_pairs(found, source.pair_errors(found))
+            found = source.strongest(pairs_to_judge(count), self.progress)
+            errors, are_noise = judged(source, found)
+            return self._as_pairs(found.at(slice(count)), errors[:count], are_noise[:count])
 
-    def _as_pairs(self, found: Entries, errors: Tensor) -> Pairs:
+    def _as_pairs(self, found: Entries, errors: Tensor, are_noise: Tensor) -> Pairs:
         dtype = self._require_totals().dtype
-        return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype))
+        return Pairs(found.rows, found.cols, found.values.to(dtype), errors.to(dtype), are_noise)
 
     def _refined_pairs(self, count: int, batches: Iterable[Any]) -> Pairs:
         """Return the strongest pairs by their exact correlations, from a second pass."""
@@ -195,26 +198,30 @@ class Covariance(BitsOrSumsEstimator):
             columns = self._column_sums()
             same = SameRows(self._part_names, [columns], self.tally)
             sums = PairSums(found, None if self.assume_centered else columns.mean)
+            null = ExactNull(columns, self.tally, self.assume_centered)
         for batch in batches:  # which may run a model, in the caller's autocast and grad mode
             with no_grad_no_autocast():
                 rows, _ = self._checked(_unwrapped(batch))
-                sums.add(*same.checked([rows]))
+                (values,) = same.checked([rows])
+                sums.add(values)
+                null.add(values)
         with no_grad_no_autocast():
             same.require_all()
             exact = sums.correlations()
-            first = Entries(*(field[:_CHECKED_PAIRS] for field in found))
+            first = found.at(slice(_CHECKED_PAIRS))
             errors = source.pair_errors(first)
             require_same_pairs(first.values, errors, exact[:_CHECKED_PAIRS], same.rows)
             order = exact.abs().argsort(descending=True, stable=True)[:count]
-            return self._as_pairs(
-                found._replace(values=exact).at(order), exact.new_zeros(len(order))
-            )
+            found = found._replace(values=exact)
+            are_noise = null.within_noise(found)[order]
+            return self._as_pairs(found.at(order), exact.new_zeros(len(order)), are_noise)
 
     @no_grad_no_autocast()
     def components(self, count: int) -> tuple[Tensor, Tensor]:
         """Find the leading principal components, before any threshold.
 
-        From bits, it takes time in proportion to n d, and no d × d memory.
+        From bits, it takes time in proportion to n d, and no d × d memory. It warns where coding
+        noise would give other components than the exact rows do.
 
         Returns:
             The largest eigenvalues (count,), from the largest down, and their orthonormal

@@ -18,13 +18,17 @@ class Pairs:
         rows: the first column of each pair.
         cols: the second, which is the larger.
         correlations: between -1 and 1.
-        standard_errors: of the coding noise, and 0 after a second pass.
+        standard_errors: of the coding noise, and 0 after a second pass. They include the luck
+            for which a pair was picked.
+        within_noise: whether chance, or an outlying row, explains the pair. The others have a
+            false discovery rate of at most 0.005.
     """
 
     rows: Tensor
     cols: Tensor
     correlations: Tensor
     standard_errors: Tensor
+    within_noise: Tensor | None = None
 
 
 class Tile(NamedTuple):
@@ -48,7 +52,7 @@ class Entries(NamedTuple):
     values: Tensor
     scores: Tensor
 
-    def at(self, index: Tensor) -> "Entries":
+    def at(self, index: Tensor | slice) -> "Entries":
         return Entries(*(field[index] for field in self))
 
 
@@ -56,7 +60,7 @@ def _joined(found: list[Entries]) -> Entries:
     return Entries(*map(torch.cat, zip(*found, strict=True)))
 
 
-def _above(tile: Tile, level: float) -> Entries:
+def above(tile: Tile, level: float) -> Entries:
     """Return the tile's entries above the diagonal whose scores exceed `level`."""
     scores = tile.scores
     if tile.top + len(scores) > tile.left:  # it reaches the diagonal
@@ -77,7 +81,7 @@ def strongest(
     found: list[Entries] = []
     size = 0
     for tile in tiles:
-        found.append(_above(tile, floor))
+        found.append(above(tile, floor))
         size += len(found[-1].rows)
         if refusal and size > count:
             raise ValueError(refusal)

@@ -47,6 +47,19 @@ def test_a_factor_too_weak_for_any_entry_is_found_by_its_eigenvalue():
     assert operator_norm(estimate(x) - torch.eye(200) - 0.11**2) < 1 < 200 * 0.11**2
 
 
+def test_the_correlated_errors_of_a_banded_matrix_do_not_pass_for_a_factor():
+    places = torch.arange(400)
+    truth = 0.6 ** (places - places.unsqueeze(1)).abs()
+    x = torch.randn(1500, 400) @ torch.linalg.cholesky(truth).T
+    assert (estimate(x, bits=2) - truth).norm() < 0.6 * (x.T.cov() - truth).norm()
+    assert estimate(x + 0.2 * torch.randn(1500, 1), bits=2).count_nonzero() == 400**2
+
+
+def test_many_heavy_rows_do_not_pass_for_a_dense_covariance():
+    x = torch.randn(4000, 200) * torch.distributions.Chi2(3.0).sample((4000, 1)).rsqrt()
+    assert estimate(x).triu(1).count_nonzero() <= 2
+
+
 def test_a_crash_along_a_common_factor_is_no_outlier():
     loadings = torch.linspace(0.15, 1, 20)
     tables = torch.randn(20, 1000, 20) + torch.randn(20, 1000, 1) * loadings

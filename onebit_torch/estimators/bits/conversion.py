@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.held import HeldBits, HeldColumns
+from onebit_torch.estimators.bits.margins import margins_of
 from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits.noise import pair_variances
 from onebit_torch.estimators.holding.totals import Totals
@@ -50,7 +51,8 @@ def _covariance_sums(totals: Totals[HeldBits], x: RotatedSketch) -> CovarianceSu
         variance = x.std.square()
         terms = ProductNoise.column_terms(variance, x.input_noise * variance, knows_variance=False)
         noise.column_noise[2] = x.samples * terms[2]
-    return CovarianceSums(_scatter(totals.held, x, noise.pair_noise), noise)
+    margins = None if totals.held.layout is None else margins_of(totals.held, x.samples)
+    return CovarianceSums(_scatter(totals.held, x, noise.pair_noise), noise, margins)
 
 
 def _regression_sums(held: HeldBits, x: RotatedSketch) -> RegressionSums:

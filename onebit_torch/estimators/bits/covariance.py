@@ -3,18 +3,21 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.components import leading_components
-from onebit_torch.estimators.bits.conversion import column_sums
 from onebit_torch.estimators.bits.held import HeldBits
+from onebit_torch.estimators.bits.margins import margins_of
 from onebit_torch.estimators.bits.matrix import RotatedSketch
-from onebit_torch.estimators.bits.noise import matched_variances
+from onebit_torch.estimators.bits.noise import PairNoise
 from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.estimators.holding.totals import Totals
-from onebit_torch.estimators.pairs import Entries, Progress, Tile, strongest
+from onebit_torch.estimators.null.pairs import PairNull, Products
+from onebit_torch.estimators.null.verdicts import warn_of_unknown_margins
+from onebit_torch.estimators.pairs import Entries, Progress, Tile, above, strongest
 from onebit_torch.estimators.selection.thresholds import (
     discovery_level,
     hard_threshold,
@@ -24,7 +27,6 @@ from onebit_torch.estimators.sums.covariance import bessel_factor
 
 # Rows and columns: 8 MB of scores. The kernel's tables cost little beside so many columns.
 _TILE = 256, 8192
-_ERROR_STRIP = 4096  # pairs whose columns are gathered at once
 _AUTOMATIC_ENTRIES = 256  # for each column, at most: a denser matrix is hardly sparse
 _FEWEST_AUTOMATIC = 1 << 22  # entries that are allowed at any width, in under 200 MB
 _BYTES_PER_ENTRY = 256  # while the entries are collected, mirrored and sorted
@@ -37,13 +39,11 @@ def _tile_corners(width: int) -> Iterator[tuple[int, range]]:
         yield left, range(0, min(left + tile_columns, width), tile_rows)
 
 
-def _tiles(
-    matrix: RotatedSketch, units: Tensor | None = None, offsets: Tensor | None = None
-) -> Iterator[Tile]:
+def _tiles(matrix: RotatedSketch, units: Tensor | None = None) -> Iterator[Tile]:
     """Yield tiles of the correlations ρ that cover the upper triangle.
 
-    A score is |ρ_ij| units_i units_j - offsets_i offsets_j. Each tile overwrites the one before,
-    since new memory would cost as much as the products.
+    A score is |ρ_ij| units_i units_j. Each tile overwrites the one before, since new memory
+    would cost as much as the products.
     """
     tile_rows, tile_columns = _TILE
     memory = matrix.std.new_empty(
@@ -62,8 +62,6 @@ def _tiles(
             if units is not None:
                 scores = scores.clamp_max_(1).to(units.dtype)
                 scores.mul_(units[across]).mul_(units[down, None])
-            if offsets is not None:
-                scores.addr_(offsets[down], offsets[across], alpha=-1)
             yield Tile(top, across.start, values, scores)
 
 
@@ -72,6 +70,7 @@ class BitsCovariance:
 
     def __init__(self, totals: Totals[HeldBits], about_zero: bool) -> None:
         self._held = totals.held
+        self._tally = totals.tally
         self._samples = totals.tally.samples
         self._about_zero = about_zero
         self._bessel = bessel_factor(totals.tally, about_zero)
@@ -89,18 +88,34 @@ class BitsCovariance:
         chosen = self._matrix.restricted(columns)
         return chosen.correlations(chosen).double().clamp_(-1, 1).fill_diagonal_(1)
 
+    @cached_property
+    def _noise(self) -> PairNoise:
+        return PairNoise(self._matrix)
+
+    @cached_property
+    def norms(self) -> Tensor:
+        return self._matrix.std * self._samples**0.5
+
+    @property
+    def knows_margins(self) -> bool:
+        return self._held.layout is not None
+
+    @cached_property
+    def null(self) -> PairNull:
+        margins = margins_of(self._held, self._samples)
+        squares = self._held.parts[0].sums.variance
+        return PairNull(margins, squares, self._tally, is_bounded=True)
+
+    def products(self, entries: Entries) -> Products:
+        units = self.norms[entries.rows] * self.norms[entries.cols]
+        coding = self.chance_errors(entries) * units
+        return Products(entries.rows, entries.cols, entries.values.clamp(-1, 1) * units, coding)
+
+    def chance_errors(self, entries: Entries) -> Tensor:
+        return self._noise.variances(entries.rows, entries.cols).sqrt_()
+
     def pair_errors(self, entries: Entries) -> Tensor:
-        variances = []
-        for rows, cols, values in zip(
-            entries.rows.split(_ERROR_STRIP),
-            entries.cols.split(_ERROR_STRIP),
-            entries.values.split(_ERROR_STRIP),
-            strict=True,
-        ):
-            left = self._matrix.restricted(rows)
-            right = self._matrix.restricted(cols)
-            variances.append(matched_variances(left, right, values))
-        return torch.cat(variances).sqrt()
+        return self._noise.variances(entries.rows, entries.cols, entries.values.double()).sqrt()
 
     def components(self, count: int) -> tuple[Tensor, Tensor]:
         values, vectors = leading_components(self._matrix, count)
@@ -125,24 +140,31 @@ class BitsCovariance:
         floor = math.nextafter(threshold, 0)
         return strongest(_tiles(self._matrix, self._std), most, floor, refusal)
 
+    def _scored_tiles(self, floor: float) -> Iterator[Tile]:
+        """Yield tiles with the null's scores, where those may exceed `floor`, and otherwise 0."""
+        least = self.null.least_size(floor)
+        for tile in _tiles(self._matrix, (self.norms * self.null.inverse_norms).float()):
+            found = above(tile, least)
+            scores = self.null.scores(self.products(found), floor)
+            tile.scores.zero_()[found.rows - tile.top, found.cols - tile.left] = scores
+            yield tile
+
     def _discoveries(self) -> Entries:
-        """Return the correlations that noise does not explain, as in `automatic_threshold`."""
-        assert self._held.tails is not None
-        columns = column_sums(self._held.parts[0], self._matrix)
-        errors, outlier = self._held.tails.error_scales(columns, self._samples, self._samples)
-        live = int((errors > 0).sum())
-        pairs = max(live * (live - 1) / 2, 1)
+        """Return the correlations that noise does not explain."""
+        pairs = self.null.pairs
         most = max(_AUTOMATIC_ENTRIES * self._matrix.width, _FEWEST_AUTOMATIC)
-        units = torch.where(errors > 0, self._std / errors, 0.0).float()
-        tiles = _tiles(self._matrix, units, outlier.sizes.float())
-        found = strongest(tiles, most, lowest_discovery_level(min(most / pairs, 1)))
+        floor = lowest_discovery_level(min(most / pairs, 1))
+        found = strongest(self._scored_tiles(floor), most, floor)
         if len(found.scores) == most:
             warnings.warn(
                 f"More than {most:,} pairs stand out from the noise, so the covariance is not "
                 "sparse. Only so many of the clearest were kept. Give a threshold for others.",
                 stacklevel=2,
             )
-        return found.at(found.scores >= discovery_level(found.scores, pairs))
+        found = found.at(found.scores >= discovery_level(found.scores, pairs))
+        if len(found.rows) and not self.knows_margins:
+            warn_of_unknown_margins()
+        return found
 
     def _symmetric(self, entries: Entries, diagonal: Tensor) -> Tensor:
         """Return the COO covariance matrix with these correlations and this diagonal."""

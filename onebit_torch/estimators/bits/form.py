@@ -1,6 +1,5 @@
 """The bits form: how a batch is coded and added."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from onebit_torch.estimators.holding.coding import Coder, Part, summarise, warn_
 from onebit_torch.estimators.holding.forms import CodedBatch, Form
 from onebit_torch.estimators.holding.received import can_wait
 from onebit_torch.estimators.holding.totals import State, SumWeights, Tally
-from onebit_torch.estimators.sums.tails import BatchTails, Tails
+from onebit_torch.estimators.sums.tails import Tails
 from onebit_torch.kernels import operators, rotation
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
@@ -29,7 +28,6 @@ _USUAL_BLOCK = 256  # its 40 bits of side information cost 0.16 bit an entry
 _MOST_WAITING_ENTRIES = 1 << 27  # 512 MB. Beyond it a block has 128 rows, at 0.31 bit an entry.
 _EXTRA_BITS = 2  # for a decoded packet. Its noise then grows by a tenth, and not by a half.
 _RESPONSE_BITS = 8  # at which y is held, whatever its packets had: it is only a few columns
-_STRIP_ENTRIES = 1 << 21  # of a float64 temporary
 
 
 class _DecodedPart(NamedTuple):
@@ -51,24 +49,10 @@ class _DecodedPart(NamedTuple):
         return Block(values, rows, columns, self.values.dtype)
 
 
-class _TailSample(NamedTuple):
-    """The few rows of a batch from which its tails are measured."""
-
-    rows: Tensor  # some of the batch's
-    noise: Tensor  # the variance that coding adds to them
-    outlier: Tensor  # the squares of the row that stands out most
-
-    def about(self, mean: Tensor, batch_rows: int) -> BatchTails:
-        """Return the batch's tails about the running `mean`."""
-        squares = (self.rows - mean).square_().add_(self.noise)
-        return BatchTails(batch_rows, squares, self.outlier, 1)
-
-
 class _Contents(NamedTuple):
     """A coded batch, ready to be added to `HeldBits`."""
 
     blocks: list[Sequence[Block]]  # each has an entry for each part
-    tails: _TailSample | None
     key: Tensor | None  # of the rotation, if they are coded
 
 
@@ -109,33 +93,17 @@ def _exact_block(rows: _DecodedPart) -> Block:
     return rows.block(centred, len(centred), mean, std)
 
 
-def _tail_sample(rows: _DecodedPart, bits: int) -> _TailSample:
-    """Return evenly spaced rows, and the row that is farthest out in standardised units."""
-    mean, std, _, _ = operators.moments(rows.values.unsqueeze(2))
-    inverse = (1 / std).nan_to_num(0, 0).to(rows.values.dtype)
-    height = max(_STRIP_ENTRIES // len(mean), 1)
-    centre = mean.to(rows.values.dtype)
-    norms = [(strip - centre).mul_(inverse).norm(dim=1) for strip in rows.values.split(height)]
-    farthest = torch.cat(norms).argmax(0, keepdim=True)
-    outlier = rows.values.index_select(0, farthest).squeeze(0)
-    stride = math.ceil(len(rows.values) / max(height, 8))
-    noise = rotation.relative_noise(bits, shared=True) * std.square()
-    sample = rows.values[::stride].double() + rows.origin
-    return _TailSample(sample, noise, (outlier - mean).square() - rows.noise)
-
-
 def _exact_contents(parts: Sequence[_DecodedPart]) -> _Contents:
     """Return the batch as one block of rows that are not coded."""
-    return _Contents([[_exact_block(part) for part in parts]], None, None)
+    return _Contents([[_exact_block(part) for part in parts]], None)
 
 
 def _coded_contents(parts: Sequence[_DecodedPart], key: Tensor, bits: int) -> _Contents:
-    """Code x at `bits`, and any y under the same rotation. Only a covariance needs x's tails."""
+    """Code x at `bits`, and any y under the same rotation."""
     x, *ys = parts
     by_part = [_coded_blocks(x, key, bits)]
     by_part += [_coded_blocks(y, key, _RESPONSE_BITS) for y in ys]
-    tails = None if ys else _tail_sample(x, bits)
-    return _Contents(list(zip(*by_part, strict=True)), tails, key)
+    return _Contents(list(zip(*by_part, strict=True)), key)
 
 
 def _tally_of_packets(sent: Sequence[Part], decoded: Sequence[_DecodedPart]) -> Tally:
@@ -208,12 +176,10 @@ class BitsForm(Form[HeldBits]):
         return CodedBatch(contents, widths, tally, working_dtype(sent[0].dtype), device)
 
     def empty(self, widths: Sequence[int], device: torch.device) -> HeldBits:
-        tails = Tails.empty(widths[0], device) if self.parts == 1 else None
         parts = [HeldColumns.empty(width, device) for width in widths]
-        return HeldBits(parts, tails, Layout.empty())
+        return HeldBits(parts, None, Layout.empty())
 
     def add(self, held: HeldBits, contents: _Contents, weights: SumWeights) -> None:
-        before = held.parts[0].sums.variance / max(weights.past, 1)
         top = 0
         for blocks in contents.blocks:
             for part, block in zip(held.parts, blocks, strict=True):
@@ -221,25 +187,13 @@ class BitsForm(Form[HeldBits]):
             if held.layout is not None:
                 held.layout = held.layout.with_block(blocks[0].rows, contents.key, top)
             top += blocks[0].rows
-        if held.tails is not None and contents.tails is not None:
-            columns = held.parts[0].with_coding_noise()
-            held.tails = held.tails.restandardised(before, columns.variance / weights.total)
-            batch_tails = contents.tails.about(columns.mean, round(weights.added))
-            held.tails.add(columns, batch_tails, weights)
 
     def merge(self, ours: HeldBits, theirs: HeldBits, weights: SumWeights) -> None:
-        our_variance = ours.parts[0].sums.variance / weights.past
         for part, other in zip(ours.parts, theirs.parts, strict=True):
             part.merge(other, weights)
         if ours.layout is not None:
             ours.layout = None if theirs.layout is None else ours.layout.merged(theirs.layout)
-        if ours.tails is not None and theirs.tails is not None:
-            columns = ours.parts[0].with_coding_noise()
-            variance = columns.variance / weights.total
-            their_variance = theirs.parts[0].sums.variance / weights.added
-            ours.tails = ours.tails.restandardised(our_variance, variance)
-            their_tails = theirs.tails.restandardised(their_variance, variance)
-            ours.tails.merge(columns, their_tails, weights)
+        ours.tails = ours.tails or theirs.tails
 
     def widths(self, held: HeldBits) -> Sequence[int]:
         return [part.width for part in held.parts]
@@ -252,7 +206,7 @@ class BitsForm(Form[HeldBits]):
         layout = None
         if "layout" in saved:
             layout = Layout.load(saved["layout"], x.block_sizes, x.rows[1])
-        if self.parts > 1:
+        if self.parts > 1 or layout is not None:
             return HeldBits(parts, None, layout)
         tails = Tails.empty(x.width, torch.device("meta")).filled(saved, device)
         return HeldBits(parts, tails, layout)

@@ -11,7 +11,6 @@ from onebit_torch.estimators.bits.runs import StoredRun, compact
 from onebit_torch.estimators.holding.totals import State, SumWeights
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.tails import Tails
-from onebit_torch.kernels.rotation import relative_noise
 from onebit_torch.schemes.summary import Columns
 from onebit_torch.state_fields import (
     record_from_tensor,
@@ -81,11 +80,6 @@ class HeldColumns:
         for rows in self.exact:
             error += rows.double().square().sum(0)
         return error - (self.sums.variance + self.sums.noise + self.sums.excess)
-
-    def with_coding_noise(self) -> ColumnSums:
-        """Return the sums, with an estimate of the noise that the runs add."""
-        share = relative_noise(self.runs[-1].bits, shared=True)
-        return replace(self.sums, noise=self.sums.noise + share * self.sums.power)
 
     def add(self, block: Block, weights: SumWeights) -> None:
         shift = self.sums.add(block.columns, weights).to(block.dtype).unsqueeze(0)
@@ -167,7 +161,7 @@ class HeldBits:
     """All that the bits form holds: x, and perhaps y under the same rotations, row for row."""
 
     parts: list[HeldColumns]
-    tails: Tails | None  # of x, for a covariance
+    tails: Tails | None  # as a covariance's state of version 3 had them, which it must keep
     layout: Layout | None  # None if any of the rows come from a state of version 3
 
     @property

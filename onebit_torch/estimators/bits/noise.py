@@ -9,6 +9,8 @@ from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.kernels.rotation import relative_noise
 
 _LARGEST_CORRELATION = 0.9999  # even equal codes do not prove a larger one
+_ADDED_SIGNS = 2  # that agree, and as many that differ (Agresti and Coull, 1998)
+_STRIP_ENTRIES = 1 << 20  # of a float64 temporary
 
 
 def _factors(matrix: RotatedSketch) -> Tensor:
@@ -21,23 +23,23 @@ def _factors(matrix: RotatedSketch) -> Tensor:
     return shares.mul_((noises * (2 + noises) / sizes).sqrt())
 
 
-def _remaining_share(correlations: Tensor, bits: int) -> Tensor:
-    """Return the coding variance at each correlation ρ, over that at ρ = 0.
+def _at_correlations(at_zero: Tensor, correlations: Tensor, bits: int) -> Tensor:
+    """Return the coding variance at each correlation ρ, given that at ρ = 0.
 
     It falls as |ρ| grows, since correlated columns are rounded alike. At one bit it is (1 - ρ²) (π²
     / 4 - arcsin² ρ - (1 - ρ²)) / (π² / 4 - 1).
     """
     rho = correlations.clamp(-_LARGEST_CORRELATION, _LARGEST_CORRELATION)
-    unexplained = 1 - rho.square()
+    noise = relative_noise(bits, shared=True)
     if bits > 1:
-        noise = relative_noise(bits, shared=True)
-        return (2 * unexplained + noise) / (2 + noise)
+        return at_zero * (2 * (1 - rho.square()) + noise) / (2 + noise)
+    # A few signs may all agree by chance, which must not pass for certainty.
+    inverse_signs = at_zero / (noise * (2 + noise))
+    angles = rho.asin() / (1 + 2 * _ADDED_SIGNS * inverse_signs)
+    unexplained = angles.cos().square()
     right_angle_squared = math.pi**2 / 4
-    return (
-        unexplained
-        * (right_angle_squared - rho.asin().square() - unexplained)
-        / (right_angle_squared - 1)
-    )
+    shares = unexplained * (right_angle_squared - angles.square() - unexplained)
+    return at_zero * shares / (right_angle_squared - 1)
 
 
 def _packet_variance(first: Tensor, second: Tensor, samples: int) -> Tensor:
@@ -47,14 +49,26 @@ def _packet_variance(first: Tensor, second: Tensor, samples: int) -> Tensor:
 
 def pair_variances(left: RotatedSketch, right: RotatedSketch, correlations: Tensor) -> Tensor:
     """Return the variance of each of the (left, right) correlations."""
-    from_bits = _factors(left).T @ _factors(right) * _remaining_share(correlations, left.bits)
+    from_bits = _at_correlations(_factors(left).T @ _factors(right), correlations, left.bits)
     return from_bits + _packet_variance(
         left.input_noise.unsqueeze(1), right.input_noise, left.samples
     )
 
 
-def matched_variances(left: RotatedSketch, right: RotatedSketch, correlations: Tensor) -> Tensor:
-    """Return the variance of the correlation of each column of `left` with the same of `right`."""
-    from_bits = torch.linalg.vecdot(_factors(left), _factors(right), dim=0)
-    from_bits = from_bits * _remaining_share(correlations, left.bits)
-    return from_bits + _packet_variance(left.input_noise, right.input_noise, left.samples)
+class PairNoise:
+    """The variances of the correlations of single pairs of a matrix's columns."""
+
+    def __init__(self, matrix: RotatedSketch) -> None:
+        self._matrix = matrix
+        self._factors = _factors(matrix).T.contiguous()
+
+    def variances(self, rows: Tensor, cols: Tensor, correlations: Tensor | None = None) -> Tensor:
+        """Return them for pairs with these correlations. None means uncorrelated."""
+        pairs = max(_STRIP_ENTRIES // max(self._factors.shape[1], 1), 1)
+        strips = zip(rows.split(pairs), cols.split(pairs), strict=True)
+        parts = [torch.linalg.vecdot(self._factors[i], self._factors[j]) for i, j in strips]
+        from_bits = torch.cat(parts)
+        if correlations is not None:
+            from_bits = _at_correlations(from_bits, correlations, self._matrix.bits)
+        noise = self._matrix.input_noise
+        return from_bits + _packet_variance(noise[rows], noise[cols], self._matrix.samples)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +14,6 @@ _POWER_STEPS = 12  # enough to tell a spike from the bulk, which is all that the
 # the noise's, and a signal of rank one has 1.25 times the noise's operator norm.
 _DENSE_MEAN_SQUARE = 2
 _DENSE_NORM = 1.25
-
-
-class Outlier(NamedTuple):
-    """What the most outlying row can have added to a matrix, in standard errors."""
-
-    sizes: Tensor  # sizes[i] * sizes[j] to entry (i, j)
-    eigenvalue: float
 
 
 def hard_threshold(matrix: Tensor, level: float) -> Tensor:
@@ -69,71 +61,61 @@ def lowest_discovery_level(share: float = 1.0) -> float:
     return -float(torch.special.ndtri(chance))
 
 
-def discovery_level(candidates: Tensor, pairs: float) -> float:
+def discovery_level(scores: Tensor, pairs: float) -> float:
     """Return the lowest score that the rule of Benjamini and Hochberg (1995) keeps, or infinity.
 
-    `candidates` are the highest scores of so many `pairs`, in standard errors and in descending
-    order. The rule keeps the first k, for the largest k whose two-sided p-value is at most k /
-    pairs times the false discovery rate.
+    `scores` are normal ones, of some of so many `pairs`. The rule keeps the highest k, for the
+    largest k whose two-sided p-value is at most k / pairs times the false discovery rate.
     """
-    ranks = torch.arange(1, len(candidates) + 1, device=candidates.device)
-    p_values = torch.special.erfc(candidates.double() / math.sqrt(2))
-    passing = candidates[p_values * pairs <= _FALSE_DISCOVERY_RATE * ranks]
-    return float(passing[-1]) if len(passing) else math.inf
+    count = scores.numel()
+    while count:  # it falls to that k in a few steps, which is quicker than sorting
+        level = lowest_discovery_level(min(count / pairs, 1))
+        passing = int((scores >= level).count_nonzero())
+        if passing == count:
+            return level
+        count = passing
+    return math.inf
 
 
-def _spectral_norm(matrix: Tensor) -> float:
-    """Estimate the operator norm of a symmetric matrix by power iteration."""
+def _leading_direction(matrix: Tensor) -> tuple[float, Tensor]:
+    """Estimate the operator norm of a symmetric matrix, and its vector, by power iteration."""
     vector = matrix.abs().sum(0).cos()  # an arbitrary start that draws on no generator
     for _ in range(_POWER_STEPS):
         vector = matrix @ torch.nn.functional.normalize(vector, dim=0)
-    return float(vector.norm())
+    return float(vector.norm()), torch.nn.functional.normalize(vector, dim=0)
 
 
-def _is_dense(removed: Tensor, columns: int, samples: float, spike: float) -> bool:
-    """Return whether the scores that a threshold would remove hold more signal than noise.
+def is_dense(scores: Tensor, kept: Tensor, columns: int, samples: float, spike: float = 0) -> bool:
+    """Return whether the entries that a threshold would remove hold more signal than noise.
 
-    `removed` (d, d) is in standard errors. `spike` is the eigenvalue that an outlier explains.
+    `scores` (d, d) are in standard errors, of which a correlation of 1 is about √samples. `kept` is
+    true for the entries that would stay, and on the diagonal. So many `columns` are not constant.
+    `spike` is the eigenvalue that one loud row explains.
     """
+    removed = scores.masked_fill(kept, 0)
     count = max(int(removed.count_nonzero()), 1)
     chance = 2 * math.sqrt(count)  # the deviation of a χ² in which each entry appears twice
     if float(removed.norm()) ** 2 - spike**2 > _DENSE_MEAN_SQUARE * count + chance:
         return True
-    # The Marchenko-Pastur edge, or the eigenvalue to which a larger spike is pushed beyond it.
-    largest = max(spike, math.sqrt(columns), 1)
-    edge = largest + columns / largest + columns / math.sqrt(samples)
-    return _spectral_norm(removed) > _DENSE_NORM * edge
+    norm, vector = _leading_direction(removed)
+    # Correlated columns have correlated errors, which are the larger along the kept entries' own
+    # eigenvectors. So the Marchenko-Pastur edge is that of the variance in this direction.
+    among_kept = (scores - removed).fill_diagonal_(0)
+    variance = max(1 + float(vector @ among_kept @ vector) / math.sqrt(samples), 1)
+    largest = max(spike, math.sqrt(columns * variance), 1)  # a spike is pushed beyond the edge
+    edge = largest + columns * variance / largest + columns / math.sqrt(samples)
+    return norm > _DENSE_NORM * edge
 
 
-def automatic_threshold(
-    matrix: Tensor,
-    errors: Tensor,
-    samples: float,
-    outlier: Outlier | None = None,
-    may_be_dense: bool = True,
-) -> Tensor:
-    """Zero, in place, the entries of a (d, d) matrix that noise explains.
+def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tensor:
+    """Zero, in place, the entries of a (d, d) matrix that Gaussian noise explains.
 
-    Entry (i, j) has the standard error errors[i] * errors[j], and is kept if its score passes
-    `discovery_level`. If the other entries together hold more signal than noise, and the matrix
-    `may_be_dense`, it is left alone. Neither an entry nor an eigenvalue counts as signal if the
-    `outlier` alone explains it.
+    Entry (i, j) has the standard error errors[i] * errors[j]. A dense matrix is left alone.
     """
     inverse = torch.where(errors > 0, 1 / errors, 0.0)
     scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
     columns = int((errors > 0).sum())
     sizes = scores.abs()
-    spike = 0.0
-    pairs = columns * (columns - 1) / 2
-    if outlier is not None:
-        outlier_sizes = outlier.sizes.float()
-        sizes.addr_(outlier_sizes, outlier_sizes, alpha=-1)
-        spike = outlier.eigenvalue
-    candidates = sizes[(sizes > lowest_discovery_level()).triu_(1)].sort(descending=True).values
-    small = (sizes < discovery_level(candidates, pairs)).fill_diagonal_(False)
-    discoveries = (int((~small).count_nonzero()) - len(small)) / 2
-    if discoveries > pairs / 4:  # a common factor is likely, so the outlying row counts as signal
-        spike = 0.0
-    if may_be_dense and _is_dense(scores.mul_(small), columns, samples, spike):
-        return matrix
-    return matrix.masked_fill_(small, 0)
+    candidates = sizes[(sizes > lowest_discovery_level()).triu_(1)]
+    kept = (sizes >= discovery_level(candidates, columns * (columns - 1) / 2)).fill_diagonal_(True)
+    return matrix if is_dense(scores, kept, columns, samples) else matrix.masked_fill_(~kept, 0)

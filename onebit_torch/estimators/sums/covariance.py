@@ -1,12 +1,21 @@
 """A covariance's results from its d × d sums. `bits/covariance.py` computes them from bits."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from onebit_torch.checks import require_finite_sums
 from onebit_torch.estimators.holding.totals import Tally, Totals
+from onebit_torch.estimators.null.pairs import PairNull, Products
+from onebit_torch.estimators.null.verdicts import warn_of_unknown_margins, within_noise
 from onebit_torch.estimators.pairs import Entries, Progress, dense_tiles, strongest
-from onebit_torch.estimators.selection.thresholds import automatic_threshold, hard_threshold
+from onebit_torch.estimators.selection.thresholds import (
+    hard_threshold,
+    is_dense,
+    lowest_discovery_level,
+)
 from onebit_torch.estimators.sums.covariance_sums import CovarianceSums
 
 
@@ -49,14 +58,69 @@ class DenseCovariance:
         matrix = self._unthresholded()
         if threshold is not None:
             return hard_threshold(matrix, threshold)
-        products = self._sums.products
-        samples = self._tally.effective_samples
         matrix.diagonal().clamp_(min=0)
-        errors, outlier = products.tails.error_scales(products.columns, self._tally.weight, samples)
-        automatic_threshold(matrix, errors, samples, outlier, may_be_dense)
+        self._zero_the_noise(matrix, may_be_dense)
         std = matrix.diagonal().sqrt()
         bound = torch.outer(std, std).diagonal_scatter(matrix.diagonal())
         return matrix.clamp_(-bound, bound)  # no correlation exceeds 1
+
+    def _zero_the_noise(self, matrix: Tensor, may_be_dense: bool) -> None:
+        """Zero, in place, the entries that the null explains, unless they hold a dense signal."""
+        null = self.null
+        weight = self._tally.weight / self._bessel
+        coding = self._coding_deviations()
+        kept = self._discoveries(matrix, weight, coding)
+        if may_be_dense:
+            # With so many discoveries a common factor is likely, and outliers count as its signal.
+            has_factor = int(kept.count_nonzero()) - len(kept) > null.pairs / 2
+            scores = null.standardised(matrix, weight, coding, with_outliers=has_factor)
+            spike = 0 if has_factor else null.spike()
+            if is_dense(scores, kept, null.live, null.independent_rows(), spike):
+                return
+        if not self.knows_margins and kept.count_nonzero() > len(kept):
+            warn_of_unknown_margins()
+        matrix.masked_fill_(~kept, 0)
+
+    def _coding_deviations(self) -> Tensor:
+        """Return those of the (d, d) sums, or 0 where the data's fourth powers overflow."""
+        return self._sums.noise.variances().sqrt_().nan_to_num_(0, 0)
+
+    def _discoveries(self, matrix: Tensor, weight: float, coding: Tensor) -> Tensor:
+        """Return a (d, d) mask of the diagonal, and of the entries that noise does not explain."""
+        null = self.null
+        floor = lowest_discovery_level()
+        sizes = (matrix * (weight * null.inverse_norms)).mul_(null.inverse_norms.unsqueeze(1))
+        rows, cols = (sizes.abs_() > null.least_size(floor)).triu_(1).nonzero().unbind(1)
+        found = Products(rows, cols, matrix[rows, cols] * weight, coding[rows, cols])
+        are_kept = ~within_noise(null.scores(found, floor), null.pairs)
+        kept = torch.eye(len(matrix), dtype=torch.bool, device=matrix.device)
+        kept[rows, cols] = kept[cols, rows] = are_kept
+        return kept
+
+    @property
+    def knows_margins(self) -> bool:
+        return self._sums.margins is not None
+
+    @cached_property
+    def null(self) -> PairNull:
+        products = self._sums.products
+        margins = self._sums.margins or products.tails.as_margins(
+            products.columns, self._tally.weight, self._tally.effective_samples
+        )
+        # The control variate scales the products, so it must scale their null too.
+        margins = replace(margins, unit=margins.unit * products.columns.control_factor())
+        return PairNull(margins, products.columns.variance, self._tally)
+
+    @cached_property
+    def norms(self) -> Tensor:
+        columns = self._sums.products.columns
+        about_zero = self._about_zero * self._tally.weight * columns.mean.square()
+        return (columns.variance + about_zero).clamp_min(0).sqrt()
+
+    def products(self, entries: Entries) -> Products:
+        rows, cols = entries.rows, entries.cols
+        sums = entries.values * self.norms[rows] * self.norms[cols]
+        return Products(rows, cols, sums, self._coding_deviations()[rows, cols])
 
     def standard_errors(self) -> Tensor:
         """Return the (d, d) standard deviations of the coding noise."""
@@ -74,11 +138,22 @@ class DenseCovariance:
         """Return the (m, m) correlations of these columns."""
         return as_correlations(self._unthresholded()[columns][:, columns])
 
+    def _relative_noise(self, entries: Entries) -> tuple[Tensor, Tensor]:
+        """Return the variance that coding added to each pair's two columns, over their own."""
+        shares = (self._sums.products.columns.noise / self.norms.square()).nan_to_num(0, 0)
+        return shares[entries.rows], shares[entries.cols]
+
+    def chance_errors(self, entries: Entries) -> Tensor:
+        first, second = self._relative_noise(entries)
+        return ((first + second + first * second) / self._tally.samples).sqrt()
+
     def pair_errors(self, entries: Entries) -> Tensor:
-        """Return the standard error that coding gave each of these correlations."""
-        std = self._unthresholded().diagonal().sqrt()
-        errors = self.standard_errors()[entries.rows, entries.cols]
-        return errors / std[entries.rows] / std[entries.cols]
+        deviations = self._sums.noise.variances()[entries.rows, entries.cols].sqrt_()
+        errors = deviations / self.norms[entries.rows] / self.norms[entries.cols]
+        # An error that is worked out from a correlation near 1 can vanish, while that of the two
+        # noises' product remains.
+        first, second = self._relative_noise(entries)
+        return errors.maximum((first * second / self._tally.samples).sqrt())
 
     def components(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the largest eigenvalues (count,), descending, and eigenvectors (d, count)."""

@@ -1,13 +1,13 @@
-"""What a covariance's automatic threshold needs to know of heavy tails."""
+"""What states of earlier releases know of heavy tails, in place of `Margins`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from onebit_torch.estimators.holding.totals import Sums, SumWeights
-from onebit_torch.estimators.selection.thresholds import Outlier
+from onebit_torch.estimators.null.margins import Margins
 from onebit_torch.estimators.sums.columns import ColumnSums
 
 # A cokurtosis of 4 doubles a standard error. More rests on a few rows, and would hide real entries.
@@ -56,34 +56,18 @@ class Tails(Sums):
             columns, weights.decay * self.outlier, outlier, weights.total
         )
 
-    def restandardised(self, before: Tensor, after: Tensor) -> "Tails":
-        """Return the tails of the same rows, once the columns' variances have changed."""
-        live = after > 0
-        ratios = torch.where(live, before / after, 0.0).clamp_min(0)
-        ratio = ratios.sum() / live.sum().clamp_min(1)
-        return Tails(self.cokurtosis * ratio.square(), self.outlier)
-
     def merge(self, columns: ColumnSums, other: "Tails", weights: SumWeights) -> None:
         """Add the tails of other rows, which `columns` already includes."""
         self.cokurtosis = self.cokurtosis + other.cokurtosis
         self.outlier = _larger_outlier(columns, self.outlier, other.outlier, weights.total)
 
-    def error_scales(
-        self, columns: ColumnSums, weight: float, samples: float
-    ) -> tuple[Tensor, Outlier]:
-        """Return error scales s (d,), and what the most outlying rows can have added.
-
-        s_i s_j is the standard error of the mean product of two unrelated columns. For decoded
-        variances p, that is √(p_i p_j cokurtosis / n).
-        """
-        power = (columns.power / weight).clamp_min(0)
-        unit = ((self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS) / samples).sqrt()
-        eigenvalue = _excess_squares(columns, self.outlier, weight).clamp_min(0) / (weight * unit)
-        squares = self.outlier[:-1]
-        rows = self.outlier[-1]
-        excess = (squares - rows * columns.variance / weight).clamp_min(0)
-        shares = excess / (weight * rows.clamp_min(1).sqrt() * power * unit)
-        return (power * unit).sqrt(), Outlier(shares.nan_to_num(0, 0).sqrt(), float(eigenvalue))
+    def as_margins(self, columns: ColumnSums, weight: float, samples: float) -> Margins:
+        """Return the margins of Gaussian columns with our cokurtosis."""
+        empty = Margins.empty(len(columns.mean), self.device)
+        empty.powers[0] = 1
+        cokurtosis = (self.cokurtosis / weight).clamp(1, _LARGEST_COKURTOSIS)
+        concentration = empty.concentration + cokurtosis / samples
+        return replace(empty, unit=columns.power.clamp_min(0).sqrt(), concentration=concentration)
 
 
 def _excess_squares(columns: ColumnSums, outlier: Tensor, weight: float) -> Tensor:

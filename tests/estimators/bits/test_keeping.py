@@ -30,7 +30,7 @@ def test_a_wide_table_is_held_in_the_bits_that_are_counted():
     wide, narrow = given(ob.Covariance(), x), given(ob.Covariance(), x[:, :50])
     assert wide.keeps_bits and not narrow.keeps_bits
     assert wide.bits_per_entry == pytest.approx(1 + 40 / 1024)
-    assert wide.nbytes == pytest.approx(x.numel() * wide.bits_per_entry / 8 + 24 * WIDE, abs=200)
+    assert wide.nbytes == pytest.approx(x.numel() * wide.bits_per_entry / 8 + 16 * WIDE, abs=200)
     wide.update(x[:1])
     assert wide.nbytes > 1024 * WIDE * 4  # a waiting row brings its buffer back
     torch.testing.assert_close(wide.mean, torch.cat([x, x[:1]]).mean(0))

@@ -1,0 +1,1 @@
+"""What the product of two unrelated columns would be, given how each is distributed."""
