@@ -159,6 +159,7 @@ def test_none_of_them_builds_a_square_matrix(monkeypatch):
     estimator = given(ob.Covariance(), x)
     with LargestTensor() as largest:
         pairs, sparse = estimator.top_pairs(10), estimator.compute(sparse=True)
-        estimator.components(2)
+        with pytest.warns(UserWarning, match="Coding noise hides"):
+            estimator.components(2)
     assert largest.entries < 9000**2 / 16
     assert as_set(pairs.rows, pairs.cols) == wanted <= as_set(*sparse.indices())

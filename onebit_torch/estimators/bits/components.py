@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.estimators.bits.matrix import RotatedSketch
+from onebit_torch.estimators.null.components import eigenvalue_bias, warn_of_noisy_components
 from onebit_torch.solvers.spectra import leading_eigenvectors
 
 _SPARE_VECTORS = 10  # beyond twice those wanted; more widen the gap that sets the convergence
@@ -56,16 +57,6 @@ def _shared_noise(matrix: RotatedSketch, std: Tensor, vectors: Tensor) -> Tensor
     return total
 
 
-def _eigenvalue_bias(matrix: RotatedSketch, std: Tensor, values: Tensor) -> Tensor:
-    """Return how far coding noise has raised each of these eigenvalues.
-
-    In n rows, the noise of the columns that vary less than a component adds to its eigenvalue.
-    """
-    noise = matrix.noise() * std.square()
-    covered = (std.square() / values.unsqueeze(1)).nan_to_num(1, 1).clamp(0, 1)
-    return ((1 - covered) * noise).sum(1) / matrix.samples
-
-
 def leading_components(matrix: RotatedSketch, count: int) -> tuple[Tensor, Tensor]:
     """Return the largest eigenvalues (count,) of the mean products, and eigenvectors (d, count).
 
@@ -81,8 +72,13 @@ def leading_components(matrix: RotatedSketch, count: int) -> tuple[Tensor, Tenso
     values, found = leading_eigenvectors(times, start, count, _TOLERANCE, _MOST_STEPS)
     vectors = found.x
     values, rotation = torch.linalg.eigh(values.diag() - _shared_noise(matrix, std, vectors))
-    values = values[-count:].flip(0)
-    vectors = vectors @ rotation[:, -count:].flip(1)
-    values = (values - _eigenvalue_bias(matrix, std, values)).clamp_min(0)
+    values = values.flip(0)
+    vectors = vectors @ rotation.flip(1)
+    variances = std.square()
+    noise = matrix.noise() * variances
+    rows = sum(run.size * len(run.steps) for run in matrix.runs)  # the padding shares the noise
+    warn_of_noisy_components(values, vectors, count, variances, noise, rows)
+    values = values[:count]
+    values = (values - eigenvalue_bias(values, variances, noise, rows)).clamp_min(0)
     values, order = values.sort(descending=True, stable=True)
     return values * unit**2, vectors[:, order]

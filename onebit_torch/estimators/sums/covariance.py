@@ -8,6 +8,7 @@ from torch import Tensor
 
 from onebit_torch.checks import require_finite_sums
 from onebit_torch.estimators.holding.totals import Tally, Totals
+from onebit_torch.estimators.null.components import eigenvalue_bias, warn_of_noisy_components
 from onebit_torch.estimators.null.pairs import PairNull, Products
 from onebit_torch.estimators.null.verdicts import warn_of_unknown_margins, within_noise
 from onebit_torch.estimators.pairs import Entries, Progress, dense_tiles, strongest
@@ -157,5 +158,15 @@ class DenseCovariance:
 
     def components(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the largest eigenvalues (count,), descending, and eigenvectors (d, count)."""
-        values, vectors = torch.linalg.eigh(self._checked_unthresholded())
-        return values[-count:].flip(0).clamp_min(0), vectors[:, -count:].flip(1)
+        matrix = self._checked_unthresholded()
+        values, vectors = torch.linalg.eigh(matrix)
+        values = values.flip(0)
+        vectors = vectors.flip(1)
+        variances = matrix.diagonal().clamp_min(0)
+        noise = self._sums.products.columns.noise / self._tally.weight
+        samples = self._tally.effective_samples
+        warn_of_noisy_components(values, vectors, count, variances, noise, samples)
+        values = values[:count]
+        values = (values - eigenvalue_bias(values, variances, noise, samples)).clamp_min(0)
+        values, order = values.sort(descending=True, stable=True)
+        return values, vectors[:, order]
