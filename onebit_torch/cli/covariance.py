@@ -81,14 +81,15 @@ def _write_matrix(names: list[str], estimator: Covariance, folder: Path) -> dict
     return {"pairs_set_to_zero": zeros}
 
 
-def _write_pairs(names: list[str], pairs: Pairs, folder: Path) -> None:
+def _write_pairs(names: list[str], pairs: Pairs, folder: Path) -> dict[str, Any]:
+    assert pairs.within_noise is not None
     rows = pairs.rows.tolist()
     cols = pairs.cols.tolist()
     outputs.write_csv(
         folder / "pairs.csv",
-        ["first", "second", "correlation", "standard_error"],
+        ["first", "second", "correlation", "standard_error", "within_noise"],
         ((names[row], names[col]) for row, col in zip(rows, cols, strict=True)),
-        torch.stack([pairs.correlations, pairs.standard_errors], 1),
+        torch.stack([pairs.correlations, pairs.standard_errors, pairs.within_noise], 1),
     )
     drawn = min(len(rows), _DRAWN_PAIRS)
     title = f"The {drawn:,} most correlated pairs of {len(names):,} columns"
@@ -99,6 +100,7 @@ def _write_pairs(names: list[str], pairs: Pairs, folder: Path) -> None:
         axes.figure.colorbar(points, ax=axes, label="correlation")
         edges = -0.02 * len(names), 1.02 * len(names)
         axes.set(xlim=edges, ylim=edges[::-1], xlabel="second column", ylabel="first column")
+    return {"pairs": len(rows), "pairs_within_noise": int(pairs.within_noise.sum())}
 
 
 def _write(
@@ -112,8 +114,7 @@ def _write(
     if plan.top is not None:
         estimator.progress = partial(with_progress, title="Searching pairs")
         pairs = estimator.top_pairs(plan.top, refine=again)
-        _write_pairs(plan.names, pairs, folder)
-        chosen["pairs"] = len(pairs.rows)
+        chosen |= _write_pairs(plan.names, pairs, folder)
     if plan.writes_matrix:
         chosen |= _write_matrix(plan.names, estimator, folder)
     return chosen

@@ -70,6 +70,8 @@ def test_a_wide_covariance_gives_its_strongest_pairs(table, flags):
     assert [row[:2] for row in rows[1:3]] == [["column10", "column21000"], ["column1", "column5"]]
     exact = np.corrcoef(table[:, 9], table[:, -1])[0, 1]
     assert abs(float(rows[1][2]) - exact) <= 4 * float(rows[1][3]) + 1e-7
+    assert rows[0][4] == "within_noise" and [row[4] for row in rows[1:4]] == ["0", "0", "0"]
+    assert summary["pairs_within_noise"] == summary["pairs"] - 3
     assert summary["pairs"] == len(rows) - 1 == (3 if flags else 10_000)
     assert summary["error"]["correlation_rms"] == pytest.approx((1.47 / 400) ** 0.5, rel=0.25)
     assert Path("out/pairs.png").exists() and not Path("out/covariance.csv").exists()
@@ -78,7 +80,7 @@ def test_a_wide_covariance_gives_its_strongest_pairs(table, flags):
 def test_a_narrow_covariance_gives_both_and_keeps_names_as_text():
     Path("t.csv").write_text("=a,b,c\n" + "".join(f"{k % 7},{k % 5},{k % 7}\n" for k in range(99)))
     run("covariance t.csv --top 1 --refine")
-    assert cells("out/pairs.csv")[1] == ["'=a", "c", "1", "0"]
+    assert cells("out/pairs.csv")[1] == ["'=a", "c", "1", "0", "0"]
     assert Path("out/covariance.csv").exists()
 
 
