@@ -55,6 +55,14 @@ def test_the_correlated_errors_of_a_banded_matrix_do_not_pass_for_a_factor():
     assert estimate(x + 0.2 * torch.randn(1500, 1), bits=2).count_nonzero() == 400**2
 
 
+def test_weak_entries_beside_strong_factors_are_not_taken_for_correlated_errors():
+    places = torch.arange(400)
+    truth = 0.8 ** (places - places.unsqueeze(1)).abs()
+    x = torch.randn(1500, 400) @ torch.linalg.cholesky(truth).T
+    x += torch.randn(1500, 100) @ torch.randn(100, 400) * 0.06
+    assert estimate(x, bits=2).count_nonzero() == 400**2
+
+
 def test_many_heavy_rows_do_not_pass_for_a_dense_covariance():
     x = torch.randn(4000, 200) * torch.distributions.Chi2(3.0).sample((4000, 1)).rsqrt()
     assert estimate(x).triu(1).count_nonzero() <= 2

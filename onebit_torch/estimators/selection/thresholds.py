@@ -14,6 +14,7 @@ _POWER_STEPS = 12  # enough to tell a spike from the bulk, which is all that the
 # the noise's, and a signal of rank one has 1.25 times the noise's operator norm.
 _DENSE_MEAN_SQUARE = 2
 _DENSE_NORM = 1.25
+_NOISY_MEAN_SQUARE = (1 + _DENSE_MEAN_SQUARE) / 2  # below it, entries are nearer to pure noise
 
 
 def hard_threshold(matrix: Tensor, level: float) -> Tensor:
@@ -95,13 +96,16 @@ def is_dense(scores: Tensor, kept: Tensor, columns: int, samples: float, spike: 
     removed = scores.masked_fill(kept, 0)
     count = max(int(removed.count_nonzero()), 1)
     chance = 2 * math.sqrt(count)  # the deviation of a χ² in which each entry appears twice
-    if float(removed.norm()) ** 2 - spike**2 > _DENSE_MEAN_SQUARE * count + chance:
+    mean_square = (float(removed.norm()) ** 2 - spike**2 - chance) / count
+    if mean_square > _DENSE_MEAN_SQUARE:
         return True
     norm, vector = _leading_direction(removed)
-    # Correlated columns have correlated errors, which are the larger along the kept entries' own
-    # eigenvectors. So the Marchenko-Pastur edge is that of the variance in this direction.
-    among_kept = (scores - removed).fill_diagonal_(0)
-    variance = max(1 + float(vector @ among_kept @ vector) / math.sqrt(samples), 1)
+    variance = 1.0
+    if mean_square < _NOISY_MEAN_SQUARE:
+        # Correlated columns have correlated errors, which are the larger along the kept entries'
+        # eigenvectors. So the Marchenko-Pastur edge is that of the variance in this direction.
+        among_kept = (scores - removed).fill_diagonal_(0)
+        variance += max(float(vector @ among_kept @ vector), 0) / math.sqrt(samples)
     largest = max(spike, math.sqrt(columns * variance), 1)  # a spike is pushed beyond the edge
     edge = largest + columns * variance / largest + columns / math.sqrt(samples)
     return norm > _DENSE_NORM * edge
