@@ -41,8 +41,9 @@ class PathSolver:
         null_gradients: (coordinates,), each one's largest size at the start.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, most_held_bytes: int | None = None) -> None:
         self._objective = objective
+        self._most_held_bytes = most_held_bytes or _MOST_HELD_BYTES
         matrix = objective.matrix
         fits = len(objective.weights)
         # The same on all ranks, so that they decide alike.
@@ -99,7 +100,7 @@ class PathSolver:
     def _restricted(self, objective: Objective, is_used: Tensor) -> tuple[Objective, Tensor]:
         """Return the objective on a working set with these coordinates, and all that it has."""
         columns, coordinates = self._columns_of(is_used)
-        if len(columns) * self._rows * self._entry_bytes > _MOST_HELD_BYTES:
+        if len(columns) * self._rows * self._entry_bytes > self._most_held_bytes:
             return objective, self._columns_of(torch.ones_like(is_used))[1]
         matrix = objective.matrix.restricted(columns)
         penalty = objective.penalty.restricted(coordinates)
@@ -147,12 +148,16 @@ class PathSolver:
             self.predictions = own.with_predictions(self.coefs[:, coordinates]).predictions
             self.gradients = self._objective.gradient(self.predictions)
 
-    def solve(self, alpha: float, tol: float) -> None:
-        """Solve all fits to a violation of `tol` times the largest of `null_gradients`, or warn."""
+    def approach(self, alpha: float, tol: float) -> tuple[float, float]:
+        """Solve all fits to a violation of `tol` times the largest of `null_gradients`.
+
+        Returns:
+            The violation that is left, and the one that was aimed for, both in that unit.
+        """
         objective = self._objective._replace(penalty=self._objective.penalty.scaled(alpha))
         scale = float(self.null_gradients.max())
         if not scale:
-            return
+            return 0.0, tol
         bound = max(max(tol, _FINEST[objective.matrix.dtype]) * scale, self._rounding)
         violations = objective.penalty.violation(self.coefs, self.gradients)
         inside = 0.0
@@ -164,11 +169,15 @@ class PathSolver:
             violations = objective.penalty.violation(self.coefs, self.gradients)
             # On the working set, the gradient that it was solved with is the more precise one.
             violations = violations.where(~is_solved, violations.clamp_max(0))
-        worst = max(float(violations.max()), inside)
-        if not worst <= bound:
+        return max(float(violations.max()), inside) / scale, bound / scale
+
+    def solve(self, alpha: float, tol: float) -> None:
+        """Call `approach`, and warn if it stops short."""
+        left, bound = self.approach(alpha, tol)
+        if not left <= bound:
             warnings.warn(
-                f"The fit at alpha={alpha:.3g} stopped with a violation of {worst / scale:.2g}, "
-                f"above {bound / scale:.2g}. Raise alpha or tol.",
+                f"The fit at alpha={alpha:.3g} stopped with a violation of {left:.2g}, "
+                f"above {bound:.2g}. Raise alpha or tol.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
