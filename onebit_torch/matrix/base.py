@@ -76,13 +76,31 @@ class HeldColumns(Matrix):
         return self.columns.device
 
     def times(self, vectors: Tensor) -> Tensor:
-        return (vectors.T.to(self.dtype) @ self.columns).T.double().contiguous()
+        weights = vectors.T.to(self.dtype)
+        if not self.columns.is_cpu or not self.columns.is_contiguous():
+            return (weights @ self.columns).T.double().contiguous()
+        # The fits of a path are sparse in their working set. A weighted sum skips their zeros.
+        is_used = weights != 0
+        counts = is_used.sum(1)
+        used = is_used.nonzero()[:, 1]
+        products = torch.nn.functional.embedding_bag(
+            used,
+            self.columns,
+            counts.cumsum(0) - counts,
+            mode="sum",
+            per_sample_weights=weights[is_used],
+        )
+        return products.T.double().contiguous()
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        return (self.columns @ vectors.to(self.dtype)).double()
+        # With few vectors, this order is twice as quick as the plain one.
+        return (vectors.T.to(self.dtype).contiguous() @ self.columns.T).T.double()
 
     def dense_columns(self, index: Tensor) -> Tensor:
         return self.columns[index]
+
+    def restricted(self, index: Tensor) -> Matrix:
+        return self if len(index) == len(self.columns) else super().restricted(index)
 
 
 class DataMatrix(Matrix):
