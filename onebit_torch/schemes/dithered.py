@@ -193,6 +193,7 @@ class DitheredSummary(Summary):
         self._scheme = scheme
         self._code = code
         self.rows = code.rows
+        self.is_crossed = crossed
         self.knows_variance = code.side.mean is not None
         self.center = read_center(code.side, torch.float64).expand(code.width)
         self.scale = read_scale(code.side, torch.float64).expand(code.width)

@@ -40,6 +40,7 @@ class Summary(ABC):
     columns: Columns
     is_coded = True
     knows_variance = True  # exactly, and not from the coded values
+    is_crossed = False  # whether its scatter has only the products of two different draws
     keeps_pair_noise = False  # whether `add_scatter` tells the noise of each pair of columns
     caveat: str | None = None  # why `columns.variance` cannot be trusted at all
 

@@ -212,3 +212,11 @@ def test_a_nan_that_was_let_in_is_named_before_the_eigensolver():
     estimator.update(x)
     with pytest.raises(ValueError, match="NaN"):
         estimator.compute()
+
+
+def test_the_papers_two_draws_know_their_noise_where_it_dominates():
+    x = torch.randn(2000, 60, dtype=torch.float64).clamp(-4, 4)
+    estimator = fed(ob.Covariance(ob.Quantizer(2, "plain", 5.0, center=0), 0), [(x,)])
+    scores = (estimator.compute() - x.T @ x / 2000) / estimator.standard_errors()
+    pairs = scores[*torch.triu_indices(60, 60, 1)]
+    assert abs(pairs.var() - 1) < 4 * (2 / len(pairs)) ** 0.5

@@ -51,17 +51,20 @@ class ProductNoise(Sums):
             self.pair_noise *= weights.decay**2
         variance = batch.columns.variance
         noise = batch.columns.noise
-        terms = self.column_terms(variance, noise, batch.knows_variance)
+        terms = self.column_terms(variance, noise, batch.knows_variance, batch.is_crossed)
         self.column_noise += weights.added**2 / batch.rows * terms
         return None
 
     @staticmethod
-    def column_terms(variance: Tensor, noise: Tensor, knows_variance: bool) -> Tensor:
+    def column_terms(
+        variance: Tensor, noise: Tensor, knows_variance: bool, is_crossed: bool = False
+    ) -> Tensor:
         """Return n², (s + n / 2)² and the variance of a diagonal entry, as (3, d).
 
         s is each column's variance, and n its noise. The last term is 0 if s is known exactly.
+        Crossed draws leave out half of the noises' products, so their n / 2 becomes n.
         """
-        power = variance.clamp_min(0) + noise / 2
+        power = variance.clamp_min(0) + (noise if is_crossed else noise / 2)
         diagonal = 4 * noise * power * (not knows_variance)
         return torch.stack([noise.square(), power.square(), diagonal])
 
@@ -164,7 +167,8 @@ def coefficient_variances(inverse: Tensor, coef: Tensor, support: SupportNoise) 
     products = variances[:-1] * variances[-1]
     cokurtosis = torch.where(products > 0, support.co_variances / products, 1.0)
     independent = cokurtosis * x_noise * (residual + residual_noise - 2 * residual_shares[:-1])
-    shared = residual_noise * within - support.orthogonal * (within * relative_shares) @ within
-    shared = shared[:-1, :-1].addr(x_noise * coef, x_noise * coef) * cokurtosis.median()
-    sandwich = ((inverse @ (shared + independent.diag())) * inverse).sum(1)
+    shared = (within[:-1] * relative_shares).mul_(-support.orthogonal) @ within[:, :-1]
+    shared.addcmul_(within[:-1, :-1], residual_noise).addr_(x_noise * coef, x_noise * coef)
+    shared.mul_(cokurtosis.median()).diagonal().add_(independent)
+    sandwich = (inverse @ shared).mul_(inverse).sum(1)
     return sandwich.clamp_min(0) / support.samples
