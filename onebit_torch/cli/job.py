@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from onebit_torch.checks import require_integer
-from onebit_torch.cli.progress import with_progress
+from onebit_torch.cli.progress import Rereadable, with_progress
 from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.lightning.tracking import Errors
@@ -39,10 +39,10 @@ class Job:
 
 
 def second_pass(options: Any, batches: Batches, steps: int) -> Iterable[tuple[Any, ...]] | None:
-    """Return the batches once more if --refine asks for them."""
+    """Return the batches for further passes, if --refine asks for them."""
     if not options.refine:
         return None
-    return with_progress(batches(), steps, "Refining")
+    return Rereadable(lambda: with_progress(batches(), steps, "Refining"))
 
 
 def columns_note(names: list[str]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
-"""Showing how far a command has come."""
+"""Showing how far a command has come in its passes over the rows."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
 from tqdm import tqdm
 
@@ -24,3 +24,13 @@ def bar(title: str, total: int | None, unit: str = "it", steps: Any = None) -> A
 def with_progress(steps: Iterable[T], count: int | None, title: str) -> Iterator[T]:
     """Yield the steps, with a bar from the first on."""
     yield from bar(title, count, steps=steps)
+
+
+class Rereadable(Generic[T]):
+    """Batches that start anew for each pass."""
+
+    def __init__(self, start: Callable[[], Iterable[T]]) -> None:
+        self._start = start
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._start())

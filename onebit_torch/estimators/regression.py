@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -24,12 +25,20 @@ from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits_or_sums import BitsOrSumsEstimator, Keep
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.holding.coding import Part
-from onebit_torch.estimators.holding.totals import State, Totals
-from onebit_torch.estimators.second_pass.refinement import Refinement
-from onebit_torch.estimators.second_pass.same_rows import SameRows, require_batches
+from onebit_torch.estimators.holding.totals import State, Sums, Totals
+from onebit_torch.estimators.second_pass.passes import Passes
+from onebit_torch.estimators.second_pass.refinement import refined
+from onebit_torch.estimators.second_pass.same_rows import require_batches
+from onebit_torch.estimators.selection.caveats import warn_of
+from onebit_torch.estimators.selection.penalty import (
+    Penalty,
+    PenaltyOption,
+    check_penalty,
+    penalties_for,
+)
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
 from onebit_torch.estimators.sums.columns import ColumnSums
-from onebit_torch.estimators.sums.fit import Paths, fit_from_sums
+from onebit_torch.estimators.sums.fit import fit_from_sums
 from onebit_torch.estimators.sums.regression_sums import RegressionForm
 from onebit_torch.quantize.packet import Packet
 from onebit_torch.quantize.quantizer import Quantizer
@@ -39,16 +48,28 @@ from onebit_torch.rollback import atomic
 _Y_BUDGET = Fraction(1, 20)  # bit an entry: what the default spends, at most, on more bits for y
 
 
+@dataclass
+class _SavedPaths(Sums):
+    """The Lasso paths that a saved state has room for. They are carried along, and not used.
+
+    A fit that started from them would depend on when `compute` was called before.
+    """
+
+    start: Tensor  # (responses, points, d)
+    start_points: Tensor  # (responses,)
+
+
 class _Regression(BitsOrSumsEstimator):
     """The sums and the solution that both regressions share."""
 
     y_quantizer: Quantizer
-    _warm_start: Paths
     _part_names = ("x", "y")
 
-    def _configure(self, penalty: Tuning, threshold: Tuning, fit_intercept: bool | None) -> None:
-        self.penalty = check_tuning(penalty, "penalty")
-        self.penalties: list[tuple[str, float]] = []  # what the last `compute` chose for each y
+    def _configure(
+        self, penalty: PenaltyOption, threshold: Tuning, fit_intercept: bool | None
+    ) -> None:
+        self.penalty = check_penalty(penalty)
+        self.penalties: list[Penalty] = []  # those of the last fit, for each y
         self.threshold = check_tuning(threshold, "threshold")
         automatic = not self.y_quantizer.is_centered_at_zero
         self.fit_intercept = automatic if fit_intercept is None else fit_intercept
@@ -76,7 +97,7 @@ class _Regression(BitsOrSumsEstimator):
 
     @no_grad_no_autocast()
     def compute(self) -> RegressionFit:
-        """Solve for the rows so far. From sums it starts at the last fit, so a repeat is cheap.
+        """Solve for the rows so far.
 
         Returns:
             A fit whose `coef` is (d,), or (d, k) for k responses that are each fitted alone.
@@ -85,11 +106,13 @@ class _Regression(BitsOrSumsEstimator):
         return self._as_fit(self._response_fits(), x.mean, y.mean)
 
     def refine(self, batches: Iterable[Sequence[Any]]) -> RegressionFit:
-        """Read the same (x, y) rows again, and solve exactly on the columns that the bits chose.
+        """Read the same (x, y) rows again, and return the fit of the exact rows.
 
-        Those are the fit's own and the nearest to it: about 4,096 for each response, so all of a
-        narrow table's. The batches may have any size and order. Other rows raise ValueError. What
-        the estimator holds stays as it is.
+        It solves on the columns that the bits put first. On a wide table, a further pass checks
+        that fit's optimality on all columns, and if one was missed, it solves again. So `batches`
+        should be a list or a DataLoader: an iterator is read only once, with a warning. The
+        batches may have any size and order. Other rows raise ValueError. What the estimator holds
+        stays as it is.
 
         Returns:
             A fit like that of `compute`, whose standard errors are 0.
@@ -97,23 +120,15 @@ class _Regression(BitsOrSumsEstimator):
         batches = require_batches(batches, self.decay)
         with no_grad_no_autocast():
             totals = self._require_totals()
-            same = SameRows(self._part_names, self._column_sums(), totals.tally)
-        refinement = self._refinement(totals)
-        for batch in batches:  # which may run a model, in the caller's autocast and grad mode
-            with no_grad_no_autocast():
-                refinement.add(*same.checked(self._second_pass_pair(batch, same.rows)))
+            first = self._response_fits()
+            noise = (1 + self._noise_share(0)) * (1 + self._noise_share(1)) - 1
+        passes = Passes(
+            batches, self._second_pass_pair, self._part_names, self._column_sums(), totals.tally
+        )
+        fits = refined(passes, first, self._program(totals), noise)
         with no_grad_no_autocast():
-            x, y = same.require_all()
-            return self._as_fit(refinement.fits(), x.mean, y.mean)
-
-    @no_grad_no_autocast()
-    def _refinement(self, totals: Totals) -> Refinement:
-        """Return an empty second pass on the current fit's columns, leaving the warm start."""
-        warm_start = self._warm_start
-        first = self._response_fits()
-        self._warm_start = warm_start
-        noise = (1 + self._noise_share(0)) * (1 + self._noise_share(1)) - 1
-        return Refinement(first, self._program(totals), noise)
+            x, y = passes.exact_sums
+            return self._as_fit(fits, x.mean, y.mean)
 
     def _second_pass_pair(self, batch: Any, rows_before: int) -> tuple[Part, Part]:
         if not isinstance(batch, tuple | list) or len(batch) != 2:
@@ -142,9 +157,7 @@ class _Regression(BitsOrSumsEstimator):
         program = self._program(totals)
         if isinstance(totals.held, HeldBits) and program.threshold is None:
             return fit_from_bits(totals.held, totals.tally.samples, program)
-        sums = self._as_sums(totals).held
-        fits, self._warm_start = fit_from_sums(sums, totals.tally, program, self._warm_start)
-        return fits
+        return fit_from_sums(self._as_sums(totals).held, totals.tally, program)
 
     def _column_sums(self) -> list[ColumnSums]:
         held = self._require_totals().held
@@ -154,15 +167,17 @@ class _Regression(BitsOrSumsEstimator):
 
     def _program(self, totals: Totals) -> Program:
         samples = totals.tally.effective_samples
-        width = self._rows.form.widths(totals.held)[0]
-        penalty = None if isinstance(self.penalty, str) else tuned(self.penalty, samples, width)
+        width, responses = self._rows.form.widths(totals.held)
+        penalties = penalties_for(self.penalty, responses, samples, width)
         threshold = None
         if not isinstance(self.threshold, str):
             threshold = tuned(self.threshold, samples, width)
-        return Program(penalty, threshold, self.fit_intercept)
+        return Program(penalties, threshold, self.fit_intercept)
 
     def _as_fit(self, fits: list[ResponseFit], x_mean: Tensor, y_mean: Tensor) -> RegressionFit:
-        self.penalties = [fit.penalty for fit in fits]
+        self.penalties = [fit.penalty.reported() for fit in fits]
+        for output, fit in enumerate(fits):
+            warn_of(fit.caveats, f"Response {output}: " if len(fits) > 1 else "")
         coef = torch.stack([fit.coef for fit in fits], 1)
         errors = torch.stack([fit.errors for fit in fits], 1)
         intercept = (y_mean - x_mean @ coef) * self.fit_intercept
@@ -183,8 +198,10 @@ class _Regression(BitsOrSumsEstimator):
     def options(self) -> dict[str, Any]:
         return {**super().options(), "fit_intercept": self.fit_intercept}
 
-    def _warm_start_like(self, saved: State | None) -> Paths:
-        return Paths.empty() if saved is None else Paths.empty(*saved["start"].shape)
+    def _warm_start_like(self, saved: State | None) -> Sums:
+        shape = (0, 0, 0) if saved is None else saved["start"].shape
+        start = torch.zeros(shape, dtype=torch.float64, device="cpu")
+        return _SavedPaths(start, start.new_zeros(len(start), dtype=torch.int64))
 
 
 class SparseRegression(_Regression):
@@ -197,8 +214,9 @@ class SparseRegression(_Regression):
     Args:
         x_quantizer, y_quantizer: encode the tensors given to `update`. None means
             `rotated_columns`, and y then gets the further bits that cost under 0.05 bit an entry.
-        penalty: "auto" standardises, selects columns and refits. A number or Schedule is λ, in
-            the data's units, with no refit.
+        penalty: "auto" chooses a fit by cross-validation. A number or Schedule is λ, in the
+            data's units, with no refit. An entry of `penalties` gives the fit that it was chosen
+            for, and a list has one penalty for each response.
         threshold: "auto" repairs Q by its known noise. A number or Schedule is the paper's ζ.
         fit_intercept: None means yes, unless y's quantizer has `center=0`.
         bits, decay, check_finite, keep: as for `Covariance`.
@@ -210,7 +228,7 @@ class SparseRegression(_Regression):
         self,
         x_quantizer: Quantizer | None = None,
         y_quantizer: Quantizer | None = None,
-        penalty: Tuning = "auto",
+        penalty: PenaltyOption = "auto",
         *,
         threshold: Tuning = "auto",
         fit_intercept: bool | None = None,
@@ -259,7 +277,7 @@ class CompressedSensing(_Regression):
     def __init__(
         self,
         y_quantizer: Quantizer | None = None,
-        penalty: Tuning = "auto",
+        penalty: PenaltyOption = "auto",
         *,
         x_truncate: Setting | None = None,
         fit_intercept: bool | None = None,

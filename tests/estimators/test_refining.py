@@ -1,11 +1,14 @@
 import itertools
+import warnings
 
 import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
+from tqdm import tqdm
 
 import onebit_torch as ob
+from onebit_torch.estimators.second_pass import exact_columns
 from onebit_torch.estimators.second_pass import refinement as refining
 from tests.estimators.bits.tables import (
     SUPPORT,
@@ -171,3 +174,68 @@ def test_an_assigned_quantizer_keeps_its_bits():
     estimator.y_quantizer = own = ob.Quantizer(2, "plain")
     estimator.update(torch.randn(64, 100), torch.randn(64))
     assert own.bits == 2
+
+
+class Counted(list):
+    passes = 0
+
+    def __iter__(self):
+        self.passes += 1
+        return super().__iter__()
+
+
+def dominated_problem():
+    """The bits see the first column alone, since its coding noise drowns the others."""
+    x = torch.randn(1400, 3000)
+    small = list(range(300, 3000, 300))
+    return x, 20 * x[:, 5] + 0.5 * x[:, small].sum(1) + 0.5 * torch.randn(1400), [5, *small]
+
+
+def test_columns_that_the_bits_missed_are_read_in_another_round():
+    x, y, wanted = dominated_problem()
+    estimator = given(ob.SparseRegression(keep="bits"), x[:600], y[:600])
+    again = Counted(batches(x[:600], y[:600]))
+    assert support_of(estimator.refine(again)) == wanted and again.passes >= 4
+    shuffled = DataLoader(TensorDataset(x[:600], y[:600]), 64, shuffle=True)
+    assert support_of(estimator.refine(shuffled)) == wanted
+
+
+@pytest.mark.parametrize("wrap", [iter, lambda rows: tqdm(iter(rows), disable=True)])
+def test_batches_that_come_only_once_are_named(wrap):
+    x, y, wanted = dominated_problem()
+    estimator = given(ob.SparseRegression(keep="bits"), x[:600], y[:600])
+    with pytest.warns(UserWarning, match="read only once"):
+        assert not set(wanted) <= set(support_of(estimator.refine(wrap(batches(x[:600], y[:600])))))
+    narrow = given(ob.SparseRegression(), x[:, :50], y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        narrow.refine(wrap(batches(x[:, :50], y)))
+
+
+def test_copies_of_the_true_columns_cost_no_signal():
+    x = torch.randn(1400, 3000)
+    y = x[:, ::300].sum(1) + torch.randn(1400)
+    for column in range(0, 3000, 300):
+        x[:, column : column + 100] = x[:, column, None].clone()
+    fit = given(ob.SparseRegression(keep="bits"), x[:500], y[:500]).refine([(x[:500], y[:500])])
+    assert r_squared(fit, x[500:], y[500:]) > 0.88
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_a_given_lasso_is_optimal_on_all_columns(fit_intercept):
+    x, y, _ = dominated_problem()
+    x = (x[:400] * torch.linspace(0.5, 2, 3000) + 0.2).double()
+    y = y[:400].double()
+    estimator = ob.SparseRegression(penalty=0.1, keep="bits", fit_intercept=fit_intercept)
+    fit = given(estimator, x, y).refine(batches(x, y))
+    gradient = x.T @ (y - fit.predict(x)) / 400
+    assert gradient.abs().max() < 0.1 + 1e-6
+    torch.testing.assert_close(gradient[fit.coef != 0], 0.1 * fit.coef[fit.coef != 0].sign())
+
+
+def test_a_tall_table_is_refined_from_sums_like_one_from_rows(monkeypatch):
+    x, y, _ = sparse_problem(3000, 20)
+    estimator = given(ob.SparseRegression(), x, y)
+    from_sums = estimator.refine(batches(x, y))
+    monkeypatch.setattr(exact_columns, "folded_bytes", lambda width: torch.inf)
+    torch.testing.assert_close(estimator.refine(batches(x, y)).coef, from_sums.coef)

@@ -1,4 +1,4 @@
-"""Each rule of the automatic regression, on a problem where the fit is worse without it."""
+"""The automatic regression from sums, on problems where a simpler rule would fail."""
 
 import torch
 from sklearn.datasets import load_digits
@@ -26,23 +26,23 @@ def mean_error(width, sparsity, rows, runs, **options):
     return sum((fit.coef - p.truth).norm() for fit, p in zip(fits, problems, strict=True)) / runs
 
 
-def test_thresholding_the_gram_matrix_sharpens_a_given_lasso():
+def test_a_given_lasso_stays_sharp_with_more_columns_than_rows():
     assert mean_error(600, 4, 300, 6, penalty=0.25) < 0.61
 
 
-def test_backward_elimination_drops_what_the_lasso_admits_by_chance():
+def test_the_refit_drops_what_the_lasso_admits_by_chance():
     assert mean_error(600, 6, 400, 6) < 0.42
 
 
-def test_the_margin_of_the_risk_rejects_fits_with_large_coefficients():
+def test_the_margin_for_coding_noise_rejects_fits_with_large_coefficients():
     assert min(dense_r2(100, 150, 0.1) for _ in range(8)) > 0.25
 
 
-def test_the_score_test_finds_a_wide_dense_model():
+def test_a_wide_dense_model_is_found():
     assert dense_r2(600, 2000, 0.5) > 0.4
 
 
-def test_a_sparse_fit_that_leaves_signal_pays_for_its_search():
+def test_a_sparse_fit_that_leaves_signal_loses():
     for _ in range(12):
         x = torch.randn(2600, 10).repeat(1, 20) + torch.randn(2600, 200)
         assert held_out_r2(x, 3 * x.mean(1) + 0.5 * torch.randn(2600), 600) > 0.65
@@ -63,7 +63,7 @@ def test_correlated_columns_are_not_flattened_by_a_floor():
     assert held_out_r2(x, x[:, ::10].sum(1) + torch.randn(2300), 300) > 0.84
 
 
-def test_the_floor_keeps_rare_dithered_columns_from_wrecking_a_fit():
+def test_rare_dithered_columns_do_not_wreck_a_fit():
     x, y = (torch.tensor(part).float() for part in load_digits(return_X_y=True))
     for seed in range(20):
         torch.manual_seed(seed)

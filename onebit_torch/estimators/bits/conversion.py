@@ -5,19 +5,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from onebit_torch.estimators.bits.folds import DecodedRows
 from onebit_torch.estimators.bits.held import HeldBits, HeldColumns
 from onebit_torch.estimators.bits.margins import margins_of
 from onebit_torch.estimators.bits.matrix import RotatedSketch
 from onebit_torch.estimators.bits.noise import pair_variances
+from onebit_torch.estimators.bits.row_map import row_map
+from onebit_torch.estimators.dealing import FOLDS, fold_of
 from onebit_torch.estimators.holding.totals import Totals
 from onebit_torch.estimators.sums.coding_noise import BlockSums, ProductNoise
 from onebit_torch.estimators.sums.columns import ColumnSums
 from onebit_torch.estimators.sums.covariance_sums import CovarianceSums
-from onebit_torch.estimators.sums.regression_sums import RegressionSums
+from onebit_torch.estimators.sums.folds import FoldSums
+from onebit_torch.estimators.sums.regression_sums import RegressionSums, folds_fit
 from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.estimators.sums.tails import Tails
 
 _BAND = 512  # rows of the sums at a time, which bounds the temporaries
+_DECODED_ENTRIES = 1 << 26  # of the columns that are rotated back at once, 256 MB
 
 
 def column_sums(held: HeldColumns, matrix: RotatedSketch) -> ColumnSums:
@@ -55,6 +60,33 @@ def _covariance_sums(totals: Totals[HeldBits], x: RotatedSketch) -> CovarianceSu
     return CovarianceSums(_scatter(totals.held, x, noise.pair_noise), noise, margins)
 
 
+def _fold_sums(held: HeldBits, x: RotatedSketch, y: RotatedSketch) -> FoldSums:
+    """Return the sums that the folds would have, had the decoded rows been added to them."""
+    rows = row_map(held)
+    folds = fold_of(torch.arange(rows.rows, device=held.device))
+    members = [(folds == fold).nonzero().squeeze(1) for fold in range(FOLDS)]
+    std = torch.cat([x.std, y.std])
+    strips = []
+    for first, part in ((0, x), (x.width, y)):
+        indices = torch.arange(part.width, device=held.device)
+        for index in indices.split(max(_DECODED_ENTRIES // rows.rows, 1)):
+            strips.append((DecodedRows(part, rows), index, first + index))
+    products = std.new_zeros(FOLDS, len(std), len(std))
+    totals = std.new_zeros(FOLDS, len(std))
+    for number, (matrix, index, down) in enumerate(strips):
+        left = matrix.dense_columns(index)
+        totals[:, down] = torch.stack([left[:, own].sum(1) for own in members]).double()
+        for other, other_index, across in strips[number:]:
+            right = left if across is down else other.dense_columns(other_index)
+            for fold, own in enumerate(members):
+                block = (left[:, own] @ right[:, own].T).double()
+                products[fold, down.unsqueeze(1), across] = block
+                products[fold, across.unsqueeze(1), down] = block.T
+    products.mul_(std).mul_(std.unsqueeze(1))
+    origin = torch.cat([part.sums.mean for part in held.parts])
+    return FoldSums.of(products, totals * std, origin, rows.rows)
+
+
 def _regression_sums(held: HeldBits, x: RotatedSketch) -> RegressionSums:
     y = RotatedSketch.of(held.parts[1], x.samples)
     cross = x.transposed_times(y.dense_columns().T.double())
@@ -63,7 +95,9 @@ def _regression_sums(held: HeldBits, x: RotatedSketch) -> RegressionSums:
     blocks.co_variances.addr_(x.std.square(), y.std.square(), alpha=x.samples)
     fourth_powers = torch.zeros_like(x.std)  # the rotation hides them
     y_sums = column_sums(held.parts[1], y)
-    return RegressionSums(_scatter(held, x, None), y_sums, cross, fourth_powers, blocks)
+    has_folds = held.layout is not None and folds_fit(x.width + y.width, held.device)
+    folds = _fold_sums(held, x, y) if has_folds else None
+    return RegressionSums(_scatter(held, x, None), y_sums, cross, fourth_powers, blocks, folds)
 
 
 def as_sums(totals: Totals) -> Totals:

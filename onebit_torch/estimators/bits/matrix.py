@@ -26,7 +26,7 @@ _ALL = slice(None)
 
 _DIGITS = 4  # of base 62, to which a vector is rounded: 24 bits, as in float32
 _COUNTED_BITS = 5  # the levels of more bits exceed the kernel's weights
-_STRIP_ENTRIES = 1 << 21  # that are decoded at once; 8 MB stay in the last cache
+_STRIP_ENTRIES = 1 << 20  # that are decoded at once; 4 MB stay in the last cache
 
 
 class _StandardisedRun(NamedTuple):
@@ -90,17 +90,21 @@ class _StandardisedRun(NamedTuple):
         out.addcmul_(correlation_of_levels(means, len(self.planes)), largest)
 
 
-def _as_digits(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a vector (blocks, size) as int8 digits (digits, rows) and scales (digits, blocks)."""
+def _as_digits(blocks: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Split k vectors (k, blocks, size) into so many int8 digits.
+
+    Returns:
+        The digits (count × k, rows), and their scales (count × k, blocks).
+    """
     base = 2 * LARGEST_WEIGHT
-    unit = (blocks.abs().amax(1) / LARGEST_WEIGHT).clamp_min(torch.finfo(blocks.dtype).tiny)
-    rest = blocks / unit.unsqueeze(1)
+    unit = (blocks.abs().amax(2) / LARGEST_WEIGHT).clamp_min(torch.finfo(blocks.dtype).tiny)
+    rest = blocks / unit.unsqueeze(2)
     digits = []
-    for _ in range(_DIGITS):
+    for _ in range(count):
         digits.append(rest.round())
         rest = (rest - digits[-1]) * base
-    scales = torch.stack([unit / base**place for place in range(_DIGITS)])
-    return torch.stack(digits).flatten(1).to(torch.int8), scales
+    scales = torch.cat([unit / base**place for place in range(count)])
+    return torch.cat(digits).flatten(1).to(torch.int8), scales
 
 
 @dataclass(frozen=True)
@@ -206,20 +210,18 @@ class RotatedSketch(Matrix):
             total.addmm_(vectors[strip].T.float(), values)
         return total.T.double()
 
-    def transposed_times(self, vectors: Tensor) -> Tensor:
-        """Return Z'R, straight from the bits."""
-        return torch.stack([self._transposed_times(own) for own in vectors.T.float()], 1)
-
-    def _transposed_times(self, vector: Tensor) -> Tensor:
-        parts = vector.split([*self._run_rows(), *map(len, self.exact)])
-        by_digit = vector.new_zeros(_DIGITS if self.runs else 0, self.width)
+    def transposed_times(self, vectors: Tensor, digits: int = _DIGITS) -> Tensor:
+        """Return Z'R, straight from the bits. The vectors are rounded to so many `digits`."""
+        count = vectors.shape[1]
+        parts = vectors.T.float().split([*self._run_rows(), *map(len, self.exact)], 1)
+        by_digit = parts[0].new_zeros(digits * count if self.runs else 0, self.width)
         for run, part in zip(self.runs, parts, strict=False):
-            digits, scales = _as_digits(part.reshape(-1, run.size))
-            run.add_products(digits, scales, by_digit)
-        total = torch.zeros_like(self.std)
+            run.add_products(*_as_digits(part.reshape(count, -1, run.size), digits), by_digit)
+        total = self.zeros(count, self.width)
         for rows, part in zip(self.exact, parts[len(self.runs) :], strict=True):
             total += part.to(rows.dtype) @ rows
-        return total.mul_(self.inverse_norms).add_(by_digit.sum(0))
+        total *= self.inverse_norms
+        return total.add_(by_digit.view(-1, count, self.width).sum(0)).T
 
     def gram(self, other: "RotatedSketch") -> Tensor:
         """Return Z'W, where W is other columns of the same matrix."""

@@ -22,7 +22,7 @@ from onebit_torch.state_fields import (
 Names = dict[str, list[str]]  # the columns of each part of a batch that came as a DataFrame
 
 VERSION = 4  # the newest; a state is written as the oldest from 2 on that has all its tensors
-_SINCE_VERSION_4 = {"layout", "margin_unit"}
+_SINCE_VERSION_4 = {"layout", "margin_unit", "fold_products"}
 _LONGEST_OPTIONS = 4096  # bytes; ours are under 1,000, and the parser's cost must stay bounded
 _MOST_BYTES_PER_ENTRY = 1 << 16  # a packet of one entry takes under 1,000, with its header
 

@@ -1,138 +1,259 @@
-"""A regression's second pass: exact sums on the columns that the first one chose."""
+"""A regression's exact fit, from further passes that hold only some of the columns.
+
+One pass gathers the columns with the highest scores, on which the fit is chosen as always. The next
+checks it against all columns, and gives exact scores for another round if one was missed.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.holding.accumulator import Accumulator
-from onebit_torch.estimators.holding.coding import Coder
-from onebit_torch.estimators.holding.totals import Totals
-from onebit_torch.estimators.second_pass.same_rows import not_the_same
+from onebit_torch.devices import no_grad_no_autocast
+from onebit_torch.estimators.dealing import FOLDS
+from onebit_torch.estimators.second_pass.exact_columns import (
+    ExactColumns,
+    all_columns,
+    centres_and_deviations,
+    some_columns,
+)
+from onebit_torch.estimators.second_pass.optimality import Optimality, Verdict
+from onebit_torch.estimators.second_pass.passes import Passes
+from onebit_torch.estimators.second_pass.same_rows import require_same_link
+from onebit_torch.estimators.selection.caveats import READ_ONCE
+from onebit_torch.estimators.selection.choosing import Choice, Ridge, Search
+from onebit_torch.estimators.selection.fitting import Units, fitted, in_data_units, without_columns
+from onebit_torch.estimators.selection.folds import Folds
+from onebit_torch.estimators.selection.given import exact_lasso
+from onebit_torch.estimators.selection.path import Point
+from onebit_torch.estimators.selection.penalty import GIVEN, RESCALED, RIDGE
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
-from onebit_torch.estimators.selection.wide import RIDGE, WideDesign, WideMoments, choose_wide
-from onebit_torch.estimators.sums.columns import ROUNDING
-from onebit_torch.estimators.sums.fit import Paths, fit_from_sums
-from onebit_torch.estimators.sums.regression_sums import RegressionForm, RegressionSums
-from onebit_torch.solvers.operators import Matrix
 
-_EXACT = Coder(("x", "y"), (None, None), check_finite=False, decay=1.0)
-_USUAL_COLUMNS = 4096  # for a response; their sums take 134 MB
+_USUAL_COLUMNS = 4096  # for a response; a table no wider is gathered whole, in one pass
 _FULL_RESPONSES = 4  # that get so many. More of them share the same memory.
-_MOST_COLUMNS = 6144  # for a large support; their sums take 300 MB
+_TABLE_SHARE = 1 / 8  # that they may hold together, between these limits
+_FEWEST_ENTRIES = 1 << 24  # 64 MB
+_MOST_ENTRIES = 1 << 28  # 1 GB
 _FEWEST_COLUMNS = 256  # for a response, however many there are
-# Of the columns. A Lasso that needs more would have used others too, had it been offered them.
-_SUPPORT_SHARE = 0.25
-# Standard errors of the coded correlation between y and the fit, and of the exact one: a link
-# that was beyond doubt, and now is not there.
-_CLEAR_LINK = 10
-_NO_LINK = 3
-_LARGEST_NOISE = 7  # standard errors, which none of a million coded correlations exceeds
+_GROWTH = 1.5  # of the gathered columns in a round; doubling would often waste memory
+_CROWDED = 0.8  # of the gathered columns; the folds' fits together may use so many
+_UNCHECKED_GROWTH = 4  # times the first fit's columns, for all folds' fits together
+_UNCHECKED_COLUMNS = 64  # that they may use in any case
+_SAFE_SHARE = 0.25  # of a fit's lead, which a rough estimate of its flattery may reach
+_MOST_ROUNDS = 10  # of two passes each. A sparse fit takes one or two, and a dense one three.
+_UNFINISHED = (
+    f"After {_MOST_ROUNDS} rounds the fit still misses columns, so it is not the exact one. Give a "
+    "larger penalty, or more bits."
+)
 
 
-class _ExactDesign(Matrix, WideDesign):
-    """Exact (m, m) correlations, as a design without coding noise."""
+class _Solved(NamedTuple):
+    """A fit on some `columns`, and the Lasso solutions on which it rests."""
 
-    def __init__(self, correlations: Tensor, samples: float) -> None:
-        super().__init__(correlations.diagonal_scatter(correlations.diagonal() + RIDGE))
-        self._correlations = correlations
-        self.samples = samples
-        self.noise = correlations.new_zeros(len(correlations))
-
-    def correlations(self, index: Tensor) -> Tensor:
-        return self._correlations[index][:, index]
+    fit: ResponseFit
+    columns: Tensor
+    points: Sequence[Point]
+    harmless_excess: float  # up to which missed columns leave the choice as it is
 
 
-def _chosen_columns(fit: ResponseFit, responses: int) -> Tensor:
-    """Return the sorted indices of the fit's support, and of the columns nearest to entering it."""
-    share = min(_FULL_RESPONSES / responses, 1) ** 0.5
-    support = int(fit.coef.count_nonzero())
-    room_for_support = max(min(int(support / _SUPPORT_SHARE), _MOST_COLUMNS), support)
-    count = max(int(share * _USUAL_COLUMNS), _FEWEST_COLUMNS, room_for_support)
-    scores = fit.scores.masked_fill(fit.coef != 0, torch.inf)
+def _harmless_excess(found: Choice, samples: float) -> float:
+    """Return the `Verdict.excess` that could not account for the fit's lead over smaller ones.
+
+    A fold's fit lacks the columns that the held-out rows spoke against. Each would have got its
+    excess as a coefficient, and cost about that times the held-out gradient's deviation.
+    """
+    deviation = (FOLDS * max(found.fit.loss, 0) / samples) ** 0.5
+    return _SAFE_SHARE * max(found.lead, 0) / deviation if deviation else torch.inf
+
+
+def _usual_columns(width: int, rows: int, responses: int) -> int:
+    """Return how many columns each response gathers, unless its fit needs more."""
+    entries = min(max(_TABLE_SHARE * rows * width, _FEWEST_ENTRIES), _MOST_ENTRIES)
+    shared = min(entries / rows, _FULL_RESPONSES * _USUAL_COLUMNS)
+    return int(min(max(shared / responses, _FEWEST_COLUMNS), _USUAL_COLUMNS))
+
+
+def _highest(scores: Tensor, count: int) -> Tensor:
     return scores.topk(min(count, len(scores))).indices.sort().values
 
 
-def _fit_among_many(totals: Totals[RegressionSums], program: Program, searched: int) -> ResponseFit:
-    """Return the automatic fit of one response, on columns that were picked out of `searched`."""
-    sums = totals.held
-    samples = totals.tally.samples
-    gram, cross, y_power = sums.moments(samples, about_zero=not program.fit_intercept)
-    live = gram.diagonal() > (ROUNDING * sums.x.columns.mean).square()
-    inverse = torch.where(live, gram.diagonal().rsqrt(), 0.0)
-    y_std = float(y_power.sqrt())
-    design = _ExactDesign(gram.mul_(inverse).mul_(inverse.unsqueeze(1)), samples)
-    moments = WideMoments(design, cross[:, 0] * inverse / (y_std or 1.0), 1.0, 0.0)
-    found = choose_wide(moments, searched, int(_SUPPORT_SHARE * len(gram)))
-    coef = found.candidate.coef * inverse * y_std
-    return ResponseFit(coef, 0 * coef, found.penalty, found.scores, 0.0)
+class _Refinement:
+    """The rounds of all responses, which share each pass."""
+
+    def __init__(
+        self, passes: Passes, first: Sequence[ResponseFit], program: Program, noise: float
+    ) -> None:
+        self._passes = passes
+        self._first = first
+        self._program = program
+        self._noise = noise
+        self._about_zero = not program.fit_intercept
+        self._width = len(first[0].coef)
+        self._usual = _usual_columns(self._width, passes.tally.samples, len(first))
+        self.solved: dict[int, _Solved] = {}
+        self._is_decided: set[int] = set()  # the responses whose Lasso has its final penalty
+
+    def first_columns(self, output: int) -> Tensor:
+        fit = self._first[output]
+        if self._width <= _USUAL_COLUMNS or fit.penalty.kind == RIDGE:
+            return _highest(fit.scores, self._width)
+        is_used = fit.coef != 0
+        return self._columns_by(fit.scores.masked_fill(is_used, torch.inf), int(is_used.sum()))
+
+    def _columns_by(self, scores: Tensor, needed: int) -> Tensor:
+        """Return all columns of infinite score, which are in a fit, and room beyond `needed`."""
+        fewest = int(scores.isinf().sum()) + _FEWEST_COLUMNS
+        return _highest(scores, max(self._usual, int(_GROWTH * needed), fewest))
+
+    def solve(self, wanted: dict[int, Tensor]) -> bool:
+        """Gather these columns for each response, and fit it. Return whether they could be read."""
+        gathered: dict[int, ExactColumns] = {}
+        whole = None
+        for output, columns in wanted.items():
+            if len(columns) < self._width:
+                gathered[output] = self._gatherer(columns)
+            else:
+                whole = whole or self._gatherer(columns)
+                gathered[output] = whole
+        distinct = list(dict.fromkeys(gathered.values()))
+        if not self._passes.read([held.add for held in distinct]):
+            return False
+        with no_grad_no_autocast():
+            for held in distinct:
+                held.finish(self._passes.exact_sums)
+            for output, held in gathered.items():
+                self.solved[output] = self._fit(held, output)
+        return True
+
+    @no_grad_no_autocast()
+    def _gatherer(self, columns: Tensor) -> ExactColumns:
+        rows = self._passes.tally.samples
+        if len(columns) < self._width:
+            return some_columns(columns, self._about_zero, rows)
+        return all_columns(columns, self._about_zero, rows, len(self._first))
+
+    def _search(self, gathered: int, output: int) -> Search:
+        """Return what can be judged among columns that were picked with all rows in view.
+
+        Held-out rows flatter a fit that uses most of them, and a ridge uses all. Unless that can
+        be checked, the fit stays near the size that the first pass chose among all columns.
+        """
+        most = _CROWDED * gathered
+        if self._passes.is_single:
+            first = int(self._first[output].coef.count_nonzero())
+            most = min(most, max(_UNCHECKED_GROWTH * first, _UNCHECKED_COLUMNS))
+        return Search(Ridge.NEVER, most)
+
+    def _resumed(self, held: ExactColumns, folds: Folds, output: int) -> Choice:
+        """Solve the last round's Lasso on further columns."""
+        last = self.solved[output].fit
+        units = held.units(output)
+        start = last.coef[held.columns] * units.x_std / units.y_std
+        found = exact_lasso(folds, units.penalty_weights(last.penalty), last.penalty.size, start)
+        return found._replace(fit=found.fit._replace(penalty=last.penalty), caveats=last.caveats)
+
+    def next_columns(self, output: int, verdict: Verdict) -> Tensor | None:
+        """Return the columns for another round, or None if the fit is final."""
+        solved = self.solved[output]
+        is_choice_sound = verdict.excess <= solved.harmless_excess
+        if verdict.is_optimal and is_choice_sound:
+            return None
+        kind = solved.fit.penalty.kind
+        if kind == GIVEN or (kind == RESCALED and is_choice_sound):
+            self._is_decided.add(output)
+            return self._columns_by(verdict.scores, int(solved.fit.coef.count_nonzero()))
+        in_fits = int(verdict.scores.isinf().sum())
+        is_crowded = 2 * in_fits > len(solved.columns)
+        return self._columns_by(verdict.scores, len(solved.columns) if is_crowded else in_fits)
+
+    def _fit(self, held: ExactColumns, output: int) -> _Solved:
+        units = held.units(output)
+        penalty = self._program.penalties[output]
+        points: Sequence[Point] = ()
+        harmless = torch.inf
+        if units.is_degenerate:
+            fit = without_columns(units, penalty)
+        else:
+            folds = held.folds(output)
+            if output not in self.solved:
+                self._require_paired(held, folds, output)
+            is_whole = len(held.columns) == self._width
+            search = Search(Ridge.ALWAYS) if is_whole else self._search(len(held.columns), output)
+            if output in self._is_decided:
+                found = self._resumed(held, folds, output)
+            else:
+                found = fitted(folds, units, penalty, search)
+            fit = in_data_units(folds, units, found)
+            points = () if is_whole else found.witnesses
+            harmless = _harmless_excess(found, folds.samples)
+        zeros = fit.coef.new_zeros(self._width)
+        coef = zeros.index_copy(0, held.columns, fit.coef)
+        return _Solved(fit._replace(coef=coef, errors=zeros), held.columns, points, harmless)
+
+    def _require_paired(self, held: ExactColumns, folds: Folds, output: int) -> None:
+        """Raise ValueError if the first fit's covariance with y has gone in the exact rows."""
+        first = self._first[output]
+        units = held.units(output)
+        coef = first.coef[held.columns] * units.x_std / units.y_std
+        index = coef.nonzero().squeeze(1)
+        if not len(index):
+            return
+        predictions = folds.predictions(index, coef[index].unsqueeze(0))
+        x, y = self._passes.exact_sums
+        # What the means add about zero is the same in any order of the rows.
+        x_mean = float(first.coef @ x.mean) * self._about_zero / units.y_std
+        y_mean = float(y.mean[output]) * self._about_zero / units.y_std
+        spread = (x.variance / self._passes.tally.samples).sqrt()
+        y_spread = max(1 - y_mean**2, 0) ** 0.5
+        require_same_link(
+            coded=first.covariance / units.y_std**2 - x_mean * y_mean,
+            exact=float(predictions.covariances[-1]) - x_mean * y_mean,
+            deviation=max(float(predictions.variances[-1]) - x_mean**2, 0) ** 0.5 * y_spread,
+            bound=float(first.coef.abs() @ spread) / units.y_std * y_spread,
+            noise=self._noise,
+            samples=self._passes.tally.samples,
+        )
+
+    @no_grad_no_autocast()
+    def check(self, output: int) -> Optimality:
+        rows = self._passes.tally.samples
+        x_sums, y_sums = self._passes.exact_sums
+        x_centres, x_std = centres_and_deviations(x_sums, rows, self._about_zero)
+        y_centres, y_std = centres_and_deviations(y_sums, rows, self._about_zero)
+        units = Units(x_std, float(y_std[output]))
+        solved = self.solved[output]
+        weights = units.penalty_weights(self._program.penalties[output])
+        centres = x_centres, float(y_centres[output])
+        return Optimality(solved.points, solved.columns, output, centres, units, weights)
+
+    def add_caveat(self, output: int, caveat: str) -> None:
+        solved = self.solved[output]
+        text = caveat.format(columns=len(solved.columns))
+        fit = solved.fit._replace(caveats=(*solved.fit.caveats, text))
+        self.solved[output] = solved._replace(fit=fit)
 
 
-class Refinement:
-    """Exact sums of a second pass, on the columns that the first `fits` chose.
+def refined(
+    passes: Passes, first: Sequence[ResponseFit], program: Program, noise: float
+) -> list[ResponseFit]:
+    """Return each response's exact fit, starting from the scores of its `first` one.
 
     `noise` is what coding added to the variance of a product of x and y, over its own.
     """
-
-    def __init__(self, fits: list[ResponseFit], program: Program, noise: float) -> None:
-        self._first = fits
-        self._program = program._replace(threshold=None)  # it is against the coding noise
-        self._noise = noise
-        width = len(fits[0].coef)
-        self._width = width
-        chosen = [_chosen_columns(fit, len(fits)) for fit in fits]
-        self._groups = [(columns, slice(k, k + 1)) for k, columns in enumerate(chosen)]
-        if any(len(columns) == width for columns in chosen) or width <= _USUAL_COLUMNS:
-            self._groups = [(torch.arange(width, device=chosen[0].device), slice(None))]
-        self._sums = [Accumulator(RegressionForm()) for _ in self._groups]
-
-    def add(self, x: Tensor, y: Tensor) -> None:
-        for (columns, outputs), rows in zip(self._groups, self._sums, strict=True):
-            if len(x):
-                rows.add([x.index_select(1, columns), y[:, outputs]], _EXACT)
-
-    def fits(self) -> list[ResponseFit]:
-        """Return each response's exact fit. Call it once."""
-        results = []
-        for columns, outputs in self._groups:
-            rows = self._sums.pop(0)  # which frees each one's sums in turn
-            rows.flush(_EXACT)
-            totals = rows.coded
-            assert totals is not None
-            for output, first in enumerate(self._first[outputs]):
-                self._require_paired(first, columns, totals, output)
-            for fit in self._solved(totals, len(columns)):
-                coef = fit.coef.new_zeros(self._width).index_copy_(0, columns, fit.coef)
-                results.append(fit._replace(coef=coef, errors=torch.zeros_like(coef)))
-        return results
-
-    def _solved(self, totals: Totals[RegressionSums], columns: int) -> Sequence[ResponseFit]:
-        if columns == self._width or self._program.penalty is not None:
-            return fit_from_sums(totals.held, totals.tally, self._program, Paths.empty())[0]
-        return [_fit_among_many(totals, self._program, self._width)]
-
-    def _require_paired(
-        self, first: ResponseFit, columns: Tensor, totals: Totals[RegressionSums], output: int
-    ) -> None:
-        """Raise ValueError if the first fit's covariance with y has gone in the second pass.
-
-        That shows a y that was shuffled apart from x, which means and deviations cannot.
-        """
-        sums = totals.held
-        samples = totals.tally.samples
-        support = first.coef[columns].nonzero().squeeze(1)
-        coef = first.coef[columns][support]
-        x_variances = sums.x.columns.variance[support]
-        unit = float(sums.y.variance[output]) ** 0.5 / samples**1.5
-        above = sums.x.scatter[support][:, support].triu(1)
-        variance = (2 * coef @ above @ coef + coef.square() @ x_variances).clamp_min(0)
-        error = unit * float(variance) ** 0.5
-        largest_noise = _LARGEST_NOISE * unit * float(coef.abs() @ x_variances.sqrt())
-        exact = float(coef @ sums.cross[support, output]) / samples
-        coded = first.covariance
-        if not self._program.fit_intercept:
-            coded -= float(coef @ sums.x.columns.mean[support] * sums.y.mean[output])
-        was_clear = coded > _CLEAR_LINK * (1 + self._noise) * error
-        has_fallen = coded - exact > largest_noise * self._noise**0.5
-        if (was_clear or has_fallen) and exact < _NO_LINK * error:
-            raise not_the_same("each y belongs to another row of x")
+    refinement = _Refinement(passes, first, program, noise)
+    wanted = {output: refinement.first_columns(output) for output in range(len(first))}
+    caveat = _UNFINISHED
+    for _ in range(_MOST_ROUNDS):
+        if not wanted or not refinement.solve(wanted):
+            break
+        checks = {k: refinement.check(k) for k in wanted if refinement.solved[k].points}
+        if checks and not passes.read([check.add for check in checks.values()]):
+            wanted = {k: wanted[k] for k in checks}
+            caveat = READ_ONCE
+            break
+        further = {k: refinement.next_columns(k, check.verdict()) for k, check in checks.items()}
+        wanted = {k: columns for k, columns in further.items() if columns is not None}
+    for output in wanted:
+        refinement.add_caveat(output, caveat)
+    return [refinement.solved[output].fit for output in range(len(first))]

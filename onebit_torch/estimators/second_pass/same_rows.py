@@ -23,6 +23,7 @@ _NOISE_MARGIN = 1.5  # on the noise that packets tell, which is itself estimated
 _CHI_SQUARE_TAIL = 16  # Laurent and Massart's bound then fails once in e¹⁶ times
 _CLEAR_PAIR = 10  # standard errors, above which a correlation is beyond doubt
 _NO_PAIR = 3  # standard errors, below which it is gone
+_LARGEST_NOISE = 7  # standard errors, which none of a million coded correlations exceeds
 
 
 def not_the_same(cause: str) -> ValueError:
@@ -52,6 +53,25 @@ def require_same_pairs(coded: Tensor, errors: Tensor, exact: Tensor, samples: in
     are_gone = were_clear & (exact.abs() < _NO_PAIR * samples**-0.5)
     if 2 * are_gone.sum() > were_clear.sum():
         raise not_the_same("its strongest pairs of columns are not correlated in them")
+
+
+def require_same_link(
+    coded: float, exact: float, deviation: float, bound: float, noise: float, samples: int
+) -> None:
+    """Raise ValueError if a prediction's `coded` covariance with y is gone from the `exact` one.
+
+    That shows a y that was shuffled apart from x, which means and deviations cannot.
+
+    Args:
+        deviation: that of the prediction, times that of y.
+        bound: the same, if the fit's columns were perfectly correlated.
+        noise: what coding added to the variance of a product of x and y, over its own.
+    """
+    error = deviation / samples**0.5
+    was_clear = coded > _CLEAR_PAIR * (1 + noise) * error
+    has_fallen = coded - exact > _LARGEST_NOISE * bound * (noise / samples) ** 0.5
+    if (was_clear or has_fallen) and exact < _NO_PAIR * error:
+        raise not_the_same("each y belongs to another row of x")
 
 
 class SameRows:

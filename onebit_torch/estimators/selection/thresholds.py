@@ -109,17 +109,3 @@ def is_dense(scores: Tensor, kept: Tensor, columns: int, samples: float, spike: 
     largest = max(spike, math.sqrt(columns * variance), 1)  # a spike is pushed beyond the edge
     edge = largest + columns * variance / largest + columns / math.sqrt(samples)
     return norm > _DENSE_NORM * edge
-
-
-def automatic_threshold(matrix: Tensor, errors: Tensor, samples: float) -> Tensor:
-    """Zero, in place, the entries of a (d, d) matrix that Gaussian noise explains.
-
-    Entry (i, j) has the standard error errors[i] * errors[j]. A dense matrix is left alone.
-    """
-    inverse = torch.where(errors > 0, 1 / errors, 0.0)
-    scores = (matrix * inverse).mul_(inverse.unsqueeze(1)).float().fill_diagonal_(0)
-    columns = int((errors > 0).sum())
-    sizes = scores.abs()
-    candidates = sizes[(sizes > lowest_discovery_level()).triu_(1)]
-    kept = (sizes >= discovery_level(candidates, columns * (columns - 1) / 2)).fill_diagonal_(True)
-    return matrix if is_dense(scores, kept, columns, samples) else matrix.masked_fill_(~kept, 0)

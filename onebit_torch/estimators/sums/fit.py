@@ -1,164 +1,117 @@
 """Fitting a regression to its d × d sums."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from onebit_torch.estimators.holding.totals import Sums, Tally
-from onebit_torch.estimators.selection.narrow import (
-    Choice,
-    Design,
-    Moments,
-    choose_narrow,
-    least_squares_choice,
-)
+from onebit_torch.estimators.holding.totals import Tally
+from onebit_torch.estimators.selection.caveats import NOT_HELD_OUT
+from onebit_torch.estimators.selection.choosing import Ridge, Search
+from onebit_torch.estimators.selection.fitting import Units, fitted, in_data_units, without_columns
+from onebit_torch.estimators.selection.penalty import GIVEN, Penalty
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
-from onebit_torch.estimators.selection.thresholds import floor_eigenvalues, hard_threshold
+from onebit_torch.estimators.selection.repair import eigenvalue_floor, is_repairable, repaired
+from onebit_torch.estimators.selection.smoothers import Smoother, floored_smoother, smoother_of
+from onebit_torch.estimators.selection.thresholds import floor_eigenvalues
 from onebit_torch.estimators.sums.coding_noise import SupportNoise, coefficient_variances
-from onebit_torch.estimators.sums.columns import ROUNDING
 from onebit_torch.estimators.sums.regression_sums import RegressionSums
+from onebit_torch.estimators.sums.standardising import StandardisedSums
 from onebit_torch.solvers.working_sets import lasso
 
 _BARELY_POSITIVE = 1e-3  # of the least variance: it bounds the program, and changes little else
+_NO_FOLDS = NOT_HELD_OUT.format(
+    cause="an earlier release saved these sums, or memory has no room for their folds",
+    remedy="Feed the rows anew, or use fewer columns",
+)
 
 
-@dataclass
-class Paths(Sums):
-    """The last Lasso paths of k responses, from which the next fit starts.
-
-    `start` (k, points, d) holds the solutions, padded with zeros. `start_points` (k,) counts them.
-    """
-
-    start: Tensor
-    start_points: Tensor
-
-    @classmethod
-    def empty(cls, responses: int = 0, points: int = 0, width: int = 0) -> "Paths":
-        start = torch.zeros(responses, points, width, dtype=torch.float64, device="cpu")
-        return cls(start, torch.zeros(responses, dtype=torch.int64, device="cpu"))
-
-    def of(self, response: int, live: Tensor) -> Tensor | None:
-        """Return this response's path on the live columns, if it has one."""
-        points = int(self.start_points[response]) if len(self.start) else 0
-        if not points:
-            return None
-        return self.start[response, :points].to(live.device)[:, live]
+def _standard_errors(
+    smoother: Smoother, coef: Tensor, x_std: Tensor, y_std: float, noise: SupportNoise
+) -> Tensor:
+    """Return the errors of the standardised (m,) `coef`, from coding noise and from shrinkage."""
+    inverse = smoother.inverse / torch.outer(x_std, x_std)
+    units = y_std / x_std
+    variances = coefficient_variances(inverse, coef * units, noise) / units.square()
+    return (variances + smoother.shrinkage(coef).square()).sqrt()
 
 
-class _LiveColumns(NamedTuple):
-    """The m columns of x that are not constant, which all responses share."""
+class _Fitter:
+    """Fits the responses one by one, and keeps what they share."""
 
-    std: Tensor  # (m,)
-    gram: Tensor  # (m, m) in the data's units, and convex if the penalty is given
-    design: Design  # standardised
+    def __init__(self, sums: RegressionSums, tally: Tally, program: Program) -> None:
+        self._sums = sums
+        self._tally = tally
+        self._has_threshold = program.threshold is not None
+        self._moments = StandardisedSums(sums, tally, not program.fit_intercept, program.threshold)
+        self._convex: Tensor | None = None
+
+    def fit(self, output: int, penalty: Penalty | None) -> ResponseFit:
+        moments = self._moments
+        units = moments.units(output)
+        if units.is_degenerate:
+            return without_columns(units, penalty)
+        is_clear = self._has_threshold or is_repairable(
+            moments.noise, self._tally.effective_samples
+        )
+        if penalty is not None and penalty.kind == GIVEN and is_clear:
+            return self._lasso(output, units, penalty)
+        folds = moments.folds(output)
+        found = fitted(folds, units, penalty, Search(Ridge.ALWAYS))
+        fit = found.fit
+        if not len(fit.support):
+            return in_data_units(folds, units, found)
+        if self._sums.folds is None and penalty is None:
+            found = found._replace(caveats=(*found.caveats, _NO_FOLDS))
+        errors = self._errors(output, smoother_of(folds, fit), fit.support, fit.coef)
+        return in_data_units(folds, units, found, errors)
+
+    def _errors(self, output: int, smoother: Smoother, index: Tensor, coef: Tensor) -> Tensor:
+        units = self._moments.units(output)
+        noise = self._sums.noise_on(index, output, self._tally)
+        return _standard_errors(smoother, coef, units.x_std[index], units.y_std, noise)
+
+    def _convex_correlations(self) -> Tensor:
+        """With a given threshold, they are the paper's matrix wherever that is already convex."""
+        moments = self._moments
+        std = moments.x_std
+        if not moments.noise.any():
+            return moments.correlations
+        if not self._has_threshold:
+            return repaired(
+                moments.correlations.clone(), moments.noise, self._tally.effective_samples
+            )
+        scales = torch.outer(std, std)
+        gram = moments.correlations * scales
+        floor_eigenvalues(gram, lambda rows: _BARELY_POSITIVE * float(std[rows].min()) ** 2)
+        return gram.div_(scales).nan_to_num_(0)
+
+    def _lasso(self, output: int, units: Units, penalty: Penalty) -> ResponseFit:
+        """Solve the paper's program on all columns at once, which needs no folds."""
+        moments = self._moments
+        if self._convex is None:
+            self._convex = self._convex_correlations()
+        cross = moments.cross[:, output]
+        weights = units.penalty_weights(penalty)
+        coef = lasso(self._convex, cross, penalty.size * weights).x
+        index = coef.nonzero().squeeze(1)
+        errors = torch.zeros_like(coef)
+        if len(index):
+            floor = eigenvalue_floor(moments.noise[index], self._tally.effective_samples)
+            smoother = floored_smoother(moments.correlations[index.unsqueeze(1), index], floor)
+            errors[index] = self._errors(output, smoother, index, coef[index])
+        return ResponseFit(
+            coef=coef * units.of_coef,
+            errors=errors * units.of_coef,
+            penalty=penalty,
+            scores=((cross - self._convex @ coef).abs() + coef.abs()) / weights,
+            covariance=float(coef @ cross) * units.y_std**2,
+        )
 
 
-def _convex_gram(gram: Tensor, design: Design, std: Tensor, program: Program) -> Tensor:
-    """Return a positive semi-definite Gram matrix, for a Lasso with a given penalty.
-
-    With a given threshold, it is the paper's matrix wherever that is already convex.
-    """
-    if not design.noise.any():
-        return gram
-    if program.threshold is None:
-        return design.repaired * std * std.unsqueeze(1)
-    return floor_eigenvalues(gram, lambda rows: _BARELY_POSITIVE * float(std[rows].min()) ** 2)
-
-
-def _live_columns(
-    sums: RegressionSums, tally: Tally, program: Program, live: Tensor, gram: Tensor
-) -> _LiveColumns:
-    """Standardise the `live` columns, whose Gram matrix is `gram`."""
-    std = gram.diagonal().sqrt()
-    noise = sums.x.columns.noise[live] / tally.weight / std.square()
-    kurtosis = (sums.fourth_powers[live] / tally.weight / std**4).nan_to_num(0, 0)
-    # A floor on the eigenvalues costs accuracy. It is needed where a given Lasso was solved
-    # with one, and where packets tell no kurtosis, so that rare columns cannot be left out.
-    floored = program.penalty is not None or not kurtosis.any()
-    correlations = (gram / std).div_(std.unsqueeze(1))
-    design = Design(correlations, noise, tally.effective_samples, kurtosis, floored)
-    if program.penalty is not None:
-        gram = _convex_gram(gram, design, std, program)
-    return _LiveColumns(std, gram, design)
-
-
-def _solve_response(
-    x: _LiveColumns,
-    cross: Tensor,
-    y_std: float,
-    y_noise: float,
-    penalty: float | None,
-    starts: Tensor | None,
-) -> tuple[Tensor, Choice]:
-    """Return one response's (m,) coefficients in the data's units, and the choice behind them."""
-    if not y_std > 0:
-        no_path = x.std.new_zeros(0, len(x.std))
-        return torch.zeros_like(x.std), least_squares_choice(x.design, 0 * x.std, no_path)
-    if penalty is None:
-        moments = Moments(x.design, cross / (x.std * y_std), y_noise / y_std**2)
-        choice = choose_narrow(moments, starts)
-        return choice.coef * y_std / x.std, choice
-    start = None if starts is None else starts[0]
-    coef = lasso(x.gram, cross, penalty, start=start).x
-    return coef, least_squares_choice(x.design, coef, coef.unsqueeze(0))
-
-
-def _standard_errors(x: _LiveColumns, coef: Tensor, choice: Choice, noise: SupportNoise) -> Tensor:
-    """Return the errors on the choice's support, from the coding noise and from shrinkage."""
-    std = x.std[choice.support]
-    inverse = choice.inverse / torch.outer(std, std)
-    variances = coefficient_variances(inverse, coef[choice.support], noise)
-    shrinkage = choice.shrinkage(x.design, coef[choice.support] * std) / std
-    return (variances + shrinkage.square()).sqrt()
-
-
-def fit_from_sums(
-    sums: RegressionSums, tally: Tally, program: Program, last: Paths
-) -> tuple[list[ResponseFit], Paths]:
-    """Return each response's fit, and the paths from which the next call can start.
+def fit_from_sums(sums: RegressionSums, tally: Tally, program: Program) -> list[ResponseFit]:
+    """Return each response's fit. Constant columns get a coefficient of 0.
 
     With a given penalty λ, a fit minimises θ'Qθ / 2 - b'θ + λ |θ|₁, where Q (d, d) and b (d,) are
-    the mean products of x with x and with y. Otherwise `choose_narrow` selects and refits.
-    Constant columns get a coefficient of 0.
+    the mean products of x with x and with y. Otherwise cross-validation chooses it.
     """
-    gram, cross, y_powers = sums.moments(tally.weight, about_zero=not program.fit_intercept)
-    if not (gram.sum() + cross.sum()).isfinite():
-        raise ValueError("The sums hold NaN or inf. Call reset(), and keep check_finite on.")
-    if program.threshold is not None:
-        hard_threshold(gram, program.threshold)
-    width = len(gram)
-    live = (gram.diagonal() > (ROUNDING * sums.x.columns.mean).square()).nonzero().squeeze(1)
-    if not len(live):
-        zeros = gram.new_zeros(width)
-        return [ResponseFit(zeros, zeros, ("none", 0.0), zeros, 0.0) for _ in y_powers], last
-    if len(live) < width:
-        gram = gram[live][:, live]
-        cross = cross[live]
-    x = _live_columns(sums, tally, program, live, gram)
-    del gram  # x may hold another in its place, and each takes 8 d² bytes
-    y_noises = sums.y.noise / tally.weight
-    # At a fixed scale y's variance is estimated, and may come out near or below zero. Its
-    # standard error is its floor.
-    y_stds = y_powers.maximum(y_noises / tally.effective_samples**0.5).sqrt()
-    fits = []
-    paths = []
-    for output, y_std in enumerate(y_stds.tolist()):
-        y_cross = cross[:, output]
-        live_coef, choice = _solve_response(
-            x, y_cross, y_std, float(y_noises[output]), program.penalty, last.of(output, live)
-        )
-        coef, errors, scores = x.gram.new_zeros(3, width)
-        coef[live] = live_coef
-        support = live[choice.support]
-        if len(support):
-            noise = sums.noise_on(support, output, tally)
-            errors[support] = _standard_errors(x, live_coef, choice, noise)
-        scores[live] = (y_cross - x.gram @ live_coef).abs() / x.std
-        fits.append(ResponseFit(coef, errors, choice.penalty, scores, float(live_coef @ y_cross)))
-        path = choice.path.new_zeros(len(choice.path), width)
-        paths.append(path.index_copy_(1, live, choice.path))
-    points = torch.tensor([len(path) for path in paths], device="cpu")
-    return fits, Paths(pad_sequence(paths, batch_first=True), points)
+    fitter = _Fitter(sums, tally, program)
+    return [fitter.fit(output, penalty) for output, penalty in enumerate(program.penalties)]

@@ -6,12 +6,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.estimators.holding.forms import SumsForm
 from onebit_torch.estimators.holding.totals import State, Sums, SumWeights, Tally
 from onebit_torch.estimators.sums.coding_noise import BlockSums, SupportNoise
 from onebit_torch.estimators.sums.columns import ColumnSums
+from onebit_torch.estimators.sums.folds import FoldSums
 from onebit_torch.estimators.sums.scatter import Scatter
 from onebit_torch.schemes.summary import Summary
+
+_FOLDED_SIZE = 3  # times the memory: the folds' halves, their copy, and the squares for a solve
 
 
 @dataclass
@@ -20,6 +24,7 @@ class RegressionSums(Sums):
 
     `cross` (d, k) is the scatter between the columns of x and those of y. `fourth_powers` (d,) sums
     the fourth powers of x about each batch's mean, for the batches whose coding does not hide them.
+    `folds` is None if any of the rows were added without them.
     """
 
     x: Scatter
@@ -27,6 +32,7 @@ class RegressionSums(Sums):
     cross: Tensor
     fourth_powers: Tensor
     blocks: BlockSums
+    folds: FoldSums | None = field(default=None, metadata={"prefix": "fold_"})
 
     @classmethod
     def empty(
@@ -49,6 +55,11 @@ class RegressionSums(Sums):
         self.cross = (weights.decay * self.cross + products).addr_(x_shift, y_shift)
         self.fourth_powers = weights.decay * self.fourth_powers + weights.added * x.fourth_moments()
         self.blocks.add(x, y, torch.cat([x_shift, y_shift]), weights)
+        if self.folds is not None:
+            # Coding noise hides float32's rounding, unless decay has left the origin far behind.
+            dtype = torch.float32 if x.is_coded and weights.decay == 1 else torch.float64
+            mean = torch.cat([x.columns.mean, y.columns.mean])
+            self.folds.add(torch.cat([x.centred(), y.centred()], 1), mean, weights, dtype)
 
     def merge(self, other: "RegressionSums", weights: SumWeights) -> None:
         x_shift = self.x.merge(other.x, weights)
@@ -56,6 +67,10 @@ class RegressionSums(Sums):
         self.cross = (self.cross + other.cross).addr_(x_shift, y_shift)
         self.fourth_powers = self.fourth_powers + other.fourth_powers
         self.blocks.merge(other.blocks, torch.cat([x_shift, y_shift]))
+        if other.folds is None:
+            self.folds = None
+        elif self.folds is not None:
+            self.folds.merge(other.folds)
 
     def moments(self, weight: float, about_zero: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean products of x with x (d, d), x with y (d, k), and each y with itself."""
@@ -91,11 +106,24 @@ class RegressionSums(Sums):
         )
 
 
+def folded_bytes(width: int) -> int:
+    """Return what sums of so many columns need with their folds, while they are solved."""
+    return _FOLDED_SIZE * memory_limits.sums_bytes(width)
+
+
+def folds_fit(width: int, device: torch.device) -> bool:
+    """Return whether sums of so many columns leave room for their folds."""
+    return folded_bytes(width) <= memory_limits.memory_of(device)
+
+
 class RegressionForm(SumsForm[RegressionSums]):
     """The form that holds batches (x, y) as `RegressionSums`."""
 
     def empty(self, widths: Sequence[int], device: torch.device) -> RegressionSums:
-        return RegressionSums.empty(widths[0], widths[1], device)
+        sums = RegressionSums.empty(widths[0], widths[1], device)
+        if folds_fit(sum(widths), device):
+            sums.folds = FoldSums.empty(sum(widths), device)
+        return sums
 
     def add(self, held: RegressionSums, contents: Sequence[Summary], weights: SumWeights) -> None:
         held.add(contents[0], contents[1], weights)
@@ -111,7 +139,12 @@ class RegressionForm(SumsForm[RegressionSums]):
         outputs = len(saved["y_mean"])
         blocked = len(saved["between"]) > 0
         like = RegressionSums.empty(width, outputs, torch.device("meta"), blocked)
+        if "fold_products" in saved:
+            like.folds = FoldSums.empty(width + outputs, like.device)
         return like.filled(saved, device)
+
+    def could_hold(self, held: RegressionSums, samples: int) -> bool:
+        return held.folds is None or int(held.folds.dealt) == samples
 
     def migrated(self, saved: State, tally: Tally) -> State:
         """Fill in a state of version 1, which had one response, one path, and no blocks."""

@@ -4,7 +4,7 @@ import torch
 
 import onebit_torch as ob
 from onebit_torch.estimators.bits import fit as bits_fit
-from onebit_torch.estimators.selection import wide as wide_selection
+from onebit_torch.estimators.selection import choosing
 from tests.estimators.bits.tables import (
     SUPPORT,
     WIDE,
@@ -53,10 +53,10 @@ def test_a_dense_model_gets_a_ridge_where_rows_are_many_or_a_warning(monkeypatch
     x = torch.randn(6000, 400)
     y = x @ torch.randn(400) / 20
     estimator = given(ob.SparseRegression(keep="bits"), x[:5000], y[:5000])
-    monkeypatch.setattr(wide_selection.choose_wide, "__defaults__", (50,))
+    monkeypatch.setattr(choosing, "LARGEST_SUPPORT", 50)
     assert r_squared(estimator.compute(), x[5000:], y[5000:]) > 0.8
-    monkeypatch.setattr(bits_fit, "_LARGEST_BLOCK", 100)
-    with pytest.warns(UserWarning, match="keep='sums'"):
+    monkeypatch.setattr(bits_fit, "_WIDEST_RIDGE", 100)
+    with pytest.warns(UserWarning, match="ob.models.Ridge"):
         estimator.compute()
 
 
