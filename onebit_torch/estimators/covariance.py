@@ -22,7 +22,7 @@ from onebit_torch.estimators.holding.coding import Part
 from onebit_torch.estimators.holding.memory_limits import require_room
 from onebit_torch.estimators.holding.saved_state import Names
 from onebit_torch.estimators.null.exact import ExactNull
-from onebit_torch.estimators.null.verdicts import judged, pairs_to_judge
+from onebit_torch.estimators.null.verdicts import judged, pairs_to_judge, warn_of_doubts
 from onebit_torch.estimators.pairs import (
     Entries,
     Pairs,
@@ -213,6 +213,7 @@ class Covariance(BitsOrSumsEstimator):
             require_same_pairs(first.values, errors, exact[:_CHECKED_PAIRS], same.rows)
             order = exact.abs().argsort(descending=True, stable=True)[:count]
             found = found._replace(values=exact)
+            warn_of_doubts(source, has_discoveries=False)
             are_noise = null.within_noise(found)[order]
             return self._as_pairs(found.at(order), exact.new_zeros(len(order)), are_noise)
 

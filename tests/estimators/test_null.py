@@ -197,3 +197,20 @@ def test_the_errors_of_top_pairs_include_the_luck_that_picked_them(keep, kind):
 
 def test_pairs_can_be_built_as_before():
     assert Pairs(*torch.zeros(4, 1)).within_noise is None
+
+
+@either_form
+def test_a_row_that_drowns_the_others_is_named(keep):
+    x = latent(600, 100)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        given(ob.Covariance(keep=keep), x).top_pairs(10)
+    x[77] *= 1000
+    estimator = given(ob.Covariance(keep=keep), x)
+    for ask in (
+        lambda: estimator.compute(sparse=True),
+        lambda: estimator.top_pairs(10),
+        lambda: estimator.top_pairs(10, refine=[x]),
+    ):
+        with pytest.warns(UserWarning, match="A few rows hold most"):
+            ask()

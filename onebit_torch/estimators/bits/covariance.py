@@ -16,7 +16,7 @@ from onebit_torch.estimators.bits.noise import PairNoise
 from onebit_torch.estimators.holding import memory_limits
 from onebit_torch.estimators.holding.totals import Totals
 from onebit_torch.estimators.null.pairs import PairNull, Products
-from onebit_torch.estimators.null.verdicts import warn_of_unknown_margins
+from onebit_torch.estimators.null.verdicts import warn_of_doubts
 from onebit_torch.estimators.pairs import Entries, Progress, Tile, above, strongest
 from onebit_torch.estimators.selection.thresholds import (
     discovery_level,
@@ -162,8 +162,7 @@ class BitsCovariance:
                 stacklevel=2,
             )
         found = found.at(found.scores >= discovery_level(found.scores, pairs))
-        if len(found.rows) and not self.knows_margins:
-            warn_of_unknown_margins()
+        warn_of_doubts(self, has_discoveries=bool(len(found.rows)))
         return found
 
     def _symmetric(self, entries: Entries, diagonal: Tensor) -> Tensor:

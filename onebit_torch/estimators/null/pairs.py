@@ -63,6 +63,10 @@ class PairNull:
     ) -> None:
         are_outliers = _are_outliers(margins, tally.effective_samples)
         quiet = margins.with_loud(are_outliers.nonzero()[:, 0], (~are_outliers).nonzero()[:, 0])
+        shares = quiet.loud.square().sum(0) / quiet.squares()
+        is_told = tally.samples >= _ROWS_PER_OUTLIER and len(shares) >= _FEWEST_LOUD_COLUMNS
+        # Whether the outliers hold most of the typical column's variance.
+        self.is_dominated = is_told and bool(shares.nanmean() > 1 / 2)
         norms = quiet.unit * quiet.powers[0].sqrt()
         quiet = quiet.in_unit(norms)
         loud = margins.in_unit(norms).loud

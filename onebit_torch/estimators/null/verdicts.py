@@ -1,6 +1,5 @@
 """What the null says of the strongest pairs: which are within the noise, and how far off."""
 
-import warnings
 from typing import Protocol
 
 import torch
@@ -8,9 +7,19 @@ from torch import Tensor
 
 from onebit_torch.estimators.null.pairs import PairNull, Products
 from onebit_torch.estimators.pairs import Entries
+from onebit_torch.estimators.selection.caveats import warn_of
 from onebit_torch.estimators.selection.thresholds import discovery_level
 
 _SPARE_RANKS = 16  # over which the slope at the very top is measured, to within a quarter
+_DOMINATED = (
+    "A few rows hold most of the variance, so they decide the correlations, and their coding noise "
+    "hides those of the other rows. Look for rows in the wrong units, or clip them."
+)
+_UNKNOWN_MARGINS = (
+    "Some of these rows come from a state of an earlier release, which does not tell how each "
+    "column is distributed. Among rare or heavy-tailed columns, or beside an outlying row, pairs "
+    "that pass the automatic threshold may be chance. Feed the rows to a new estimator."
+)
 
 
 class PairSource(Protocol):
@@ -37,13 +46,12 @@ class PairSource(Protocol):
         """Return the same, if the columns are in truth uncorrelated."""
 
 
-def warn_of_unknown_margins() -> None:
-    warnings.warn(
-        "Some of these rows come from a state of an earlier release, which does not tell how each "
-        "column is distributed. Among rare or heavy-tailed columns, or beside an outlying row, "
-        "pairs that pass the automatic threshold may be chance. Feed the rows to a new estimator.",
-        stacklevel=3,
-    )
+def warn_of_doubts(source: PairSource, has_discoveries: bool) -> None:
+    """Warn where the null cannot tell which pairs are real."""
+    if source.null.is_dominated:
+        warn_of([_DOMINATED])
+    if has_discoveries and not source.knows_margins:
+        warn_of([_UNKNOWN_MARGINS])
 
 
 def within_noise(scores: Tensor, pairs: float) -> Tensor:
@@ -87,8 +95,7 @@ def judged(source: PairSource, found: Entries) -> tuple[Tensor, Tensor]:
     products = source.products(found)
     scores = null.scores(products)
     are_noise = within_noise(scores, null.pairs)
-    if not (source.knows_margins or are_noise.all()):
-        warn_of_unknown_margins()
+    warn_of_doubts(source, has_discoveries=not are_noise.all())
     errors = source.pair_errors(found)
     if_true = errors * _luck_of_true_pairs(found.values.abs(), errors, null.pairs).sqrt()
     errors = source.chance_errors(found).maximum(errors)

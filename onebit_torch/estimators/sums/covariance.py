@@ -10,7 +10,7 @@ from onebit_torch.checks import require_finite_sums
 from onebit_torch.estimators.holding.totals import Tally, Totals
 from onebit_torch.estimators.null.components import eigenvalue_bias, warn_of_noisy_components
 from onebit_torch.estimators.null.pairs import PairNull, Products
-from onebit_torch.estimators.null.verdicts import warn_of_unknown_margins, within_noise
+from onebit_torch.estimators.null.verdicts import warn_of_doubts, within_noise
 from onebit_torch.estimators.pairs import Entries, Progress, dense_tiles, strongest
 from onebit_torch.estimators.selection.thresholds import (
     hard_threshold,
@@ -77,9 +77,9 @@ class DenseCovariance:
             scores = null.standardised(matrix, weight, coding, with_outliers=has_factor)
             spike = 0 if has_factor else null.spike()
             if is_dense(scores, kept, null.live, null.independent_rows(), spike):
+                warn_of_doubts(self, has_discoveries=False)
                 return
-        if not self.knows_margins and kept.count_nonzero() > len(kept):
-            warn_of_unknown_margins()
+        warn_of_doubts(self, has_discoveries=bool(kept.count_nonzero() > len(kept)))
         matrix.masked_fill_(~kept, 0)
 
     def _coding_deviations(self) -> Tensor:
@@ -95,7 +95,8 @@ class DenseCovariance:
         found = Products(rows, cols, matrix[rows, cols] * weight, coding[rows, cols])
         are_kept = ~within_noise(null.scores(found, floor), null.pairs)
         kept = torch.eye(len(matrix), dtype=torch.bool, device=matrix.device)
-        kept[rows, cols] = kept[cols, rows] = are_kept
+        kept[rows, cols] = are_kept
+        kept[cols, rows] = are_kept
         return kept
 
     @property
