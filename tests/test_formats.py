@@ -26,6 +26,7 @@ FIXTURES = Path(__file__).parent / "fixtures" / "v1"
 SCHEMES = ["plain", "subtractive", "rotated", "lattice"]
 V2 = FIXTURES.with_name("v2")
 V3 = FIXTURES.with_name("v3")
+V4 = FIXTURES.with_name("v4")
 NEW_PACKETS = [V2 / f"{name}.packet" for name in ("columns1", "columns3", "columns8", "moments")]
 PACKETS = [FIXTURES / f"{scheme}.packet" for scheme in SCHEMES] + NEW_PACKETS
 ESTIMATORS = {
@@ -91,6 +92,18 @@ def test_stored_states_of_version_3_load_whole(name):
     wanted = safetensors.torch.load_file(V3 / "expected.safetensors")[name]
     torch.testing.assert_close(answer(estimator), wanted, rtol=1e-4, atol=1e-5)
     assert (estimator.n_samples, estimator.keeps_bits) == (140, name != "sums")
+
+
+@pytest.mark.parametrize("keep", ["bits", "sums"])
+@pytest.mark.parametrize("name", ["covariance", "regression", "sensing"])
+def test_stored_states_of_version_4_load_whole(name, keep):
+    estimator = ESTIMATORS[name]()
+    state = safetensors.torch.load_file(V4 / f"{name}_{keep}.safetensors")
+    estimator.load_state_dict(state)
+    torch.testing.assert_close(dict(estimator.state_dict()), state, rtol=0, atol=0)
+    wanted = safetensors.torch.load_file(V4 / "expected.safetensors")[f"{name}_{keep}"]
+    torch.testing.assert_close(answer(estimator), wanted, rtol=1e-4, atol=1e-5)
+    assert (estimator.n_samples, estimator.keeps_bits) == (140, keep == "bits")
 
 
 def test_the_stored_fit_has_its_standard_errors():
