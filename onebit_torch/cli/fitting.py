@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 
 from onebit_torch.cli import fit_results, inputs
 from onebit_torch.cli.folder import Folder
+from onebit_torch.cli.progress import Rereadable
 from onebit_torch.cli.row_values import RowValues
 from onebit_torch.matrix.ranks import AllRanks, Ranks
 from onebit_torch.models import ElasticNet, Logistic, Ridge
@@ -196,7 +198,8 @@ def fit(options: Any) -> None:
         ranks = AllRanks() if dist.is_initialized() else Ranks()
         means = ranks.total(sums).numpy(force=True) / len(matrix)
         covariates = question.covariates[own] if question.covariate_names else None
-        exact = None if options.refine is None else _exact_rows(options, matrix, means, own)
+        read = partial(_exact_rows, options, matrix, means, own)
+        exact = None if options.refine is None else Rereadable(read)
         model.fit(shards, question.y[own], question.weights[own], covariates, exact)
     if own.start:
         return

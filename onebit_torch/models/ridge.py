@@ -9,6 +9,7 @@ from onebit_torch.matrix.ranks import Ranks
 from onebit_torch.models import inputs
 from onebit_torch.models.alphas import checked_alphas
 from onebit_torch.models.base import LinearModel
+from onebit_torch.models.caveats import warn_of_coarse_levels
 from onebit_torch.models.design import Design, Path
 from onebit_torch.models.folds import folds_of
 from onebit_torch.models.ridge_problem import RidgeProblem
@@ -78,6 +79,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
         sizes = np.array([fold.test @ weights for fold in folds])
         with np.errstate(invalid="ignore"):  # a fold that holds out no weight has no loss
             losses = np.where(np.isinf(sums), np.nan, sums)[:tried] / sizes[:, None]
+        problem.warn_of_uneven_rows()
         self.alphas_ = alphas[:tried]
         self.cv_losses_ = losses if y.ndim == 2 else losses[..., 0]
         return np.asarray(alphas[sums.sum(1).argmin(0)])
@@ -103,6 +105,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
                 alphas = np.full(y[0].size, alpha)
             else:
                 alphas = self._chosen(problem, y, weights, alpha)
+                warn_of_coarse_levels(X, self.cv_losses_)
             found = (*problem.coefficients(problem.solver(alphas.min()), alphas), alphas)
             shaped = found if y.ndim == 2 else [part[0] for part in found]
             self.coef_, self.intercept_, self.covariate_coef_, self.alpha_ = shaped

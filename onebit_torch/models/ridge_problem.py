@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from onebit_torch.models.alphas import RIDGE_RATIO, falling
+from onebit_torch.models.caveats import warn_of_uneven_rows
 from onebit_torch.models.design import Coefficients, Design
 from onebit_torch.models.folds import Fold, Patience
 from onebit_torch.solvers.ridge import RidgeSolver, RidgeSolvers
@@ -38,6 +39,9 @@ class RidgeProblem:
         self._powers = powers[powers > 0] if powers.any() else powers + 1
         self._solvers = RidgeSolvers(matrix, design.free)
         self.is_iterative = self._solvers.is_iterative
+
+    def warn_of_uneven_rows(self) -> None:
+        warn_of_uneven_rows(self._design.columns, self._y, self._weights)
 
     def automatic_alphas(self) -> np.ndarray:
         first = _FIRST_ALPHA * float(self._powers.sum())

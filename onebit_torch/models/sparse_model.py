@@ -5,20 +5,27 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from sklearn.base import is_classifier
 from torch import Tensor
 
 from onebit_torch.checks import require_positive
+from onebit_torch.estimators.selection.caveats import READ_ONCE, few_rows, warn_of
 from onebit_torch.matrix.base import DataMatrix
 from onebit_torch.matrix.dense import DenseMatrix
 from onebit_torch.matrix.ranks import Ranks
 from onebit_torch.models import inputs, refining
 from onebit_torch.models.alphas import checked_alphas, checked_share
 from onebit_torch.models.base import LinearModel
+from onebit_torch.models.caveats import (
+    unexplained_share,
+    warn_of_coarse_levels,
+    warn_of_uneven_rows,
+)
 from onebit_torch.models.design import Coefficients, Design, Path
 from onebit_torch.models.folds import Fold, folds_of
 from onebit_torch.models.problem import Problem, Validation
+from onebit_torch.models.refining import ExactRows
 from onebit_torch.solvers.paths import PathSolver
-from onebit_torch.solvers.penalties import ElasticPenalty
 from onebit_torch.solvers.row_losses import RowLoss
 
 _PATH_POINTS = 21  # of a path without given penalties, which then falls to 1% as in glmnet
@@ -127,6 +134,10 @@ class SparseModel(LinearModel, ABC):
         trains, tests = (counts[..., rows.own] * problem.weights).unbind(1)
         found = problem.validate(trains, tests, candidates)
         self._keep(found)
+        targets = None if is_classifier(self) else rows.on_device(rows.y).unsqueeze(1)
+        warn_of_uneven_rows(problem.design.columns, targets, problem.weights)
+        if candidates is None and self.l1_ratio:  # the first fit is then the empty one
+            warn_of(few_rows(len(rows.y), rows.data.shape[1], unexplained_share(found.losses)))
         return found.start
 
     def _keep(self, validation: Validation) -> None:
@@ -134,27 +145,61 @@ class SparseModel(LinearModel, ABC):
         self.cv_losses_ = validation.losses
         self.alpha_ = float(validation.alphas[validation.best])
 
-    def _refined(
-        self, problem: Problem, solver: PathSolver, rows: Rows, exact: Any
-    ) -> Coefficients:
-        """Solve again at `alpha_`, on exact values of the columns that the first fit chose."""
-        shape = -1, problem.loss.outputs
-        free = problem.design.free.shape[1]
-        coef, gradient, *weights = (
-            part.view(shape)[free:]
-            for part in (solver.coefs[0], solver.gradients[0], *problem.penalty)
-        )
-        index = refining.candidates(coef, gradient, ElasticPenalty(*weights), len(rows.y))
-        names = getattr(self, "feature_names_in_", None)
+    def _solved_exactly(
+        self, problem: Problem, rows: Rows, exact: ExactRows, index: Tensor, start: Tensor
+    ) -> tuple[Problem, PathSolver]:
+        """Solve at `alpha_` on exact values of these columns, from the coefficients `start`."""
         with rows.ranks.together():
-            values = refining.exact_columns(
-                exact, rows.data, None if names is None else names.tolist(), index
-            )
+            values = exact.columns(index)
             refining.require_same_rows(values, problem.design.columns, index, problem.weights)
         narrow = self._problem(rows._replace(data=DenseMatrix(values)))
-        second = narrow.solver()
-        second.start_from(torch.cat([solver.coefs[0].view(shape)[:free], coef[index]]).flatten())
-        narrow.solve(second, self.alpha_, self.tol)
+        solver = narrow.solver()
+        solver.start_from(start.flatten())
+        narrow.solve(solver, self.alpha_, self.tol)
+        return narrow, solver
+
+    def _exact_nearness(
+        self, problem: Problem, rows: Rows, exact: ExactRows, predictions: Tensor
+    ) -> Tensor | None:
+        """Return each exact column's gradient over its penalty, or None if they cannot be read."""
+        residuals = problem.loss.gradient(predictions)[0]
+        shares = problem.weights / rows.ranks.total(problem.weights.sum())
+        with rows.ranks.together():
+            sums = exact.sums(residuals, shares, problem.design.columns.centers)
+        if any(rows.ranks.gathered(sums is None)):
+            return None
+        assert sums is not None
+        sizes = refining.gradient_sizes(
+            rows.ranks.total(sums), self.standardize, self.fit_intercept
+        )
+        return sizes / (self.alpha_ * self.l1_ratio)
+
+    def _refined(
+        self, problem: Problem, solver: PathSolver, rows: Rows, batches: Any
+    ) -> Coefficients:
+        """Solve on exact values of the columns that the bits chose, and of any that they missed."""
+        names = getattr(self, "feature_names_in_", None)
+        exact = ExactRows(batches, rows.data, None if names is None else names.tolist())
+        shape = -1, problem.loss.outputs
+        free = problem.design.free.shape[1]
+        coef = solver.coefs[0].view(shape).clone()
+        nearness = (solver.gradients[0].abs() / problem.penalty.l1).view(shape)[free:].amax(1)
+        index = nearness.new_zeros(0, dtype=torch.int64)
+        while True:  # the columns only grow
+            index = refining.candidates(coef[free:], nearness, index, len(rows.y))
+            start = torch.cat([coef[:free], coef[free + index]])
+            narrow, second = self._solved_exactly(problem, rows, exact, index, start)
+            coef[:free], coef[free + index] = second.coefs[0].view(shape).split([free, len(index)])
+            if len(index) == len(nearness):
+                break
+            checked = self._exact_nearness(problem, rows, exact, second.predictions)
+            if checked is None:
+                warn_of([READ_ONCE.format(columns=len(index))])
+                break
+            nearness = checked
+            bound = nearness[index].max().clamp_min(1) + self.tol
+            if nearness.index_fill(0, index, 0).max() <= bound:
+                break
         found = narrow.coefficients(second.coefs[0])
         spread = np.zeros((len(found.coef), rows.data.shape[1]))
         spread[:, index.numpy(force=True)] = found.coef
@@ -171,7 +216,7 @@ class SparseModel(LinearModel, ABC):
             sample_weight: (rows,). A weight of 2 counts as the row twice, also in the folds' loss.
             covariates: (rows, m), further columns that are not penalised.
             refine: the exact rows of X in their order, as an array or as batches. The fit is then
-                the optimum for those, among the columns that the bits chose or nearly chose.
+                the optimum for those. They are read at least twice, so an iterator gives a warning.
 
         Returns:
             The model.
@@ -187,6 +232,8 @@ class SparseModel(LinearModel, ABC):
                 self.alpha_ = next(problem.follow(solver, np.array([alpha]), self.tol))
             else:
                 start = self._cross_validated(problem, rows, alpha)
+                if refine is None:
+                    warn_of_coarse_levels(X, self.cv_losses_)
                 if self.alpha_ < problem.automatic_alphas(solver)[0]:
                     solver.start_from(start)
                 problem.solve(solver, self.alpha_, self.tol)

@@ -6,11 +6,12 @@ import pytest
 import skglm
 import torch
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 
 import onebit_torch as ob
 from onebit_torch.matrix import views
-from onebit_torch.models import ElasticNet, Logistic
+from onebit_torch.models import ElasticNet, Logistic, refining
 from onebit_torch.solvers import paths
 from tests.levels.tables import activations, genotypes, mixed_columns
 from tests.models.problems import classes_of, packed_problem, scales_of, violation
@@ -224,3 +225,17 @@ def test_covariates_are_found_by_their_names():
     assert model.score(matrix, y, covariates=covariates[["sex", "age"]]) == pytest.approx(1)
     with pytest.raises(ValueError, match="lacks the columns"):
         model.predict(matrix, covariates.rename(columns={"age": "weight"}))
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_refine_reads_the_columns_that_the_bits_missed(standardize, monkeypatch):
+    monkeypatch.setattr(refining, "_FEWEST_CANDIDATES", 20)
+    x = torch.randn(300, 900) * torch.linspace(0.5, 2, 900) + 3
+    y = (30 * x[:, 5] + x[:, 100::100].sum(1)).numpy()
+    matrix = ob.pack_matrix(x, bits=2)
+    model = ElasticNet(0.5, standardize=standardize)
+    wanted = clone(model).fit(x, y).coef_
+    np.testing.assert_allclose(model.fit(matrix, y, refine=x.split(64)).coef_, wanted, atol=1e-3)
+    monkeypatch.setattr(refining, "_CANDIDATES_PER_COLUMN", 1)
+    with pytest.warns(UserWarning, match="read only once"):
+        assert abs(model.fit(matrix, y, refine=iter(x.split(64))).coef_ - wanted).max() > 0.1
