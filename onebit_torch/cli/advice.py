@@ -6,6 +6,7 @@ from typing import Any
 
 from onebit_torch.cli.job import Job
 from onebit_torch.estimators.base import Estimator
+from onebit_torch.estimators.selection.caveats import without_caveats
 
 _FAR_WORSE = 0.1  # of R²
 _CLOSE = 0.025
@@ -23,6 +24,7 @@ def _shortfall(errors: dict[str, float], exact: dict[str, float]) -> float:
     return 0.0
 
 
+@without_caveats()
 def _fewest_sufficient_bits(job: Job, options: Any) -> int | None:
     """Return the fewest bits with which a new fit comes close to the exact one."""
     assert job.new_estimator is not None and job.errors is not None

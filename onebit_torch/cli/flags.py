@@ -95,7 +95,8 @@ def _add_run_flags(parser: ArgumentParser, job: str) -> None:
     )
     add("--device", default="auto", choices=["auto", "cpu", "cuda"], help="where to compute")
     tuning = "--threshold" if job == "covariance" else "--penalty"
-    add(tuning, type=float | None, metavar="X", help="chosen from the data if left out")
+    kinds = float | str | None if job == "regression" else float | None  # text is a chosen penalty
+    add(tuning, type=kinds, metavar="X", help="chosen from the data if left out")
     if job != "covariance":
         add(
             "--holdout",

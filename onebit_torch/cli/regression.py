@@ -28,6 +28,7 @@ from onebit_torch.estimators.bits_or_sums import WIDEST_SUMS
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.fits import RegressionFit
 from onebit_torch.estimators.regression import CompressedSensing, SparseRegression
+from onebit_torch.estimators.selection.caveats import without_caveats
 from onebit_torch.lightning.tracking import Errors
 from onebit_torch.synthetic import RegressionProblem
 from onebit_torch.tables.binary_sources import PackedSource
@@ -108,9 +109,9 @@ def _write(
     is_scattered = len(names) > WIDEST_SUMS and fit.coef.count_nonzero() > _BARS
     draw = _draw_positions if is_scattered else _draw_bars
     draw(names, fit, units, folder)
-    kind, size = estimator.penalties[0] if estimator.penalties else ("none", 0.0)
-    size = estimator.penalty if isinstance(estimator.penalty, int | float) else size
-    chosen = {**columns_note(names), "penalty": {"kind": kind, "size": size}}
+    (penalty,) = estimator.penalties
+    described = {"kind": penalty.kind, "size": penalty.size, "argument": penalty.as_text()}
+    chosen = {**columns_note(names), "penalty": described}
     if again is not None and errors is not None:
         chosen["refined_error"] = errors(fit)
     return chosen
@@ -158,6 +159,11 @@ def _baseline(penalty: float | str, rows: int, width: int) -> ExactRegression | 
     return None
 
 
+@without_caveats()
+def _baseline_fit(exact: ExactRegression) -> RegressionFit:
+    return exact.compute()
+
+
 def _from_synthetic(estimator: Estimator, penalty: float | str, options: Any) -> Job:
     problem, batches, steps = synthetic(RegressionProblem, options)
     errors = partial(errors_against, truth=problem.truth)
@@ -166,7 +172,7 @@ def _from_synthetic(estimator: Estimator, penalty: float | str, options: Any) ->
     if exact is not None:
         for batch in batches():
             exact.update(*batch)
-        baseline = errors(exact.compute())
+        baseline = errors(_baseline_fit(exact))
     again = second_pass(options, batches, steps)
     write = partial(_write, Features(numbered(options.d)), again, errors)
     return Job(estimator, batches, steps, write, errors, "the truth", baseline)
@@ -211,7 +217,7 @@ def _from_table(estimator: Estimator, penalty: float | str, table: Table, option
         partial(_write, features, second_pass(options, batches, steps), errors),
         errors,
         f"{held.rows:,} held-out rows",
-        held.scores(exact.compute()) if held.rows and exact is not None else {},
+        held.scores(_baseline_fit(exact)) if held.rows and exact is not None else {},
         {"target": table.names[target], **inputs.notes_on(table, options)},
         new_estimator=partial(_estimator, penalty=penalty),
     )

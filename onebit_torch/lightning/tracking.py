@@ -16,6 +16,7 @@ from onebit_torch.estimators.base import Estimator
 from onebit_torch.estimators.covariance import Covariance
 from onebit_torch.estimators.errors import errors_against
 from onebit_torch.estimators.holding.memory_limits import sums_fit
+from onebit_torch.estimators.selection.caveats import without_caveats
 from onebit_torch.quantize.keys import KeyStream, make_seed
 from onebit_torch.quantize.wire import tensor_bytes
 
@@ -127,6 +128,7 @@ class Tracker:
         """Return an estimator with every rank's rows. Every rank must call this."""
         return self.estimator if trainer.world_size == 1 else pooled(self.estimator)
 
+    @without_caveats()
     def estimate(self, total: Estimator) -> Any:
         """Return what the errors are measured on. It is sparse where the truth is, or must be."""
         if self.read is not None:

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import onebit_torch as ob
 from onebit_torch.cli import regression
 from onebit_torch.cli.folder import Folder
 from onebit_torch.cli.main import main
+from onebit_torch.estimators.selection.caveats import CaveatWarning
 from tests.cli.helpers import assert_fails_in_one_line, cells, run
 from tests.lightning.helpers import curve
 
@@ -108,3 +110,15 @@ def test_a_wide_packed_file_and_the_synthetic_problems(table):
 )
 def test_a_mistake_gives_one_line(command, message, capsys):
     assert_fails_in_one_line(command, message, capsys)
+
+
+def test_the_chosen_penalty_is_passed_back_and_only_the_last_fit_may_warn(recwarn):
+    random = np.random.default_rng(0)
+    x = random.standard_normal((700, 4200), np.float32)
+    np.savez("table.npz", x=x, y=90 * x[:, 3] + 30 * random.standard_normal(700))
+    command = "regression table.npz --target y --refine --batch-size 32"
+    chosen = run(command)["penalty"]
+    first = ob.load_fit("out/fit.safetensors").coef
+    assert not [warning for warning in recwarn if warning.category is CaveatWarning]
+    assert run(f"{command} --overwrite --penalty {chosen['argument']}")["penalty"] == chosen
+    assert torch.equal(ob.load_fit("out/fit.safetensors").coef, first)
