@@ -19,6 +19,8 @@ NAMES = (
     "intervals",
     "convergence",
     "wide_regression",
+    "uneven_tables",
+    "refine_peak",
     "wide_speed",
     "wide_scale",
     "streams",

@@ -61,7 +61,7 @@ def _rows(name: str, setup: Setup) -> list[list[object]]:
         for seed in _SEEDS:
             torch.manual_seed(seed)
             estimator = fed(ob.SparseRegression().to(setup.device), [x[:seen], y[:seen]])
-            again = zip(x[:seen].split(256), y[:seen].split(256), strict=True)
+            again = list(zip(x[:seen].split(256), y[:seen].split(256), strict=True))
             fits = estimator.compute(), estimator.refine(again)
             scores = [_r_squared(fit.predict(x[seen:]), y[seen:]) for fit in fits]
             runs.append((int(fits[0].coef.count_nonzero()), scores, estimator))
