@@ -8,8 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tqdm import tqdm
 
 import onebit_torch as ob
-from onebit_torch.estimators.second_pass import exact_columns
-from onebit_torch.estimators.second_pass import refinement as refining
+from onebit_torch.estimators.second_pass import exact_columns, screening
 from tests.estimators.bits.tables import (
     SUPPORT,
     WIDE,
@@ -25,7 +24,7 @@ from tests.estimators.bits.tables import (
 
 @pytest.fixture(autouse=True)
 def few_columns(monkeypatch):
-    monkeypatch.setattr(refining, "_USUAL_COLUMNS", 600)
+    monkeypatch.setattr(screening, "_USUAL_COLUMNS", 600)
 
 
 def least_squares(x, y):

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from onebit_torch.devices import no_grad_no_autocast
-from onebit_torch.estimators.dealing import FOLDS
 from onebit_torch.estimators.second_pass.exact_columns import (
     ExactColumns,
     all_columns,
@@ -21,26 +20,16 @@ from onebit_torch.estimators.second_pass.exact_columns import (
 from onebit_torch.estimators.second_pass.optimality import Optimality, Verdict
 from onebit_torch.estimators.second_pass.passes import Passes
 from onebit_torch.estimators.second_pass.same_rows import require_same_link
+from onebit_torch.estimators.second_pass.screening import Screen, harmless_excess
 from onebit_torch.estimators.selection.caveats import READ_ONCE
-from onebit_torch.estimators.selection.choosing import Choice, Ridge, Search
+from onebit_torch.estimators.selection.choosing import Choice
 from onebit_torch.estimators.selection.fitting import Units, fitted, in_data_units, without_columns
 from onebit_torch.estimators.selection.folds import Folds
 from onebit_torch.estimators.selection.given import exact_lasso
 from onebit_torch.estimators.selection.path import Point
-from onebit_torch.estimators.selection.penalty import GIVEN, RESCALED, RIDGE
+from onebit_torch.estimators.selection.penalty import GIVEN, RESCALED
 from onebit_torch.estimators.selection.programs import Program, ResponseFit
 
-_USUAL_COLUMNS = 4096  # for a response; a table no wider is gathered whole, in one pass
-_FULL_RESPONSES = 4  # that get so many. More of them share the same memory.
-_TABLE_SHARE = 1 / 8  # that they may hold together, between these limits
-_FEWEST_ENTRIES = 1 << 24  # 64 MB
-_MOST_ENTRIES = 1 << 28  # 1 GB
-_FEWEST_COLUMNS = 256  # for a response, however many there are
-_GROWTH = 1.5  # of the gathered columns in a round; doubling would often waste memory
-_CROWDED = 0.8  # of the gathered columns; the folds' fits together may use so many
-_UNCHECKED_GROWTH = 4  # times the first fit's columns, for all folds' fits together
-_UNCHECKED_COLUMNS = 64  # that they may use in any case
-_SAFE_SHARE = 0.25  # of a fit's lead, which a rough estimate of its flattery may reach
 _MOST_ROUNDS = 10  # of two passes each. A sparse fit takes one or two, and a dense one three.
 _UNFINISHED = (
     f"After {_MOST_ROUNDS} rounds the fit still misses columns, so it is not the exact one. Give a "
@@ -57,27 +46,6 @@ class _Solved(NamedTuple):
     harmless_excess: float  # up to which missed columns leave the choice as it is
 
 
-def _harmless_excess(found: Choice, samples: float) -> float:
-    """Return the `Verdict.excess` that could not account for the fit's lead over smaller ones.
-
-    A fold's fit lacks the columns that the held-out rows spoke against. Each would have got its
-    excess as a coefficient, and cost about that times the held-out gradient's deviation.
-    """
-    deviation = (FOLDS * max(found.fit.loss, 0) / samples) ** 0.5
-    return _SAFE_SHARE * max(found.lead, 0) / deviation if deviation else torch.inf
-
-
-def _usual_columns(width: int, rows: int, responses: int) -> int:
-    """Return how many columns each response gathers, unless its fit needs more."""
-    entries = min(max(_TABLE_SHARE * rows * width, _FEWEST_ENTRIES), _MOST_ENTRIES)
-    shared = min(entries / rows, _FULL_RESPONSES * _USUAL_COLUMNS)
-    return int(min(max(shared / responses, _FEWEST_COLUMNS), _USUAL_COLUMNS))
-
-
-def _highest(scores: Tensor, count: int) -> Tensor:
-    return scores.topk(min(count, len(scores))).indices.sort().values
-
-
 class _Refinement:
     """The rounds of all responses, which share each pass."""
 
@@ -90,21 +58,9 @@ class _Refinement:
         self._noise = noise
         self._about_zero = not program.fit_intercept
         self._width = len(first[0].coef)
-        self._usual = _usual_columns(self._width, passes.tally.samples, len(first))
+        self.screen = Screen(passes.tally.samples, self._width, len(first))
         self.solved: dict[int, _Solved] = {}
-        self._is_decided: set[int] = set()  # the responses whose Lasso has its final penalty
-
-    def first_columns(self, output: int) -> Tensor:
-        fit = self._first[output]
-        if self._width <= _USUAL_COLUMNS or fit.penalty.kind == RIDGE:
-            return _highest(fit.scores, self._width)
-        is_used = fit.coef != 0
-        return self._columns_by(fit.scores.masked_fill(is_used, torch.inf), int(is_used.sum()))
-
-    def _columns_by(self, scores: Tensor, needed: int) -> Tensor:
-        """Return all columns of infinite score, which are in a fit, and room beyond `needed`."""
-        fewest = int(scores.isinf().sum()) + _FEWEST_COLUMNS
-        return _highest(scores, max(self._usual, int(_GROWTH * needed), fewest))
+        self._decided: set[int] = set()  # the responses whose Lasso has its final penalty
 
     def solve(self, wanted: dict[int, Tensor]) -> bool:
         """Gather these columns for each response, and fit it. Return whether they could be read."""
@@ -133,18 +89,6 @@ class _Refinement:
             return some_columns(columns, self._about_zero, rows)
         return all_columns(columns, self._about_zero, rows, len(self._first))
 
-    def _search(self, gathered: int, output: int) -> Search:
-        """Return what can be judged among columns that were picked with all rows in view.
-
-        Held-out rows flatter a fit that uses most of them, and a ridge uses all. Unless that can
-        be checked, the fit stays near the size that the first pass chose among all columns.
-        """
-        most = _CROWDED * gathered
-        if self._passes.is_single:
-            first = int(self._first[output].coef.count_nonzero())
-            most = min(most, max(_UNCHECKED_GROWTH * first, _UNCHECKED_COLUMNS))
-        return Search(Ridge.NEVER, most)
-
     def _resumed(self, held: ExactColumns, folds: Folds, output: int) -> Choice:
         """Solve the last round's Lasso on further columns."""
         last = self.solved[output].fit
@@ -161,11 +105,12 @@ class _Refinement:
             return None
         kind = solved.fit.penalty.kind
         if kind == GIVEN or (kind == RESCALED and is_choice_sound):
-            self._is_decided.add(output)
-            return self._columns_by(verdict.scores, int(solved.fit.coef.count_nonzero()))
+            self._decided.add(output)
+            return self.screen.columns_by(verdict.scores, int(solved.fit.coef.count_nonzero()))
         in_fits = int(verdict.scores.isinf().sum())
         is_crowded = 2 * in_fits > len(solved.columns)
-        return self._columns_by(verdict.scores, len(solved.columns) if is_crowded else in_fits)
+        needed = len(solved.columns) if is_crowded else in_fits
+        return self.screen.columns_by(verdict.scores, needed)
 
     def _fit(self, held: ExactColumns, output: int) -> _Solved:
         units = held.units(output)
@@ -178,15 +123,16 @@ class _Refinement:
             folds = held.folds(output)
             if output not in self.solved:
                 self._require_paired(held, folds, output)
-            is_whole = len(held.columns) == self._width
-            search = Search(Ridge.ALWAYS) if is_whole else self._search(len(held.columns), output)
-            if output in self._is_decided:
+            gathered = len(held.columns)
+            if output in self._decided:
                 found = self._resumed(held, folds, output)
             else:
+                is_checked = not self._passes.is_single
+                search = self.screen.search_among(gathered, self._first[output], is_checked)
                 found = fitted(folds, units, penalty, search)
             fit = in_data_units(folds, units, found)
-            points = () if is_whole else found.witnesses
-            harmless = _harmless_excess(found, folds.samples)
+            points = () if gathered == self._width else found.witnesses
+            harmless = harmless_excess(found, folds.samples)
         zeros = fit.coef.new_zeros(self._width)
         coef = zeros.index_copy(0, held.columns, fit.coef)
         return _Solved(fit._replace(coef=coef, errors=zeros), held.columns, points, harmless)
@@ -242,7 +188,7 @@ def refined(
     `noise` is what coding added to the variance of a product of x and y, over its own.
     """
     refinement = _Refinement(passes, first, program, noise)
-    wanted = {output: refinement.first_columns(output) for output in range(len(first))}
+    wanted = dict(enumerate(map(refinement.screen.first_columns, first)))
     caveat = _UNFINISHED
     for _ in range(_MOST_ROUNDS):
         if not wanted or not refinement.solve(wanted):
