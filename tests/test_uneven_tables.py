@@ -8,7 +8,7 @@ from benchmarks.drawn_tables import KINDS, draw
 from benchmarks.uneven_tables import METHODS, outcomes
 
 SHAPE = 400, 800
-MODELS = {"`ElasticNet`", "`Ridge`", "`Logistic`"}  # which say what one bit costs dense columns
+MODELS = {"`ElasticNet`", "`Ridge`", "`Logistic`"}  # they warn of dense columns and sorted rows
 
 
 @pytest.mark.parametrize("is_real", [True, False], ids=["real", "noise"])
@@ -18,7 +18,7 @@ def test_every_method_is_near_its_peer_or_warns(kind, is_real):
     assert not [outcome for outcome in found if outcome.is_silently_wrong]
     if is_real and kind not in ("an outlying row", "few rows"):  # a warning is no way out
         warned = {outcome.method for outcome in found if outcome.has_warned}
-        assert warned <= (set() if kind in ("sparse", "rare", "sorted") else MODELS)
+        assert warned <= (set() if kind in ("sparse", "rare") else MODELS)
 
 
 def test_a_method_that_overfits_or_hides_its_warning_is_caught():

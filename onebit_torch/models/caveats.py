@@ -9,6 +9,7 @@ from torch import Tensor
 from onebit_torch.estimators.dealing import FOLDS, fold_of
 from onebit_torch.estimators.selection.caveats import uneven_rows, warn_of
 from onebit_torch.matrix.views import Standardized
+from onebit_torch.models.folds import Fold
 from onebit_torch.packed.matrix import PackedMatrix
 
 _WITNESSES = 256  # evenly spaced columns, which stand for all in a row's size
@@ -38,6 +39,28 @@ def warn_of_uneven_rows(columns: Standardized, targets: Tensor | None, weights: 
         centred = targets - weights @ targets / weights.sum()
         y_shares = _shares_by_fold(centred.square_(), weights)
     warn_of(uneven_rows(x_shares, y_shares))
+
+
+def _is_plain(fold: Fold, is_used: np.ndarray) -> bool:
+    """Return whether the fold holds out many consecutive rows, and trains on all the others."""
+    places = np.flatnonzero(fold.test[is_used])
+    is_run = len(places) >= _FEWEST_ROWS / FOLDS and np.ptp(places) == len(places) - 1
+    return bool(is_run and (fold.train + fold.test)[is_used].all())
+
+
+def warn_of_sorted_rows(y: np.ndarray, folds: list[Fold]) -> None:
+    """Warn if consecutive folds have such unlike targets that none can predict another."""
+    is_used = np.any([fold.train + fold.test for fold in folds], 0)
+    if not all(_is_plain(fold, is_used) for fold in folds):
+        return
+    centred = y[is_used] - y[is_used].mean(0)
+    between = sum(np.square(fold.test[is_used] @ centred) / fold.test.sum() for fold in folds)
+    if np.any(between > np.square(centred).sum(0) / 2):
+        message = (
+            "The rows seem sorted by y, and each fold holds consecutive ones, so the penalty may "
+            "be far too large. Shuffle the rows, or give folds that mix them."
+        )
+        warn_of([message])
 
 
 def unexplained_share(losses: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from onebit_torch.matrix.ranks import Ranks
 from onebit_torch.models import inputs
 from onebit_torch.models.alphas import checked_alphas
 from onebit_torch.models.base import LinearModel
-from onebit_torch.models.caveats import warn_of_coarse_levels
+from onebit_torch.models.caveats import warn_of_coarse_levels, warn_of_sorted_rows
 from onebit_torch.models.design import Design, Path
 from onebit_torch.models.folds import folds_of
 from onebit_torch.models.ridge_problem import RidgeProblem
@@ -80,6 +80,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, LinearModel):
         with np.errstate(invalid="ignore"):  # a fold that holds out no weight has no loss
             losses = np.where(np.isinf(sums), np.nan, sums)[:tried] / sizes[:, None]
         problem.warn_of_uneven_rows()
+        warn_of_sorted_rows(y, folds)
         self.alphas_ = alphas[:tried]
         self.cv_losses_ = losses if y.ndim == 2 else losses[..., 0]
         return np.asarray(alphas[sums.sum(1).argmin(0)])

@@ -19,6 +19,7 @@ from onebit_torch.models.base import LinearModel
 from onebit_torch.models.caveats import (
     unexplained_share,
     warn_of_coarse_levels,
+    warn_of_sorted_rows,
     warn_of_uneven_rows,
 )
 from onebit_torch.models.design import Coefficients, Design, Path
@@ -135,6 +136,8 @@ class SparseModel(LinearModel, ABC):
         found = problem.validate(trains, tests, candidates)
         self._keep(found)
         targets = None if is_classifier(self) else rows.on_device(rows.y).unsqueeze(1)
+        if targets is not None:  # the folds of classes are stratified
+            warn_of_sorted_rows(rows.y, folds)
         warn_of_uneven_rows(problem.design.columns, targets, problem.weights)
         if candidates is None and self.l1_ratio:  # the first fit is then the empty one
             warn_of(few_rows(len(rows.y), rows.data.shape[1], unexplained_share(found.losses)))

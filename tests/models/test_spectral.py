@@ -1,5 +1,7 @@
 """`Ridge` and `PCA` against scikit-learn, by each of their methods."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from sklearn import decomposition, linear_model
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from onebit_torch.matrix import views
-from onebit_torch.models import PCA, Ridge, pca
+from onebit_torch.models import PCA, ElasticNet, Ridge, pca
 from onebit_torch.solvers import ridge
 from tests.models.problems import packed_problem, scales_of
 
@@ -107,3 +109,16 @@ def test_folds_are_solved_in_float64_where_float32_would_mislead(monkeypatch):
     x[:, 0] *= 1e4
     fits = [Ridge([1, 1e3, 1e6], standardize=False).fit(own, y) for own in (x, x.astype(float))]
     np.testing.assert_allclose(fits[0].cv_losses_, fits[1].cv_losses_, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [Ridge, ElasticNet])
+def test_rows_that_are_sorted_by_the_target_are_named(kind):
+    x = torch.randn(200, 20)
+    y = x.sum(1)
+    order = y.argsort()
+    with pytest.warns(UserWarning, match="sorted by y"):
+        kind().fit(x[order], y[order])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        kind().fit(x, y)
+        kind(cv=KFold(5, shuffle=True, random_state=0)).fit(x[order], y[order])
