@@ -186,3 +186,55 @@ def test_sorted_and_periodic_rows_fill_all_folds_alike():
         counts = fold_of(numbers[group]).bincount(minlength=5)
         expected = group.sum() / 5
         assert ((counts - expected).abs() < 4 * expected.sqrt()).all()
+
+
+@pytest.mark.parametrize(("rows", "width"), [(800, 300), (500, 100)])
+def test_the_difference_of_two_close_columns_is_found(rows, width):
+    x = torch.randn(rows + 500, width).relu()
+    x[:, 1] = x[:, 0] + 0.06 * torch.randn(len(x))
+    y = x[:, 1] - x[:, 0] + 0.012 * torch.randn(len(x))
+    fit = given(ob.SparseRegression(), x[:rows], y[:rows]).refine([(x[:rows], y[:rows])])
+    assert r_squared(fit, x[rows:], y[rows:]) > 0.9
+
+
+def test_a_target_that_is_one_rare_column_gets_that_column_alone():
+    for _ in range(4):
+        x = (torch.rand(600, 300) < 0.03).float()
+        assert support_of(given(ob.SparseRegression(), x, x[:, 9]).refine([(x, x[:, 9])])) == [9]
+
+
+@either_form
+def test_a_penalty_from_the_exact_rows_is_named_where_it_wrecks_the_coded_ones(keep):
+    x = torch.randn(400, 150).relu()
+    estimator = given(ob.SparseRegression(penalty="ridge:1e-6", keep=keep), x, x.sum(1))
+    assert r_squared(quietly(estimator.refine, [(x, x.sum(1))]), x, x.sum(1)) > 0.99
+    with pytest.warns(UserWarning, match="worse than the mean"):
+        estimator.compute()
+
+
+def test_estimators_of_one_row_fill_all_folds_when_they_merge():
+    x = torch.randn(100, 4)
+    total = ob.SparseRegression()
+    for row in x.split(1):
+        total.merge(given(ob.SparseRegression(), row, 2 * row[:, 1]))
+    assert support_of(quietly(total.compute)) == [1]
+
+
+@pytest.mark.parametrize(("shape", "rate"), [((1000, 10), 0.02), ((1000, 1000), 0.002)])
+def test_rare_events_are_not_taken_for_huge_rows(shape, rate):
+    x = (torch.rand(shape) < rate).float()
+    quietly(given(ob.SparseRegression(keep="bits"), x, torch.randn(shape[0])).compute)
+
+
+def test_huge_rows_in_every_fold_are_named():
+    x = torch.randn(1000, 200)
+    x[100:125] *= 1000
+    with pytest.warns(UserWarning, match="most of the variance of x"):
+        given(ob.SparseRegression(keep="bits"), x, torch.randn(1000)).compute()
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3])
+def test_a_few_rows_are_not_refused_as_other_ones(rows):
+    for x in torch.randn(10, rows, 3):
+        estimator = given(ob.SparseRegression(penalty=0.01, fit_intercept=False), x, x.sum(1))
+        assert estimator.refine([(x, x.sum(1))]).coef.isfinite().all()

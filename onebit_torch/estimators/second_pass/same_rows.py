@@ -67,6 +67,8 @@ def require_same_link(
         bound: the same, if the fit's columns were perfectly correlated.
         noise: what coding added to the variance of a product of x and y, over its own.
     """
+    if samples < _NO_PAIR**2:  # not even a correlation of 1 would count as one
+        return
     error = deviation / samples**0.5
     was_clear = coded > _CLEAR_PAIR * (1 + noise) * error
     has_fallen = coded - exact > _LARGEST_NOISE * bound * (noise / samples) ** 0.5

@@ -20,6 +20,10 @@ READ_ONCE = (
     "The batches could be read only once, so the fit is exact on {columns:,} columns, and was not "
     "checked against the others. Give a list, a DataLoader, or another iterable that can restart."
 )
+WORSE_THAN_THE_MEAN = (
+    "At this penalty, the fit does worse than the mean on held-out rows. A penalty that was chosen "
+    "on exact rows, or on other ones, need not suit these. Let it be chosen anew."
+)
 NOT_HELD_OUT = (
     "No rows could be held out, since {cause}. The choice of columns assumes Gaussian data, and "
     "may take chance for an effect where columns or labels are rare. {remedy}."
@@ -54,13 +58,15 @@ def _is_dominated(powers: Tensor) -> bool:
     return bool(((powers * is_outsize).sum(0) > 1 / 2).any())
 
 
-def uneven_rows(x_powers: Tensor, y_powers: Tensor) -> tuple[str, ...]:
+def uneven_rows(x_powers: Tensor, y_powers: Tensor, loud_share: float = 0.0) -> tuple[str, ...]:
     """Return a caveat if a few rows dominate x, or else any y.
 
-    Each argument splits a variance of 1 among groups of rows, along its first dimension.
+    The powers split a variance of 1 among folds, along their first dimension. `loud_share` is
+    the part of x's that lies in huge rows, which may be in all folds.
     """
-    for part, powers in (("x", x_powers), ("y", y_powers)):
-        if _is_dominated(powers):
+    x_is_dominated = loud_share > 1 / 2 or _is_dominated(x_powers)
+    for part, is_dominated in (("x", x_is_dominated), ("y", _is_dominated(y_powers))):
+        if is_dominated:
             return (
                 f"A few rows hold most of the variance of {part}, so they decide the fit, and "
                 "held-out rows cannot judge it. Look for rows in the wrong units, or clip or "

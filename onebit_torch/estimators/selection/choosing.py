@@ -10,8 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from onebit_torch.estimators.selection.caveats import CUT_SHORT
-from onebit_torch.estimators.selection.comparing import is_clearly_better, residual_power, winner
+from onebit_torch.estimators.selection.caveats import CUT_SHORT, WORSE_THAN_THE_MEAN
+from onebit_torch.estimators.selection.comparing import (
+    is_clearly_better,
+    is_worse_than,
+    residual_power,
+    winner,
+)
 from onebit_torch.estimators.selection.folds import Folds
 from onebit_torch.estimators.selection.path import (
     Candidate,
@@ -36,6 +41,7 @@ _LEAST_GAIN = 1e-3  # of the held-out loss, for a cheap point to be progress
 _LEAST_COSTLY_GAIN = 0.04  # and for a costly one, whose successor would gain under half of that
 _NEARLY_PERFECT = 0.01  # of y's variance; below it, the Lasso is ill-conditioned and slow
 _LEAST_LATE_GAIN = 0.1  # for a costly point there
+_PERFECT = 1e-5  # of y's variance; a ridge would beat a smaller loss only by its rounding
 _LOWEST_PENALTY = 0.1  # of a coefficient's standard error; a smaller penalty admits only noise
 
 
@@ -72,6 +78,8 @@ class _Progress:
         self.best = empty_fit(folds)
         self._columns = 0
         self._stalls = 0
+        # The difference of two close columns enters only after many that are chance.
+        self._may_end_early = not folds.is_nearly_exact
 
     @property
     def least(self) -> float:
@@ -93,7 +101,7 @@ class _Progress:
         if fit.loss < self.least - needed * abs(self.least):
             self._columns = columns
             self._stalls = 0
-        elif columns > self._columns:
+        elif columns > self._columns and (is_costly or self._may_end_early):
             overfits = columns > _CHEAP_SUPPORT and is_clearly_better(self.best, fit, self._folds)
             self._stalls += _PATIENCE if is_costly or overfits else 1
         self.best = min(self.best, fit, key=lambda own: own.loss)
@@ -151,7 +159,8 @@ def choose(folds: Folds, search: Search) -> Choice:
         return Choice(candidates[0], [], folds.cross.abs())
     fit = winner(candidates, folds)
     seems_dense = fit.penalty.kind == RESCALED or len(fit.support) > _CHEAP_SUPPORT or was_cut_short
-    if search.ridge is Ridge.ALWAYS or (search.ridge is Ridge.IF_DENSE and seems_dense):
+    tries_ridge = search.ridge is Ridge.ALWAYS or (search.ridge is Ridge.IF_DENSE and seems_dense)
+    if tries_ridge and residual_power(fit, folds) > _PERFECT:
         fit = winner(candidates + ridges(folds, to_beat=fit.loss), folds)
         was_cut_short = False
     witnesses = [_last_point_of(fit, candidates, path)]
@@ -180,7 +189,8 @@ def chosen_before(folds: Folds, penalty: Penalty) -> Choice:
             scores = point.scores
         if path and penalty.kind == RESCALED:
             fit = rescaled(folds, path[0])
-    return Choice(fit._replace(penalty=penalty), path, scores)
+    caveats = (WORSE_THAN_THE_MEAN,) if is_worse_than(fit, empty_fit(folds), folds) else ()
+    return Choice(fit._replace(penalty=penalty), path, scores, caveats)
 
 
 def require_solvable(folds: Folds, columns: int) -> None:

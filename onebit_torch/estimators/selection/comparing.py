@@ -49,15 +49,20 @@ def _is_beyond_chance(fit: Candidate, empty: Candidate, folds: Folds) -> bool:
     return empty.loss - fit.loss > least + folds.rounding
 
 
+def is_worse_than(fit: Candidate, empty: Candidate, folds: Folds) -> bool:
+    """Return whether the fit loses to the empty one, or its losses mean nothing."""
+    # A fold's loss can be far below zero only by the coding noise on huge coefficients.
+    bound = empty.losses.abs().sum() + residual_power(empty, folds)
+    return not fit.losses.abs().sum() <= bound or fit.loss > empty.loss + folds.rounding
+
+
 def winner(candidates: list[Candidate], folds: Folds) -> Candidate:
     """Return the sparsest fit that the best one does not clearly beat.
 
     The first candidate is the empty fit.
     """
     empty = candidates[0]
-    # A fold's loss can be far below zero only by the coding noise on huge coefficients.
-    bound = empty.losses.abs().sum() + residual_power(empty, folds)
-    fits = [fit for fit in candidates if len(fit.support) and fit.losses.abs().sum() <= bound]
+    fits = [fit for fit in candidates if len(fit.support) and not is_worse_than(fit, empty, folds)]
     fits = [fit for fit in fits if _is_beyond_chance(fit, empty, folds)]
     if not fits:
         return empty

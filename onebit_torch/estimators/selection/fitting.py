@@ -55,7 +55,7 @@ def fitted(folds: Folds, units: Units, penalty: Penalty | None, search: Search) 
 def _caveats(folds: Folds, units: Units, fit: Candidate) -> tuple[str, ...]:
     """Return the first reason to doubt the fit, if there is one."""
     y_powers = folds.y_powers[:-1]
-    uneven = uneven_rows(folds.x_powers(), y_powers / y_powers.sum())
+    uneven = uneven_rows(folds.x_powers(), y_powers / y_powers.sum(), folds.loud_share())
     if uneven or fit.penalty.kind == GIVEN:
         return uneven
     noise = float(folds.noise.sum() / units.x_std.count_nonzero())

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_SLIGHT_NOISE = 0.05  # of a column's variance, as from three bits on
 _MARGIN = 2  # standard errors, so that a loss is too low for this reason in about one fit of 40
 
 
@@ -100,7 +101,16 @@ class Folds(ABC):
 
     @abstractmethod
     def x_powers(self) -> Tensor:
-        """Split a column's mean variance among the smallest groups of rows that are told apart."""
+        """Return each fold's share of a mean column's decoded variance, (folds,)."""
+
+    def loud_share(self) -> float:
+        """Return the share of x's variance in rows whose coding noise drowns others, if known."""
+        return 0.0
+
+    @property
+    def is_nearly_exact(self) -> bool:
+        """Whether x has so little noise that the difference of two close columns survives it."""
+        return bool(self.noise.mean() < _SLIGHT_NOISE)
 
     @abstractmethod
     def decoded_gram(self, index: Tensor) -> Tensor:

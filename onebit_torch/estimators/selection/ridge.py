@@ -14,6 +14,7 @@ from onebit_torch.estimators.selection.penalty import RIDGE, Penalty
 _POWERS = -9, 3, 61  # five for each power of ten, from least squares to nearly no fit
 _FIRST_STEPS = 2  # of Lanczos; their number then doubles
 _NARROW = 64  # columns; up to here all steps are cheap, and are taken at once
+_NARROW_EXACT = 512  # exact columns, for which as many steps are taken at once
 _HOPELESS = 0.03  # of the lead of another fit; a doubling that gains less will not catch up
 _SETTLED = 1e-3  # of the least loss, by which a doubling must change it
 _FEWEST_EVENTS = 4  # a column with k events in n rows has kurtosis n / k
@@ -92,7 +93,9 @@ def ridges(folds: Folds, given: float | None = None, to_beat: float = torch.inf)
             penalties, (0, 1), value=max(given, float(penalties[0]))
         )
     krylov = _Krylov(folds, is_used)
-    steps = len(index) if len(index) <= _NARROW else _FIRST_STEPS
+    # The loss is flat until the steps reach the small eigenvalues, which only coding noise hides.
+    is_thorough = len(index) <= (_NARROW_EXACT if folds.is_nearly_exact else _NARROW)
+    steps = _NARROW if is_thorough else _FIRST_STEPS
     before = torch.inf
     while True:
         krylov.grow_to(min(steps, len(index)))

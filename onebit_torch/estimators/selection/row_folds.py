@@ -18,6 +18,8 @@ from onebit_torch.solvers.row_losses import SquaredError
 _ROUNDING = {torch.float32: 1e-9, torch.float64: 1e-12}  # of y's variance, in a sum of squares
 _LEAST_PIVOT = 1e-9  # the same for a column's variance, after many float64 products
 _MOST_COPIED = 1 << 24  # bytes of a working set, out of columns that are already held as numbers
+_LOUD = 10  # times a row's mean square, which under a tenth of the rows can have
+_FEWEST_WITNESSES = 64  # columns; among fewer, one rare event makes a row loud
 _STRIP = 256  # columns that are copied at once
 
 
@@ -123,13 +125,18 @@ class RowFolds(Folds):
         strips = torch.arange(len(self.cross), device=self.matrix.device).split(_STRIP)
         return torch.cat([self.matrix.dense_columns(s).pow_(4).mean(1) for s in strips])
 
+    @cached_property
     def _row_powers(self) -> Tensor:
-        """Return each row's part of the mean variance of evenly spaced columns."""
+        """Each row's part of the mean decoded variance of evenly spaced columns."""
         live = self.cross.nonzero().squeeze(1)
         columns = self.matrix.dense_columns(live[:: len(live) // _STRIP + 1])
         return columns.square_().mean(0).double() / len(self._y)
 
     def x_powers(self) -> Tensor:
-        by_row = self._row_powers()
-        # The noise of a huge row lands on the others, so with any noise each row counts alone.
-        return by_row if self.noise.any() else self._members @ by_row
+        return self._members @ self._row_powers / self._row_powers.sum()
+
+    def loud_share(self) -> float:
+        if len(self.cross) < _FEWEST_WITNESSES or not self.noise.any():
+            return 0.0
+        powers = self._row_powers
+        return float(powers[powers > _LOUD * powers.mean()].sum())

@@ -104,12 +104,15 @@ class FoldSums(Sums):
             yield down, across, band.baddbmm(left[:, down], right[..., across])
 
     def merge(self, other: "FoldSums") -> None:
+        # The few rows of a small estimator went to the first folds. They go on from ours instead.
+        turn = self.dealt * (other.dealt < _SELF_DEALT)
+        order = (torch.arange(FOLDS, device=turn.device) - turn) % FOLDS
         theirs = other.bands_about(self.origin)
         for (_, _, band), (_, _, their_band) in zip(self._bands(), theirs, strict=True):
-            band += their_band
+            band += their_band[order]
         moved = other.totals.addr(other.weights, other.origin - self.origin)
-        self.totals = self.totals + moved
-        self.weights = self.weights + other.weights
+        self.totals = self.totals + moved[order]
+        self.weights = self.weights + other.weights[order]
         self.dealt = self.dealt + other.dealt
 
     def mean_products(self, origin: Tensor, factors: Tensor) -> Tensor:
