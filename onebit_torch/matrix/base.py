@@ -99,9 +99,6 @@ class HeldColumns(Matrix):
     def dense_columns(self, index: Tensor) -> Tensor:
         return self.columns[index]
 
-    def restricted(self, index: Tensor) -> Matrix:
-        return self if len(index) == len(self.columns) else super().restricted(index)
-
 
 class DataMatrix(Matrix):
     """A user's rows. All follows from `dense_rows`, and a subclass overrides what it does faster.

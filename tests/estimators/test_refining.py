@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 import onebit_torch as ob
 from onebit_torch.estimators.second_pass import exact_columns, screening
+from onebit_torch.matrix.paged import PagedColumns
 from tests.estimators.bits.tables import (
     SUPPORT,
     WIDE,
@@ -238,3 +239,12 @@ def test_a_tall_table_is_refined_from_sums_like_one_from_rows(monkeypatch):
     from_sums = estimator.refine(batches(x, y))
     monkeypatch.setattr(exact_columns, "folded_bytes", lambda width: torch.inf)
     torch.testing.assert_close(estimator.refine(batches(x, y)).coef, from_sums.coef)
+
+
+def test_paged_columns_are_the_matrix_that_they_hold():
+    x = torch.randn(30, 11, dtype=torch.float64)
+    matrix = PagedColumns(list(x.T.contiguous().split(4)))
+    vectors = torch.randn(11, 3, dtype=torch.float64).relu()
+    torch.testing.assert_close(matrix.times(vectors), x @ vectors)
+    torch.testing.assert_close(matrix.transposed_times(x), x.T @ x)
+    assert torch.equal(matrix.dense_columns(torch.tensor([9, 0, 5])), x.T[[9, 0, 5]])

@@ -11,9 +11,9 @@ from onebit_torch.estimators.dealing import fold_of
 from onebit_torch.estimators.selection.folds import Folds, Images, Predictions
 from onebit_torch.estimators.selection.row_folds import RowFolds
 from onebit_torch.matrix.base import HeldColumns, Matrix
+from onebit_torch.matrix.paged import PAGE_ENTRIES
 
 _MOST_DECODED = 1 << 27  # entries of a working set, 512 MB. A larger one stays as bits.
-_PAGE_ENTRIES = 1 << 21  # 8 MB
 _DIGITS = 3  # of a residual: 18 bits, where coding noise hides all but a few
 _BAND = 512  # columns whose correlations are computed together
 _ROUNDING = 1e-6  # of y's variance, in float32 products
@@ -82,7 +82,7 @@ class _WorkingSet(DecodedRows):
     def _decode(self, new: Tensor) -> None:
         """Add these columns, in pages that are small enough to reuse freed memory."""
         self._is_decoded[new] = True
-        size = max(_PAGE_ENTRIES // self._held.rows, 1)
+        size = max(PAGE_ENTRIES // self._held.rows, 1)
         for index in new.split(size):
             values = self._held.dense_columns(index)
             while self._pages and len(self._pages[-1][0]) <= min(len(index), size - len(index)):

@@ -15,9 +15,10 @@ from onebit_torch.estimators.selection.row_folds import RowFolds
 from onebit_torch.estimators.sums.columns import ROUNDING, ColumnSums
 from onebit_torch.estimators.sums.regression_sums import RegressionForm, folded_bytes
 from onebit_torch.estimators.sums.standardising import StandardisedSums
-from onebit_torch.matrix.base import HeldColumns
+from onebit_torch.matrix.paged import PAGE_ENTRIES, PagedColumns
 
 _EXACT = Coder(("x", "y"), (None, None), check_finite=False, decay=1.0)
+_FEWEST_IN_PAGE = 64  # columns, so that a tall table does not take a call for each
 _STRIP_ENTRIES = 1 << 18  # that are standardised at once in float64
 
 
@@ -55,17 +56,21 @@ class ExactColumns(ABC):
 class _Rows(ExactColumns):
     def __init__(self, columns: Tensor, about_zero: bool, rows: int, is_whole: bool) -> None:
         super().__init__(columns, about_zero)
-        self._x = columns.new_empty((len(columns), rows), dtype=torch.float32)
+        self._indices = columns.split(max(PAGE_ENTRIES // rows, _FEWEST_IN_PAGE))
+        self._pages = [
+            own.new_empty((len(own), rows), dtype=torch.float32) for own in self._indices
+        ]
         self._folds = fold_of(torch.arange(rows, device=columns.device))
         self._is_whole = is_whole  # its few columns may leave many rows equal, and in one fold
         self._ys: list[Tensor] = []
         self._filled = 0
 
     def add(self, x: Tensor, y: Tensor, folds: Tensor) -> None:
-        if x.dtype.itemsize > self._x.dtype.itemsize:
-            self._x = self._x.to(x.dtype)
+        if x.dtype.itemsize > self._pages[0].dtype.itemsize:
+            self._pages = [page.to(x.dtype) for page in self._pages]
         rows = slice(self._filled, self._filled + len(x))
-        self._x[:, rows] = x.index_select(1, self.columns).T
+        for page, index in zip(self._pages, self._indices, strict=True):
+            page[:, rows] = x.index_select(1, index).T
         if not self._is_whole:
             self._folds[rows] = folds
         self._ys.append(y.to(torch.float64, copy=True))
@@ -75,11 +80,11 @@ class _Rows(ExactColumns):
         x_sums, y_sums = exact_sums
         centres, std = centres_and_deviations(x_sums, self._filled, self._about_zero)
         self._x_std = std[self.columns]
-        inverse = torch.where(self._x_std > 0, 1 / self._x_std, 0.0)
+        inverse = torch.where(std > 0, 1 / std, 0.0)
         height = max(_STRIP_ENTRIES // self._filled, 1)
-        parts = self._x, centres[self.columns, None], inverse.unsqueeze(1)
-        for strip, centre, factor in zip(*(part.split(height) for part in parts), strict=True):
-            strip.copy_((strip - centre).mul_(factor))
+        for page, index in zip(self._pages, self._indices, strict=True):
+            for strip, own in zip(page.split(height), index.split(height), strict=True):
+                strip.copy_((strip - centres[own, None]).mul_(inverse[own, None]))
         centres, self._y_std = centres_and_deviations(y_sums, self._filled, self._about_zero)
         self._y = (torch.cat(self._ys) - centres) / self._y_std
 
@@ -87,7 +92,7 @@ class _Rows(ExactColumns):
         return Units(self._x_std, float(self._y_std[output]))
 
     def folds(self, output: int) -> Folds:
-        return RowFolds(HeldColumns(self._x), self._y[:, output].contiguous(), self._folds)
+        return RowFolds(PagedColumns(self._pages), self._y[:, output].contiguous(), self._folds)
 
 
 class _Sums(ExactColumns):

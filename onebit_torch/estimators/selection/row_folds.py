@@ -8,7 +8,8 @@ from torch import Tensor
 
 from onebit_torch.estimators.dealing import FOLDS
 from onebit_torch.estimators.selection.folds import Folds, Images, LassoPath, Predictions
-from onebit_torch.matrix.base import HeldColumns, Matrix
+from onebit_torch.matrix.base import Matrix
+from onebit_torch.matrix.paged import PagedColumns
 from onebit_torch.matrix.ranks import Ranks
 from onebit_torch.solvers.objective import Objective
 from onebit_torch.solvers.paths import PathSolver
@@ -26,7 +27,7 @@ _STRIP = 256  # columns that are copied at once
 class _RowPath(LassoPath):
     def __init__(self, objective: Objective) -> None:
         self.solver = PathSolver(
-            objective, _MOST_COPIED if isinstance(objective.matrix, HeldColumns) else None
+            objective, _MOST_COPIED if isinstance(objective.matrix, PagedColumns) else None
         )
         self._largest = float(self.solver.null_gradients.max()) or 1.0
         self._read()
