@@ -14,6 +14,7 @@ from onebit_torch.matrix.base import HeldColumns, Matrix
 from onebit_torch.matrix.paged import PAGE_ENTRIES
 
 _MOST_DECODED = 1 << 27  # entries of a working set, 512 MB. A larger one stays as bits.
+_COARSE_BITS = 2  # up to which the coding noise is far above the rounding of float16
 _DIGITS = 3  # of a residual: 18 bits, where coding noise hides all but a few
 _BAND = 512  # columns whose correlations are computed together
 _ROUNDING = 1e-6  # of y's variance, in float32 products
@@ -76,6 +77,8 @@ class _WorkingSet(DecodedRows):
 
     def __init__(self, held: RotatedSketch, rows: RowMap) -> None:
         super().__init__(held, rows)
+        is_coarse = bool(held.runs) and held.bits <= _COARSE_BITS
+        self._page_dtype = torch.float16 if is_coarse else self.dtype
         self._is_decoded = torch.zeros_like(held.std, dtype=torch.bool)
         self._pages: list[tuple[Tensor, Tensor]] = []  # each has columns' numbers, and their values
 
@@ -84,7 +87,7 @@ class _WorkingSet(DecodedRows):
         self._is_decoded[new] = True
         size = max(PAGE_ENTRIES // self._held.rows, 1)
         for index in new.split(size):
-            values = self._held.dense_columns(index)
+            values = self._held.dense_columns(index).to(self._page_dtype)
             while self._pages and len(self._pages[-1][0]) <= min(len(index), size - len(index)):
                 last_index, last_values = self._pages.pop()
                 index = torch.cat([last_index, index])
@@ -96,9 +99,11 @@ class _WorkingSet(DecodedRows):
         if len(new):
             self._decode(new)
         total = self.zeros(self._held.rows, vectors.shape[1])
+        sizes = vectors.abs().amax(0).clamp_min(torch.finfo(vectors.dtype).tiny)  # for float16
+        units = vectors / sizes
         for index, values in self._pages:
-            total += HeldColumns(values).times(vectors[index])
-        return total
+            total += HeldColumns(values).times(units[index])
+        return total.mul_(sizes)
 
 
 class BitsFolds(RowFolds):
