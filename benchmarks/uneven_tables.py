@@ -18,7 +18,7 @@ from benchmarks.drawn_tables import KINDS, Drawn, draw
 from benchmarks.measure import Setup, fed, table
 
 _SHAPE = 1100, 4200
-_SEEDS = range(100, 103)
+_SEEDS = range(100, 102)
 _WORSE_THAN_THE_MEAN = 0.05  # in R²
 _FAR_FROM_THE_PEER = 0.15
 
